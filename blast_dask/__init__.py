@@ -1,0 +1,57 @@
+"""Multi-study factor analysis (BLAST) at genome scale, on Dask, Zarr and xarray."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from blast_dask._version import __version__
+from blast_dask.errors import BlastError, BlastWarning, StoreError
+
+if TYPE_CHECKING:
+    from blast_dask.analysis.covariance import correlation, covariance
+    from blast_dask.fitting.fit import fit, plan
+    from blast_dask.fitting.resample import sample
+    from blast_dask.inputs.prepare import prepare
+    from blast_dask.simulation.simulate import simulate
+    from blast_dask.store.fits import open_fit
+    from blast_dask.store.studies import open_studies
+
+# Names load on first use, so that `blast-dask --help` does not wait for xarray and Dask.
+_HOMES = {
+    "correlation": "analysis.covariance",
+    "covariance": "analysis.covariance",
+    "fit": "fitting.fit",
+    "open_fit": "store.fits",
+    "open_studies": "store.studies",
+    "plan": "fitting.fit",
+    "prepare": "inputs.prepare",
+    "sample": "fitting.resample",
+    "simulate": "simulation.simulate",
+}
+
+__all__ = [
+    "BlastError",
+    "BlastWarning",
+    "StoreError",
+    "__version__",
+    "correlation",
+    "covariance",
+    "fit",
+    "open_fit",
+    "open_studies",
+    "plan",
+    "prepare",
+    "sample",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":
+        return import_module("blast_dask.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'blast_dask' has no attribute {name!r}")
+    return getattr(import_module(f"blast_dask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

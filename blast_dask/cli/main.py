@@ -1,0 +1,80 @@
+"""Parse the command line, run a command, and report its failure in a line or two."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from blast_dask._version import __version__
+from blast_dask.errors import BlastError, BlastWarning
+
+# Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
+_COMMANDS = ("prepare",)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="blast-dask",
+        description="Multi-study factor analysis (BLAST) at genome scale.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"blast-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name in _COMMANDS:
+        module = import_module(f"blast_dask.cli.{name}")
+        command = commands.add_parser(
+            name, help=module.HELP, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_options(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BlastWarning)
+        warnings.showwarning = _show_warning
+        try:
+            args.run(args)
+        except KeyboardInterrupt:
+            _complain("interrupted. Run the same command again to go on.")
+            return 130
+        except Exception as error:
+            if os.environ.get("BLAST_DASK_DEBUG"):
+                raise
+            _complain(f"error: {_explain(error)}")
+            return 1
+    return 0
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, BlastError | ImportError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error}. Mend that and run the same command again; finished work is kept."
+    summary = " ".join(str(error).split())[:300]
+    return f"{type(error).__name__}: {summary} (set BLAST_DASK_DEBUG=1 for a traceback)"
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _complain(f"warning: {message}")
+
+
+def _complain(text: str) -> None:
+    from blast_dask.store.location import redact
+
+    print(f"blast-dask: {redact(text)}", file=sys.stderr)

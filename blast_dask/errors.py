@@ -1,0 +1,63 @@
+"""The package's errors and warnings, and helpers that word them."""
+
+import warnings
+from collections.abc import Collection, Iterable
+from importlib import import_module
+from inspect import currentframe
+from itertools import islice
+from numbers import Integral
+from pathlib import Path
+from types import ModuleType
+
+_PACKAGE_FOLDER = str(Path(__file__).parent)
+
+
+class BlastError(ValueError):
+    """Bad input. The message names the place, the cause and the remedy."""
+
+
+class StoreError(BlastError):
+    """A store is missing, unfinished, damaged, in use, or in the way."""
+
+
+class BlastWarning(UserWarning):
+    """The result is usable, but something about it deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `BlastWarning` that points at the caller's own code."""
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BlastWarning, stacklevel=level)
+
+
+def some_of(labels: Iterable[object], count: int = 3) -> str:
+    """Quote the first few labels, for a message."""
+    first = [repr(str(label)) for label in islice(labels, count + 1)]
+    return ", ".join(first[:count]) + (", ..." if len(first) > count else "")
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a setting that is not one of its choices."""
+    if not any(value is c or (isinstance(value, str) and value == c) for c in choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise BlastError(f"{name}={value!r} is not an option. Use one of {listed}.")
+
+
+def require_count(name: str, value: object, least: int = 0) -> int:
+    """Return a setting as an int, or refuse it if it is no whole number of `least` or more."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise BlastError(f"{name}={value!r} is not valid. Give a whole number, {least} or more.")
+    return int(value)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.split('.')[0]}, from blast-dask's {extra!r} extra. "
+            f"Install it with: pip install '.[{extra}]' in the blast-dask folder."
+        ) from error

@@ -1,0 +1,1 @@
+"""Dask graphs that apply the model to data of any size."""

@@ -1,0 +1,1 @@
+"""Readers and preprocessing: from files and objects to a studies store."""

@@ -1,0 +1,1 @@
+"""The mathematics of BLAST, in NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""Running graphs on whichever Dask scheduler is current."""

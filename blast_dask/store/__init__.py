@@ -1,0 +1,1 @@
+"""Store formats, and safe reading and writing of Zarr."""

@@ -1,0 +1,237 @@
+"""Zarr arrays with checked reads and aligned writes."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import google_crc32c
+import numpy as np
+import zarr
+from numpy.typing import DTypeLike, NDArray
+from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
+
+from blast_dask.errors import StoreError
+from blast_dask.store.location import Location, write_file
+
+Region = tuple[slice, ...]
+
+_CHECKSUM_BYTES = 4
+
+
+class StoredArray:
+    """A Zarr array that raises where Zarr itself would return the fill value.
+
+    Uncompressed chunks on a local disk are read and written as plain files, which skips
+    Zarr's copies and its single I/O thread. Everything else goes through Zarr.
+
+    Parameters
+    ----------
+    array
+        The open array.
+    complete
+        Whether every chunk must exist, as in this package's stores. Other people's arrays
+        may leave out chunks that equal the fill value.
+    label
+        The store's name in messages.
+    """
+
+    def __init__(self, array: zarr.Array, *, complete: bool, label: str | None = None) -> None:
+        self._array = array
+        self._complete = complete
+        root = Location.of(array.store)
+        self.location = Location(array.store, label or root.label, array.path)
+        self.shape: tuple[int, ...] = array.shape
+        self.ndim = array.ndim
+        self.chunks: tuple[int, ...] = array.chunks
+        self.dtype = np.dtype(object if array.dtype.kind in "TO" else array.dtype)
+        codecs = [type(codec) for codec in getattr(array.metadata, "codecs", ())]
+        self._checksummed = Crc32cCodec in codecs
+        self._plain_files = (
+            self.location.path is not None
+            and codecs in ([BytesCodec], [BytesCodec, Crc32cCodec])
+            and self.dtype.kind in "fiu"
+            and np.little_endian
+            and "big" not in str(array.metadata.codecs[0].endian)  # type: ignore[union-attr]
+        )
+
+    @classmethod
+    def open(cls, location: Location) -> "StoredArray":
+        """Open an array that this package wrote."""
+        try:
+            array = zarr.open_array(location.store, path=location.prefix, zarr_format=3, mode="r")
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise StoreError(_damage(location, "its description cannot be read")) from error
+        return cls(array, complete=True, label=location.label)
+
+    @classmethod
+    def create(
+        cls,
+        location: Location,
+        dims: Sequence[str],
+        shape: Sequence[int],
+        dtype: DTypeLike,
+        chunks: Sequence[int] | None = None,
+        *,
+        compress: bool = False,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> "StoredArray":
+        """Create an array with checksummed chunks. Chunks that are already there are kept."""
+        dtype = np.dtype(dtype)
+        is_text = dtype.kind in "OUT"
+        sizes = [max(1, min(c, n)) for c, n in zip(chunks or shape, shape, strict=True)]
+        (location / "zarr.json").delete()
+        array = zarr.create_array(
+            location.store,
+            name=location.prefix,
+            shape=tuple(shape),
+            chunks=tuple(sizes),
+            dtype=str if is_text else dtype.newbyteorder("="),
+            fill_value=np.nan if dtype.kind == "f" else None,
+            compressors=[ZstdCodec(level=1)] * (compress or is_text) + [Crc32cCodec()],
+            dimension_names=tuple(dims),
+            attributes=dict(attrs or {}),
+            config={"write_empty_chunks": True},
+            zarr_format=3,
+        )
+        return cls(array, complete=True, label=location.label)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(map(str, getattr(self._array.metadata, "dimension_names", None) or ()))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return dict(self._array.attrs)
+
+    def __getitem__(self, key: Region | slice) -> NDArray[Any]:
+        """Read a rectangle. The result is the caller's own, to change as it likes."""
+        region = self._bounded(key)
+        shape = tuple(part.stop - part.start for part in region)
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        if not self._plain_files:
+            return self._read_through_zarr(region)
+        pieces = list(self._pieces(region))
+        if len(pieces) == 1:
+            return self._read_file(pieces[0][0])[(*pieces[0][1], ...)]
+        values = np.empty(shape, self.dtype)
+        for index, in_chunk, in_region in pieces:
+            values[in_region] = self._read_file(index)[in_chunk]
+        return values
+
+    def read(self) -> NDArray[Any]:
+        return self[()]
+
+    def write(self, key: Region | slice, values: NDArray[Any]) -> None:
+        """Write a rectangle of whole chunks, so that no chunk ever has two writers."""
+        region = self._bounded(key)
+        assert values.shape == tuple(part.stop - part.start for part in region)
+        if values.size == 0:
+            return
+        for part, chunk, size in zip(region, self.chunks, self.shape, strict=True):
+            if part.start % chunk or (part.stop % chunk and part.stop != size):
+                raise AssertionError(f"{region} does not line up with chunks {self.chunks}")
+        if not (self.location / "zarr.json").exists():
+            raise StoreError(
+                f"{self.location.label} is not visible from this worker, or another run took it "
+                "over. Use a store that all workers share, and one output for each run."
+            )
+        if not self._plain_files:
+            self._array.with_config({"write_empty_chunks": True})[region] = values
+            return
+        for index, in_chunk, in_region in self._pieces(region):
+            chunk_values = values[(*in_region, ...)]
+            if chunk_values.shape != self.chunks:
+                chunk_values = np.full(self.chunks, self._array.fill_value, self.dtype)
+                chunk_values[in_chunk] = values[in_region]
+            data = np.ascontiguousarray(chunk_values, self.dtype).reshape(-1).view(np.uint8)
+            path = self._chunk(index).path
+            assert path is not None
+            write_file(path, data.data, _checksum(data))
+
+    def lazy(self, chunks: Any = None) -> da.Array:
+        """A Dask array over this one, which `behind` can unwrap again."""
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, chunks or self.chunks, name=False, fancy=False, meta=meta)
+
+    def _bounded(self, key: Any) -> Region:
+        parts = key if isinstance(key, tuple) else (key,)
+        parts += (slice(None),) * (self.ndim - len(parts))
+        bounds = [part.indices(size) for part, size in zip(parts, self.shape, strict=True)]
+        assert all(step == 1 for _, _, step in bounds)
+        return tuple(slice(start, max(start, stop)) for start, stop, _ in bounds)
+
+    def _pieces(self, region: Region) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
+        """Each chunk that the region touches: its index, and the overlap as either sees it."""
+        axes = []
+        for part, size in zip(region, self.chunks, strict=True):
+            overlaps = []
+            for index in range(part.start // size, -(-part.stop // size)):
+                start, stop = max(part.start, index * size), min(part.stop, (index + 1) * size)
+                in_chunk = slice(start - index * size, stop - index * size)
+                overlaps.append((index, in_chunk, slice(start - part.start, stop - part.start)))
+            axes.append(overlaps)
+        for piece in itertools.product(*axes):
+            yield (
+                tuple(axis[0] for axis in piece),
+                tuple(axis[1] for axis in piece),
+                tuple(axis[2] for axis in piece),
+            )
+
+    def _chunk(self, index: tuple[int, ...]) -> Location:
+        return self.location / self._array.metadata.encode_chunk_key(index)
+
+    def _read_file(self, index: tuple[int, ...]) -> NDArray[Any]:
+        size = math.prod(self.chunks) * self.dtype.itemsize
+        chunk = self._chunk(index)
+        try:
+            data = np.fromfile(str(chunk.path), np.uint8)
+        except FileNotFoundError:
+            if self._complete:
+                raise StoreError(_damage(chunk, "this chunk is lost")) from None
+            return np.full(self.chunks, self._array.fill_value, self.dtype)
+        if data.size != size + _CHECKSUM_BYTES * self._checksummed:
+            raise StoreError(_damage(chunk, "this chunk has the wrong length"))
+        if self._checksummed and _checksum(data[:size]) != data[size:].tobytes():
+            raise StoreError(_damage(chunk, "this chunk fails its checksum"))
+        return data[:size].view(self.dtype).reshape(self.chunks)
+
+    def _read_through_zarr(self, region: Region) -> NDArray[Any]:
+        try:
+            values = np.asarray(self._array[region])
+        except (ValueError, RuntimeError) as error:
+            problem = f"a chunk cannot be decoded ({str(error)[:80]})"
+            raise StoreError(_damage(self.location, problem)) from error
+        if self._complete:
+            for index, _, in_region in self._pieces(region):
+                # A lost chunk is all fill value, so only these are worth a request.
+                corner = values[tuple(part.start for part in in_region)]
+                is_fill = corner != corner or corner == self._array.fill_value
+                if is_fill and not self._chunk(index).exists():
+                    raise StoreError(_damage(self._chunk(index), "this chunk is lost"))
+        return values.astype(self.dtype, copy=not values.flags.writeable)
+
+
+def behind(array: da.Array) -> StoredArray | None:
+    """The stored array that a Dask array reads, if it does nothing else to it."""
+    layers = getattr(array.__dask_graph__(), "layers", {})
+    original = f"original-{array.name}"
+    if set(layers) != {original, array.name}:
+        return None
+    source = layers[original][original]
+    if isinstance(source, zarr.Array):
+        return StoredArray(source, complete=False)
+    return source if isinstance(source, StoredArray) else None
+
+
+def _checksum(data: NDArray[np.uint8]) -> bytes:
+    return int(google_crc32c.value(data)).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def _damage(location: Location, problem: str) -> str:
+    return (
+        f"{location.label} is damaged at {location.prefix}: {problem}. "
+        "Restore the store from a copy, or write it again with overwrite=True."
+    )

@@ -1,0 +1,38 @@
+"""Chunk shapes that suit a fit: it reads whole columns of wide data, whole rows of tall data."""
+
+import math
+from collections.abc import Sequence
+
+PANEL_BYTES = 48 * 2**20
+_SMALLEST_PANEL_BYTES = 2 * 2**20
+_NARROWEST_PANEL = 256
+_LARGEST_PANEL_BYTES = 128 * 2**20
+
+
+def is_wide(sizes: Sequence[int], genes: int) -> bool:
+    """Whether the fit is cheaper in terms of samples (wide) than of genes (tall)."""
+    samples = sum(sizes)
+    smaller_gram = samples**2 <= len(sizes) * genes**2
+    panel_fits = samples * _NARROWEST_PANEL * 4 <= _LARGEST_PANEL_BYTES
+    return samples <= genes or (smaller_gram and panel_fits)
+
+
+def panel_length(length: int, across: int, itemsize: int) -> int:
+    """How many of `length` lines, each of `across` values, to multiply at a time."""
+    line = across * itemsize
+    target = min(PANEL_BYTES, max(_SMALLEST_PANEL_BYTES, length * line // 4))
+    lines = max(1, target // line, min(_NARROWEST_PANEL, _LARGEST_PANEL_BYTES // line))
+    return even_length(length, lines)
+
+
+def even_length(length: int, most: int) -> int:
+    """The piece length, at most `most`, that splits `length` most evenly."""
+    return max(1, math.ceil(length / max(1, math.ceil(length / most))))
+
+
+def study_chunks(sizes: Sequence[int], genes: int, itemsize: int) -> list[tuple[int, int]]:
+    """The chunk shape of each study, such that a panel of the fit is one chunk of each."""
+    if is_wide(sizes, genes):
+        width = panel_length(genes, sum(sizes), itemsize)
+        return [(size, width) for size in sizes]
+    return [(panel_length(size, genes, itemsize), genes) for size in sizes]
