@@ -1,0 +1,102 @@
+"""Dense and sparse matrices that are read in place from HDF5 or Zarr."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import zarr
+from scipy import sparse
+
+from blast_dask.errors import import_extra
+from blast_dask.inputs.files import File, reading
+from blast_dask.inputs.limits import check_shape
+from blast_dask.inputs.matrices.bands import (
+    Block,
+    Matrix,
+    as_block,
+    check_numeric,
+    is_better_by_column,
+)
+from blast_dask.store.arrays import StoredArray
+
+
+class Container:
+    """An HDF5 file or a Zarr group. Open HDF5 files cannot be pickled, so each task opens it."""
+
+    def __init__(self, file: File, *, is_hdf5: bool) -> None:
+        self.file, self._is_hdf5 = file, is_hdf5
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        file = self.file
+        with reading(file.label, "HDF5" if self._is_hdf5 else "Zarr"), ExitStack() as stack:
+            if self._is_hdf5:
+                h5py = import_extra("h5py", "anndata", f"Reading {file.label}")
+                handle = file.address if file.is_local else stack.enter_context(file.open())
+                yield stack.enter_context(h5py.File(handle, "r"))
+            else:
+                yield zarr.open(file.location.store, mode="r")
+
+
+class DenseInContainer(Matrix):
+    """A dense dataset, read along whichever axis suits its chunks."""
+
+    def __init__(self, container: Container, key: str, dataset: Any) -> None:
+        check_shape(container.file.label, dataset.shape)
+        check_numeric(container.file.label, dataset.dtype)
+        self._container, self._key = container, key
+        chunks = dataset.chunks or (1, dataset.shape[1])
+        self.by_column = is_better_by_column(dataset.shape, chunks)
+        self.shape = dataset.shape[::-1] if self.by_column else dataset.shape
+        self.grain = chunks[self.by_column]
+
+    def read(self, start: int, stop: int) -> Block:
+        with self._container.open() as root:
+            return _read_band(root[self._key], start, stop, self.by_column)
+
+
+class ZarrArray(Matrix):
+    """An open Zarr array, read along whichever axis suits its chunks."""
+
+    def __init__(self, place: str, array: StoredArray) -> None:
+        check_shape(place, array.shape)
+        check_numeric(place, array.dtype)
+        self._array = array
+        self.by_column = is_better_by_column(array.shape, array.chunks)
+        self.shape = (array.shape[self.by_column], array.shape[not self.by_column])
+        self.grain = array.chunks[self.by_column]
+
+    def read(self, start: int, stop: int) -> Block:
+        return _read_band(self._array, start, stop, self.by_column)
+
+
+class SparseInContainer(Matrix):
+    """A group of ``data``, ``indices`` and ``indptr``. `shape` has the compressed axis first."""
+
+    def __init__(self, container: Container, key: str, group: Any, shape: tuple[int, int]) -> None:
+        check_shape(container.file.label, shape)
+        check_numeric(container.file.label, group["data"].dtype)
+        self._container, self._key, self.shape = container, key, shape
+        pointers, stored = group["indptr"][:].astype(np.int64), group["data"].shape[0]
+        is_sound = len(pointers) == shape[0] + 1 and pointers[0] == 0 and pointers[-1] == stored
+        if not is_sound or group["indices"].shape[0] != stored or (np.diff(pointers) < 0).any():
+            raise ValueError("the parts of its sparse matrix do not agree")
+        self.density = stored / (shape[0] * shape[1])
+
+    def read(self, start: int, stop: int) -> Block:
+        with self._container.open() as root:
+            group = root[self._key]
+            pointers = group["indptr"][start : stop + 1].astype(np.int64)
+            stored = slice(int(pointers[0]), int(pointers[-1]))
+            indices, values = group["indices"][stored], as_block(group["data"][stored])
+            # SciPy trusts indices, and would write outside its arrays.
+            if indices.size and not 0 <= indices.min() <= indices.max() < self.shape[1]:
+                raise ValueError("its sparse matrix has an index out of range")
+        indices = indices.astype(np.int32, copy=False)
+        parts = (values, indices, (pointers - pointers[0]).astype(np.int32))
+        return as_block(sparse.csr_array(parts, (stop - start, self.shape[1])))
+
+
+def _read_band(array: Any, start: int, stop: int, by_column: bool) -> Block:
+    return as_block(array[:, start:stop]).T if by_column else as_block(array[start:stop])

@@ -1,0 +1,116 @@
+"""Names for studies and for sample metadata, made safe for a store."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from blast_dask.errors import BlastError
+from blast_dask.inputs.files import File
+from blast_dask.inputs.limits import MOST_STUDIES
+from blast_dask.inputs.readers.detect import is_readable
+from blast_dask.store.formats import check_study_names
+from blast_dask.store.location import StorageOptions
+
+# A fit copies the sample metadata beside these.
+_TAKEN_COLUMNS = (
+    *("expression", "obs", "gene", "zarr.json", "center", "scale", "noise_variance"),
+    *("shared_scores", "specific_scores", "shared_loadings", "specific_loadings"),
+    *("shared_factor", "specific_factor"),
+)
+
+
+def name_inputs(sources: Any, storage_options: StorageOptions) -> dict[str, Any]:
+    """Each input under its name, with paths as `File`s that are known to exist."""
+    pairs: list[tuple[Any, Any]]
+    if is_readable(sources):
+        pairs = [(None, sources)]
+    elif isinstance(sources, Mapping):
+        check_study_names(sources)
+        pairs = list(sources.items())
+    elif isinstance(sources, Iterable) and not isinstance(sources, bytes):
+        pairs = [(None, value) for value in sources]
+    else:
+        pairs = [(None, sources)]
+    if not pairs:
+        raise BlastError("No sources were given. Give at least one file, array or table.")
+    check_study_count(len(pairs), "The sources")
+    inputs: dict[str, Any] = {}
+    for number, (name, value) in enumerate(pairs, 1):
+        if not is_readable(value):
+            raise BlastError(
+                f"Source {name or number!r} is a {type(value).__name__}, which cannot be read. "
+                "Give a path, an array, a DataFrame, a DataArray or an AnnData object."
+            )
+        if isinstance(value, str | os.PathLike):
+            value = File.of(value, storage_options)
+            value.is_folder()
+        name = name or (value.stem if isinstance(value, File) else f"study_{number}")
+        if name in inputs:
+            raise BlastError(
+                f"Two sources would both be named {name!r}. Name them yourself, with a mapping "
+                "{'name': source} or NAME=PATH on the command line."
+            )
+        inputs[name] = value
+    check_study_names(inputs)
+    return inputs
+
+
+def check_study_count(count: int, origin: str) -> None:
+    if count > MOST_STUDIES:
+        raise BlastError(
+            f"{origin} would make {count:,} studies, beyond the limit of {MOST_STUDIES:,}. "
+            "A study is a batch of many samples; group them more coarsely."
+        )
+
+
+def safe_study_names(values: Sequence[str]) -> list[str]:
+    """Names for the values of a `group_by` column, which the user cannot easily change."""
+    names = []
+    for value in values:
+        name = "".join(c if c.isprintable() and c not in "/\\" else "_" for c in value).strip()
+        try:
+            check_study_names([name])
+        except BlastError:
+            name = f"study_{_shortened(name)}".strip()
+        names.append(name)
+    return _made_unique(names, ())
+
+
+def safe_column_names(columns: Sequence[str]) -> list[str]:
+    names = []
+    for column in columns:
+        # No spaces: xarray lists an array's coordinates in one space-separated string.
+        name = _shortened(re.sub(r"[^\w.+-]", "_", column)).rstrip(".")
+        is_taken = name.casefold() in _TAKEN_COLUMNS or not name or name.startswith(("__", "."))
+        names.append(f"obs_{name}" if is_taken else name)
+    # Columns whose names need no change keep them.
+    order = sorted(range(len(names)), key=lambda at: names[at] != columns[at])
+    unique = dict(
+        zip(order, _made_unique([names[at] for at in order], _TAKEN_COLUMNS), strict=True)
+    )
+    return [unique[at] for at in range(len(names))]
+
+
+def natural_order(text: str) -> list[Any]:
+    """A sort key that puts batch2 before batch10."""
+    parts = re.split(r"([0-9]{1,18})", text)
+    return [[int(part) if at % 2 else part for at, part in enumerate(parts)], text]
+
+
+def _shortened(name: str) -> str:
+    return name.encode()[:150].decode(errors="ignore")
+
+
+def _made_unique(names: Iterable[str], taken: Iterable[str]) -> list[str]:
+    """Number the names that a case-blind file system would confuse."""
+    seen, unique = set(taken), []
+    for name in names:
+        candidate, number = name, 1
+        while (key := unicodedata.normalize("NFC", candidate).casefold()) in seen:
+            number += 1
+            candidate = f"{name}_{number}"
+        seen.add(key)
+        unique.append(candidate)
+    return unique

@@ -1,0 +1,113 @@
+"""Deciding whether each source has its genes in rows or in columns."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+from blast_dask.errors import BlastError, some_of
+from blast_dask.inputs.report import Report
+from blast_dask.inputs.source import Labels, Source
+from blast_dask.inputs.vocabulary import genes_in_by_heading
+
+_GENE_ID = re.compile(
+    r"ENS[A-Z]*[GTP]\d{11}|FBgn\d{7}|WBGene\d{8}|AT[1-5CM]G\d{5}|Y[A-P][LR]\d{3}[WC]"
+    r"|[NX][MR]_\d{6}|cg\d{8}$|ILMN_\d+$|A_\d\d_P\d+$|.+_at$"
+)
+_SAMPLE_ID = re.compile(r"GSM\d+|[SED]R[RSX]\d{5}|TCGA[-.]|GTEX[-.]|.*[ACGT]{12}")
+_SYMBOL_FAMILY = re.compile(
+    r"(RP[LS]|SLC|ZNF|ZFP|TMEM|CCDC|CYP|COL|KIF|RAB|USP|DDX|ABC[A-G])\d", re.I
+)
+_EXAMINED_LABELS = 5000
+_CLEAR_LEAD = 5
+_OTHER = {"rows": "columns", "columns": "rows"}
+
+
+def orient(
+    sources: Mapping[str, Source], genes_in: str | None, known: Labels | None, report: Report
+) -> None:
+    """Set `genes_in` of every source, from the best evidence, or ask for it."""
+    reasons = {}
+
+    def decide(name: str, axis: str | None, reason: str) -> None:
+        if name not in reasons and axis is not None:
+            sources[name].genes_in, reasons[name] = axis, reason
+
+    for name, source in sources.items():
+        decide(name, source.genes_in, f"as in every {source.kind}")
+        decide(name, genes_in, "as asked")
+        decide(name, source.usually_genes_in, f"the default for {source.kind}s")
+        if name not in reasons:
+            decide(name, _by_look(source), "going by the look of the labels")
+    if len(reasons) < len(sources):
+        genes = set(() if known is None else known)
+        genes.update(*(_labels(sources[name], sources[name].genes_in) for name in reasons))
+        open_ones = {name: source for name, source in sources.items() if name not in reasons}
+        seen = Counter(
+            label
+            for s in open_ones.values()
+            for label in _labels(s, "rows") | _labels(s, "columns")
+        )
+        repeated = {label for label, count in seen.items() if count > 1}
+        for name, source in open_ones.items():
+            decide(name, _by_known_genes(source, genes), "whose labels are genes of the others")
+            decide(name, _by_overlap(source, repeated), "whose labels the studies have in common")
+            decide(
+                name, genes_in_by_heading(source.corner), f"going by the heading {source.corner!r}"
+            )
+        for name in reasons.keys() & open_ones.keys():
+            genes |= _labels(sources[name], sources[name].genes_in)
+        for name, source in open_ones.items():
+            decide(name, _by_known_genes(source, genes), "whose labels are genes of the others")
+            if name not in reasons:
+                raise _unsure(source)
+    report.say_of_each(
+        [(name, f"genes in {s.genes_in}, {reasons[name]}") for name, s in sources.items()]
+    )
+
+
+def _labels(source: Source, axis: str | None) -> set[str]:
+    labels = (source.rows if axis == "rows" else source.columns).labels
+    return set() if labels is None else set(labels)
+
+
+def _by_look(source: Source) -> str | None:
+    votes = set()
+    for axis, labels in (("rows", source.rows.labels), ("columns", source.columns.labels)):
+        if labels is None:
+            continue
+        some = labels[:: max(1, len(labels) // _EXAMINED_LABELS)]
+        families = {found[1].upper() for label in some if (found := _SYMBOL_FAMILY.match(label))}
+        if len(families) >= 4 or 2 * sum(bool(_GENE_ID.match(label)) for label in some) > len(some):
+            votes.add(axis)
+        elif 2 * sum(bool(_SAMPLE_ID.match(label)) for label in some) > len(some):
+            votes.add(_OTHER[axis])
+    return votes.pop() if len(votes) == 1 else None
+
+
+def _by_known_genes(source: Source, genes: set[str]) -> str | None:
+    found = {axis: len(_labels(source, axis) & genes) for axis in _OTHER}
+    return next((a for a in _OTHER if found[a] > _CLEAR_LEAD * found[_OTHER[a]]), None)
+
+
+def _by_overlap(source: Source, repeated: set[str]) -> str | None:
+    """Sample ids repeat too (wells, "S1"), so an axis must lead in both count and share."""
+    labels = {axis: _labels(source, axis) for axis in _OTHER}
+    count = {axis: len(labels[axis] & repeated) for axis in _OTHER}
+    share = {axis: count[axis] / max(1, len(labels[axis])) for axis in _OTHER}
+    for axis, other in _OTHER.items():
+        if count[axis] > _CLEAR_LEAD * count[other] and share[axis] >= max(0.1, 1.5 * share[other]):
+            # A few shared ids against many unshared may be samples, with genes named two ways.
+            is_short = len(labels[axis]) < len(labels[other])
+            return None if is_short and genes_in_by_heading(source.corner) == other else axis
+    return None
+
+
+def _unsure(source: Source) -> BlastError:
+    rows, columns = (
+        "unlabelled" if axis.labels is None else some_of(axis.labels)
+        for axis in (source.rows, source.columns)
+    )
+    return BlastError(
+        f"Cannot tell whether the genes of {source.place} are its rows ({rows}) or its columns "
+        f"({columns}). Say which, with genes_in='rows' or 'columns' (--genes-in)."
+    )

@@ -1,0 +1,127 @@
+"""From oriented sources to studies: samples by genes, split by `group_by`, with their metadata."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from blast_dask.errors import BlastError, some_of
+from blast_dask.inputs.matrices.bands import Matrix, SomeRows
+from blast_dask.inputs.matrices.workspace import Workspace
+from blast_dask.inputs.naming import (
+    check_study_count,
+    natural_order,
+    safe_column_names,
+    safe_study_names,
+)
+from blast_dask.inputs.report import Report, counted
+from blast_dask.inputs.source import Labels, Source, numbered, text_labels
+from blast_dask.store.formats import check_study_names
+
+
+@dataclass(frozen=True)
+class Study:
+    """Raw samples by genes. `origin` is the name of the source, which studies may share."""
+
+    origin: str
+    matrix: Matrix
+    obs: Labels
+    metadata: dict[str, NDArray[Any]]
+
+    def restricted(self, rows: NDArray[np.intp], matrix: Matrix | None = None) -> "Study":
+        """These samples only. `matrix` is their values, if those have been copied out."""
+        metadata = {name: values[rows] for name, values in self.metadata.items()}
+        matrix = matrix or SomeRows(self.matrix, rows)
+        return replace(self, matrix=matrix, obs=self.obs[rows], metadata=metadata)
+
+
+def make_studies(
+    sources: Mapping[str, Source], group_by: str | None, workspace: Workspace, report: Report
+) -> dict[str, Study]:
+    # Groups come first, so that a wrong column is refused before any long pass.
+    groups = {name: _groups(source, group_by) for name, source in sources.items() if group_by}
+    check_study_count(sum(map(len, groups.values())), f"group_by={group_by!r}")
+    turned = workspace.transposed({n: s.matrix for n, s in sources.items() if s.is_read_by_gene})
+    studies: list[tuple[str, Study]] = []
+    remarks: list[tuple[str, str]] = []
+    for name, source in sources.items():
+        whole = _whole_study(name, source, turned.get(name, source.matrix), remarks)
+        if group_by is None:
+            studies.append((name, whole))
+            continue
+        values, rows = list(groups[name]), list(groups[name].values())
+        names = safe_study_names([f"{name}_{v}" if len(sources) > 1 else v for v in values])
+        parts = workspace.split(whole.matrix, rows)
+        studies += zip(names, map(whole.restricted, rows, parts), strict=True)
+        remarks.append((name, f"split by {group_by!r} into {some_of(names, 5)}"))
+        report.record("groups", name, dict(zip(names, values, strict=True)))
+        ungrouped = np.delete(whole.obs, np.concatenate(rows))
+        if len(ungrouped):
+            some = report.record_labels("ungrouped_samples", name, ungrouped)
+            dropped = f"dropped {counted(len(ungrouped), 'sample')} with no {group_by!r} ({some})"
+            report.say_of_each([(name, dropped)], doubt=True)
+    check_study_names(name for name, _ in studies)
+    for name, study in studies:
+        repeats = pd.Index(study.obs, dtype=object).duplicated()
+        if repeats.any():
+            remarks.append(
+                (name, f"kept samples with repeated labels ({some_of(study.obs[repeats])})")
+            )
+    report.say_of_each(remarks)
+    return dict(studies)
+
+
+def _whole_study(
+    name: str, source: Source, matrix: Matrix, remarks: list[tuple[str, str]]
+) -> Study:
+    columns = list(source.samples.metadata)
+    safe = safe_column_names(columns)
+    metadata = dict(zip(safe, map(_plain_values, source.samples.metadata.values()), strict=True))
+    renamed = [f"{old} to {new}" for old, new in zip(columns, safe, strict=True) if old != new]
+    if renamed:
+        remarks.append((name, f"renamed sample metadata ({some_of(renamed)})"))
+    if source.genes_in == "rows" and source.rows.metadata and source.kind != "DataArray":
+        remarks.append((name, f"left out the annotation ({some_of(source.rows.metadata, 6)})"))
+    elif columns and source.kind in ("table", "DataFrame", "Parquet table"):
+        remarks.append((name, f"took {some_of(columns, 6)} as sample metadata, not genes"))
+    labels = source.samples.labels
+    return Study(name, matrix, numbered(matrix.shape[0]) if labels is None else labels, metadata)
+
+
+def _groups(source: Source, column: str) -> dict[str, NDArray[np.intp]]:
+    """The positions of the samples with each value, in an order that does not depend on theirs."""
+    metadata = source.samples.metadata
+    if column not in metadata:
+        raise BlastError(
+            f"{source.place} has no sample metadata {column!r} to group by; it has "
+            f"{some_of(metadata, 12) or 'none'}. Correct group_by (--group-by)."
+        )
+    values = text_labels(metadata[column])
+    positions = pd.Series(values, dtype=object).groupby(values).indices
+    names = sorted((str(value) for value in positions if value != ""), key=natural_order)
+    if not names:
+        raise BlastError(f"{source.place} has no values in {column!r}. Group by another column.")
+    return {name: np.asarray(positions[name]) for name in names}
+
+
+def _plain_values(values: Any) -> NDArray[Any]:
+    """Numbers, booleans or text. A gap is NaN among numbers, and empty among text."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        return values
+    column = pd.Series(values)
+    dtype = column.cat.categories.dtype if column.dtype == "category" else column.dtype
+    if dtype.kind not in "biuf":
+        return text_labels(column)
+    if dtype.kind != "f" and column.isna().any():
+        # Floats would round large whole numbers, such as ids.
+        is_exact = all(abs(int(value)) < 2**53 for value in column.dropna().unique())
+        return (
+            column.astype("Float64").to_numpy(float, na_value=np.nan)
+            if is_exact
+            else text_labels(column.astype(object))
+        )
+    plain = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    return column.to_numpy(plain, na_value=np.nan) if dtype.kind == "f" else column.to_numpy(plain)

@@ -1,0 +1,1 @@
+"""Delimited text as people save it: its encoding, its layout and its numbers."""

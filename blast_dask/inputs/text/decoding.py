@@ -1,0 +1,96 @@
+"""From bytes to lines of text, whatever the compression, encoding and line ends."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from blast_dask.errors import BlastError
+from blast_dask.inputs.files import File, reading
+from blast_dask.inputs.limits import LONGEST_LINE
+
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_FORMATS = {
+    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
+    (b"X\n\0\0", b"RDX", b"RDA"): "an R data file. Write it from R as .h5ad or a table",
+    (b"\x89HDF", b"PAR1", b"\x93NUMPY", b"PK\x03\x04", b"\x1f\x8b"): (
+        "a compressed binary file. Decompress it first"
+    ),
+    (b"%%MatrixMarket",): "a Matrix Market file. Give the folder with it and its label files",
+    (b"%PDF", b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): (
+        "a document or web page, perhaps from a failed download. Fetch the data file itself"
+    ),
+}
+_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+# Western text has lone accents and Windows punctuation. Runs of high bytes mean another
+# script, and the other bytes below 0xA0 mean a Mac or DOS code page.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x90\x98\x9a-\x9f]")
+
+
+@contextmanager
+def open_lines(file: File) -> Iterator[Iterator[str]]:
+    """The lines of a file, without their ends. Bytes that are not UTF-8 are left for `Repair`."""
+    with reading(file.label, "a text table"), file.open_decompressed() as stream:
+        encoding = _encoding(file.label, stream.read(4096))
+        stream.seek(0)
+        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        with io.TextIOWrapper(stream, encoding, errors) as text:
+            yield _lines(file.label, text)
+
+
+class Repair:
+    """Reads text that is not UTF-8 as Windows-1252 where that is plausible, and remembers it."""
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+        self.example: str | None = None
+
+    def __call__(self, text: str) -> str:
+        if text.isascii() or not _UNDECODED.search(text):
+            return text
+        raw = text.encode("utf-8", "surrogateescape")
+        if _NOT_WESTERN.search(raw):
+            raise BlastError(
+                f"{self._place} is not in UTF-8, and the code page of {raw[:60]!r} cannot be told. "
+                "Save the file with the encoding UTF-8."
+            )
+        repaired = raw.decode("cp1252")
+        self.example = self.example or repaired
+        return repaired
+
+
+def _encoding(place: str, start: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for magics, advice in _OTHER_FORMATS.items():
+        if start.lstrip().startswith(magics):
+            raise BlastError(f"{place} is {advice}.")
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if _CONTROL_BYTES.search(start):
+        raise BlastError(
+            f"{place} is a binary file of no known format. Give a text table, .h5ad, Cell Ranger "
+            "output, Parquet, .npy, .xlsx or Zarr."
+        )
+    return "utf-8-sig"
+
+
+def _lines(place: str, text: io.TextIOWrapper) -> Iterator[str]:
+    while line := text.readline(LONGEST_LINE + 1):
+        if len(line) > LONGEST_LINE:
+            raise BlastError(
+                f"{place} has a line beyond the limit of {LONGEST_LINE:,} characters. "
+                "Check that it is a table; if so, save it with the longer axis in rows."
+            )
+        # Old DOS programs end a file with Ctrl-Z, and joined files have marks in the middle.
+        yield line.rstrip("\n\x1a").lstrip("\ufeff")

@@ -1,0 +1,147 @@
+"""What is done to the values, as matrices that do it to each band as it is read."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.special import ndtri
+
+from blast_dask.inputs.matrices.bands import BAND_VALUES, Block, Matrix, dense, ranges, stack
+
+
+class Normalised(Matrix):
+    """Samples by the chosen genes, with repeats merged and counts normalised.
+
+    Parameters
+    ----------
+    raw
+        Samples by all of a source's columns.
+    targets
+        The position of each column in the result, or -1.
+    is_gene
+        The columns that make up a library.
+    library_size
+        The total to scale counts to; None if the values are not counts.
+    """
+
+    def __init__(
+        self,
+        raw: Matrix,
+        targets: NDArray[np.intp],
+        is_gene: NDArray[np.bool_],
+        library_size: float | None,
+    ) -> None:
+        self.raw, self._library_size = raw, library_size
+        self.not_genes = np.flatnonzero(~is_gene)
+        kept = np.flatnonzero(targets >= 0)
+        columns = kept[np.argsort(targets[kept], kind="stable")].astype(np.int32)
+        repeats = np.bincount(targets[kept])
+        self.shape, self.grain = (raw.shape[0], len(repeats)), raw.grain
+        self._columns = None if np.array_equal(columns, np.arange(len(targets))) else columns
+        self._starts = np.cumsum(repeats) - repeats if len(columns) > len(repeats) else None
+        # A mean of repeats skips missing values, which sparse products cannot do.
+        needs_dense = self._starts is not None and library_size is None
+        self.density = None if needs_dense else raw.density
+
+    def bands(self) -> list[tuple[int, int]]:
+        """Sized by the raw rows, which are what a task holds."""
+        if self.density is None and self.raw.density is not None:
+            return ranges(self.shape[0], max(1, BAND_VALUES // self.raw.shape[1]))
+        return self.raw.bands()
+
+    def read(self, start: int, stop: int) -> Block:
+        height = self.bands()[0][1]
+        parts = [(start + a, start + b) for a, b in ranges(stop - start, height)]
+        return stack([self.apply(self.raw.read(*part)) for part in parts])
+
+    def apply(self, raw: Block) -> Block:
+        block = raw if self._columns is None else take_columns(raw, self._columns)
+        block = block if self.density is not None else dense(block)
+        if self._starts is not None:
+            block = self._merge(block, self._starts)
+        if self._library_size is None:
+            return block
+        sizes = self.library_sizes(raw)
+        factors = (self._library_size / np.where(sizes > 0, sizes, 1)).astype(np.float32)
+        if not sparse.issparse(block):
+            scaled = np.multiply(block, factors[:, None], order="C")
+            return np.log1p(scaled, out=scaled)
+        values = np.log1p(block.data * np.repeat(factors, np.diff(block.indptr)))
+        return sparse.csr_array((values, block.indices, block.indptr), block.shape)
+
+    def library_sizes(self, raw: Block) -> NDArray[np.float64]:
+        sizes = _row_sums(raw)
+        return sizes - _row_sums(raw[:, self.not_genes]) if len(self.not_genes) else sizes
+
+    def _merge(self, block: Block, starts: NDArray[np.intp]) -> Block:
+        width = block.shape[1]
+        if sparse.issparse(block):
+            parts = (np.ones(width), np.arange(width), np.append(starts, width))
+            return (block @ sparse.csc_array(parts)).tocsr().astype(np.float32)
+        if self._library_size is not None:
+            return np.add.reduceat(block, starts, axis=1, dtype=np.float64).astype(np.float32)
+        seen = ~np.isnan(block)
+        sums = np.add.reduceat(np.where(seen, block, 0), starts, axis=1, dtype=np.float64)
+        with np.errstate(invalid="ignore"):
+            return (sums / np.add.reduceat(seen, starts, axis=1, dtype=np.int32)).astype(np.float32)
+
+
+class Filled(Matrix):
+    """Samples by genes, with each gene's missing values set to its `means`."""
+
+    def __init__(self, matrix: Matrix, means: NDArray[np.float32]) -> None:
+        self._matrix, self._means = matrix, means
+        self.shape, self.density = matrix.shape, matrix.density
+
+    def bands(self) -> list[tuple[int, int]]:
+        return self._matrix.bands()
+
+    def read(self, start: int, stop: int) -> Block:
+        block = self._matrix.read(start, stop)
+        if not sparse.issparse(block):
+            return np.where(np.isnan(block), self._means, block)
+        values = np.where(np.isnan(block.data), self._means[block.indices], block.data)
+        return sparse.csr_array((values, block.indices, block.indptr), block.shape)
+
+
+class RankNormal(Matrix):
+    """Genes by samples, each gene as Φ⁻¹(rank / (n + 1)) with average ranks for ties.
+
+    Only the n observed values are ranked. Missing ones get the mean of the result.
+    """
+
+    def __init__(self, by_gene: Matrix) -> None:
+        self._matrix, self.shape = by_gene, by_gene.shape
+
+    def read(self, start: int, stop: int) -> Block:
+        values = dense(self._matrix.read(start, stop))
+        scores = np.empty(values.shape, np.float32)
+        # Ranking takes several times the memory of its input.
+        for first, last in ranges(len(values), max(1, BAND_VALUES // 8 // self.shape[1])):
+            scores[first:last] = _normal_scores(values[first:last])
+        return scores
+
+
+def take_columns(block: Block, columns: NDArray[np.integer]) -> Block:
+    return block[:, columns] if sparse.issparse(block) else np.take(block, columns, axis=1)
+
+
+def _normal_scores(values: NDArray[np.float32]) -> NDArray[np.float64]:
+    from scipy.stats import rankdata  # Slow to import, and seldom needed.
+
+    missing = np.isnan(values)
+    observed = values.shape[1] - missing.sum(axis=1, keepdims=True)
+    # As infinities, the missing values rank last and leave the other ranks alone.
+    ranks = rankdata(np.where(missing, np.inf, values), axis=1).astype(np.float64)
+    scores = ndtri(np.where(missing, 0.5, ranks / (observed + 1)))
+    return np.where(missing, scores.sum(axis=1, keepdims=True) / observed, scores)
+
+
+def _row_sums(block: Block) -> NDArray[np.float64]:
+    """Sums in float64, which are exact for counts, skipping missing values."""
+    if not sparse.issparse(block):
+        sums = block.sum(axis=1, dtype=np.float64)
+        return np.nansum(block, axis=1, dtype=np.float64) if np.isnan(sums).any() else sums
+    values = block.data.astype(np.float64)
+    values[np.isnan(values)] = 0
+    summed = sparse.csr_array((values, block.indices, block.indptr), block.shape)
+    return summed @ np.ones(block.shape[1])
