@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 from blast_dask.cli.options import (
@@ -103,7 +104,8 @@ def parse_sources(arguments: list[str]) -> dict[str, str]:
 def print_report(tree: "DataTree") -> None:
     """Print what preparing these studies decided, dropped, filled and merged."""
     for line in tree.attrs.get("preparation", {}).get("report", ()):
-        print(line)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(line.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def run(args: argparse.Namespace) -> None:

@@ -44,6 +44,9 @@ def match_genes(
     labels = _labels_to_match(sources, template, report)
     is_gene = {name: _is_gene(source, labels[name]) for name, source in sources.items()}
     usable = {name: own[is_gene[name] & (own != "")] for name, own in labels.items()}
+    for name, own in usable.items():
+        if not len(own):
+            raise BlastError(f"{sources[name].place} has only empty gene labels. Fill them in.")
     distinct = {name: _index(own).unique() for name, own in usable.items()}
     lists = {"like=": _index(template.genes).unique()} if template else {}
     lists |= distinct

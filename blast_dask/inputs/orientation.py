@@ -19,6 +19,7 @@ _SYMBOL_FAMILY = re.compile(
 )
 _EXAMINED_LABELS = 5000
 _CLEAR_LEAD = 5
+_GENOME_SIZED = 2000
 _OTHER = {"rows": "columns", "columns": "rows"}
 
 
@@ -97,8 +98,10 @@ def _by_overlap(source: Source, repeated: set[str]) -> str | None:
     for axis, other in _OTHER.items():
         if count[axis] > _CLEAR_LEAD * count[other] and share[axis] >= max(0.1, 1.5 * share[other]):
             # A few shared ids against many unshared may be samples, with genes named two ways.
-            is_short = len(labels[axis]) < len(labels[other])
-            return None if is_short and genes_in_by_heading(source.corner) == other else axis
+            short, long = len(labels[axis]), len(labels[other])
+            if short < long and genes_in_by_heading(source.corner) == other:
+                return None
+            return None if long >= max(_GENOME_SIZED, _CLEAR_LEAD * short) else axis
     return None
 
 

@@ -106,9 +106,11 @@ def _describe_rows(place: str, frame: pd.DataFrame, *, has_values: bool) -> tupl
             levels = (name for name in frame.index.names if name is not None)
             metadata |= {str(name): frame.index.get_level_values(name) for name in levels}
         return Axis(text_labels(frame.index), metadata), str(frame.index.name or "")
-    for name, column in list(metadata.items())[:1]:
-        if heads_labels(name) or (column.dtype.kind in "OT" and column.is_unique):
-            return Axis(text_labels(metadata.pop(name)), metadata), name
+    first = [n for n, c in list(metadata.items())[:1] if c.dtype.kind in "OT" and c.is_unique]
+    # "Unnamed: 0" is what pandas calls an index that it has read back as a column.
+    named = sorted(filter(heads_labels, metadata), key=lambda name: name == "Unnamed: 0")
+    for name in named or first:
+        return Axis(text_labels(metadata.pop(name)), metadata), name
     return Axis(None, metadata), ""
 
 

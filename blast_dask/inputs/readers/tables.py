@@ -16,6 +16,7 @@ from blast_dask.inputs.matrices.bands import BAND_VALUES
 from blast_dask.inputs.matrices.tiles import Tile, Tiled, write_tile
 from blast_dask.inputs.source import Axis, Request, Source, text_labels
 from blast_dask.inputs.text.decoding import Repair, open_lines
+from blast_dask.inputs.text.numbers import looks_numeric
 from blast_dask.inputs.text.table import Table
 from blast_dask.store.location import Location
 
@@ -28,16 +29,16 @@ def read_text(file: File, request: Request, scratch: Location) -> Source:
 
 
 def read_workbook(file: File, request: Request, scratch: Location) -> Source:
-    """Read the first sheet that has cells, by the rules of a text table."""
+    """Read the first sheet that has numbers, by the rules of a text table."""
     openpyxl = import_extra("openpyxl", "excel", f"Reading {file.label}")
     with (
         reading(file.label, "an Excel workbook (other archives must be unpacked)"),
         file.open() as stream,
         closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
     ):
-        sheets = [s for s in book.worksheets if s.sheet_state == "visible" and _has_cells(s)]
+        sheets = [s for s in book.worksheets if s.sheet_state == "visible" and _has_numbers(s)]
         if not sheets:
-            raise BlastError(f"{file.label} is empty: no sheet has cells. Check the file.")
+            raise BlastError(f"{file.label} has no sheet with numbers. Check the file.")
         lines = _sheet_lines(sheets[0])
         table = Table(file.label, lines, delimiter="\t", text_heading=request.group_by)
         source = _read_table(file, table, scratch)
@@ -147,10 +148,11 @@ def _reordered(
     return result
 
 
-def _has_cells(sheet: Any) -> bool:
+def _has_numbers(sheet: Any) -> bool:
     # Some programs write wrong dimensions, and openpyxl would cut the sheet to them.
     sheet.reset_dimensions()
-    return any(cell is not None for row in sheet.iter_rows(values_only=True) for cell in row)
+    rows = sheet.iter_rows(values_only=True)
+    return any(looks_numeric(_cell_text(cell)) for row in rows for cell in row[1:])
 
 
 def _sheet_lines(sheet: Any) -> Iterator[str]:

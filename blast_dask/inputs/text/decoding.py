@@ -62,7 +62,7 @@ class Repair:
                 f"{self._place} is not in UTF-8, and the code page of {raw[:60]!r} cannot be told. "
                 "Save the file with the encoding UTF-8."
             )
-        repaired = raw.decode("cp1252")
+        repaired = _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text)
         self.example = self.example or repaired
         return repaired
 

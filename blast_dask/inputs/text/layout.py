@@ -60,7 +60,10 @@ def find_layout(
     columns = list(zip(*whole, strict=True))
     used = [at for at in range(width) if (header and header[at]) or any(columns[at])]
     label = _label_column(place, header, columns, used, is_known=has_header)
-    others = [at for at in used if label is None or at > label]
+    # An unnamed column in front of the labels is row numbers.
+    others = [
+        at for at in used if at != label and not (header and at == used[0] and not header[at])
+    ]
     text = [
         at
         for at in others
@@ -167,6 +170,10 @@ def _label_column(
     is_known: bool,
 ) -> int | None:
     first, cells = used[0], columns[used[0]]
+    if header and not is_known and header[first] and not heads_labels(header[first]):
+        named = next((at for at in used if heads_labels(header[at])), None)
+        if named is not None and (is_annotation(header[first]) or not _is_text(cells)):
+            return named
     if is_known or any(cell and not looks_numeric(cell) and not is_missing(cell) for cell in cells):
         return first
     if header is None:

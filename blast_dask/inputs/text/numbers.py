@@ -56,13 +56,15 @@ class Spelling:
             if any(cell.count(other) > 1 and _THOUSANDS[other].fullmatch(cell) for cell in numbers):
                 return cls(decimal, grouped=True)
         # Every mark now has three digits after it. Thousands would leave small numbers bare.
-        has_bare = len(marked["."]) + len(marked[","]) < len(numbers)
-        doubtful = marked[","] or (marked["."] if delimiter == ";" else [])
-        if doubtful and (has_bare or delimiter == "," or all(marked.values())):
+        bare = {len(cell) for cell in (n.lstrip("+-") for n in numbers) if cell.isdigit()}
+        suits_thousands = bool(bare) and max(bare) <= 3
+        is_point_odd = delimiter == ";" or 3 in bare
+        doubtful = marked[","] or (marked["."] if is_point_odd else [])
+        if doubtful and (suits_thousands or (marked[","] and (delimiter == "," or marked["."]))):
             raise BlastError(
                 f"{place} has numbers such as {min(doubtful)!r}, whose mark could be a decimal "
-                "mark or a thousands separator. Save it with tabs, decimal points and no "
-                "thousands separators."
+                "mark or a thousands separator. Save it without thousands separators; if it has "
+                "none, write every number with a decimal point and four decimals."
             )
         return cls("," if marked[","] or (delimiter == ";" and not marked["."]) else ".")
 

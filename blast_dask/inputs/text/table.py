@@ -161,6 +161,7 @@ class Table:
                 cells = split(found.group(), delimiter)
             else:
                 cells = self._split_row(line, number)
+                # A delimiter inside a cell is masked, so that it cannot shift the others.
                 row = self._joint.join(
                     [cells[at].replace(self._joint, "¦") for at in layout.value_columns]
                 )
