@@ -77,8 +77,6 @@ class File:
         """Whether this is a folder; raises if it is nothing at all."""
         try:
             system, path = self._resolve()
-            if self.address.startswith(("http://", "https://")):
-                return False  # The web has no folders to list.
             return bool(system.info(path)["type"] == "directory")
         except (FileNotFoundError, NotADirectoryError):
             raise BlastError(f"There is no file at {self.label!r}. Check the path.") from None

@@ -172,7 +172,7 @@ def _check_overlap(
     if any(s.usually_genes_in or s.kind.endswith("table") for s in sources.values()):
         advice += " If those are samples, set genes_in (--genes-in)."
     amount = f"only {counted(common, 'gene')}" if common else "no genes"
-    message = f"The studies have {amount} in common: {shown}. {advice}"
+    message = f"The studies have {amount} in common ({shown}). {advice}"
     if common == 0 or common < _TOO_FEW * smallest:
         raise BlastError(message)
     report.say(message, doubt=True)

@@ -33,12 +33,18 @@ def orient(
         if name not in reasons and axis is not None:
             sources[name].genes_in, reasons[name] = axis, reason
 
+    def by_heading(name: str) -> None:
+        corner = sources[name].corner
+        decide(name, genes_in_by_heading(corner), f"going by the heading {corner!r}")
+
     for name, source in sources.items():
         decide(name, source.genes_in, f"as in every {source.kind}")
         decide(name, genes_in, "as asked")
-        decide(name, source.usually_genes_in, f"the default for {source.kind}s")
         if name not in reasons:
             decide(name, _by_look(source), "going by the look of the labels")
+        if source.usually_genes_in is not None:
+            by_heading(name)
+            decide(name, source.usually_genes_in, f"the default for {source.kind}s")
     if len(reasons) < len(sources):
         genes = set(() if known is None else known)
         genes.update(*(_labels(sources[name], sources[name].genes_in) for name in reasons))
@@ -52,9 +58,7 @@ def orient(
         for name, source in open_ones.items():
             decide(name, _by_known_genes(source, genes), "whose labels are genes of the others")
             decide(name, _by_overlap(source, repeated), "whose labels the studies have in common")
-            decide(
-                name, genes_in_by_heading(source.corner), f"going by the heading {source.corner!r}"
-            )
+            by_heading(name)
         for name in reasons.keys() & open_ones.keys():
             genes |= _labels(sources[name], sources[name].genes_in)
         for name, source in open_ones.items():

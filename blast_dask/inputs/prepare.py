@@ -28,7 +28,7 @@ from blast_dask.inputs.source import Request, Source
 from blast_dask.inputs.studies import Study, make_studies
 from blast_dask.inputs.survey import Moments, survey
 from blast_dask.inputs.writing import write_studies
-from blast_dask.runtime.execution import Executor
+from blast_dask.runtime.execution import Executor, current_client
 from blast_dask.store.arrays import behind
 from blast_dask.store.formats import STUDIES, check_study_names
 from blast_dask.store.location import Location, StorageOptions, StoreLike
@@ -75,8 +75,8 @@ def prepare(
     layer : str, optional
         The AnnData layer to read in place of ``X``; ``"raw"`` reads ``raw.X``.
     genes_in : {"rows", "columns"}, optional
-        Where the genes are in sources whose format leaves it open. By default, arrays and
-        DataFrames are samples by genes, and tables are judged by their labels.
+        Where the genes are in sources whose format leaves it open. By default this is told
+        from the labels; failing that, arrays and DataFrames are samples by genes.
     counts : bool
         Scale each sample to 10,000 counts over all its source's genes, then take log1p.
     top_genes : int, optional
@@ -122,6 +122,8 @@ def prepare(
     request = Request(layer, template.settings.layer if template else None, group_by)
     settings = template.adopted_by(settings) if template else settings
     inputs = name_inputs(sources, storage_options)
+    if store is None and current_client() is not None:
+        inputs = {name: _fetched(value) for name, value in inputs.items()}
     target = Location.of(MemoryStore() if store is None else store, storage_options)
     protected = list(_locations(inputs, target))
     protected += [template.location] if template and template.location else []
@@ -170,6 +172,13 @@ def _prepare(
     return writer.publish({"settings": settings.as_json(), "preparation": report.as_json()})
 
 
+def _fetched(value: Any) -> Any:
+    """Data that are persisted on a cluster are out of reach of this process's threads."""
+    from distributed import futures_of
+
+    return value.compute() if dask.is_dask_collection(value) and futures_of(value) else value
+
+
 def _locations(inputs: Mapping[str, Any], target: Location) -> Iterator[Location]:
     """Where the inputs are stored, as far as the output could be among them."""
     for value in inputs.values():
@@ -182,7 +191,7 @@ def _locations(inputs: Mapping[str, Any], target: Location) -> Iterator[Location
             nodes = value.subtree if isinstance(value, xr.DataTree) else [value]
             arrays = (v for node in nodes for v in getattr(node, "data_vars", {0: node}).values())
             for array in arrays:
-                data = array.variable._data if isinstance(array, xr.DataArray) else array
+                data = array.data if isinstance(array, xr.DataArray) and array.chunks else array
                 if isinstance(data, da.Array) and (stored := behind(data)) is not None:
                     yield stored.location
 

@@ -57,7 +57,7 @@ class Source:
     genes_in
         The axis of the genes, if the format fixes it.
     usually_genes_in
-        The axis of the genes unless the user says otherwise.
+        The axis of the genes unless the user or the labels say otherwise.
     corner
         The heading of the row labels.
     part

@@ -56,7 +56,8 @@ def make_studies(
         names = safe_study_names([f"{name}_{v}" if len(sources) > 1 else v for v in values])
         parts = workspace.split(whole.matrix, rows)
         studies += zip(names, map(whole.restricted, rows, parts), strict=True)
-        remarks.append((name, f"split by {group_by!r} into {some_of(names, 5)}"))
+        made = f"{counted(len(names), 'study')} ({some_of(names, 5)})"
+        remarks.append((name, f"split by {group_by!r} into {made}"))
         report.record("groups", name, dict(zip(names, values, strict=True)))
         ungrouped = np.delete(whole.obs, np.concatenate(rows))
         if len(ungrouped):

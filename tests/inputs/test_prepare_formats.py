@@ -92,6 +92,10 @@ LABELLED = {
         lambda p: ARRAY.to_dataset(name="x").to_zarr(p, consolidated=False), "a.zarr"
     ),
     "data array": lambda _: ARRAY.T.chunk(7),
+    "xarray lazy": lambda f: xr.open_zarr(
+        LABELLED["xarray zarr"](f), consolidated=False, chunks=None
+    ),
+    "frame by gene": lambda _: FRAME.T.reset_index(names="gene_id"),
     "nullable frame": lambda _: FRAME.astype("Int64"),
 }
 UNLABELLED = {
@@ -106,14 +110,17 @@ UNLABELLED = {
 }
 
 
+@pytest.fixture(scope="module")
+def from_memory():
+    return [bd.prepare({"a": source}, None, counts=True) for source in (COUNTS, FRAME)]
+
+
 @pytest.mark.parametrize("kind", [*LABELLED, *UNLABELLED])
 @pytest.mark.filterwarnings("ignore:.*zarr v2:UserWarning")
-def test_every_source_gives_the_same_store(tmp_path, kind):
+def test_every_source_gives_the_same_store(tmp_path, from_memory, kind):
     source = (LABELLED | UNLABELLED)[kind](tmp_path)
     found = bd.prepare({"a": source}, tmp_path / "s.zarr", counts=True)
-    assert found.compute().equals(
-        bd.prepare({"a": FRAME if kind in LABELLED else COUNTS}, None, counts=True)
-    )
+    assert found.compute().equals(from_memory[kind in LABELLED])
     expected = np.log1p(1e4 * COUNTS / COUNTS.sum(axis=1, keepdims=True))
     np.testing.assert_allclose(found["a"]["expression"], expected, rtol=1e-6)
 
@@ -207,7 +214,7 @@ def test_a_cluster_gives_the_same_store_from_small_graphs(tmp_path, client, monk
         return graph
 
     sources = {kind: LABELLED[kind](tmp_path).name for kind in ("h5ad csc", "tsv")}
-    sources |= {"frame": FRAME, "lazy": ARRAY.chunk(9) + 1}
+    sources |= {"frame": FRAME, "lazy": (ARRAY.chunk(9) + 1).persist()}
     found = bd.prepare(sources, "s.zarr", counts=True, rank_normal=True)
     assert found.compute().equals(bd.prepare(sources, None, counts=True, rank_normal=True))
     monkeypatch.setattr(execution, "build_graph", measured)

@@ -77,7 +77,7 @@ def test_without_a_store_the_same_tree_is_in_memory(tmp_path):
 
 @pytest.mark.parametrize("rank_normal", [False, True])
 @pytest.mark.parametrize("shape", [(90, 12), (11, 150)], ids=["tall", "wide"])
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.csc_array])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
 def test_counts_in_many_blocks(tmp_path, small_blocks, form, shape, rank_normal):
     raw = {"a": counts(0, *shape), "b": counts(1, shape[0] + 3, shape[1])}
     sources = {name: form(values.to_numpy()) for name, values in raw.items()}

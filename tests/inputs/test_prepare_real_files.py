@@ -15,7 +15,7 @@ def by_gene(path, sep="\t", **options):
 def cell_ranger(path):
     folder = path.with_name("10x_v3")
     labels = (pd.read_table(folder / f"{n}.tsv.gz", header=None) for n in ("barcodes", "features"))
-    values = scipy.io.mmread(folder / "matrix.mtx.gz").toarray().T
+    values = scipy.io.mmread(folder / "matrix.mtx.gz", spmatrix=False).toarray().T
     return pd.DataFrame(values, next(labels)[0], next(labels)[1])
 
 

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import sys
 import tempfile
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from hypothesis.extra.numpy import arrays
 import blast_dask as bd
 from blast_dask.inputs.readers import tables
 from blast_dask.inputs.text import decoding, table
+from blast_dask.inputs.text.numbers import Spelling
 
 CLEAN = "gene,s1,s2,s3\nnan,1.5,-2,3e2\nCafé,4,NA,6.25\n007,7,8,9\n"
 VALUES = [[1.5, -2, 300], [4, 5.125, 6.25], [7, 8, 9]]
@@ -101,6 +103,25 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, cause, content):
     with pytest.raises(bd.BlastError, match=f"a.txt.*{cause}"):
         bd.prepare(path, tmp_path / "s.zarr", genes_in="rows")
     assert not (tmp_path / "s.zarr").exists()
+
+
+@pytest.mark.parametrize("has_arrow", [True, False])
+def test_numbers_are_rounded_correctly_with_and_without_arrow(monkeypatch, has_arrow):
+    if not has_arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
+    cells = ["0.1", "+7", "-.5E-3", "5.", "0.00000000000000000001234567", "9007199254740993"]
+    for spelt in (cells, cells[2:]):
+        found = Spelling().parse([",".join([*spelt, "", "NA"])], ",")
+        np.testing.assert_array_equal(found, [[*map(float, spelt), np.nan, np.nan]])
+
+
+def test_a_workbook_s_numbers_are_never_in_doubt(tmp_path):
+    frame = pd.DataFrame({"a": [1.234, 512], "b": [3, np.nan]}, pd.Index(["x", 7157], name="gene"))
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"About": ["these data"]}).to_excel(book, sheet_name="notes", index=False)
+        frame.to_excel(book, sheet_name="data")
+    found = bd.prepare(tmp_path / "a.xlsx", None)["a"]["expression"].T
+    assert_table(found, ["x", "7157"], "ab", [[1.234, 3], [512, 512]])
 
 
 def test_an_endless_line_is_refused(tmp_path, monkeypatch):
@@ -205,7 +226,9 @@ def test_shared_sample_ids_do_not_decide_the_orientation(tmp_path):
 
 
 LABELS = st.one_of(
-    st.sampled_from(["nan", "NA", "null", "007", "1e5", "7157", "3'UTR", "#1", "-", "a" * 300]),
+    st.sampled_from(
+        ["nan", "NA", "null", "007", "1e5", "7157", "3'UTR", "#1", "!x", "-", "a" * 300]
+    ),
     st.text('abAé遺😀01 ,;|"._-', min_size=1, max_size=8).map(lambda text: f"x{text}".strip()),
 )
 NUMBERS = st.floats(-(2.0**60), 2.0**60, width=32) | st.integers(0, 99)

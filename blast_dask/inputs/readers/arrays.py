@@ -56,7 +56,10 @@ def as_matrix(place: str, values: Any, workspace: Workspace) -> tuple[Matrix, bo
 
 
 def read_data_array(place: str, array: xr.DataArray, workspace: Workspace) -> Source:
-    matrix, by_column = as_matrix(place, array.data, workspace)
+    # Opened from a file without Dask, it would load whole.
+    is_on_disk = array.chunks is None and {"source", "preferred_chunks"} & set(array.encoding)
+    variable = array.variable.chunk("auto") if is_on_disk else array.variable
+    matrix, by_column = as_matrix(place, variable.data, workspace)
     rows, columns = (_axis(array, dim) for dim in array.dims)
     source = Source(place, "DataArray", matrix, rows, columns, by_column)
     source.usually_genes_in = "columns"

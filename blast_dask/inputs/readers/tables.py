@@ -40,7 +40,7 @@ def read_workbook(file: File, request: Request, scratch: Location) -> Source:
         if not sheets:
             raise BlastError(f"{file.label} has no sheet with numbers. Check the file.")
         lines = _sheet_lines(sheets[0])
-        table = Table(file.label, lines, delimiter="\t", text_heading=request.group_by)
+        table = Table(file.label, lines, is_sheet=True, text_heading=request.group_by)
         source = _read_table(file, table, scratch)
     if len(sheets) > 1:
         source.doubts.append(

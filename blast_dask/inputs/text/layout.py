@@ -35,7 +35,7 @@ class Layout:
 def find_layout(
     place: str,
     records: Sequence[Record],
-    delimiter: str,
+    delimiter: str | None,
     *,
     text_headings: Sequence[str | None] = (),
     has_header: bool = False,

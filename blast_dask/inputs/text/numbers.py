@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,8 +46,11 @@ class Spelling:
     grouped: bool = False
 
     @classmethod
-    def of(cls, place: str, cells: Collection[str], delimiter: str) -> "Spelling":
-        """Tell the spelling from some cells, or refuse if 1,234 could be either number."""
+    def of(cls, place: str, cells: Collection[str], delimiter: str | None) -> "Spelling":
+        """Tell the spelling from some cells, or refuse if 1,234 could be either number.
+
+        `delimiter` is None for a spreadsheet, whose points are surely decimal.
+        """
         numbers = [cell for cell in cells if looks_numeric(cell)]
         marked = {mark: [cell for cell in numbers if mark in cell] for mark in ".,"}
         for decimal, other in (".,", ",."):
@@ -58,7 +62,7 @@ class Spelling:
         # Every mark now has three digits after it. Thousands would leave small numbers bare.
         bare = {len(cell) for cell in (n.lstrip("+-") for n in numbers) if cell.isdigit()}
         suits_thousands = bool(bare) and max(bare) <= 3
-        is_point_odd = delimiter == ";" or 3 in bare
+        is_point_odd = delimiter == ";" or (delimiter is not None and 3 in bare)
         doubtful = marked[","] or (marked["."] if is_point_odd else [])
         if doubtful and (suits_thousands or (marked[","] and (delimiter == "," or marked["."]))):
             raise BlastError(
@@ -106,10 +110,21 @@ class Spelling:
 def _parse_plain(rows: list[str], delimiter: str) -> NDArray[np.float64] | None:
     if not all(row and not row.isspace() for row in rows):
         return None  # NumPy would skip the row.
+    with suppress(ImportError, ValueError):
+        return _parse_with_arrow(rows, delimiter)
     try:
         return np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
+
+
+def _parse_with_arrow(rows: list[str], delimiter: str) -> NDArray[np.float64]:
+    """The same numbers as NumPy's, several times sooner and without holding the GIL."""
+    import pyarrow
+    from pyarrow import compute
+
+    cells = compute.split_pattern(pyarrow.array(rows, pyarrow.string()), delimiter).flatten()
+    return cells.cast(pyarrow.float64()).to_numpy().reshape(len(rows), -1)
 
 
 def _mark_gaps(row: str, delimiter: str) -> str:

@@ -51,18 +51,18 @@ class Table:
         place: str,
         lines: Iterator[str],
         *,
-        delimiter: str | None = None,
+        is_sheet: bool = False,
         text_heading: str | None = None,
     ) -> None:
         self._place = place
         head = _read_head(place, lines)
         self.dialect: Dialect = find_dialect(place, head)
         try:
-            self._delimiter = delimiter or self.dialect.delimiter or self._sniff(head)
+            self._delimiter = "\t" if is_sheet else self.dialect.delimiter or self._sniff(head)
             self.layout: Layout = find_layout(
                 place,
                 self._records(head),
-                self._delimiter,
+                None if is_sheet else self._delimiter,
                 text_headings=[text_heading, *self.dialect.text_headings],
                 has_header=self.dialect.header_line is not None,
             )
@@ -133,7 +133,7 @@ class Table:
 
     def _is_row(self, comment: str) -> bool:
         """Whether a line that starts like a comment is a row with a label such as "#N/A"."""
-        if self._delimiter == SPACES or re.match(r'"?(!|#+\s)', comment):
+        if self._delimiter == SPACES or re.match(r'"?(!(Series|Sample|Platform)_|#+\s)', comment):
             return False
         cells = split(comment, self._delimiter)[1:]
         return 2 * sum(map(looks_numeric, cells)) >= len(cells) > 0
