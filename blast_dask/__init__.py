@@ -8,8 +8,12 @@ from blast_dask.errors import BlastError, BlastWarning, StoreError
 
 if TYPE_CHECKING:
     from blast_dask.analysis.covariance import correlation, covariance
+    from blast_dask.analysis.evaluation import evaluate
+    from blast_dask.analysis.prediction import log_likelihood, predict, project
     from blast_dask.fitting.fit import fit, plan
     from blast_dask.fitting.resample import sample
+    from blast_dask.fitting.selection import select_ranks
+    from blast_dask.fitting.splitting import split
     from blast_dask.inputs.prepare import prepare
     from blast_dask.simulation.simulate import simulate
     from blast_dask.store.fits import open_fit
@@ -19,13 +23,19 @@ if TYPE_CHECKING:
 _HOMES = {
     "correlation": "analysis.covariance",
     "covariance": "analysis.covariance",
+    "evaluate": "analysis.evaluation",
     "fit": "fitting.fit",
+    "log_likelihood": "analysis.prediction",
     "open_fit": "store.fits",
     "open_studies": "store.studies",
     "plan": "fitting.fit",
+    "predict": "analysis.prediction",
     "prepare": "inputs.prepare",
+    "project": "analysis.prediction",
     "sample": "fitting.resample",
+    "select_ranks": "fitting.selection",
     "simulate": "simulation.simulate",
+    "split": "fitting.splitting",
 }
 
 __all__ = [
@@ -35,13 +45,19 @@ __all__ = [
     "__version__",
     "correlation",
     "covariance",
+    "evaluate",
     "fit",
+    "log_likelihood",
     "open_fit",
     "open_studies",
     "plan",
+    "predict",
     "prepare",
+    "project",
     "sample",
+    "select_ranks",
     "simulate",
+    "split",
 ]
 
 

@@ -93,6 +93,15 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
+def whole_numbers(text: str) -> int | list[int]:
+    """One number for all studies, or one for each with commas between."""
+    try:
+        numbers = [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected whole numbers, such as 5 or 5,3,4") from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
 def _json_object(text: str) -> dict[str, Any]:
     try:
         value = json.loads(text)

@@ -214,16 +214,21 @@ class StoredArray:
         return values.astype(self.dtype, copy=not values.flags.writeable)
 
 
+def stored_sources(array: Any) -> list[StoredArray]:
+    """The stored arrays that an array is, or is computed from."""
+    if not isinstance(array, da.Array):
+        return [array] if isinstance(array, StoredArray) else []
+    layers = getattr(array.__dask_graph__(), "layers", {})
+    found = [layers[name][name] for name in layers if name.startswith("original-")]
+    found = [StoredArray(a, complete=False) if isinstance(a, zarr.Array) else a for a in found]
+    return [source for source in found if isinstance(source, StoredArray)]
+
+
 def behind(array: da.Array) -> StoredArray | None:
     """The stored array that a Dask array reads, if it does nothing else to it."""
-    layers = getattr(array.__dask_graph__(), "layers", {})
-    original = f"original-{array.name}"
-    if set(layers) != {original, array.name}:
+    if set(getattr(array.__dask_graph__(), "layers", ())) != {f"original-{array.name}", array.name}:
         return None
-    source = layers[original][original]
-    if isinstance(source, zarr.Array):
-        return StoredArray(source, complete=False)
-    return source if isinstance(source, StoredArray) else None
+    return next(iter(stored_sources(array)), None)
 
 
 def _checksum(data: NDArray[np.uint8]) -> bytes:

@@ -32,7 +32,7 @@ _FORMATS = {known.name: known for known in (STUDIES, FIT)}
 # A study is a group beside these variables and dimensions, so it cannot share their names.
 _RESERVED = {
     *("gene", "obs", "study", "chain", "draw", "shared_factor", "specific_factor"),
-    *("shared_loadings", "noise_variance", "gene_index", "whitening", "noise_rate"),
+    *("shared_loadings", "noise_variance", "gene_index", "whitening", "residual_variance"),
     *("zarr.json", WORK_FOLDER),
 }
 

@@ -80,7 +80,7 @@ class Location:
 
     @property
     def path(self) -> Path | None:
-        """The local path, if files can be used directly. Subclasses may watch reads, so not they."""
+        """The local path, if files can be used directly; not for subclasses, which may watch."""
         return self.store.root / self.prefix if type(self.store) is LocalStore else None
 
     @property

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from blast_dask.store.arrays import StoredArray
-from blast_dask.store.formats import STUDIES, read_finished
+from blast_dask.store.formats import STUDIES, read_attrs, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transaction import Transaction
 from blast_dask.store.tree import TreeWriter, new_stamp, open_tree
@@ -69,6 +69,11 @@ def coordinates_attr(metadata: Mapping[str, Any]) -> dict[str, str]:
     """Tells plain xarray which arrays are coordinates. The convention cannot hold spaces."""
     names = [name for name in metadata if len(name.split()) == 1]
     return {"coordinates": " ".join(names)} if names else {}
+
+
+def is_studies_store(location: Location) -> bool:
+    """Whether a studies store is there, finished or not."""
+    return (read_attrs(location) or {}).get("format") == STUDIES.name
 
 
 def open_studies(

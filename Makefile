@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-deploy lint benchmark
+
+demo: $(VENV)/.with-plot
+	$(BIN)/blast-dask demo
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-deploy: $(VENV)/.with-test-deploy
+	$(BIN)/pytest tests/deploy --override-ini addopts="-ra --strict-markers"
+
+lint: $(VENV)/.with-test-deploy $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.with-benchmark
+	$(BIN)/python -m benchmarks $(CASES)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "blast-dask needs Python 3.11 or later. Try: make PYTHON=python3.11 $(MAKECMDGOALS)"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra, so that it is installed again only when the requirements change.
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,130 @@
+"""Fit BLAST to a studies store, or to raw files.
+
+Raw files are first prepared into a store beside the fit: fit.studies.zarr for fit.zarr.
+After an interruption, the same command goes on where it stopped.
+"""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from blast_dask.cli.options import (
+    add_cluster_options,
+    add_output_options,
+    add_storage_option,
+    cluster,
+    given,
+    whole_numbers,
+)
+from blast_dask.cli.prepare import (
+    add_preparation_options,
+    parse_sources,
+    preparation_keywords,
+    print_report,
+)
+from blast_dask.cli.summary import describe
+from blast_dask.errors import BlastError
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+HELP = "fit the model to a studies store or to raw files"
+
+_RANK_KEYWORDS = ("shared_rank", "specific_ranks", "tau")
+_SOLVER_KEYWORDS = ("max_rank", "weights", "center", "scale", "seed", "solver")
+_OTHER_KEYWORDS = (
+    *("whiten", "noise", "calibration", "draws", "prior_dof", "prior_variance"),
+    *("tolerance", "max_sweeps", "overwrite", "storage_options"),
+)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources", nargs="+", metavar="[NAME=]PATH", help="one studies store, or each study's file"
+    )
+    add_output_options(parser, "the fit to write")
+    parser.add_argument("--dry-run", action="store_true", help="print the plan, and fit nothing")
+    flag: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+
+    add = parser.add_argument_group("ranks (default: estimated)").add_argument
+    add("--shared-rank", type=int, metavar="K", help="the number of shared factors")
+    add(
+        "--specific-ranks",
+        type=whole_numbers,
+        metavar="Q[,Q...]",
+        help="of all studies, or of each",
+    )
+    add("--max-rank", type=int, metavar="K", help="the most factors of one study to consider")
+    add("--tau", type=float, help="eigenvalues above 1 - TAU are shared (default: 0.2)")
+    add("--weights", choices=("equal", "size"), help="of the studies' projectors (default: equal)")
+    add("--select-ranks", action="store_true", help="choose by held-out likelihood, not by JIC")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--center", **flag, help="subtract each gene's mean in each study (default: yes)")
+    add("--scale", **flag, help="divide by its standard deviation (default: no)")
+    add("--whiten", **flag, help="fit again with genes weighted by precision (default: no)")
+    add("--noise", choices=("pooled", "per-study"), help="default: pooled")
+    add("--calibration", choices=("joint", "mean", "max", "none"), help="default: joint")
+    add("--draws", type=int, metavar="N", help="posterior draws; 0 for none (default: 500)")
+    add("--seed", type=int, help="default: 0")
+    add("--prior-dof", type=float, metavar="X", help="weight of the noise prior (default: 1)")
+    add("--prior-variance", type=float, metavar="X", help="its scale (default: 1)")
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--solver", choices=("auto", "randomized", "exact"), help="default: auto")
+    add("--tolerance", type=float, metavar="X", help="of the randomized solver (default: 5e-4)")
+    add("--max-sweeps", type=int, metavar="N", help="of the randomized solver (default: 30)")
+
+    add_preparation_options(parser)
+    add_storage_option(parser)
+    add_cluster_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from blast_dask.fitting.fit import fit, plan
+    from blast_dask.store.location import redact
+
+    keywords = given(args, *_RANK_KEYWORDS, *_SOLVER_KEYWORDS, *_OTHER_KEYWORDS)
+    if args.select_ranks and given(args, *_RANK_KEYWORDS):
+        raise BlastError("--select-ranks chooses the ranks. Leave out the ranks and --tau.")
+    with cluster(args), _studies(args) as studies:
+        if args.dry_run:
+            print(plan(studies, args.output, **keywords))
+            return
+        if args.select_ranks:
+            keywords |= _selected_ranks(args, studies, keywords)
+        result = fit(studies, args.output, **keywords)
+    print(describe(result))
+    print(f"Wrote {redact(args.output)}")
+
+
+def _selected_ranks(args: argparse.Namespace, studies: "DataTree", keywords: dict[str, Any]) -> Any:
+    from blast_dask.fitting.fit import plan
+    from blast_dask.fitting.selection import select_ranks
+
+    # Whatever is wrong with the fit's own settings should show before the search, not after.
+    plan(studies, args.output, **keywords)
+    return select_ranks(studies, **given(args, *_SOLVER_KEYWORDS))
+
+
+@contextmanager
+def _studies(args: argparse.Namespace) -> Iterator["DataTree"]:
+    from blast_dask.cli.prepared import prepared_beside
+    from blast_dask.store.location import Location
+    from blast_dask.store.studies import is_studies_store, open_studies
+
+    preparation = preparation_keywords(args)
+    first = Location.of(args.sources[0], args.storage_options) if len(args.sources) == 1 else None
+    if first is None or not is_studies_store(first):
+        with prepared_beside(args, parse_sources(args.sources), preparation) as studies:
+            print_report(studies)
+            yield studies
+        return
+    if preparation:
+        options = ", ".join(f"--{name.replace('_', '-')}" for name in preparation)
+        raise BlastError(
+            f"{first.label} is already prepared, so {options} cannot apply. Leave that out, or "
+            "prepare the raw files again."
+        )
+    yield open_studies(first)

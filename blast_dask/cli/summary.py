@@ -1,0 +1,72 @@
+"""Print the studies, ranks, settings and warnings of a fit, or the shape of a studies store."""
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from blast_dask.cli.options import add_storage_option
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+HELP = "describe a fit or a studies store"
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a fit or a studies store")
+    add_storage_option(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from blast_dask.cli.prepare import print_report
+    from blast_dask.store.fits import open_fit
+    from blast_dask.store.location import Location
+    from blast_dask.store.studies import is_studies_store, open_studies
+
+    location = Location.of(args.store, args.storage_options)
+    tree = (open_studies if is_studies_store(location) else open_fit)(location)
+    print(describe(tree))
+    print_report(tree)
+    for message in tree.attrs.get("warnings", ()):
+        print(f"Warning: {message}")
+
+
+def describe(tree: "DataTree") -> str:
+    """A few lines on a fit or on studies."""
+    from blast_dask.store.formats import STUDIES
+
+    is_fit = tree.attrs["format"] != STUDIES.name
+    nodes = (tree["estimates"] if is_fit else tree).children
+    names = tree.attrs["studies"]
+    sizes = [nodes[name].sizes["obs"] for name in names]
+    studies = f"{len(names)} {'study' if len(names) == 1 else 'studies'}"
+    lines = [f"{studies}, {sum(sizes):,} samples, {tree.sizes['gene']:,} genes"]
+    columns = {"study": names, "samples": [f"{size:,}" for size in sizes]}
+    if is_fit:
+        settings, sweeps = tree.attrs["settings"], tree["diagnostics"].sizes["sweep"]
+        columns["specific rank"] = [str(settings["specific_ranks"][name]) for name in names]
+        leading = tree["diagnostics/projector_spectrum"].to_numpy()[: settings["shared_rank"] + 2]
+        options = [f"{settings['noise']} noise", f"{settings['calibration']} calibration"]
+        options += [word for key, word in _FLAGS.items() if settings[key]]
+        lines += [
+            f"Shared rank: {settings['shared_rank']} (projector spectrum: "
+            + " ".join(f"{value:.2f}" for value in leading[-6:])
+            + f" at components {max(1, len(leading) - 5)} to {len(leading)})",
+            f"Solver: {settings['solver']}" + f", {sweeps} sweeps" * (sweeps > 0),
+            f"Model: {', '.join(options)}",
+            f"Draws: {settings['draws']:,}, with seed {settings['seed']}",
+        ]
+    return "\n".join([*lines, *_table(columns)])
+
+
+_FLAGS = {"center": "centred", "scale": "scaled", "whiten": "whitened"}
+
+
+def _table(columns: dict[str, Sequence[str]]) -> list[str]:
+    padded = []
+    for index, (title, cells) in enumerate(columns.items()):
+        width = max(map(len, [title, *cells]))
+        padded.append(
+            [cell.rjust(width) if index else cell.ljust(width) for cell in [title, *cells]]
+        )
+    return ["  " + "  ".join(row) for row in zip(*padded, strict=True)]

@@ -1,0 +1,186 @@
+"""`fit` and `plan`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from blast_dask.fitting.output import Output
+from blast_dask.fitting.pipeline import run_fit
+from blast_dask.fitting.planning import Plan, check_disk, make_plan
+from blast_dask.fitting.resuming import data_version, recipe, verify_data
+from blast_dask.fitting.settings import Settings, SpecificRanks
+from blast_dask.fitting.studies import Studies, gather_studies
+from blast_dask.runtime.blas import single_threaded_blas
+from blast_dask.runtime.execution import Executor
+from blast_dask.runtime.resources import check_workers
+from blast_dask.store.fits import open_fit
+from blast_dask.store.formats import FIT, format_attrs
+from blast_dask.store.location import Location, StorageOptions, StoreLike
+from blast_dask.store.transaction import Transaction, check_output
+from blast_dask.store.tree import new_stamp
+
+
+def fit(
+    studies: Any,
+    store: "StoreLike | None" = None,
+    *,
+    shared_rank: int | None = None,
+    specific_ranks: SpecificRanks = None,
+    max_rank: int | None = None,
+    tau: float = 0.2,
+    weights: str = "equal",
+    center: bool = True,
+    scale: bool = False,
+    whiten: bool = False,
+    noise: str = "pooled",
+    calibration: str = "joint",
+    draws: int = 500,
+    seed: int = 0,
+    solver: str = "auto",
+    overwrite: bool = False,
+    prior_dof: float = 1.0,
+    prior_variance: float = 1.0,
+    tolerance: float = 5e-4,
+    max_sweeps: int = 30,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> xr.DataTree:
+    """Split the studies' covariance into a shared part, a part for each study, and noise.
+
+    The work runs on the current Dask client or scheduler. After an interruption, the same call
+    with the same `store` goes on where it stopped.
+
+    Parameters
+    ----------
+    studies : studies store or tree, mapping or sequence
+        What `prepare` or `simulate` made; or NumPy, Dask, Zarr or sparse arrays, DataArrays or
+        DataFrames, each samples by genes. Labelled genes are matched by label.
+    store : path, URL or Zarr store, optional
+        Where to write the fit. Without one it stays in memory.
+    shared_rank : int, optional
+        The number of shared factors. By default it is read from the mean projector.
+    specific_ranks : int, sequence or mapping, optional
+        The number of each study's own factors. By default, what JIC finds less the shared rank.
+    max_rank : int, optional
+        The most factors of one study that JIC considers. By default 30, doubled as needed.
+    tau : float
+        A factor is shared if its eigenvalue of the mean projector is above ``1 - tau``.
+    weights : {"equal", "size"}
+        Whether each study counts the same in that mean, or by its number of samples.
+    center, scale : bool
+        Whether each gene in each study has its mean subtracted, and is divided by its standard
+        deviation. With `scale`, all results are in those standardised units.
+    whiten : bool
+        Fit a second time with each gene weighted by its precision, which sharpens the scores.
+    noise : {"pooled", "per-study"}
+        One noise variance for each gene, or one for each gene and study (a Gibbs sampler).
+    calibration : {"joint", "mean", "max", "none"}
+        How draws allow for the error in the factors. "mean" and "max" are the paper's inflation.
+    draws : int
+        The number of posterior draws. With 0 there are only estimates; `sample` adds draws later.
+    seed : int
+        Fixes the draws and the randomized solver.
+    solver : {"auto", "randomized", "exact"}
+        "auto" takes the cheaper one that fits in memory.
+    overwrite : bool
+        Replace a fit at `store`. The old one stays until the new one is complete.
+    prior_dof, prior_variance : float
+        The weight, in samples, and the scale of the prior on noise variances (ν0 and σ0²).
+    tolerance, max_sweeps : float, int
+        The randomized solver stops when a sweep changes no low-rank covariance by more than this
+        relative amount, or with a warning after this many sweeps.
+    storage_options : mapping, optional
+        Passed to fsspec for each of `studies` and `store` that is a URL.
+    progress : bool, optional
+        Whether to show progress bars. By default, only on a terminal.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups ``estimates``, ``posterior``, ``diagnostics`` and ``statistics``; lazy if
+        there is a store. ``attrs["settings"]`` holds the ranks that were used.
+
+    Raises
+    ------
+    BlastError
+        For bad data or settings, or a run that cannot fit in memory or on the disk.
+
+    See Also
+    --------
+    plan, sample, select_ranks
+    """
+    gathered, settings, target, planned = prepare_run(locals())
+    executor, inputs = Executor(progress), gathered.locations()
+    if target is None:
+        check_disk(None, 0, planned.scratch_size)
+        check_workers(inputs, None)
+        output = Output(None, executor)
+        with single_threaded_blas():
+            attrs = run_fit(gathered, settings, planned, executor, output)
+        tree = xr.DataTree.from_dict(output.datasets())
+        tree.attrs = attrs | format_attrs(FIT, complete=True)
+        return tree
+    with Transaction(
+        target,
+        FIT,
+        overwrite=overwrite,
+        inputs=inputs,
+        recipe=recipe(gathered, settings, planned),
+        data_version=data_version(gathered),
+    ) as transaction:
+        if not transaction.published:
+            if not transaction.resumed:
+                check_disk(target, planned.output_size, planned.scratch_size)
+            check_workers(inputs, transaction.scratch)
+            verify_data(transaction, gathered, planned, executor)
+            output = Output(transaction, executor)
+            with single_threaded_blas():
+                attrs = run_fit(gathered, settings, planned, executor, output)
+            stamps = {"id": new_stamp(), "draws_id": new_stamp()}
+            transaction.publish(attrs | stamps | {"arrays": output.manifest()})
+    return open_fit(target)
+
+
+def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Plan:
+    """Work out what `fit` would take on the current scheduler, without reading the data.
+
+    Parameters
+    ----------
+    studies, store, **keywords
+        As for `fit`. Nothing is written.
+
+    Returns
+    -------
+    Plan
+        ``solver``, ``reads``, ``tasks``, and in bytes ``worker_memory``, ``driver_memory``,
+        ``output_size`` and ``scratch_size``. Print it for a table.
+
+    Raises
+    ------
+    BlastError
+        If `fit` would refuse to start.
+    """
+    _, _, target, planned = prepare_run(fit_arguments(studies, store, **keywords))
+    check_disk(target, planned.output_size, planned.scratch_size)
+    return planned
+
+
+def fit_arguments(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+    """These arguments of `fit` by name, with its defaults for the rest."""
+    bound = inspect.signature(fit).bind(*arguments, **keywords)
+    bound.apply_defaults()
+    return dict(bound.arguments)
+
+
+def prepare_run(given: Mapping[str, Any]) -> tuple[Studies, Settings, Location | None, Plan]:
+    """Check the arguments of `fit`, and plan the run."""
+    studies = gather_studies(given["studies"], given["storage_options"])
+    settings = Settings.checked(studies.names, given)
+    target = (
+        None if given["store"] is None else Location.of(given["store"], given["storage_options"])
+    )
+    if target is not None:
+        check_output(target, FIT, given["overwrite"], studies.locations())
+    return studies, settings, target, make_plan(studies, settings, target)

@@ -1,0 +1,157 @@
+"""A fit under construction, in a store or in memory, and the tasks that fill it gene by gene."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike, NDArray
+
+from blast_dask.errors import StoreError
+from blast_dask.fitting.checkpoints import Checkpoints
+from blast_dask.fitting.slabs import Cut, Share, Slabs, add, slab_jobs
+from blast_dask.runtime.execution import Executor
+from blast_dask.store.arrays import StoredArray
+from blast_dask.store.fits import declared
+from blast_dask.store.transaction import Transaction
+from blast_dask.store.tree import TreeWriter
+
+Target = NDArray[Any] | StoredArray
+Write = Callable[[str, slice, NDArray[Any]], None]
+
+
+class Output:
+    """Arrays by path, such as ``estimates/liver/center``."""
+
+    def __init__(self, transaction: Transaction | None, executor: Executor) -> None:
+        self._transaction = transaction
+        self._executor = executor
+        self._tree = None if transaction is None else TreeWriter(transaction.staged)
+        self._dims: dict[str, tuple[str, ...]] = {}
+        self.arrays: dict[str, Target] = {}
+        self.checkpoints = Checkpoints(transaction and transaction.scratch)
+
+    def put(self, path: str, values: Any, dim: str | None = None, **attrs: str) -> None:
+        """Add a whole variable, or a coordinate along `dim` (by default, its own name)."""
+        self.arrays[path] = np.asarray(values)
+        attrs |= self._declare(path, dim)
+        if self._tree is not None:
+            self._tree.write(path, self._dims[path], np.asarray(values), attrs=attrs)
+
+    def create(self, path: str, shape: Sequence[int], dtype: DTypeLike, chunk_genes: int) -> None:
+        """Add a variable for `fill` to write, in spans that are multiples of `chunk_genes`."""
+        attrs = self._declare(path, None)
+        if self._tree is None:
+            self.arrays[path] = np.empty(shape, dtype)
+            return
+        dims = self._dims[path]
+        chunks = [chunk_genes if dim == "gene" else n for dim, n in zip(dims, shape, strict=True)]
+        self.arrays[path] = self._tree.create(path, dims, shape, dtype, chunks, attrs=attrs)
+
+    def fill(
+        self,
+        label: str,
+        kernel: Callable[[Any, Slabs, Write], Any],
+        shared: Any,
+        cut: Cut,
+        paths: Sequence[str],
+        slabs_per_task: int = 1,
+    ) -> Any:
+        """Run ``kernel(shared, slabs, write)`` over a cut along genes, and add up what it returns.
+
+        A task leaves a receipt once its chunks are written, and is not run again after that.
+        """
+        receipts = self.checkpoints / label.lower()
+        firsts = range(0, len(cut.spans), slabs_per_task)
+        shares = {
+            str(cut.spans[i].start): Share(0, range(len(cut.spans))[i : i + slabs_per_task])
+            for i in firsts
+        }
+        found = {name: receipts.load(name) for name in receipts.names() & set(shares)}
+        results = {name: receipt["result"] for name, receipt in found.items() if receipt}
+        left = [name for name in shares if name not in results]
+        targets = _Targets({p: (self.arrays[p], self._dims[p].index("gene")) for p in paths})
+        common = kernel, shared, targets, receipts
+        jobs = slab_jobs(_fill, common, [cut], [shares[name] for name in left])
+        for name, (result, unwritten) in zip(left, self._executor.map(label, **jobs), strict=True):
+            results[name] = result
+            while unwritten:
+                targets.write(*unwritten.pop())
+        if self._transaction is not None:
+            self._transaction.confirm()
+            if set(shares) - receipts.names():
+                raise StoreError(
+                    f"What the workers wrote has not arrived in {self._transaction.target.label}. "
+                    "Use a store that this process and all workers share."
+                )
+        ordered = [results[name] for name in shares]
+        return None if ordered[0] is None else reduce(add, ordered)
+
+    def manifest(self) -> dict[str, list[str]]:
+        assert self._tree is not None
+        return self._tree.manifest()
+
+    def datasets(self) -> dict[str, xr.Dataset]:
+        """The groups of an output that stayed in memory."""
+        variables: dict[str, dict[str, Any]] = defaultdict(dict)
+        coordinates: dict[str, dict[str, Any]] = defaultdict(dict)
+        for path, values in self.arrays.items():
+            group, _, name = path.rpartition("/")
+            held = variables if declared(path) else coordinates
+            held[group][name] = xr.Variable(self._dims[path], values, _attrs(path))
+        groups = dict.fromkeys(path.rpartition("/")[0] for path in self.arrays)
+        return {f"/{group}": xr.Dataset(variables[group], coordinates[group]) for group in groups}
+
+    def _declare(self, path: str, dim: str | None) -> dict[str, str]:
+        group, _, name = path.rpartition("/")
+        variable = declared(path)
+        self._dims[path] = variable.dims if variable else (dim or name,)
+        if self._tree is not None:
+            for ancestor in (group.partition("/")[0], group):
+                if ancestor and ancestor not in self._tree.manifest():
+                    self._tree.add_group(ancestor)
+        return _attrs(path)
+
+
+class _Targets:
+    """The arrays that tasks write, each with its gene axis.
+
+    A copy sent to another process loses the arrays that live in memory. A task there hands its
+    blocks back instead, for the driver to write.
+    """
+
+    def __init__(self, arrays: Mapping[str, tuple[Target, int]]) -> None:
+        self.arrays = arrays
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Targets, ({p: a for p, a in self.arrays.items() if isinstance(a[0], StoredArray)},)
+
+    def write(self, path: str, span: slice, values: NDArray[Any]) -> None:
+        array, axis = self.arrays[path]
+        region = (*[slice(None)] * axis, span)
+        if isinstance(array, StoredArray):
+            array.write(region, values)
+        else:
+            array[region] = values
+
+
+def _fill(common: Any, slabs: Slabs) -> tuple[Any, list[Any]]:
+    kernel, shared, targets, receipts = common
+    unwritten = []
+
+    def write(path: str, span: slice, values: NDArray[Any]) -> None:
+        if path in targets.arrays:
+            targets.write(path, span, values)
+        else:
+            unwritten.append((path, span, values))
+
+    result = kernel(shared, slabs, write)
+    receipts.save(str(slabs.spans[0].start), {"result": result})
+    return result, unwritten
+
+
+def _attrs(path: str) -> dict[str, str]:
+    variable = declared(path)
+    return {"description": variable.meaning} if variable else {}

@@ -1,0 +1,154 @@
+"""Tasks that read arrays slab by slab, whether these are stored, in memory or lazy.
+
+A stored array is read inside the task that uses it, so its chunks never pass through Dask.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import dask.array as da
+import google_crc32c
+import numpy as np
+from dask.base import optimize
+from dask.optimization import cull
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from blast_dask.runtime.execution import Bulky
+from blast_dask.store.arrays import StoredArray
+
+Array: TypeAlias = NDArray[Any] | StoredArray | da.Array
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Arrays that are cut alike along one axis, into slabs of `length`."""
+
+    arrays: Sequence[Array]
+    axis: int
+    length: int
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        size = self.arrays[0].shape[self.axis]
+        return [slice(i, min(i + self.length, size)) for i in range(0, size, self.length)]
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether a task's inputs all arrive before it starts, so that it should take one slab."""
+        return any(isinstance(array, da.Array) for array in self.arrays)
+
+    @cached_property
+    def lazy_blocks(self) -> tuple[dict[Any, Any], dict[int, str]]:
+        """The graph that makes the slabs of the lazy arrays, and each array's name in it."""
+        graph: dict[Any, Any] = {}
+        names = {}
+        for position, array in enumerate(self.arrays):
+            if isinstance(array, da.Array):
+                chunks = [self.length if axis == self.axis else -1 for axis in range(array.ndim)]
+                (ready,) = optimize(array.rechunk(tuple(chunks), method="tasks"))
+                graph.update(ready.__dask_graph__())
+                names[position] = ready.name
+        return graph, names
+
+    def pieces(self, slab: int) -> Iterator[Bulky | TaskRef]:
+        """What a task must be handed to see one slab."""
+        for position, array in enumerate(self.arrays):
+            if isinstance(array, da.Array):
+                index = [slab if axis == self.axis else 0 for axis in range(array.ndim)]
+                yield TaskRef((self.lazy_blocks[1][position], *index))
+            elif not isinstance(array, StoredArray):
+                yield Bulky(array[_along(self.axis, self.spans[slab])])
+
+
+class Share(NamedTuple):
+    """One task's work: which cut, and which of its slabs."""
+
+    cut: int
+    slabs: Sequence[int]
+
+
+@dataclass
+class Slabs:
+    """Inside a task, yields the span and the arrays' blocks for each of its slabs.
+
+    Attributes
+    ----------
+    dtype
+        If set, blocks come in this type and are the task's own to change.
+    digest
+        If not None, a checksum of what was read is added to it.
+    """
+
+    cut: int
+    axis: int
+    spans: Sequence[slice]
+    stored: Sequence[StoredArray | None]
+    pieces: Sequence[Any]
+    dtype: Any = None
+    digest: int | None = None
+
+    def __iter__(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
+        pieces = iter(self.pieces)
+        for span in self.spans:
+            blocks = [self._block(i, span, pieces) for i in range(len(self.stored))]
+            yield span, blocks
+            # Free this slab before the next is read.
+            blocks.clear()
+
+    def _block(self, position: int, span: slice, pieces: Iterator[Any]) -> NDArray[Any]:
+        stored = self.stored[position]
+        block = np.asarray(next(pieces)) if stored is None else stored[_along(self.axis, span)]
+        if self.digest is not None:
+            place = google_crc32c.value(f"{self.cut} {position} {span.start}".encode())
+            data = np.ascontiguousarray(block).reshape(-1).view(np.uint8)
+            self.digest += google_crc32c.extend(place, data) ** 2
+        if self.dtype is None:
+            return block
+        if stored is None:
+            return np.array(block, self.dtype, order="C")
+        return np.ascontiguousarray(block, self.dtype)
+
+
+def slab_jobs(
+    kernel: Callable[[Any, Slabs], Any], shared: Any, cuts: Sequence[Cut], shares: Sequence[Share]
+) -> dict[str, Any]:
+    """The arguments of `Executor.map` that run ``kernel(shared, slabs)`` for each share."""
+    jobs, upstream = [], {}
+    for cut, slabs in shares:
+        pieces = [piece for slab in slabs for piece in cuts[cut].pieces(slab)]
+        jobs.append((cut, [cuts[cut].spans[slab] for slab in slabs], *pieces))
+    for each in cuts:
+        upstream.update(each.lazy_blocks[0])
+    needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
+    sources = [
+        (each.axis, [array if isinstance(array, StoredArray) else None for array in each.arrays])
+        for each in cuts
+    ]
+    return {
+        "function": _run_kernel,
+        "jobs": jobs,
+        "shared": Bulky((kernel, shared, sources)),
+        "upstream": cull(upstream, needed)[0] if needed else None,
+    }
+
+
+def _run_kernel(common: Any, cut: int, spans: Sequence[slice], *pieces: Any) -> Any:
+    kernel, shared, sources = common
+    axis, stored = sources[cut]
+    return kernel(shared, Slabs(cut, axis, spans, stored, pieces))
+
+
+def add(left: Any, right: Any) -> Any:
+    """Add two results of the same nested shape. A key that only one of them has is kept."""
+    if isinstance(left, dict):
+        return left | right | {key: add(left[key], right[key]) for key in left if key in right}
+    if isinstance(left, list | tuple):
+        return [add(a, b) for a, b in zip(left, right, strict=True)]
+    return left + right
+
+
+def _along(axis: int, span: slice) -> tuple[slice, ...]:
+    return (*[slice(None)] * axis, span)

@@ -1,0 +1,91 @@
+"""Studies known only through inner products of their rows, which is all that the factors need.
+
+Each study Y is replaced by Q'Y for an orthonormal Q. Vectors over the rows of these
+compressed studies are called coordinates; Q turns them into vectors over samples.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs
+
+# An eigenvalue this far below the largest is rounding error.
+_NUMERICAL_ZERO = 1e-12
+
+
+class CompressedStudies(ABC):
+    """The stacked rows Z of all studies, through ZZ'."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self.rows = consecutive(sizes)
+        self.size = sum(sizes)
+        self._spectra: dict[int, tuple[int, Matrix, Matrix]] = {}
+
+    @abstractmethod
+    def own(self, study: int) -> Matrix:
+        """One study's diagonal block of ZZ'."""
+
+    @abstractmethod
+    def times(self, coordinates: Matrix) -> Matrix:
+        """ZZ' times a matrix."""
+
+    @abstractmethod
+    def between(self, blocks: Sequence[Matrix]) -> Matrix:
+        """T'ZZ'T for the block-diagonal T with one block for each study."""
+
+    def spectrum(self, study: int, count: int) -> tuple[Matrix, Matrix]:
+        """A study's leading squared singular values and left vectors; fewer if its rank is less."""
+        if self._spectra.get(study, (-1,))[0] < count:
+            values, vectors = leading_eigenpairs(self.own(study), count)
+            rank = np.count_nonzero(values > _NUMERICAL_ZERO * values[:1])
+            self._spectra[study] = count, values[:rank], vectors[:, :rank]
+        _, values, vectors = self._spectra[study]
+        return values[:count], vectors[:, :count]
+
+
+class GramStudies(CompressedStudies):
+    """For wide data, where ZZ' is small and Z is not."""
+
+    def __init__(self, gram: Matrix, sizes: Sequence[int]) -> None:
+        super().__init__(sizes)
+        self._gram = gram
+
+    def own(self, study: int) -> Matrix:
+        return self._gram[self.rows[study], self.rows[study]]
+
+    def times(self, coordinates: Matrix) -> Matrix:
+        return self._gram @ coordinates
+
+    def between(self, blocks: Sequence[Matrix]) -> Matrix:
+        pairs = list(zip(blocks, self.rows, strict=True))
+        left = np.vstack([block.T @ self._gram[rows] for block, rows in pairs])
+        return np.hstack([left[:, rows] @ block for block, rows in pairs])
+
+
+class RowStudies(CompressedStudies):
+    """For tall data, where Z itself is small."""
+
+    def __init__(self, studies: Sequence[Matrix]) -> None:
+        super().__init__([len(study) for study in studies])
+        self.studies = studies
+        self._own: dict[int, Matrix] = {}
+
+    def own(self, study: int) -> Matrix:
+        if study not in self._own:
+            self._own[study] = self.studies[study] @ self.studies[study].T
+        return self._own[study]
+
+    def over_genes(self, coordinates: Matrix) -> Matrix:
+        """Z' times a matrix."""
+        parts = (z.T @ coordinates[rows] for z, rows in zip(self.studies, self.rows, strict=True))
+        return np.asarray(sum(parts))
+
+    def times(self, coordinates: Matrix) -> Matrix:
+        right = self.over_genes(coordinates)
+        return np.vstack([study @ right for study in self.studies])
+
+    def between(self, blocks: Sequence[Matrix]) -> Matrix:
+        stacked = np.vstack([b.T @ z for b, z in zip(blocks, self.studies, strict=True)])
+        return stacked @ stacked.T

@@ -1,0 +1,77 @@
+"""Projection averaging, and the specific and shared factors that follow from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blast_dask.model.compressed import CompressedStudies
+from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs, leading_eigenvectors
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Factors as coordinates over the rows Z of the compressed studies.
+
+    Attributes
+    ----------
+    axes
+        Z' times these gives the leading eigenvectors of the mean projector.
+    specific
+        For each study, its specific scores, with columns of unit length.
+    shared
+        The shared scores of all studies, stacked, with columns of unit length.
+    """
+
+    axes: Matrix
+    specific: list[Matrix]
+    shared: Matrix
+
+
+def average_projectors(
+    studies: CompressedStudies, ranks: Sequence[int], weights: Sequence[float]
+) -> tuple[Matrix, Matrix]:
+    """The eigenvalues of the weighted mean of the studies' projectors, and its axes."""
+    blocks = []
+    for study, (rank, weight) in enumerate(zip(ranks, weights, strict=True)):
+        values, vectors = studies.spectrum(study, rank)
+        blocks.append(vectors * np.sqrt(weight / values))
+    if len(blocks) == 1:
+        # Every eigenvalue is 1, so the study's own order breaks the tie.
+        return np.ones(ranks[0]), blocks[0]
+    values, vectors = leading_eigenpairs(studies.between(blocks), sum(ranks))
+    # No more axes than the smallest rank are ever shared, and their eigenvalues are positive.
+    leading = vectors[:, : min(ranks)] / np.sqrt(values[: min(ranks)])
+    pieces = zip(blocks, consecutive(ranks), strict=True)
+    return np.minimum(values, 1), np.vstack([block @ leading[rows] for block, rows in pieces])
+
+
+def find_factors(
+    studies: CompressedStudies, axes: Matrix, specific_ranks: Sequence[int]
+) -> Factors:
+    """Take specific factors from what the shared axes leave, and shared ones from the rest."""
+    along_axes = studies.times(axes)
+    specific = [
+        _beside_axes(studies.own(study), along_axes[rows], rank)
+        for study, (rows, rank) in enumerate(zip(studies.rows, specific_ranks, strict=True))
+    ]
+
+    def without_specific(coordinates: Matrix) -> Matrix:
+        pairs = zip(specific, studies.rows, strict=True)
+        return np.vstack([coordinates[rows] - u @ (u.T @ coordinates[rows]) for u, rows in pairs])
+
+    shared = leading_eigenvectors(
+        lambda x: without_specific(studies.times(without_specific(x))), studies.size, axes.shape[1]
+    )
+    return Factors(axes, specific, without_specific(shared))
+
+
+def signs(scores: Matrix) -> Matrix:
+    """+1 or −1 for each factor, so that its scores have their longer tail on the right."""
+    # The first sample decides for scores that are exactly symmetric.
+    return np.where(np.sum(scores * scores * scores, axis=0) + 1e-3 * scores[0] < 0, -1.0, 1.0)
+
+
+def _beside_axes(own: Matrix, along_axes: Matrix, rank: int) -> Matrix:
+    rest = own - along_axes @ along_axes.T
+    return leading_eigenvectors(lambda x: rest @ x, len(rest), rank)

@@ -1,0 +1,93 @@
+"""Small dense linear algebra that the solvers share."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+Matrix: TypeAlias = NDArray[Any]
+
+_LARGEST_DENSE_PROBLEM = 300
+_STRIP_ROWS = 384
+
+
+def leading_eigenpairs(matrix: Matrix, count: int) -> tuple[Matrix, Matrix]:
+    """The `count` largest eigenvalues of a symmetric matrix, descending, and their vectors."""
+    size = len(matrix)
+    count = min(count, size)
+    if count == 0:
+        return np.zeros(0), np.zeros((size, 0))
+    values: Matrix = np.zeros(0)
+    if 4 * count < size:
+        values, vectors = scipy.linalg.eigh(
+            matrix, subset_by_index=(size - count, size - 1), check_finite=False
+        )
+    # LAPACK's subset drivers can come back short when eigenvalues are tied.
+    if len(values) < count:
+        values, vectors = np.linalg.eigh(matrix)
+    return np.maximum(values[::-1][:count], 0), np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def leading_eigenvectors(times: Callable[[Matrix], Matrix], size: int, count: int) -> Matrix:
+    """The same vectors, for a positive semi-definite matrix known by its products."""
+    if count == 0:
+        return np.zeros((size, 0))
+    if size > max(_LARGEST_DENSE_PROBLEM, 8 * count):
+        operator = LinearOperator((size, size), lambda x: times(x.reshape(-1, 1)), dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        try:
+            return eigsh(operator, count, which="LA", v0=start, tol=1e-11)[1][:, ::-1].copy()
+        except ArpackError:
+            pass
+    return leading_eigenpairs(times(np.eye(size)), count)[1]
+
+
+def orthonormal(blocks: Sequence[Matrix]) -> Matrix:
+    """An orthonormal basis whose first j columns span the blocks' first j, for every j."""
+    return np.linalg.qr(np.hstack(blocks))[0]
+
+
+def consecutive(sizes: Sequence[int]) -> list[slice]:
+    """The slices of pieces of these sizes, laid end to end."""
+    edges = [0, *itertools.accumulate(sizes)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def empty_strips(size: int) -> list[Matrix]:
+    """A zero symmetric matrix, kept as strips of rows that stop at the diagonal: half the bytes."""
+    starts = range(0, size, _STRIP_ROWS)
+    return [np.zeros((min(_STRIP_ROWS, size - i), min(i + _STRIP_ROWS, size))) for i in starts]
+
+
+def add_gram(strips: list[Matrix], rows: Matrix) -> None:
+    """Add ``rows @ rows.T``, multiplying in the precision of `rows` and summing in float64."""
+    for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
+        strip[:, : span.start] += rows[span] @ rows[: span.start].T
+        strip[:, span] += rows[span] @ rows[span].T
+
+
+def from_strips(strips: Sequence[Matrix]) -> Matrix:
+    """The whole symmetric matrix."""
+    size = strips[-1].shape[1]
+    whole = np.empty((size, size))
+    for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
+        whole[span, : span.stop] = strip
+        whole[: span.start, span] = strip[:, : span.start].T
+    return whole
+
+
+def relative_change(gram: Matrix) -> float:
+    """‖AA' − BB'‖ / ‖BB'‖ in the Frobenius norm, from the Gram matrix of [A B]."""
+    half = len(gram) // 2
+    old, new, cross = gram[:half, :half], gram[half:, half:], gram[:half, half:]
+    squared = np.sum(old**2) + np.sum(new**2) - 2 * np.sum(cross**2)
+    return float(np.sqrt(max(squared, 0) / np.sum(new**2))) if new.any() else 0.0
+
+
+def row_norms(matrix: Matrix) -> Matrix:
+    """The squared length of each row."""
+    return np.einsum("...k,...k->...", matrix, matrix)

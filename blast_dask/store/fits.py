@@ -1,0 +1,98 @@
+"""The fit store: each variable declared once, and the function that opens a fit."""
+
+from typing import NamedTuple
+
+import xarray as xr
+
+from blast_dask.errors import BlastError
+from blast_dask.store.formats import FIT, check_kind, read_finished
+from blast_dask.store.location import Location, StorageOptions, StoreLike
+from blast_dask.store.tree import open_tree
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    meaning: str
+
+
+_SHARED, _SPECIFIC = ("gene", "shared_factor"), ("gene", "specific_factor")
+_DRAWS = ("chain", "draw")
+
+# A * stands for the name of a study.
+VARIABLES = {
+    "estimates/shared_loadings": Variable(_SHARED, "loadings of the shared factors"),
+    "estimates/noise_variance": Variable(("gene",), "noise variance over all studies"),
+    "estimates/*/specific_loadings": Variable(_SPECIFIC, "loadings of the study's own factors"),
+    "estimates/*/shared_scores": Variable(("obs", "shared_factor"), "shared factor scores"),
+    "estimates/*/specific_scores": Variable(("obs", "specific_factor"), "specific factor scores"),
+    "estimates/*/center": Variable(("gene",), "what was subtracted from the data"),
+    "estimates/*/scale": Variable(("gene",), "what the data were then divided by"),
+    "estimates/*/noise_variance": Variable(("gene",), "noise variance in this study"),
+    "posterior/shared_loadings": Variable((*_DRAWS, *_SHARED), "draws of the shared loadings"),
+    "posterior/noise_variance": Variable((*_DRAWS, "gene"), "draws of the pooled noise variance"),
+    "posterior/*/specific_loadings": Variable((*_DRAWS, *_SPECIFIC), "draws of specific loadings"),
+    "posterior/*/noise_variance": Variable(
+        (*_DRAWS, "gene"), "draws of the study's noise variance"
+    ),
+    "diagnostics/jic": Variable(("study", "rank"), "JIC; NaN at ranks that were not searched"),
+    "diagnostics/projector_spectrum": Variable(("component",), "eigenvalues of the mean projector"),
+    "diagnostics/solver_change": Variable(("sweep",), "relative change of the fit in each sweep"),
+    "diagnostics/solver_converged": Variable((), "whether the solver met its tolerance"),
+    "diagnostics/shared_inflation": Variable((), "variance inflation of the shared loadings"),
+    "diagnostics/specific_inflation": Variable(("study",), "inflation of the specific loadings"),
+    "statistics/gene_index": Variable(("gene",), "position that picks the gene's random numbers"),
+    "statistics/whitening": Variable(("gene",), "what the gene was divided by to find the scores"),
+    "statistics/residual_variance": Variable(("gene",), "mean square left by the factors"),
+    "statistics/*/sum_squares": Variable(("gene",), "sum of squares, after centring and scaling"),
+    "statistics/*/shared_products": Variable(_SHARED, "the data times the shared scores"),
+    "statistics/*/specific_products": Variable(_SPECIFIC, "the data times the specific scores"),
+    "statistics/*/residual_variance": Variable(("gene",), "mean square left in this study"),
+    "statistics/*/noise_correction": Variable(("gene",), "the joint calibration's factor on noise"),
+}
+
+
+def declared(path: str) -> Variable | None:
+    """The variable at a path such as ``estimates/liver/center``; None for a coordinate."""
+    group, *study, name = path.split("/") if "/" in path else ("", path)
+    return VARIABLES.get("/".join([group, *["*" for _ in study], name]))
+
+
+def open_fit(
+    store: "StoreLike | Location", *, storage_options: StorageOptions = None
+) -> xr.DataTree:
+    """Open a fit lazily.
+
+    Parameters
+    ----------
+    store : path, URL or Zarr store
+        What `fit` or `sample` wrote.
+    storage_options : mapping, optional
+        Passed to fsspec when `store` is a URL.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups ``estimates``, ``diagnostics``, ``statistics`` and, if there are draws,
+        ``posterior``. ``attrs["studies"]`` lists the studies in order.
+
+    Raises
+    ------
+    StoreError
+        If the store is absent, unfinished or of a newer format. A lost or damaged chunk
+        raises when it is read.
+    """
+    location = Location.of(store, storage_options)
+    names = {path.rpartition("/")[2] for path in VARIABLES}
+    return open_tree(location, read_finished(location, FIT), names)
+
+
+def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = None) -> xr.DataTree:
+    """Accept a fit or its store, and refuse anything else."""
+    if isinstance(fit, xr.Dataset | xr.DataArray):
+        raise BlastError("This is only part of a fit. Pass the whole tree that fit returned.")
+    if not isinstance(fit, xr.DataTree):
+        return open_fit(fit, storage_options=storage_options)
+    check_kind("This tree", fit.attrs, FIT)
+    if "estimates" not in fit.children:
+        raise BlastError("This fit has no estimates. Open its store with open_fit to learn why.")
+    return fit
