@@ -1,9 +1,9 @@
 """Time and peak memory of `blast-dask prepare` on a large .h5ad file and a large text table.
 
-    python benchmarks/prepare_memory.py SCRATCH [--scale 0.1 1] [--cases h5ad text] [-- OPTIONS]
+    python benchmarks/prepare_memory.py SCRATCH [--scale 0.1 1] [--cases csr csc text] [-- OPTIONS]
 
 At scale 1 the inputs are a sparse .h5ad of 500,000 cells by 20,000 genes (5% non-zero, four
-interleaved batches) and a 2 GB table with genes in rows. They need about 15 GB in SCRATCH.
+interleaved batches) and a 2 GB table with genes in rows. They need about 20 GB in SCRATCH.
 OPTIONS go to the command, for example `-- --workers 2`. Linux and macOS only.
 """
 
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 GENES, DENSITY, BATCHES = 20_000, 0.05, 4
@@ -21,7 +22,7 @@ CELLS, TEXT_BYTES, TEXT_SAMPLES = 500_000, 2e9, 1_000
 _BLOCK = 1_000
 
 
-def write_h5ad(path: Path, scale: float) -> None:
+def write_h5ad(path: Path, scale: float, by_gene: bool = False) -> None:
     import h5py
     import numpy as np
     import pandas as pd
@@ -32,13 +33,19 @@ def write_h5ad(path: Path, scale: float) -> None:
     batch = pd.Categorical(rng.integers(BATCHES, size=cells).astype(str))
     obs = pd.DataFrame({"batch": batch}, [f"cell{i}" for i in range(cells)])
     # One pattern of non-zeros, with new counts for each block, keeps this quick.
-    pattern = sparse.csr_array(rng.random((_BLOCK, GENES), np.float32) < DENSITY)
-    blocks, stored = cells // _BLOCK, pattern.nnz
+    if by_gene:
+        # Each cell has one gene of every twenty, so that none is empty.
+        period = round(1 / DENSITY)
+        pattern = sparse.csr_array(np.arange(period)[:, None] == rng.integers(period, size=cells))
+    else:
+        pattern = sparse.csr_array(rng.random((_BLOCK, GENES), np.float32) < DENSITY)
+    blocks, stored = (GENES if by_gene else cells) // pattern.shape[0], pattern.nnz
+    encoding = "csc_matrix" if by_gene else "csr_matrix"
     with h5py.File(path, "w") as file:
         write_elem(file, "obs", obs)
         write_elem(file, "var", pd.DataFrame(index=[f"gene{j}" for j in range(GENES)]))
         matrix = file.create_group("X")
-        matrix.attrs.update({"encoding-type": "csr_matrix", "shape": (cells, GENES)})
+        matrix.attrs.update({"encoding-type": encoding, "shape": (cells, GENES)})
         matrix["indptr"] = np.append(0, np.cumsum(np.tile(np.diff(pattern.indptr), blocks)))
         data = matrix.create_dataset("data", (blocks * stored,), np.float32)
         indices = matrix.create_dataset("indices", (blocks * stored,), np.int32)
@@ -60,7 +67,8 @@ def write_text(path: Path, scale: float) -> None:
 
 
 CASES = {
-    "h5ad": (write_h5ad, "cells.h5ad", ["--counts", "--group-by", "batch"]),
+    "csr": (write_h5ad, "cells.h5ad", ["--counts", "--group-by", "batch"]),
+    "csc": (partial(write_h5ad, by_gene=True), "cells.h5ad", ["--counts", "--group-by", "batch"]),
     "text": (write_text, "table.tsv", []),
 }
 
@@ -99,7 +107,7 @@ def main() -> None:
                 paths = [str(folder / name), "-o", str(folder / "studies.zarr")]
                 seconds, busy, peak = measure([*paths, *options, *passed_on])
                 size = (folder / name).stat().st_size / 1e9
-                row = f"{case}  {scale:5g}  {size:8.2f}  {seconds:7.1f}  {busy:11.1f}"
+                row = f"{case:4}  {scale:5g}  {size:8.2f}  {seconds:7.1f}  {busy:11.1f}"
                 print(f"{row}  {peak / 1e6:7.0f}", flush=True)
             finally:
                 shutil.rmtree(folder)

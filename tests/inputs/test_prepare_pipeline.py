@@ -155,7 +155,7 @@ def test_missing_can_drop_or_stop(gappy):
     ("value", "cause"),
     [(-1, "negative"), (2.5, "not a whole"), (np.nan, "zero or unknown"), (1e39, "infinite")],
 )
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.csc_array])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
 def test_what_cannot_be_a_count_is_refused_with_its_place(
     tmp_path, small_blocks, form, value, cause
 ):

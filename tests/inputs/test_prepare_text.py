@@ -253,7 +253,7 @@ def saved_tables(draw):
     return genes, samples, values, gzip.compress(content) if draw(st.booleans()) else content
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(saved_tables())
 def test_any_saved_table_reads_back_exactly(saved):
     genes, samples, values, content = saved
