@@ -148,9 +148,7 @@ def _lazy(
     whole = (*chunks, *shape[len(chunks) :])
     meta = np.empty((0,) * len(shape), dtype)
     block = partial(_block, function, shape, chunks)
-    return da.map_blocks(
-        block, chunks=da.core.normalize_chunks(whole, shape), meta=meta, name="simulate"
-    )
+    return da.map_blocks(block, chunks=da.core.normalize_chunks(whole, shape), meta=meta)
 
 
 def _block(
