@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args.run(args)
         except KeyboardInterrupt:
-            _complain("interrupted. Run the same command again to go on.")
+            _complain("interrupted. Run the same command again; a fit goes on where it stopped.")
             return 130
         except Exception as error:
             if os.environ.get("BLAST_DASK_DEBUG"):

@@ -31,7 +31,7 @@ class Output:
         self._tree = None if transaction is None else TreeWriter(transaction.staged)
         self._dims: dict[str, tuple[str, ...]] = {}
         self.arrays: dict[str, Target] = {}
-        self.checkpoints = Checkpoints(transaction and transaction.scratch)
+        self.checkpoints = Checkpoints(transaction.scratch if transaction else None)
 
     def put(self, path: str, values: Any, dim: str | None = None, **attrs: str) -> None:
         """Add a whole variable, or a coordinate along `dim` (by default, its own name)."""
@@ -139,7 +139,10 @@ class _Targets:
 
 def _fill(common: Any, slabs: Slabs) -> tuple[Any, list[Any]]:
     kernel, shared, targets, receipts = common
-    unwritten = []
+    name, unwritten = str(slabs.spans[0].start), []
+    # When a worker dies, Dask runs its finished tasks again for their results.
+    if receipt := receipts.load(name):
+        return receipt["result"], []
 
     def write(path: str, span: slice, values: NDArray[Any]) -> None:
         if path in targets.arrays:
@@ -148,7 +151,7 @@ def _fill(common: Any, slabs: Slabs) -> tuple[Any, list[Any]]:
             unwritten.append((path, span, values))
 
     result = kernel(shared, slabs, write)
-    receipts.save(str(slabs.spans[0].start), {"result": result})
+    receipts.save(name, {"result": result})
     return result, unwritten
 
 

@@ -86,9 +86,12 @@ def sample(
     inflation = None
     if model.settings.inflates:
         found = tree["diagnostics"]
-        inflation = [float(found["shared_inflation"]), *found["specific_inflation"].values.tolist()]
+        inflation = [
+            float(found["shared_inflation"]),
+            *found["specific_inflation"].to_numpy().tolist(),
+        ]
     settings = tree.attrs["settings"] | {"draws": model.settings.draws, "seed": seed}
-    attrs = tree.attrs | {"settings": settings, "seed": seed}
+    attrs: dict[Any, Any] = tree.attrs | {"settings": settings, "seed": seed}
     size = _draw_bytes(model, tree.sizes["gene"])
     if store is None:
         if size > own_memory() / 2:
@@ -108,7 +111,11 @@ def sample(
         _check_in_place(whole, target, overwrite)
     # Work can be resumed only if the stamp of a store vouches for the input.
     untouched = all(isinstance(arrays[path], StoredArray) for path in sampler_inputs(model))
-    recipe = {"fit": tree.attrs.get("id"), "draws": model.settings.draws, "seed": seed}
+    recipe: dict[str, Any] = {
+        "fit": tree.attrs.get("id"),
+        "draws": model.settings.draws,
+        "seed": seed,
+    }
     with Transaction(
         target,
         FIT,
@@ -141,7 +148,7 @@ def gene_positions(fit: xr.DataTree, genes: Any) -> Any:
     if unknown := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
         raise BlastError(
             f"The fit has no gene {some_of(unknown)}. Its genes look like "
-            f"{some_of(fit['gene'].values)}; check the spelling, and that prepare kept them."
+            f"{some_of(fit['gene'].to_numpy())}; check the spelling, and that prepare kept them."
         )
     if not labels or len(set(labels)) < len(labels):
         raise BlastError("The list of genes is empty or has repeats. Name each gene once.")

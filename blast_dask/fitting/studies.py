@@ -113,7 +113,7 @@ def as_member(name: str, value: Any) -> Member:
         if "expression" not in value.data_vars:
             raise BlastError(f"Study {name!r} has no variable 'expression'. Pass the array itself.")
         value = value["expression"]
-    genes, obs, metadata = None, None, {}
+    genes, obs, metadata = None, None, dict[str, Any]()
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         value, genes, obs, metadata = _from_xarray(value)
     elif isinstance(value, pd.DataFrame):
@@ -124,7 +124,8 @@ def as_member(name: str, value: Any) -> Member:
     if genes is not None and not (index := pd.Index(genes)).is_unique:
         raise BlastError(
             f"Study {name!r} has duplicate gene labels: "
-            f"{some_of(index[index.duplicated()].unique())}. Make them unique, or let prepare merge them."
+            f"{some_of(index[index.duplicated()].unique())}. "
+            "Make them unique, or let prepare merge them."
         )
     return Member(name, values, genes, numbered(values.shape[0]) if obs is None else obs, metadata)
 

@@ -80,7 +80,7 @@ class _Study:
         if not center:
             product = product + np.outer(sums.samples * sums.mean, sums.projected_mean)
             squares = squares + sums.samples * sums.mean**2
-        if not np.isfinite(product.sum() + squares.sum()):
+        if not (np.isfinite(product).all() and np.isfinite(squares).all()):
             raise Overflow
         self.center = sums.mean * center
         self.scale = spread(sums.sum_squares * side.settings.scale, sums.samples)

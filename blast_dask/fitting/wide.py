@@ -218,7 +218,7 @@ def _guides(state: State) -> Matrix:
 
 
 def _finite(arrays: list[Matrix]) -> list[Matrix]:
-    if not all(np.isfinite(array.sum()) for array in arrays):
+    if not all(np.isfinite(array).all() for array in arrays):
         raise Overflow
     return arrays
 

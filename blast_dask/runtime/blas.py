@@ -1,7 +1,8 @@
 """One BLAS thread per task: Dask supplies the parallelism, and results repeat bit for bit."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -22,16 +23,28 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
+    """Limit BLAS for this thread, whether its limit is the thread's own or the process's."""
     global _users, _limit
+    # The first thread in sets a process-wide limit, and the last one out lifts it.
     with _lock:
         if _users == 0:
-            _limit = _controller().limit(limits=1, user_api="blas")
+            _limit = _in_passing_thread(_limit_blas)
         _users += 1
     try:
-        yield
+        with _limit_blas():
+            yield
     finally:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.restore_original_limits()
+                _in_passing_thread(_limit.restore_original_limits)
+
+
+def _limit_blas() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _in_passing_thread(function: Callable[[], Any]) -> Any:
+    """threadpoolctl ignores all other threads for as long as the one that set a limit lives."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()

@@ -1,5 +1,6 @@
 """Map a function over jobs as one Dask graph, and optionally combine the results pairwise."""
 
+import pickle
 import sys
 import threading
 import uuid
@@ -8,6 +9,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from typing import Any
 
+import cloudpickle
 import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
@@ -16,12 +18,13 @@ from tqdm import tqdm
 
 from blast_dask.runtime.blas import single_threaded_blas
 
-_ATTEMPTS = 4
+_ATTEMPTS = 8
+_LARGEST_GRAPH_BYTES = 6 * 2**20
 
 
 @dataclass(frozen=True)
 class Bulky:
-    """An argument too large for a graph. On a cluster it is sent to the workers directly."""
+    """An argument that may be too large for a graph, and is then sent to the workers directly."""
 
     value: Any
 
@@ -178,7 +181,9 @@ class _Gate:
 
 def _run_locally(graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     gate, jobs = _Gate(), set(graph.jobs)
-    tasks = graph.tasks | {key: DataNode(key, _Box(v)) for key, v in graph.bulky.items()}
+    tasks: dict[Any, Any] = graph.tasks | {
+        key: DataNode(key, _Box(v)) for key, v in graph.bulky.items()
+    }
     tasks |= {key: Task(key, gate.run, *tasks[key].args) for key in graph.jobs}
     get = get_scheduler() or dask.threaded.get
     try:
@@ -193,11 +198,17 @@ def _run_locally(graph: Graph, bar: "tqdm[Any]") -> list[Any]:
 def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     from distributed import as_completed
 
-    sent = (
-        client.scatter([_Box(v) for v in graph.bulky.values()], hash=False) if graph.bulky else []
-    )
-    futures = dict(zip(graph.bulky, sent, strict=True))
-    tasks = dict(graph.tasks)
+    # What travels in the graph outlives any worker, so only what must is scattered.
+    inside, outside, room = {}, {}, _LARGEST_GRAPH_BYTES
+    for key, value in graph.bulky.items():
+        size = pickled_size(value)
+        if size <= room:
+            inside[key], room = DataNode(key, _Box(value)), room - size
+        else:
+            outside[key] = _Box(value)
+    sent = client.scatter(list(outside.values()), hash=False) if outside else []
+    futures: dict[Any, Any] = dict(zip(outside, sent, strict=True))
+    tasks: dict[Any, Any] = graph.tasks | inside
     for key in graph.jobs if futures else ():
         arguments = (
             futures.get(a.key, a) if isinstance(a, TaskRef) else a for a in tasks[key].args
@@ -216,6 +227,13 @@ def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     finally:
         for future in (*results, *sent):
             future.release()
+
+
+def pickled_size(value: Any) -> int:
+    """The bytes that sending a value takes. Contiguous arrays in it are not copied to find out."""
+    buffers: list[pickle.PickleBuffer] = []
+    outline = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(outline) + sum(memoryview(buffer).nbytes for buffer in buffers)
 
 
 def _nothing(_: object) -> None:

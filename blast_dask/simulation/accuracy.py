@@ -11,7 +11,9 @@ from blast_dask.model.linalg import Matrix
 def errors_against(truth: xr.DataTree, fit: xr.DataTree) -> dict[str, float]:
     """Relative errors of the covariances, and Procrustes errors of the scores."""
     estimates = fit["estimates"]
-    if set(estimates.children) != set(truth.children) or not fit["gene"].equals(truth["gene"]):
+    if set(estimates.children) != set(truth.children) or not np.array_equal(
+        fit["gene"], truth["gene"]
+    ):
         raise BlastError("This fit has other studies or genes. Pass a fit of the whole simulation.")
     pairs = [(estimates.children[name], true) for name, true in truth.children.items()]
     errors = {

@@ -1,7 +1,7 @@
 """`simulate`: studies whose true parameters are known."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -100,7 +100,7 @@ def simulate(
     require_choice("design", design, DEFAULTS)
     default = DEFAULTS[design]
     if studies is None:
-        listed = [np.size(each) for each in (samples, specific_ranks) if np.ndim(each)]
+        listed = [len(each) for each in (samples, specific_ranks) if isinstance(each, Sized)]
         studies = listed[0] if listed else default["studies"]
     count = require_count("studies", studies, 1)
     sizes = _for_each("samples", default["samples"] if samples is None else samples, count, 2)

@@ -1,6 +1,7 @@
 """Zarr arrays with checked reads and aligned writes."""
 
 import itertools
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,7 +11,8 @@ import google_crc32c
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
-from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
+from zarr.codecs import BytesCodec, Crc32cCodec
+from zarr.storage import StorePath
 
 from blast_dask.errors import StoreError
 from blast_dask.store.location import Location, write_file
@@ -18,6 +20,10 @@ from blast_dask.store.location import Location, write_file
 Region = tuple[slice, ...]
 
 _CHECKSUM_BYTES = 4
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_TEXT = {"name": "vlen-utf8", "configuration": {}}
+_ZSTD = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
+_CRC32C = {"name": "crc32c"}
 
 
 class StoredArray:
@@ -60,9 +66,13 @@ class StoredArray:
     def open(cls, location: Location) -> "StoredArray":
         """Open an array that this package wrote."""
         try:
-            array = zarr.open_array(location.store, path=location.prefix, zarr_format=3, mode="r")
-        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            return cls._described(location, json.loads((location / "zarr.json").read() or b""))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise StoreError(_damage(location, "its description cannot be read")) from error
+
+    @classmethod
+    def _described(cls, location: Location, metadata: dict[str, Any]) -> "StoredArray":
+        array = zarr.Array.from_dict(StorePath(location.store, location.prefix), metadata)
         return cls(array, complete=True, label=location.label)
 
     @classmethod
@@ -80,22 +90,22 @@ class StoredArray:
         """Create an array with checksummed chunks. Chunks that are already there are kept."""
         dtype = np.dtype(dtype)
         is_text = dtype.kind in "OUT"
-        sizes = [max(1, min(c, n)) for c, n in zip(chunks or shape, shape, strict=True)]
-        (location / "zarr.json").delete()
-        array = zarr.create_array(
-            location.store,
-            name=location.prefix,
-            shape=tuple(shape),
-            chunks=tuple(sizes),
-            dtype=str if is_text else dtype.newbyteorder("="),
-            fill_value=np.nan if dtype.kind == "f" else None,
-            compressors=[ZstdCodec(level=1)] * (compress or is_text) + [Crc32cCodec()],
-            dimension_names=tuple(dims),
-            attributes=dict(attrs or {}),
-            config={"write_empty_chunks": True},
-            zarr_format=3,
-        )
-        return cls(array, complete=True, label=location.label)
+        sizes = [int(max(1, min(c, n))) for c, n in zip(chunks or shape, shape, strict=True)]
+        # Written directly: zarr.create_array takes a dozen requests, and a fit has many arrays.
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [int(size) for size in shape],
+            "data_type": "string" if is_text else dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": sizes}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": "" if is_text else {"f": "NaN", "b": False}.get(dtype.kind, 0),
+            "codecs": [_TEXT if is_text else _BYTES, *[_ZSTD] * (compress or is_text), _CRC32C],
+            "dimension_names": list(dims),
+            "attributes": dict(attrs or {}),
+        }
+        (location / "zarr.json").write(json.dumps(metadata, indent=1).encode())
+        return cls._described(location, metadata)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -115,7 +125,7 @@ class StoredArray:
             return self._read_through_zarr(region)
         pieces = list(self._pieces(region))
         if len(pieces) == 1:
-            return self._read_file(pieces[0][0])[(*pieces[0][1], ...)]
+            return np.asarray(self._read_file(pieces[0][0])[pieces[0][1]])
         values = np.empty(shape, self.dtype)
         for index, in_chunk, in_region in pieces:
             values[in_region] = self._read_file(index)[in_chunk]
@@ -142,7 +152,7 @@ class StoredArray:
             self._array.with_config({"write_empty_chunks": True})[region] = values
             return
         for index, in_chunk, in_region in self._pieces(region):
-            chunk_values = values[(*in_region, ...)]
+            chunk_values = np.asarray(values[in_region])
             if chunk_values.shape != self.chunks:
                 chunk_values = np.full(self.chunks, self._array.fill_value, self.dtype)
                 chunk_values[in_chunk] = values[in_region]

@@ -99,7 +99,11 @@ def read_attrs(location: Location) -> dict[str, Any] | None:
         ) from None
 
 
-def check_kind(label: str, attrs: Mapping[str, Any], kind: Format) -> None:
+def is_ours(attrs: Mapping[str, Any] | None) -> bool:
+    return str((attrs or {}).get("format")) in _FORMATS
+
+
+def check_kind(label: str, attrs: Mapping[Any, Any], kind: Format) -> None:
     """Refuse anything but a store of this kind, at a version that this release knows."""
     found = _FORMATS.get(str(attrs.get("format")))
     if found is None:
@@ -118,7 +122,7 @@ def check_kind(label: str, attrs: Mapping[str, Any], kind: Format) -> None:
 def read_finished(location: Location, kind: Format) -> dict[str, Any]:
     """The root attributes of a finished store of this kind."""
     attrs = read_attrs(location)
-    if attrs is None and not location.children() and not location.exists():
+    if attrs is None and set(location.children()) <= {WORK_FOLDER} and not location.exists():
         raise StoreError(f"There is no store at {location.label}. Check the path.")
     check_kind(location.label, attrs or {}, kind)
     assert attrs is not None

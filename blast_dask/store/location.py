@@ -117,13 +117,20 @@ class Location:
             with suppress(FileExistsError):
                 sync(self.store.fs._pipe_file(self._remote_path, data, mode="create"))
             return
-        buffer = default_buffer_prototype().buffer.from_bytes(data)
-        try:
+        if self.path is None:
+            buffer = default_buffer_prototype().buffer.from_bytes(data)
             sync(self.store.set_if_not_exists(self.prefix, buffer))
-        except PermissionError:
-            # Some file systems have no hard links, which the atomic way needs.
+            return
+        whole = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}")
+        write_file(whole, data)
+        try:
+            os.link(whole, self.path)
+        except OSError:
+            # Either it exists, or the file system has no hard links, which the atomic way needs.
             if not self.exists():
-                self.write(data)
+                whole.replace(self.path)
+        finally:
+            whole.unlink(missing_ok=True)
 
     def children(self) -> list[str]:
         """The names directly under this prefix."""

@@ -18,6 +18,7 @@ from blast_dask.store.formats import (
     Format,
     check_kind,
     format_attrs,
+    is_ours,
     read_attrs,
     write_group,
 )
@@ -36,6 +37,12 @@ def check_output(
             raise StoreError(
                 f"The output {target.label} and the input {source.label} overlap, and inputs are "
                 "never overwritten. Choose an output elsewhere."
+            )
+    for folder in target.path.parents if target.path else ():
+        if (folder / "zarr.json").is_file() and is_ours(read_attrs(Location.of(folder))):
+            raise StoreError(
+                f"The output {target.label} and the store {folder} overlap, and a store holds "
+                "nothing but its own arrays. Choose an output elsewhere."
             )
     if target.store.read_only:
         raise StoreError(f"{target.label} is read-only. Choose an output that can be written.")

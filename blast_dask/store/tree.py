@@ -93,7 +93,8 @@ def open_tree(
         stamp = attrs[
             "draws_id" if group.split("/")[0] == "posterior" and "draws_id" in attrs else "id"
         ]
-        data_vars, coords = {}, {}
+        data_vars: dict[str, xr.Variable] = {}
+        coords: dict[str, xr.Variable] = {}
         for name in names:
             array = _GuardedArray.open(location / group / name)
             assert isinstance(array, _GuardedArray)
