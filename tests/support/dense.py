@@ -106,3 +106,30 @@ def dense_inflation(own, variance, beside):
     b2 = 1 + above / (np.outer(variance, g) + np.outer(g, variance))
     np.fill_diagonal(b2, 1 + (g + 2 * a) / (2 * variance))
     return np.sqrt(b2[np.triu_indices(len(g))])
+
+
+def dense_draws(fit, draws, random):
+    """Draws under the joint calibration: noise variances, shared loadings, specific loadings."""
+
+    def inverse_root(rank, dof):
+        factor = np.tril(random.normal(size=(draws, rank, rank)), -1)
+        factor += np.sqrt(random.chisquare(dof - np.arange(rank), (draws, rank)))[:, None] * np.eye(
+            rank
+        )
+        values, vectors = np.linalg.eigh(factor @ factor.mT / dof)
+        return (vectors / np.sqrt(values)[:, None]) @ vectors.mT
+
+    def around(mean, precision):
+        return mean + np.sqrt(noise / precision)[..., None] * random.normal(
+            size=(draws, *mean.shape)
+        )
+
+    dof, squares = dense_joint_noise(fit)
+    noise = squares / random.chisquare(dof, (draws, fit.p))
+    shared = around(fit.mu, fit.precision)
+    specific = [
+        (around(mean, precision) + shared @ random.normal(size=(draws, fit.k0, q)) / np.sqrt(n))
+        @ inverse_root(q, n)
+        for mean, precision, q, n in zip(fit.mus, fit.precisions, fit.qs, fit.ns, strict=True)
+    ]
+    return noise, shared @ inverse_root(fit.k0, fit.ns.sum()), specific

@@ -1,0 +1,38 @@
+"""Run benchmarks from the project's root: python -m benchmarks [CASE ...]"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import cases, large, projection, scaling
+from benchmarks.harness import Bench
+
+USUAL = [
+    *(cases.paper, cases.wide, cases.tall, cases.many, cases.small, cases.startup),
+    *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
+]
+CASES = {case.__name__: case for case in [*USUAL, large.beyond_memory]}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "cases", nargs="*", help=f"of {', '.join(CASES)}; by default all but the last"
+    )
+    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
+    parser.add_argument("--scratch", help="a folder with 12 GB free; 40 GB for beyond_memory")
+    args = parser.parse_args()
+    if unknown := set(args.cases) - set(CASES):
+        parser.error(f"there is no case {', '.join(unknown)}")
+    missed = 0
+    for case in [CASES[name] for name in args.cases] or USUAL:
+        with tempfile.TemporaryDirectory(prefix="blast-benchmark-", dir=args.scratch) as folder:
+            for result in case(Bench(Path(folder), args.repeats)):
+                print(result, flush=True)
+                missed += not result.holds
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

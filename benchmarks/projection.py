@@ -1,0 +1,100 @@
+"""The plan and graphs of a 400 GB fit, built from the real code but never run."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Bench, PeakMemory, Result, workers
+from blast_dask.fitting.estimates import write_estimates
+from blast_dask.fitting.fit import fit_arguments, prepare_run
+from blast_dask.fitting.output import Output
+from blast_dask.fitting.pipeline import design_of, open_data
+from blast_dask.fitting.sampling import write_draws
+from blast_dask.fitting.solver import State
+from blast_dask.fitting.variables import Model
+from blast_dask.fitting.wide import WideSide
+from blast_dask.inputs.source import numbered
+from blast_dask.model.posterior import Prior
+from blast_dask.runtime.execution import Executor, build_graph, pickled_size
+from blast_dask.store.formats import FIT, STUDIES
+from blast_dask.store.layout import study_chunks
+from blast_dask.store.location import Location
+from blast_dask.store.studies import StudiesWriter
+from blast_dask.store.transaction import Transaction
+
+COUNT, SAMPLES, GENES, SHARED, SPECIFIC = 20, 5000, 1_000_000, 10, 5
+# What the randomized solver's bases settle at for these ranks.
+WIDTH = 40 + 4 * SHARED + 2 * SPECIFIC
+
+
+class _Built(Exception):
+    pass
+
+
+class _Recorder(Executor):
+    """Builds each graph, measures it, and stops there."""
+
+    def __init__(self) -> None:
+        super().__init__(progress=False)
+        self.results: list[Result] = []
+
+    def map(self, label: str, *arguments: Any, **keywords: Any) -> list[Any]:
+        started = time.perf_counter()
+        graph = build_graph(label, *arguments, **keywords)
+        size, sent = pickled_size(graph.tasks), pickled_size(graph.bulky)
+        detail = f"{len(graph.tasks):,} tasks, {time.perf_counter() - started:.2f} s to build; {sent / 1e6:.1f} MB to each worker"
+        self.results.append(Result(f"400 GB: graph of {label}, MB", size / 1e6, 10, detail))
+        self.jobs = len(graph.jobs)
+        raise _Built
+
+
+def projected(bench: Bench) -> Iterator[Result]:
+    studies_path, recorder = _empty_studies(bench.folder / "studies"), _Recorder()
+    with PeakMemory([os.getpid()]) as driver:
+        with workers(1, "4GB"):
+            studies, settings, target, plan = prepare_run(fit_arguments(studies_path, bench.output))
+        print(plan)
+        assert target is not None
+        with Transaction(target, FIT, overwrite=False) as transaction:
+            output = Output(transaction, recorder)
+            with open_data(studies, plan, recorder, output.checkpoints) as data:
+                side = WideSide(data, settings)
+                ranks = {"axes": SHARED, "shared_scores": SHARED, "specific_scores": SPECIFIC}
+                solution = {name: _blocks(rank) for name, rank in ranks.items()}
+                with suppress(_Built):
+                    side.compress(
+                        State("float32", [30] * COUNT, _blocks(WIDTH), solution), "Sweep", False
+                    )
+                sweep_jobs, design = recorder.jobs, design_of(solution, settings)
+                with suppress(_Built):
+                    side.write_statistics(solution, design, "float32", output)
+            model = Model(studies.names, settings, design, Prior(1, 1, 1, [1] * COUNT, 1))
+            with suppress(_Built):
+                write_estimates(model, {}, output)
+            output.put("statistics/gene_index", np.arange(GENES))
+            with suppress(_Built):
+                write_draws(model, output.arrays, None, output)
+    yield from recorder.results
+    partial = 8 * COUNT * SAMPLES * (WIDTH + 2 * SHARED) + 4 * (COUNT * WIDTH) ** 2
+    yield Result(
+        "400 GB: moved between workers in a sweep, GB", sweep_jobs * partial / 1e9, None, "at most"
+    )
+    yield Result("400 GB: driver memory while building, GB", driver.bytes / 1e9, None, "")
+
+
+def _blocks(columns: int) -> list[Any]:
+    return list(np.random.default_rng(0).standard_normal((COUNT, SAMPLES, columns)))
+
+
+def _empty_studies(path: Path) -> Path:
+    with Transaction(Location.of(path), STUDIES, overwrite=False) as transaction:
+        writer = StudiesWriter(transaction, numbered(GENES))
+        for study, chunks in enumerate(study_chunks([SAMPLES] * COUNT, GENES, 4)):
+            writer.add_study(f"study_{study}", numbered(SAMPLES), {}, dtype="f4", chunks=chunks)
+        writer.publish({})
+    return path
