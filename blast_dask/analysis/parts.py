@@ -1,0 +1,132 @@
+"""Which matrix of a fit is meant, and the arrays that its entries are made from."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from blast_dask.errors import BlastError, require_choice, some_of, warn
+from blast_dask.fitting.settings import require_positive
+from blast_dask.model.entries import Genes, Question
+
+_DRAWS_PER_TAIL = 5
+
+
+class Part:
+    """The checked arguments of `covariance` or `correlation`.
+
+    Attributes
+    ----------
+    question
+        For the kernels in `blast_dask.model.entries`.
+    study
+        The study's name; None for the shared part of no study in particular.
+    """
+
+    def __init__(
+        self,
+        fit: xr.DataTree,
+        part: str,
+        study: str | None,
+        *,
+        correlation: bool,
+        level: float = 0.95,
+        interval: str | None = "auto",
+    ) -> None:
+        require_choice("part", part, ("shared", "specific", "total"))
+        require_choice("interval", interval, ("auto", "draws", "analytic", None))
+        level = require_positive("level", level, below=1)
+        self._fit, settings = fit, fit.attrs["settings"]
+        self._sizes = {name: fit["estimates"][name].sizes["obs"] for name in fit.attrs["studies"]}
+        self._per_study = settings["noise"] == "per-study"
+        self.study = _study(list(self._sizes), part, study)
+        self.question = Question(
+            part,
+            correlation,
+            _interval(fit, interval, level),
+            level,
+            sum(self._sizes.values()),
+            self._sizes[self.study] if self.study else 0,
+            None if settings["calibration"] == "joint" else self._inflation(),
+        )
+
+    def genes(self, index: Any = slice(None), *, intervals: bool = True) -> Genes:
+        """What the kernels need for the genes at these positions. It is lazy if the fit is."""
+        question = self.question
+        interval = question.interval if intervals else None
+
+        def read(path: str) -> Any:
+            variable = self._fit[path].variable
+            if "draw" not in variable.dims:
+                return variable.transpose("gene", ...).data[index]
+            values = variable.transpose("gene", "chain", "draw", ...).data[index]
+            if values.shape[1] == 1:
+                return values[:, 0]
+            return np.concatenate([values[:, chain] for chain in range(values.shape[1])], axis=1)
+
+        def noise(group: str) -> Any:
+            return sum(share * read(path) for path, share, _ in self._noises(group, self.study))
+
+        found = {"position": np.arange(self._fit.sizes["gene"])[index]}
+        for group, suffix in [("estimates", ""), ("posterior", "_draws")]:
+            if question.part != "specific":
+                found[f"shared{suffix}"] = read(f"{group}/shared_loadings")
+            if question.part != "shared":
+                found[f"specific{suffix}"] = read(f"{group}/{self.study}/specific_loadings")
+            if question.has_noise:
+                found[f"noise{suffix}"] = noise(group)
+            if interval != "draws":
+                break
+        if interval == "analytic":
+            found["shared"], found["noise"] = read("estimates/shared_loadings"), noise("estimates")
+            # The shared loadings weigh each study by its precision, hence a harmonic mean.
+            every = self._noises("estimates", None)
+            found["shared_noise"] = 1 / sum(share / read(path) for path, share, _ in every)
+            found["noise_error"] = sum(
+                2 * (share * read(path)) ** 2 / size
+                for path, share, size in self._noises("estimates", self.study)
+            )
+        return Genes(**found)
+
+    def _noises(self, group: str, study: str | None) -> list[tuple[str, float, int]]:
+        """The variances whose weighted mean is the noise: path, weight and number of samples."""
+        if not self._per_study:
+            return [(f"{group}/noise_variance", 1.0, self.question.samples)]
+        sizes = {study: self._sizes[study]} if study else self._sizes
+        total = sum(sizes.values())
+        return [(f"{group}/{name}/noise_variance", n / total, n) for name, n in sizes.items()]
+
+    def _inflation(self) -> tuple[float, float]:
+        if self._fit.attrs["settings"]["calibration"] == "none":
+            return 1.0, 1.0
+        found = self._fit["diagnostics"].to_dataset()
+        specific = found["specific_inflation"].sel(study=self.study) if self.study else 1
+        return float(found["shared_inflation"]), float(specific)
+
+
+def _study(names: list[str], part: str, study: object) -> str | None:
+    if study is None:
+        if part != "shared" and len(names) > 1:
+            raise BlastError(
+                f"part={part!r} differs from study to study. Name one of {some_of(names, 6)} "
+                "with study=."
+            )
+        return None if part == "shared" else names[0]
+    if str(study) not in names:
+        raise BlastError(f"The fit has no study {study!r}. Use one of {some_of(names, 6)}.")
+    return str(study)
+
+
+def _interval(fit: xr.DataTree, interval: str | None, level: float) -> str | None:
+    sizes = fit["posterior"].sizes if "posterior" in fit.children else {}
+    draws = sizes.get("chain", 0) * sizes.get("draw", 0)
+    enough = math.ceil(round(2 * _DRAWS_PER_TAIL / (1 - level), 6))
+    if interval == "auto":
+        return "draws" if draws >= enough else "analytic"
+    remedy = f"Make {enough} or more with sample(fit), or pass interval='analytic'."
+    if interval == "draws" and not draws:
+        raise BlastError(f"interval='draws' needs draws, and this fit has none. {remedy}")
+    if interval == "draws" and draws * _DRAWS_PER_TAIL < enough:
+        warn(f"{draws} draws cannot reach the tails of a {100 * level:g}% interval. {remedy}")
+    return interval
