@@ -83,11 +83,17 @@ class Studies:
         return [stored.location for array in self.arrays for stored in stored_sources(array)]
 
 
+def opened(studies: Any, storage_options: StorageOptions = None) -> Any:
+    """The tree of a studies store; anything else as it is."""
+    if isinstance(studies, str | os.PathLike | Store):
+        return open_studies(studies, storage_options=storage_options)
+    return studies
+
+
 def gather_studies(studies: Any, storage_options: StorageOptions = None) -> Studies:
     """Name and check the studies, and match their genes."""
-    if isinstance(studies, str | os.PathLike | Store):
-        studies = open_studies(studies, storage_options=storage_options)
-    named = _named(studies)
+    studies = opened(studies, storage_options)
+    named = named_studies(studies)
     if not named:
         raise BlastError("There are no studies. Pass a studies store, or a mapping of arrays.")
     check_study_names(named)
@@ -130,7 +136,8 @@ def as_member(name: str, value: Any) -> Member:
     return Member(name, values, genes, numbered(values.shape[0]) if obs is None else obs, metadata)
 
 
-def _named(studies: Any) -> dict[str, Any]:
+def named_studies(studies: Any) -> dict[str, Any]:
+    """The studies of a tree, mapping or sequence, by name."""
     if isinstance(studies, xr.DataTree):
         if "format" in studies.attrs:
             check_kind("This tree", studies.attrs, STUDIES)
