@@ -105,7 +105,9 @@ def _selected_ranks(args: argparse.Namespace, studies: "DataTree", keywords: dic
 
     # Whatever is wrong with the fit's own settings should show before the search, not after.
     plan(studies, args.output, **keywords)
-    return select_ranks(studies, **given(args, *_SOLVER_KEYWORDS))
+    ranks = select_ranks(studies, **given(args, *_SOLVER_KEYWORDS, "prior_dof", "prior_variance"))
+    print(f"{ranks}\n")
+    return ranks
 
 
 @contextmanager

@@ -1,0 +1,136 @@
+"""Compressed training samples beside held-out ones, gene by gene, for wide and for tall data."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blast_dask.fitting.data import StudyData
+from blast_dask.fitting.settings import Settings
+from blast_dask.fitting.slabs import Slabs, add
+from blast_dask.fitting.solver import Compression, State
+from blast_dask.fitting.tall import TallCompression
+from blast_dask.fitting.wide import WideCompression
+from blast_dask.model.candidates import Panel
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.standardize import NotFinite, standardize
+
+Division = Sequence[tuple[Matrix, Matrix]]
+Kernel = Callable[[Any, Panel], Any]
+
+_PANEL_GENES = 4096
+
+
+def panels_of(
+    data: StudyData,
+    division: Division,
+    settings: Settings,
+    state: State,
+    compression: Compression,
+    vectors: Sequence[Matrix],
+) -> "WidePanels | TallPanels":
+    """The panels whose rows are these coordinates on a compression of the training samples.
+
+    `data` holds all samples, and `division` each study's training and held-out rows.
+    """
+    if isinstance(compression, WideCompression):
+        bases = [compression.over_samples(study, each) for study, each in enumerate(vectors)]
+        return WidePanels(data, _Reading(division, bases, settings.center, settings.scale))
+    assert isinstance(compression, TallCompression)
+    pieces = data.sweep("Held-out samples", _rows, [held for _, held in division], combine=False)
+    center, scale, squares = (state.solution[name] for name in ("center", "scale", "sum_squares"))
+    held_out = [
+        (np.vstack([rows for cut, rows in pieces if cut == study]) - center[study]) / scale[study]
+        for study in range(len(vectors))
+    ]
+    rows = [each.T @ z for each, z in zip(vectors, compression.studies.studies, strict=True)]
+    return TallPanels(Panel(rows, squares, held_out, scale))
+
+
+@dataclass(frozen=True)
+class TallPanels:
+    """All genes are on the driver, so nothing more is read."""
+
+    whole: Panel
+
+    def gather(self, chosen: Matrix) -> Panel:
+        """The panel of the genes in a mask."""
+        return self.whole.genes(chosen)
+
+    def total(self, label: str, kernel: Kernel, shared: Any) -> Any:
+        """The sum of ``kernel(shared, panel)`` over panels that cover all genes."""
+        starts = range(0, len(self.whole.scales[0]), _PANEL_GENES)
+        return _sum(kernel(shared, self.whole.genes(slice(i, i + _PANEL_GENES))) for i in starts)
+
+
+@dataclass(frozen=True)
+class WidePanels:
+    """The same methods, each of which reads the data once."""
+
+    data: StudyData
+    reading: "_Reading"
+
+    def gather(self, chosen: Matrix) -> Panel:
+        reading = replace(self.reading, chosen=chosen)
+        return Panel.joined(self.data.sweep("Held-out samples", _gather, reading, combine=False))
+
+    def total(self, label: str, kernel: Kernel, shared: Any) -> Any:
+        return self.data.sweep(label, _total, (self.reading, kernel, shared))
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """How a task turns slabs of genes into panels."""
+
+    division: Division
+    bases: Sequence[Matrix]
+    center: bool
+    scale: bool
+    chosen: Matrix | None = None
+
+    def __call__(self, slabs: Slabs) -> Iterator[Panel]:
+        for span, blocks in slabs:
+            studies = []
+            for study, (train, held) in enumerate(self.division):
+                block = blocks[study]
+                _require_finite(block[held], study, held, span.start)
+                if self.chosen is not None:
+                    block = block[:, self.chosen[span]]
+                training = block[train].astype(float)
+                center, scale, squares = standardize(training, self.center, self.scale)
+                rows = self.bases[study].T @ training
+                studies.append((rows, squares, (block[held] - center) / scale, scale))
+            yield Panel(*zip(*studies, strict=True))
+
+
+def _gather(reading: _Reading, slabs: Slabs) -> Panel:
+    return Panel.joined(list(reading(slabs)))
+
+
+def _total(common: Any, slabs: Slabs) -> Any:
+    reading, kernel, shared = common
+    return _sum(kernel(shared, panel) for panel in reading(slabs))
+
+
+def _sum(parts: Iterator[Any]) -> Any:
+    total = next(parts)
+    for part in parts:
+        total = add(total, part)
+    return total
+
+
+def _rows(held_out: Sequence[Matrix], slabs: Slabs) -> tuple[int, Matrix]:
+    held, pieces = held_out[slabs.cut], []
+    for span, blocks in slabs:
+        rows = held[(span.start <= held) & (held < span.stop)]
+        pieces.append(blocks[0][rows - span.start])
+        _require_finite(pieces[-1], slabs.cut, rows, 0)
+    return slabs.cut, np.vstack(pieces)
+
+
+def _require_finite(values: Matrix, study: int, rows: Matrix, first_column: int) -> None:
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        value = float(values[row, column])
+        raise NotFinite(study, int(rows[row]), first_column + int(column), value)
