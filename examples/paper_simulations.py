@@ -37,6 +37,7 @@ PUBLISHED = {
 CELLS = [*PUBLISHED, ("heteroscedastic", 2000, 500), ("strong", 1000, 300)]
 METHODS: dict[str, dict[str, Any]] = {
     "mean": {"center": False, "calibration": "mean"},
+    "mean+whiten": {"center": False, "calibration": "mean", "whiten": True},
     "default": {},
     "whiten": {"whiten": True},
     "per-study": {"noise": "per-study"},

@@ -1,6 +1,7 @@
 """`covariance` and `correlation`: lazy gene-by-gene matrices, with intervals."""
 
 import math
+from operator import getitem
 from typing import Any
 
 import dask.array as da
@@ -117,12 +118,15 @@ def _matrix(fit: xr.DataTree, part: Part, genes: Any, other_genes: Any) -> xr.Da
     rows = _index(fit, genes)
     columns = rows if other_genes is None else _index(fit, other_genes)
     question, dims = part.question, ("gene", "other_gene")
-    sides = [part.genes(index, intervals=False) for index in (rows, columns)]
-    variables = {"estimate": (dims, _over_blocks(estimates, question, *sides))}
+    left, right = (part.genes(index, intervals=False) for index in (rows, columns))
+    variables = {"estimate": (dims, _over_blocks(estimates, question, left, right))}
     attrs: dict[str, Any] = {"part": question.part} | ({"study": part.study} if part.study else {})
     if question.interval:
-        lower, upper = _over_blocks(bounds, question, part.genes(rows), part.genes(columns), ends=2)
-        variables |= {"lower": (dims, lower), "upper": (dims, upper)}
+        both = _over_blocks(bounds, question, part.genes(rows), part.genes(columns), ends=2)
+        for end, name in enumerate(("lower", "upper")):
+            # Plain indexing would spell out a task for every block at once.
+            picked = da.map_blocks(getitem, both, end, drop_axis=0, meta=np.empty((0, 0)))
+            variables[name] = dims, picked
         attrs |= {"interval": question.interval, "level": question.level}
     labels = fit["gene"].to_numpy()
     return xr.Dataset(variables, {"gene": labels[rows], "other_gene": labels[columns]}, attrs)

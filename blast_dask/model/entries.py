@@ -168,9 +168,9 @@ def _analytic_bounds(question: Question, left: Genes, right: Genes, paired: bool
         # On Fisher's scale, where the error is nearer normal and the ends stay within ±1.
         inside = np.clip(estimate, -1 + 1e-15, 1 - 1e-15)
         centre, reach = np.arctanh(inside), reach / (1 - inside**2)
-        ends = np.tanh([centre - reach, centre + reach])
-        ends[:, *same] = 1
-        return np.asarray(ends)
+        lower, upper = np.tanh(centre - reach), np.tanh(centre + reach)
+        lower[same] = upper[same] = 1
+        return np.stack([lower, upper])
     lower = estimate - reach
     lower[same] = np.maximum(lower[same], 0)
     return np.stack([lower, estimate + reach])

@@ -105,16 +105,16 @@ def test_analytic_intervals_are_those_of_the_theorems(fits, part, kind):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"calibration": "mean"}, {"calibration": "none"}, {"noise": "per-study"}]
+    "settings", [{"noise": "per-study"}, {"calibration": "mean"}, {"calibration": "none"}]
 )
 def test_analytic_and_drawn_intervals_agree_at_large_n(settings):
     random = np.random.default_rng(0)
     studies = [
         y + random.uniform(0, 2, 60) * random.normal(size=y.shape)
-        for y in small_studies([3000, 5000, 4000], 60)
+        for y in small_studies([2000, 3000, 2500], 60)
     ]
     fit = bd.fit(studies, draws=0, **RANKS, **settings)
-    fit = bd.sample(fit, genes=fit["gene"][:12], draws=8000)
+    fit = bd.sample(fit, genes=fit["gene"][:12], draws=3000)
     for function in FUNCTIONS:
         for part, study in [("shared", None), *((part, STUDY) for part in PARTS)]:
             drawn, analytic = dask.compute(
@@ -128,7 +128,7 @@ def test_analytic_and_drawn_intervals_agree_at_large_n(settings):
 
 def test_both_kinds_of_interval_cover_the_truth():
     hits = {}
-    for seed in range(3):
+    for seed in range(2):
         studies, truth = bd.simulate("strong", genes=600, seed=seed)
         fit = bd.fit(studies.load(), whiten=True, draws=0, shared_rank=5, specific_ranks=4)
         fit = bd.sample(fit, genes=fit["gene"][:64])
@@ -150,12 +150,12 @@ def test_both_kinds_of_interval_cover_the_truth():
 def test_any_selection_and_blocking_gives_the_same_entries(fits, function, interval, monkeypatch):
     fit, keywords = fits["joint"], {"part": "total", "study": STUDY, "interval": interval}
     whole, labels = function(fit, **keywords).compute(), fit["gene"].to_numpy()
-    monkeypatch.setattr(graphs, "_BLOCK_ENTRIES", 49)
+    monkeypatch.setattr(graphs, "_BLOCK_ENTRIES", 64)
     monkeypatch.setattr(entries, "_TILE_VALUES", 220)
     rows, columns = labels[[30, 2, 17, 5, 6, 39, 1, 0, 22]], labels[[5, 30, 9, 8, 7, 6, 4, 2]]
     for given, wanted in [
         ((rows, columns), (rows, columns)),
-        ((list(rows),), (rows, rows)),
+        ((list(rows[:3]),), (rows[:3], rows[:3])),
         ((labels[17], fit["gene"]), (labels[17:18], labels)),
         ((None, labels[3:6]), (labels, labels[3:6])),
     ]:

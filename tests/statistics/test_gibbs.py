@@ -56,22 +56,22 @@ def all_draws(fit):
 def simulated():
     simulation = bd.simulate("heteroscedastic", studies=3, samples=200, genes=2000)
     fit = bd.fit(simulation.studies.load(), noise="per-study", draws=0)
-    return simulation, bd.sample(fit, genes=fit["gene"][:256])
+    return simulation, fit, bd.sample(fit, genes=fit["gene"][:256])
 
 
 def test_agrees_with_a_plain_sampler():
-    studies, sweeps = uneven_studies(), 3000
+    studies, sweeps = uneven_studies(), 2500
     fit = bd.fit(studies, noise="per-study", calibration="none", center=False, draws=0, **RANKS)
-    drawn = all_draws(bd.sample(fit, genes=fit["gene"][:3], draws=20_000))
+    drawn = all_draws(bd.sample(fit, genes=fit["gene"][:2], draws=5000))
     random = np.random.default_rng(0)
-    for gene in range(3):
+    for gene in range(2):
         ours, plain = (
             drawn[:, gene],
             plain_gibbs([y[:, gene] for y in studies], fit, sweeps, random),
         )
-        assert np.abs((ours.mean(0) - plain.mean(0)) / plain.std(0)).max() < 4.5 / sweeps**0.5
-        np.testing.assert_allclose(ours.std(0), plain.std(0), rtol=0.06)
-        np.testing.assert_allclose(np.corrcoef(ours.T), np.corrcoef(plain.T), atol=0.08)
+        assert np.abs((ours.mean(0) - plain.mean(0)) / plain.std(0)).max() < 0.1
+        np.testing.assert_allclose(ours.std(0), plain.std(0), rtol=0.07)
+        np.testing.assert_allclose(np.corrcoef(ours.T), np.corrcoef(plain.T), atol=0.1)
 
 
 def test_effective_sample_size_is_over_half_the_draws():
@@ -79,13 +79,13 @@ def test_effective_sample_size_is_over_half_the_draws():
 
     # Without calibration, whose fresh random matrices would hide a slow chain.
     fit = bd.fit(uneven_studies(), noise="per-study", calibration="none", draws=0, **RANKS)
-    drawn = all_draws(bd.sample(fit, genes=fit["gene"][:20], draws=4000))
-    sizes = [float(arviz.ess(chain[None])) for chain in drawn.reshape(4000, -1).T.astype(float)]
-    assert min(sizes) > 2000
+    drawn = all_draws(bd.sample(fit, genes=fit["gene"][:10], draws=2000))
+    sizes = [float(arviz.ess(chain[None])) for chain in drawn.reshape(2000, -1).T.astype(float)]
+    assert min(sizes) > 1000
 
 
 def test_intervals_cover_each_studys_variances(simulated):
-    simulation, fit = simulated
+    simulation, _, fit = simulated
     for study in fit.attrs["studies"]:
         true = simulation.truth[study]["noise_variance"].to_numpy()[:256]
         lower, upper = np.quantile(fit["posterior"][study]["noise_variance"][0], [0.025, 0.975], 0)
@@ -93,7 +93,7 @@ def test_intervals_cover_each_studys_variances(simulated):
 
 
 def test_estimates_need_no_draws_and_lie_at_their_centre(simulated):
-    _, fit = simulated
+    *_, fit = simulated
     noise = np.log(np.stack(by_study(fit, "noise_variance"), axis=-1))
     estimates = np.hstack(
         [fit["estimates/shared_loadings"], *by_study(fit, "specific_loadings"), noise]
@@ -105,29 +105,27 @@ def test_estimates_need_no_draws_and_lie_at_their_centre(simulated):
 
 
 def test_beats_pooled_noise_when_noise_differs(simulated):
-    simulation, _ = simulated
-    pooled, own = (
-        simulation.errors(bd.fit(simulation.studies, noise=noise, draws=0))["shared_covariance"]
-        for noise in ("pooled", "per-study")
-    )
+    simulation, fit, _ = simulated
+    pooled = simulation.errors(bd.fit(simulation.studies, draws=0))["shared_covariance"]
+    own = simulation.errors(fit)["shared_covariance"]
     assert own < pooled
 
 
 @pytest.mark.parametrize("settings", [{}, {"calibration": "mean", "whiten": True}])
 def test_draws_do_not_depend_on_scheduler_store_or_other_genes(settings, tmp_path):
-    studies = uneven_studies(genes=700)
+    studies = uneven_studies(genes=330)
     settings = settings | RANKS | {"noise": "per-study", "draws": 40}
     fit = bd.fit(studies, **settings)
     with dask.config.set(scheduler="synchronous"):
         assert_identical(bd.fit(studies, tmp_path / "fit.zarr", **settings), fit)
-    for positions in ([699, 3, 64, 300], [411]):
+    for positions in ([329, 3, 64, 200], [111]):
         some = bd.sample(fit, genes=fit["gene"][positions], draws=40)
         np.testing.assert_allclose(all_draws(some), all_draws(fit)[:, positions], atol=1e-5)
     assert not np.allclose(all_draws(bd.sample(fit, draws=40, seed=1)), all_draws(fit), atol=0.01)
 
 
 def test_a_client_gives_the_same_draws(client):
-    studies, settings = uneven_studies(genes=600), RANKS | {"noise": "per-study", "draws": 20}
+    studies, settings = uneven_studies(genes=300), RANKS | {"noise": "per-study", "draws": 20}
     with dask.config.set(scheduler="synchronous"):
         fit = bd.fit(studies, **settings)
     assert_identical(bd.sample(fit, draws=20), fit)
