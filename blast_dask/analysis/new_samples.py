@@ -96,7 +96,7 @@ class NewSamples:
 
     def given(self, chosen: Matrix) -> da.Array:
         """An array over samples whose blocks are each a `Conditional` on the `chosen` columns."""
-        values, mask, table = arrays = self.blocks(chosen)
+        values, mask, table = self.blocks(chosen)
         name, layer = f"conditional-{uuid.uuid4().hex}", dict[Any, Any]()
 
         def task(function: Any, *arguments: Any) -> TaskRef:
@@ -120,7 +120,7 @@ class NewSamples:
                 starts = range(0, len(level), _FAN_IN)
                 level = [task(_total, *level[start : start + _FAN_IN]) for start in starts]
             layer[name, row] = Task((name, row), _conditional, *level)
-        graph = HighLevelGraph.from_collections(name, layer, dependencies=arrays)
+        graph = HighLevelGraph.from_collections(name, layer, list[Any]([values, mask, table]))
         return da.Array(graph, name, values.chunks[:1], meta=np.empty(0, object))
 
     def _own_moments(self, settings: Any, center: Matrix, scale: Matrix) -> tuple[Matrix, Matrix]:

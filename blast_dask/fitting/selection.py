@@ -227,7 +227,7 @@ def _evidence(shared: Any, panel: Panel) -> list[Any]:
 
 
 def _warn_at_limit(names: Sequence[str], best: Candidate, limits: Sequence[int], most: int) -> None:
-    reached = np.flatnonzero(best.shared + np.array(best.specific) >= limits)
+    reached = np.flatnonzero(best.shared + np.array(best.specific) >= limits).tolist()
     if capped := [names[study] for study in reached if limits[study] == most]:
         warn(
             f"The best ranks give study {some_of(capped)} {most} factors, the most that were "

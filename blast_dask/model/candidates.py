@@ -1,7 +1,7 @@
 """The held-out likelihood of the fit at any ranks, from one compression, and a search over them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -132,9 +132,15 @@ def search(
         options = [here, tried(shared, specific + step), tried(shared, specific - step)]
         liked = np.argmax([scores[option] for option in options], axis=0)
         tried(shared, np.array([options[i].specific[study] for study, i in enumerate(liked)]))
-        if step == 1 and best() == here and len(limits) <= _MOST_STUDIES_MOVED_ALONE:
-            for moved in _single_moves(specific):
-                tried(shared, moved)
+        if step > 1 or best() != here:
+            return
+        # Each study's own factors can pose as shared ones, which no small step undoes.
+        tried(shared - len(limits), specific + 1)
+        if len(limits) <= _MOST_STUDIES_MOVED_ALONE:
+            for unit in np.eye(len(limits), dtype=int):
+                tried(shared, specific + unit)
+                tried(shared, specific - unit)
+                tried(shared - 1, specific + unit)
 
     for step in _STEPS:
         here = None
@@ -142,8 +148,3 @@ def search(
             here = best()
             explore(here, step)
     return {candidate: float(each.sum()) for candidate, each in scores.items()}
-
-
-def _single_moves(ranks: Matrix) -> Iterator[Matrix]:
-    for unit in np.eye(len(ranks), dtype=int):
-        yield from (ranks + unit, ranks - unit)
