@@ -52,7 +52,7 @@ def assert_dense(fit, data, study, values, dense=None, **keywords):
     found = np.hstack([scores["shared_scores"], scores["specific_scores"]])
     np.testing.assert_allclose(found, [dense.scores(row) for row in values], **close)
     predicted = bd.predict(fit, data, study, GENES[TARGETS], **keywords).compute()
-    found = predicted[["estimate", "lower", "upper"]].to_array().transpose("obs", ...)
+    found = predicted[["estimate", "lower", "upper"]].to_dataarray().transpose("obs", ...)
     np.testing.assert_allclose(found, [dense.predict(row, TARGETS) for row in values], **close)
     assert list(predicted["gene"].values) == list(GENES[TARGETS])
 
