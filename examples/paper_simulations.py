@@ -51,11 +51,6 @@ ERRORS = {
 PARTS = {"shared": "ΛΛ'", "specific": "ΓΓ'"}
 PUBLISHED_COLUMNS = [*ERRORS.values(), "cover ΛΛ'", "cover ΓΓ'"]
 COLUMNS = [*PUBLISHED_COLUMNS, "analytic ΛΛ'", "analytic ΓΓ'", "cover σ²", "ranks right"]
-STRONG_COLUMNS = [
-    f"{what} {symbol}"
-    for what in ("strong pairs", "gene sets", "diagonal")
-    for symbol in PARTS.values()
-]
 SUBMATRIX_GENES = GENES_IN_A_SET = 100
 STRONG_SHARE = 0.15
 
@@ -85,6 +80,16 @@ def gene_set_coverage(draws: np.ndarray, loadings: np.ndarray) -> float:
     return covered_by_draws(((weights @ draws) ** 2).sum(-1), ((weights @ loadings) ** 2).sum(-1))
 
 
+def projected_errors(simulation: Any, fit: xr.DataTree) -> dict[str, float]:
+    """The errors of scores that weigh each gene by its precision in the sample's own study."""
+    fit = fit.copy()
+    for study in fit.attrs["studies"]:
+        for name, scores in bd.project(fit, simulation.studies, study).compute().items():
+            fit[f"estimates/{study}/{name}"] = scores
+    errors = simulation.errors(fit)
+    return {"projected M": errors["shared_scores"], "projected F": errors["specific_scores"]}
+
+
 def measure(simulation: Any, method: str, draws: int, seed: int) -> dict[str, float]:
     """Fit one simulation, with the ranks estimated, and compare it with the truth."""
     studies, truth = simulation
@@ -93,6 +98,8 @@ def measure(simulation: Any, method: str, draws: int, seed: int) -> dict[str, fl
     fit = bd.fit(studies, draws=0, seed=seed, progress=False, **METHODS[method])
     found = defaultdict(list, {ERRORS[name]: [e] for name, e in simulation.errors(fit).items()})
     settings = fit.attrs["settings"]
+    if settings["noise"] == "per-study":
+        found.update({name: [e] for name, e in projected_errors(simulation, fit).items()})
     found["ranks right"].append(
         settings["shared_rank"] == true_settings["shared_rank"]
         and list(settings["specific_ranks"].values()) == true_settings["specific_ranks"]
@@ -141,6 +148,8 @@ def run_cell(
 
 
 def summary(results: Sequence[dict[str, float]], column: str) -> str:
+    if column not in results[0]:
+        return ""
     values = [result[column] for result in results]
     if len(values) == 1 or column == "ranks right":
         return f"{np.mean(values):.1f}"
@@ -164,9 +173,12 @@ def report(cell: tuple[str, int, int], results: dict[str, list[dict[str, float]]
     published = (
         {"published": [f"{value:.2f}" for value in PUBLISHED[cell]]} if cell in PUBLISHED else {}
     )
-    for columns in [COLUMNS, STRONG_COLUMNS] if design == "strong" else [COLUMNS]:
-        ours = {name: [summary(each, c) for c in columns] for name, each in results.items()}
-        print_table(columns, {**published, **ours})
+    ours = {name: [summary(each, c) for c in COLUMNS] for name, each in results.items()}
+    print_table(COLUMNS, {**published, **ours})
+    measured = [column for each in results.values() for column in each[0]]
+    if further := sorted(set(measured) - set(COLUMNS)):
+        ours = {name: [summary(each, c) for c in further] for name, each in results.items()}
+        print_table(further, {name: row for name, row in ours.items() if any(row)})
 
 
 def count(text: str) -> int:
