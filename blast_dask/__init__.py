@@ -7,35 +7,48 @@ from blast_dask._version import __version__
 from blast_dask.errors import BlastError, BlastWarning, StoreError
 
 if TYPE_CHECKING:
+    from blast_dask import plot
     from blast_dask.analysis.covariance import correlation, covariance
     from blast_dask.analysis.evaluation import evaluate
+    from blast_dask.analysis.exporting import annotate, export, write_network
+    from blast_dask.analysis.factors import rotate, top_genes, variance_explained
+    from blast_dask.analysis.networks import network
     from blast_dask.analysis.prediction import log_likelihood, predict, project
     from blast_dask.fitting.fit import fit, plan
     from blast_dask.fitting.resample import sample
     from blast_dask.fitting.selection import select_ranks
     from blast_dask.fitting.splitting import split
     from blast_dask.inputs.prepare import prepare
+    from blast_dask.reporting.page import report
     from blast_dask.simulation.simulate import simulate
     from blast_dask.store.fits import open_fit
     from blast_dask.store.studies import open_studies
 
 # Names load on first use, so that `blast-dask --help` does not wait for xarray and Dask.
 _HOMES = {
+    "annotate": "analysis.exporting",
     "correlation": "analysis.covariance",
     "covariance": "analysis.covariance",
     "evaluate": "analysis.evaluation",
+    "export": "analysis.exporting",
     "fit": "fitting.fit",
     "log_likelihood": "analysis.prediction",
+    "network": "analysis.networks",
     "open_fit": "store.fits",
     "open_studies": "store.studies",
     "plan": "fitting.fit",
     "predict": "analysis.prediction",
     "prepare": "inputs.prepare",
     "project": "analysis.prediction",
+    "report": "reporting.page",
+    "rotate": "analysis.factors",
     "sample": "fitting.resample",
     "select_ranks": "fitting.selection",
     "simulate": "simulation.simulate",
     "split": "fitting.splitting",
+    "top_genes": "analysis.factors",
+    "variance_explained": "analysis.factors",
+    "write_network": "analysis.exporting",
 }
 
 __all__ = [
@@ -43,21 +56,30 @@ __all__ = [
     "BlastWarning",
     "StoreError",
     "__version__",
+    "annotate",
     "correlation",
     "covariance",
     "evaluate",
+    "export",
     "fit",
     "log_likelihood",
+    "network",
     "open_fit",
     "open_studies",
     "plan",
+    "plot",
     "predict",
     "prepare",
     "project",
+    "report",
+    "rotate",
     "sample",
     "select_ranks",
     "simulate",
     "split",
+    "top_genes",
+    "variance_explained",
+    "write_network",
 ]
 
 

@@ -37,3 +37,9 @@ def run(args: argparse.Namespace) -> None:
     for name, error in simulation.errors(fitted).items():
         print(f"  {name.replace('_', ' '):<21}{error:.1%}")
     print(f"\nThe fit is in {result}. Open it with blast_dask.open_fit({str(result)!r}).")
+    try:
+        from blast_dask import report
+
+        print(f"The report is in {report(fitted, folder / 'demo-report.html', overwrite=True)}.")
+    except ImportError as error:
+        print(error)

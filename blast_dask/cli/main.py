@@ -12,7 +12,7 @@ from blast_dask._version import __version__
 from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
-_COMMANDS = ("demo", "simulate", "prepare", "fit", "summary")
+_COMMANDS = ("demo", "simulate", "prepare", "fit", "summary", "report", "network", "export")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,49 @@
+"""What all pictures share: panels, colours and plain text."""
+
+import io
+import math
+from typing import Any
+
+from blast_dask.errors import import_extra
+
+COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a5195", "#8c6d31")
+GREY = "#c4c8cc"
+
+
+def panels(count: int, width: float, height: float, columns: int = 3) -> tuple[Any, list[Any]]:
+    """A figure that pyplot does not know of, so that it needs no display and no closing."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = import_extra("matplotlib.figure", "plot", "Drawing").Figure(
+        (width * columns, height * rows), layout="constrained"
+    )
+    # Notebooks show it even if pyplot was never imported.
+    figure._repr_png_ = lambda: png(figure)
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=8)
+    return figure, axes
+
+
+def png(figure: Any) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=140, metadata={"Software": None})
+    return content.getvalue()
+
+
+def notice(message: str) -> Any:
+    figure, (ax,) = panels(1, 9, 0.6)
+    ax.text(0.5, 0.5, message, ha="center", va="center", color="0.35")
+    ax.set_axis_off()
+    return figure
+
+
+def plain(label: object) -> str:
+    """A label that fits, and that matplotlib will not read as mathematics."""
+    text = str(label)
+    return (text if len(text) <= 32 else f"{text[:18]}…{text[-13:]}").replace("$", r"\$")
+
+
+def color(number: int) -> str:
+    return COLORS[number] if number < len(COLORS) else GREY
