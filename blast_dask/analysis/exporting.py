@@ -59,7 +59,7 @@ def export(
 
 
 def _tables(tree: xr.DataTree) -> Iterator[pd.DataFrame]:
-    def loadings(node: xr.DataTree, part: str) -> pd.DataFrame:
+    def loadings(node: Any, part: str) -> pd.DataFrame:
         noise = node["noise_variance"].to_numpy()
         return _frame(node[f"{part}_loadings"], part).assign(noise_variance=noise)
 
@@ -72,7 +72,7 @@ def _tables(tree: xr.DataTree) -> Iterator[pd.DataFrame]:
         yield pd.concat([*scores, pd.DataFrame(metadata, scores[0].index)], axis=1)
 
 
-def _frame(array: xr.DataArray, part: str) -> pd.DataFrame:
+def _frame(array: Any, part: str) -> pd.DataFrame:
     columns = [f"{part}_{number}" for number in range(array.shape[1])]
     return pd.DataFrame(array.to_numpy(), array.get_index(array.dims[0]), columns)
 

@@ -133,7 +133,7 @@ def top_genes(
     if study is not None:
         study_node(tree, study)
     path = "shared_loadings" if study is None else f"{study}/specific_loadings"
-    loadings = tree[f"estimates/{path}"]
+    loadings: Any = tree[f"estimates/{path}"]
     dim, rank = loadings.dims[1], loadings.shape[1]
     if require_count("factor", factor) >= rank:
         raise BlastError(
@@ -144,7 +144,7 @@ def top_genes(
     top = np.argsort(-np.abs(values), kind="stable")[: require_count("count", count, 1)]
     genes = tree["gene"].to_numpy()[top]
     if "posterior" not in tree.children or tree["posterior"].sizes["draw"] < 200:
-        tree = sample(tree, genes=genes, draws=1000, progress=False)
+        tree = sample(tree, genes=list(genes), draws=1000, progress=False)
     draws = tree[f"posterior/{path}"].isel({dim: factor}).sel(gene=genes).to_numpy()
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
     columns = {"estimate": values[top], "lower": lower, "upper": upper}

@@ -130,6 +130,7 @@ def loadings(
         ax.hlines(rows, top["lower"], top["upper"], colors=shades)
         ax.scatter(top["estimate"], rows, c=shades, s=10)
         ax.axvline(0, color=GREY, lw=0.8)
+        ax.locator_params(axis="x", nbins=4)
         ax.set_yticks(rows, [plain(gene) for gene in top["gene"].to_numpy()])
         ax.set_xlabel(f"Loading on {part} factor {factor}", fontsize=9)
     return figure

@@ -83,9 +83,8 @@ def network(found: xr.Dataset) -> Any:
     for group, first in list(zip(*np.unique(groups, return_index=True), strict=True))[:8]:
         ax.plot([], [], "o", color=color(group), label=f"{group}: {plain(genes[first])}")
     figure.legend(loc="outside right upper", title="Community: top gene", frameon=False, fontsize=8)
-    ax.set_title(
-        f"{len(graph):,} of {len(genes):,} genes with |correlation| > {found.attrs['threshold']:g}",
-        fontsize=10,
-    )
+    which = f"The {len(graph)} best-connected of " if len(graph) < len(genes) else ""
+    title = f"{which}{len(genes):,} genes with |correlation| > {found.attrs['threshold']:g}"
+    ax.set_title(title, fontsize=10)
     ax.set_axis_off()
     return figure

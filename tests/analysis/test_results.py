@@ -141,3 +141,9 @@ def test_examples(tmp_path):
 def test_demo_ends_with_a_report(tmp_path):
     assert "demo-report.html" in run("-m", "blast_dask", "demo", "-o", tmp_path).splitlines()[-1]
     assert (tmp_path / "demo-report.html").read_text().count("<img") == 6
+
+
+@pytest.mark.parametrize(("count", "shared", "specific"), [(1, 1, 0), (50, 2, 1)])
+def test_report_of_one_study_and_of_many(count, shared, specific, tmp_path):
+    fit = bd.fit(frames(count), shared_rank=shared, specific_ranks=specific, draws=0)
+    assert bd.report(bd.rotate(fit), tmp_path / "r.html").read_text().count("<img") == 6
