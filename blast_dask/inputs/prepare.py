@@ -29,6 +29,7 @@ from blast_dask.inputs.studies import Study, make_studies
 from blast_dask.inputs.survey import Moments, survey
 from blast_dask.inputs.writing import write_studies
 from blast_dask.runtime.execution import Executor, current_client
+from blast_dask.runtime.resources import check_workers
 from blast_dask.store.arrays import behind
 from blast_dask.store.formats import STUDIES, check_study_names
 from blast_dask.store.location import Location, StorageOptions, StoreLike
@@ -133,6 +134,7 @@ def prepare(
         dask.config.set(scheduler="threads") if store is None else nullcontext(),
         Transaction(target, STUDIES, overwrite=overwrite, inputs=protected) as transaction,
     ):
+        check_workers([], transaction.scratch)
         workspace = Workspace(Executor(progress), transaction.scratch)
         found = _flattened(read_sources(inputs, request, workspace), request, report)
         tree = _prepare(found, settings, template, transaction, workspace, report)

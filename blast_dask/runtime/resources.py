@@ -10,6 +10,7 @@ import dask
 import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
+from zarr.storage import MemoryStore
 
 from blast_dask._version import __version__
 from blast_dask.errors import BlastError
@@ -65,6 +66,8 @@ def check_workers(inputs: list[Location], scratch: Location | None) -> None:
     client = current_client()
     if client is None:
         return
+    if scratch is not None:
+        _refuse_private_memory(scratch)
 
     # Defined here so that it is sent by value, to processes that may lack this package.
     def version_here() -> str:
@@ -97,6 +100,15 @@ def check_workers(inputs: list[Location], scratch: Location | None) -> None:
     finally:
         if probe is not None:
             probe.delete()
+
+
+def _refuse_private_memory(output: Location) -> None:
+    """Each worker would write to its own copy, in which it finds even the probe."""
+    if isinstance(output.store, MemoryStore) or output.label.startswith("memory://"):
+        raise BlastError(
+            f"{output.label} is in this process's memory, where a cluster's workers cannot "
+            "write. Use a shared folder or a bucket, or run without a client."
+        )
 
 
 def _ask(client: Any, function: Any, *arguments: Any) -> dict[str, Any]:

@@ -1,0 +1,45 @@
+"""Starting real servers on loopback, and comparing what they produce."""
+
+import socket
+import subprocess
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import xarray as xr
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def free_ports(count):
+    """Distinct ports, as all are held until the last is chosen."""
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [server.getsockname()[1] for server in held]
+
+
+def wait_for(condition, what, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.1)
+    return found
+
+
+@contextmanager
+def running(command, **options):
+    with subprocess.Popen([str(part) for part in command], **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(20)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def assert_same_fit(found, expected):
+    for group in ("estimates", "posterior"):
+        for node in expected[group].subtree:
+            xr.testing.assert_equal(found[node.path].to_dataset().compute(), node.to_dataset())
