@@ -80,7 +80,7 @@ def projected(bench: Bench) -> Iterator[Result]:
             with suppress(_Built):
                 write_draws(model, output.arrays, None, output)
     yield from recorder.results
-    partial = 8 * COUNT * SAMPLES * (WIDTH + 2 * SHARED) + 4 * (COUNT * WIDTH) ** 2
+    partial = 4 * COUNT * SAMPLES * (WIDTH + 2 * SHARED) + 4 * (COUNT * WIDTH) ** 2
     yield Result(
         "400 GB: moved between workers in a sweep, GB", sweep_jobs * partial / 1e9, None, "at most"
     )

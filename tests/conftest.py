@@ -1,13 +1,36 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def set_blas_threads(count):
+    """From a thread that ends, since threadpoolctl obeys only the one that last set a limit."""
+    import scipy.linalg  # noqa: F401
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(threadpool_limits, count, "blas").result()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """Test processes run side by side, where spinning BLAS threads slow all of them."""
+    set_blas_threads(1)
+
+
+@pytest.fixture
+def three_blas_threads():
+    set_blas_threads(3)
+    yield
+    set_blas_threads(1)
 
 
 @pytest.fixture(scope="session")
@@ -23,7 +46,7 @@ def _cluster():
     from distributed import LocalCluster
 
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         yield cluster
 

@@ -83,7 +83,8 @@ class Costs:
     def remedy(self, solver: str) -> str:
         """The setting behind the largest need."""
         parts = self._parts(solver)
-        solving = "Use solver='randomized'" if solver == "exact" else "Lower max_rank or the ranks"
+        chose_exact = self.settings.solver == "exact"
+        solving = "Use solver='randomized'" if chose_exact else "Lower max_rank or the ranks"
         return {
             "sweep": solving,
             "solve": solving,
@@ -159,21 +160,21 @@ class Costs:
         # Blocks are counted in float64, which ill-conditioned data may turn out to need.
         if self.layout.wide:
             length, rows = min(genes, self.layout.lengths[0]), sum(widths)
-            slab = 8 * length * (sum(sizes) * (2 if exact else 1) + max(sizes))
+            slab = length * sum(sizes) * (20 if exact else 12)
             slab += 8 * length * (8 * deepest + 3 * sum(self._depths) + (0 if exact else rows))
             bases = (
                 0
                 if exact
                 else 8 * sum(n * (m + deepest) for n, m in zip(sizes, widths, strict=True))
             )
-            partial = 4 * rows * (rows + 400) + bases
+            partial = 4 * rows * (rows + 800) + bases
             solve = 8 * rows**2 + 2 * partial + 3 * bases + 32 * max(widths) ** 2
         else:
             slab = (
                 12 * genes * max(min(n, m) for n, m in zip(sizes, self.layout.lengths, strict=True))
             )
             bases = 0 if exact else 8 * genes * sum(widths)
-            partial = 4 * genes * (genes + 400) if exact else 8 * genes * max(widths)
+            partial = 4 * genes * (genes + 800) if exact else 8 * genes * max(widths)
             slab += 3 * partial + 16 * max(sizes) * deepest // max(
                 1, task_count(self._cuts) // len(sizes)
             )

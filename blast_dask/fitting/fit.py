@@ -89,8 +89,8 @@ def fit(
     prior_dof, prior_variance : float
         The weight, in samples, and the scale of the prior on noise variances (ν0 and σ0²).
     tolerance, max_sweeps : float, int
-        The randomized solver stops when a sweep changes no low-rank covariance by more than this
-        relative amount, or with a warning after this many sweeps.
+        The randomized solver stops when it puts the relative error of every low-rank covariance
+        below this, or with a warning after this many sweeps.
     storage_options : mapping, optional
         Passed to fsspec for each of `studies` and `store` that is a URL.
     progress : bool, optional

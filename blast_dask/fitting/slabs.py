@@ -77,7 +77,8 @@ class Slabs:
     Attributes
     ----------
     dtype
-        If set, blocks come in this type and are the task's own to change.
+        If set, blocks come in this type, are the task's own to change, and last only until
+        the next slab is read.
     digest
         If not None, a checksum of what was read is added to it.
     """
@@ -92,15 +93,20 @@ class Slabs:
 
     def __iter__(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
         pieces = iter(self.pieces)
+        reuses = self.dtype is not None and len(self.spans) > 1
+        buffers = [array.new_buffer() if array and reuses else None for array in self.stored]
         for span in self.spans:
-            blocks = [self._block(i, span, pieces) for i in range(len(self.stored))]
+            blocks = [self._block(i, span, pieces, buffer) for i, buffer in enumerate(buffers)]
             yield span, blocks
             # Free this slab before the next is read.
             blocks.clear()
 
-    def _block(self, position: int, span: slice, pieces: Iterator[Any]) -> NDArray[Any]:
+    def _block(
+        self, position: int, span: slice, pieces: Iterator[Any], buffer: Any
+    ) -> NDArray[Any]:
         stored = self.stored[position]
-        block = np.asarray(next(pieces)) if stored is None else stored[_along(self.axis, span)]
+        region = _along(self.axis, span)
+        block = np.asarray(next(pieces)) if stored is None else stored.read(region, buffer)
         if self.digest is not None:
             place = google_crc32c.value(f"{self.cut} {position} {span.start}".encode())
             data = np.ascontiguousarray(block).reshape(-1).view(np.uint8)

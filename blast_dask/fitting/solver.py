@@ -27,6 +27,7 @@ from blast_dask.model.streams import Purpose, generator
 
 OVERSAMPLING = 10
 _PILOT_SWEEPS = 2
+_BELIEVABLE_RATES = 0.2, 0.9
 # In float32, a squared singular value this far below the first keeps about three digits.
 _WIDEST_SINGLE_RANGE = 1e4
 _SMALLEST_SINGLE = 1e-20
@@ -171,16 +172,12 @@ def solve_randomized(
         logger.debug("Sweep %d: ranks %s, change %.1e", count, state.ranks, state.changes[-1])
         checkpoints.save("sweep", asdict(state))
     if not state.converged:
+        error, doubt = _remaining_error(state.changes), "the ranks are still in doubt"
+        if error > settings.tolerance:
+            doubt = f"its error is about {error:.1e}, and the tolerance is {settings.tolerance:.1e}"
         state.warnings.append(
-            f"The randomized solver has not converged after {settings.max_sweeps} sweeps: "
-            + (
-                "the ranks were still in doubt"
-                if not state.changes[-1] > settings.tolerance
-                else f"the last changed the fit by {state.changes[-1]:.1e}, and the tolerance is "
-                f"{settings.tolerance:.1e}"
-            )
-            + ". The spectrum may have no gap at these ranks. "
-            "Use solver='exact', or raise max_sweeps."
+            f"The randomized solver has not converged after {settings.max_sweeps} sweeps: {doubt}. "
+            "The spectrum may have no gap at these ranks. Use solver='exact', or raise max_sweeps."
         )
     return state, compression
 
@@ -217,12 +214,19 @@ def _sweep(
     state.converged = bool(
         sharp
         and not pilot
-        and change <= side.settings.tolerance
+        and _remaining_error(state.changes) <= side.settings.tolerance
         and state.limits == before.limits
         and all(map(rule.is_settled, before.curves, curves))
     )
     _extend(side, rule, state, compression, factors, step)
     return compression
+
+
+def _remaining_error(changes: Sequence[float]) -> float:
+    """The sum of all further changes, if they keep shrinking at their last rate."""
+    earlier = changes[-2] if len(changes) > 1 and changes[-2] > 0 else 1.0
+    rate = float(np.clip(changes[-1] / earlier, *_BELIEVABLE_RATES))
+    return changes[-1] * rate / (1 - rate)
 
 
 def _extend(

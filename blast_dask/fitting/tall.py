@@ -263,22 +263,35 @@ def _statistics(solution: dict[str, Any], design: Design) -> GeneStatistics:
 @np.errstate(over="ignore", invalid="ignore")
 def _cross_products(shared: Any, slabs: Slabs) -> dict[int, CrossProducts]:
     slabs.dtype, basis = (each[slabs.cut] for each in shared)
-    total = None
-    for span, blocks in slabs:
-        block = blocks.pop()
-        mean, _, squares = standardize_at(block, slabs.cut, span.start, 0, center=True, scale=False)
+    strips: list[Matrix] = []
+    sizes, means, squares = [], [], np.zeros(1)
+
+    def accumulate(rows: Matrix) -> None:
+        if not strips:
+            strips.extend(empty_strips(rows.shape[1]) if basis is None else [np.zeros(basis.shape)])
         if basis is None:
-            strips = empty_strips(block.shape[1])
-            add_gram(strips, block.T)
+            add_gram(strips, rows.T)
         else:
-            strips = [(block.T @ (block @ basis)).astype(float)]
-        part = CrossProducts(
-            len(block), mean, mean if basis is None else mean @ basis, squares, strips
+            strips[0] += ((basis.T @ rows.T) @ rows).T
+
+    for span, blocks in slabs:
+        moments = standardize_at(blocks[0], slabs.cut, span.start, 0, center=True, scale=False)
+        accumulate(blocks[0])
+        sizes.append(span.stop - span.start)
+        means.append(moments.center)
+        squares = squares + moments.sum_squares
+    # Each slab was centred alone, so the spread of their means is still to be added. Measuring
+    # from the first keeps that exactly zero for a constant gene.
+    gaps = np.array(means) - means[0]
+    offset = np.average(gaps, 0, sizes)
+    between, mean = np.sqrt(sizes)[:, None] * (gaps - offset), means[0] + offset
+    accumulate(between)
+    projected = mean if basis is None else mean @ basis
+    return {
+        slabs.cut: CrossProducts(
+            sum(sizes), mean, projected, squares + row_norms(between.T), strips
         )
-        total = part if total is None else total + part
-        del block
-    assert total is not None
-    return {slabs.cut: total}
+    }
 
 
 def _scores(shared: Any, slabs: Slabs) -> tuple[int, Matrix]:
@@ -287,5 +300,5 @@ def _scores(shared: Any, slabs: Slabs) -> tuple[int, Matrix]:
     pieces = []
     for _, blocks in slabs:
         blocks[0] -= shift
-        pieces.append(blocks[0] @ rounded - (centers - shift) @ weights)
+        pieces.append((rounded.T @ blocks[0].T).T - (centers - shift) @ weights)
     return slabs.cut, np.vstack(pieces)

@@ -190,7 +190,7 @@ class WideCompression(Compression):
     ) -> tuple[Matrix, list[Matrix]]:
         rows = self.studies.rows[study]
         size = rows.stop - rows.start
-        own, across = np.hsplit(self._sums["products"][study], [size])
+        own, across = np.hsplit(self._sums["products"][study].T.astype(float), [size])
         # Nyström's approximation of YY' is half a power step ahead of the Ritz vectors.
         values, vectors = self.studies.spectrum(study, size)
         root = own @ (vectors / np.sqrt(values))
@@ -253,7 +253,7 @@ def _power(shared: Any, slabs: Slabs) -> dict[str, Any]:
     rows = consecutive([len(basis) for basis in bases])
     sums: dict[str, Any] = {
         "gram": empty_strips(rows[-1].stop),
-        "products": [np.zeros((basis.shape[1], len(basis) + len(guides))) for basis in bases],
+        "products": [np.zeros((len(basis) + len(guides), basis.shape[1])) for basis in bases],
     }
     for blocks, squares in reading.whitened(slabs):
         compressed = np.empty((rows[-1].stop, blocks[0].shape[1]), reading.dtype)
@@ -262,12 +262,13 @@ def _power(shared: Any, slabs: Slabs) -> dict[str, Any]:
         add_gram(sums["gram"], compressed)
         across = guides @ compressed
         for study, span in enumerate(rows):
-            sums["products"][study] += blocks[study] @ np.vstack([compressed[span], across]).T
+            sums["products"][study] += np.vstack([compressed[span], across]) @ blocks[study].T
         if any(limits):
             # A basis starts with the best singular vectors that the last sweep could offer.
             parts = zip(squares, rows, limits, strict=True)
             sums = add(sums, {"jic": [jic_sums(s, compressed[r][:k]) for s, r, k in parts]})
-    return sums
+    # These only steer the next bases, and are most of what travels between workers.
+    return sums | {"products": [each.astype(reading.dtype) for each in sums["products"]]}
 
 
 def _statistics(

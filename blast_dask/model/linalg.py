@@ -12,7 +12,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 Matrix: TypeAlias = NDArray[Any]
 
 _LARGEST_DENSE_PROBLEM = 300
-_STRIP_ROWS = 384
+_STRIP_ROWS = 768
 
 
 def leading_eigenpairs(matrix: Matrix, count: int) -> tuple[Matrix, Matrix]:

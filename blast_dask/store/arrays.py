@@ -116,7 +116,15 @@ class StoredArray:
         return dict(self._array.attrs)
 
     def __getitem__(self, key: Region | slice) -> NDArray[Any]:
-        """Read a rectangle. The result is the caller's own, to change as it likes."""
+        return self.read(key)
+
+    def read(
+        self, key: Region | slice = (), buffer: NDArray[np.uint8] | None = None
+    ) -> NDArray[Any]:
+        """Read a rectangle. The result is the caller's own, to change as it likes.
+
+        It may lie in `buffer`. Using one again and again saves the page faults of fresh memory.
+        """
         region = self._bounded(key)
         shape = tuple(part.stop - part.start for part in region)
         if 0 in shape:
@@ -125,14 +133,16 @@ class StoredArray:
             return self._read_through_zarr(region)
         pieces = list(self._pieces(region))
         if len(pieces) == 1:
-            return np.asarray(self._read_file(pieces[0][0])[pieces[0][1]])
+            return np.asarray(self._read_file(pieces[0][0], buffer)[pieces[0][1]])
         values = np.empty(shape, self.dtype)
         for index, in_chunk, in_region in pieces:
-            values[in_region] = self._read_file(index)[in_chunk]
+            values[in_region] = self._read_file(index, buffer)[in_chunk]
         return values
 
-    def read(self) -> NDArray[Any]:
-        return self[()]
+    def new_buffer(self) -> NDArray[np.uint8]:
+        """Room for `read` to put one chunk file, and a byte more to notice one that is too long."""
+        size = math.prod(self.chunks) * self.dtype.itemsize + _CHECKSUM_BYTES + 1
+        return np.empty(size * self._plain_files, np.uint8)
 
     def write(self, key: Region | slice, values: NDArray[Any]) -> None:
         """Write a rectangle of whole chunks, so that no chunk ever has two writers."""
@@ -193,11 +203,13 @@ class StoredArray:
     def _chunk(self, index: tuple[int, ...]) -> Location:
         return self.location / self._array.metadata.encode_chunk_key(index)
 
-    def _read_file(self, index: tuple[int, ...]) -> NDArray[Any]:
+    def _read_file(self, index: tuple[int, ...], buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize
         chunk = self._chunk(index)
         try:
-            data = np.fromfile(str(chunk.path), np.uint8)
+            with open(str(chunk.path), "rb") as file:
+                data = self.new_buffer() if buffer is None else buffer
+                data = data[: file.readinto(data.data)]
         except FileNotFoundError:
             if self._complete:
                 raise StoreError(_damage(chunk, "this chunk is lost")) from None

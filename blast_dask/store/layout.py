@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 PANEL_BYTES = 48 * 2**20
 _SMALLEST_PANEL_BYTES = 2 * 2**20
-_NARROWEST_PANEL = 256
+_CACHED_PANEL_BYTES = 12 * 2**20
+_NARROWEST_PANEL, _AMPLE_PANEL = 256, 1536
 _LARGEST_PANEL_BYTES = 128 * 2**20
 
 
@@ -20,7 +21,9 @@ def is_wide(sizes: Sequence[int], genes: int) -> bool:
 def panel_length(length: int, across: int, itemsize: int) -> int:
     """How many of `length` lines, each of `across` values, to multiply at a time."""
     line = across * itemsize
-    target = min(PANEL_BYTES, max(_SMALLEST_PANEL_BYTES, length * line // 4))
+    # Short lines make a panel that is long enough for BLAS and still fits the processor's cache.
+    largest = min(PANEL_BYTES, max(_CACHED_PANEL_BYTES, _AMPLE_PANEL * line))
+    target = min(largest, max(_SMALLEST_PANEL_BYTES, length * line // 4))
     lines = max(1, target // line, min(_NARROWEST_PANEL, _LARGEST_PANEL_BYTES // line))
     return even_length(length, lines)
 

@@ -60,9 +60,9 @@ class _GuardedArray(StoredArray):
 
     guard: tuple[Location, str]
 
-    def __getitem__(self, key: Region | slice) -> NDArray[Any]:
+    def read(self, key: Region | slice = (), buffer: Any = None) -> NDArray[Any]:
         try:
-            return super().__getitem__(key)
+            return super().read(key, buffer)
         finally:
             root, stamp = self.guard
             if stamp.encode() not in ((root / "zarr.json").read() or b""):
@@ -113,4 +113,4 @@ def open_tree(
 
 
 def _read_now(array: StoredArray) -> NDArray[Any]:
-    return np.asarray(StoredArray.__getitem__(array, ()))
+    return np.asarray(StoredArray.read(array))

@@ -107,12 +107,14 @@ def test_a_killed_worker(client, studies, undisturbed, tmp_path, place, call):
     assert_identical(fit, undisturbed)
 
 
-def test_a_disk_that_fills_at_any_point(studies, undisturbed, tmp_path):
+def test_a_disk_that_fills_at_any_point(studies, undisturbed, tmp_path, monkeypatch):
+    # Heartbeats would make the number of writes depend on the clock.
+    monkeypatch.setattr("blast_dask.store.lease.HEARTBEAT_SECONDS", 3600)
     with pytest.MonkeyPatch.context() as patch:
         writes = fill_the_disk(np.inf, patch.setattr)
         bd.fit(studies, tmp_path / "whole", **SETTINGS)
     count = len(writes)
-    for after in [*range(3), *range(5, count, count // 8), *range(count - 3, count)]:
+    for after in {*range(3), *range(5, count, count // 6), *range(count - 3, count)}:
         output = tmp_path / str(after)
         with pytest.MonkeyPatch.context() as patch:
             fill_the_disk(after, patch.setattr)

@@ -85,7 +85,8 @@ def test_genes_share_no_random_numbers():
 
 @pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
-def test_identical_on_any_scheduler(tmp_path, client, monkeypatch, shape, solver):
+@pytest.mark.usefixtures("client", "three_blas_threads")
+def test_identical_on_any_scheduler(tmp_path, monkeypatch, shape, solver):
     monkeypatch.setattr("blast_dask.store.layout.PANEL_BYTES", 20_000)
     monkeypatch.setattr("blast_dask.store.layout._NARROWEST_PANEL", 8)
     arrays = small_studies(**shape)
@@ -129,8 +130,9 @@ def test_sample_gives_what_fit_would_have(tmp_path, keywords):
     for store in (None, tmp_path / "some.zarr"):
         some, wanted = bd.sample(path, store, draws=7, genes=genes), expected.sel(gene=genes)
         assert list(some["gene"].values) == genes
+        found = variables_of(some)
         for name, values in variables_of(wanted).items():
-            np.testing.assert_allclose(variables_of(some)[name], values, rtol=1e-4, atol=1e-6)
+            np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-6)
 
 
 def test_sample_protects_what_is_there(tmp_path):

@@ -11,20 +11,19 @@ def blas_threads(*_):
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
 
-def test_tasks_get_one_blas_thread_from_any_calling_thread():
+def test_tasks_get_one_blas_thread_from_any_calling_thread(three_blas_threads):
     def run():
         return Executor().map("threads", blas_threads, [()] * 4)
 
-    before = blas_threads()
     assert run() == [{1}] * 4
     with ThreadPoolExecutor(3) as pool:
         assert [future.result() for future in [pool.submit(run) for _ in range(6)]] == [
             [{1}] * 4
         ] * 6
-    assert blas_threads() == before
-    with threadpool_limits(3):
+    assert blas_threads() == {3}
+    with threadpool_limits(2):
         assert run() == [{1}] * 4
-        assert blas_threads() == {3}
+        assert blas_threads() == {2}
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")

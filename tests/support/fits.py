@@ -54,7 +54,7 @@ def ranks_of(fit):
 def variables_of(fit):
     return {
         f"{node.path}/{name}": v.to_numpy()
-        for node in fit.subtree
+        for node in fit.compute(scheduler="synchronous").subtree
         for name, v in node.data_vars.items()
     }
 
