@@ -47,7 +47,10 @@ class _Recorder(Executor):
         started = time.perf_counter()
         graph = build_graph(label, *arguments, **keywords)
         size, sent = pickled_size(graph.tasks), pickled_size(graph.bulky)
-        detail = f"{len(graph.tasks):,} tasks, {time.perf_counter() - started:.2f} s to build; {sent / 1e6:.1f} MB to each worker"
+        detail = (
+            f"{len(graph.tasks):,} tasks, {time.perf_counter() - started:.2f} s to build; "
+            f"{sent / 1e6:.1f} MB to each worker"
+        )
         self.results.append(Result(f"400 GB: graph of {label}, MB", size / 1e6, 10, detail))
         self.jobs = len(graph.jobs)
         raise _Built
