@@ -1,5 +1,6 @@
 """A fit under construction, in a store or in memory, and the tasks that fill it gene by gene."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
@@ -17,6 +18,9 @@ from blast_dask.store.arrays import StoredArray
 from blast_dask.store.fits import declared
 from blast_dask.store.transaction import Transaction
 from blast_dask.store.tree import TreeWriter
+
+# NFS clients keep a folder's listing for up to a minute.
+_LISTING_LAG_SECONDS = 90
 
 Target = NDArray[Any] | StoredArray
 Write = Callable[[str, slice, NDArray[Any]], None]
@@ -81,7 +85,10 @@ class Output:
                 targets.write(*unwritten.pop())
         if self._transaction is not None:
             self._transaction.confirm()
-            if set(shares) - receipts.names():
+            deadline = time.monotonic() + _LISTING_LAG_SECONDS
+            while (unseen := set(shares) - receipts.names()) and time.monotonic() < deadline:
+                time.sleep(1)
+            if unseen:
                 raise StoreError(
                     f"What the workers wrote has not arrived in {self._transaction.target.label}. "
                     "Use a store that this process and all workers share."
