@@ -35,12 +35,15 @@ PUBLISHED = {
     ("small", 200, 300): (27.87, 47.14, 35.87, 35.92, 90.60, 95.49),
 }
 CELLS = [*PUBLISHED, ("heteroscedastic", 2000, 500), ("strong", 1000, 300)]
+PAPER = {"center": False, "calibration": "mean"}
 METHODS: dict[str, dict[str, Any]] = {
-    "mean": {"center": False, "calibration": "mean"},
-    "mean+whiten": {"center": False, "calibration": "mean", "whiten": True},
+    "mean": PAPER,
+    "mean+whiten": {**PAPER, "whiten": True},
     "default": {},
     "whiten": {"whiten": True},
     "per-study": {"noise": "per-study"},
+    "mean+whiten+per-study": {**PAPER, "whiten": True, "noise": "per-study"},
+    "whiten+per-study": {"whiten": True, "noise": "per-study"},
 }
 ERRORS = {
     "shared_covariance": "error ΛΛ'",
@@ -217,7 +220,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     large_replicates = options.large_replicates or (options.replicates + 1) // 2
     for cell in cells:
         methods = options.methods or [
-            method for method in METHODS if method != "per-study" or cell[0] == "heteroscedastic"
+            name for name in METHODS if "per-study" not in name or cell[0] == "heteroscedastic"
         ]
         replicates = large_replicates if cell[1] == 5000 else options.replicates
         report(cell, run_cell(cell, methods, replicates, options.draws))

@@ -52,7 +52,8 @@ class Costs:
             pilot = pilot_share(self._cuts)
             sweeps = _TYPICAL_SWEEPS_AFTER_WARM_START + 2 * pilot if pilot else _TYPICAL_SWEEPS
             again = _TYPICAL_SWEEPS_AFTER_WARM_START
-        return any(self.layout.copied) + sweeps + 1 + self.settings.whiten * (again + 1)
+        whitening = self.settings.whiten * (again + 1) + self.settings.reweights * (2 - wide)
+        return any(self.layout.copied) + sweeps + 1 + whitening
 
     def tasks(self, solver: str) -> int:
         sweep = len(share_out(self._cuts, task_count(self._cuts)))

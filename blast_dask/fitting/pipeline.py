@@ -72,7 +72,15 @@ def solve(
 
 def design_of(solution: dict[str, Any], settings: Settings) -> Design:
     specific_ranks = [scores.shape[1] for scores in solution["specific_scores"]]
-    return Design.of(solution["shared_scores"], specific_ranks, settings.center)
+    return Design.of(solution["shared_scores"], specific_ranks, settings.center, settings.reweights)
+
+
+def _final_scores(side: Side, state: State) -> dict[str, Any]:
+    solution = side.scores(state.solution, state.dtype)
+    if not side.settings.reweights:
+        return solution
+    design = design_of(solution, side.settings)
+    return side.scores(side.reweight(solution, design, state.dtype), state.dtype)
 
 
 def run_fit(
@@ -85,7 +93,7 @@ def run_fit(
         side, state = solve(data, settings, plan)[:2]
         for message in state.warnings:
             warn(message)
-        solution = checkpoints.remember("scores", lambda: side.scores(state.solution, state.dtype))
+        solution = checkpoints.remember("scores", lambda: _final_scores(side, state))
         design = design_of(solution, settings)
         _write_scores(studies, solution, output)
         totals = side.write_statistics(solution, design, state.dtype, output)

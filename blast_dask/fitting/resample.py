@@ -163,6 +163,7 @@ def _model(tree: xr.DataTree, draws: int, seed: int) -> Model:
         [node["shared_scores"].to_numpy() for node in nodes],
         [node.sizes["specific_factor"] for node in nodes],
         settings.center,
+        settings.reweights,
     )
     if abs(sum(map(np.trace, design.score_grams)) - design.samples * design.shared_rank) > (
         1e-3 * design.samples

@@ -66,6 +66,11 @@ class Settings:
         return self.noise == "per-study"
 
     @property
+    def reweights(self) -> bool:
+        """Whether the scores are found once more, with each study's own weights."""
+        return self.whiten and self.per_study
+
+    @property
     def joint(self) -> bool:
         return self.calibration == "joint"
 

@@ -103,6 +103,10 @@ class Side(ABC):
         """For each gene, its mean square before (row 0) and after (row 1) the factors."""
 
     @abstractmethod
+    def reweight(self, solution: dict[str, Any], design: Design, dtype: str) -> dict[str, Any]:
+        """The solution whose scores weigh each gene by its precision in their own study."""
+
+    @abstractmethod
     def write_statistics(
         self, solution: dict[str, Any], design: Design, dtype: str, output: Output
     ) -> dict[str, Any]:

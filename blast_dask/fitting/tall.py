@@ -7,26 +7,22 @@ Centring, scaling and whitening all act on these small results.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from blast_dask.fitting.data import standardize_at
+from blast_dask.fitting import tall_tasks
 from blast_dask.fitting.output import Output
-from blast_dask.fitting.slabs import Slabs
 from blast_dask.fitting.solver import Compression, Overflow, Side, State
+from blast_dask.fitting.tall_tasks import CrossProducts
 from blast_dask.fitting.variables import STUDY_STATISTICS
 from blast_dask.model.compressed import RowStudies
 from blast_dask.model.factors import Factors, signs
 from blast_dask.model.jic import jic_curve, jic_sums
 from blast_dask.model.linalg import (
     Matrix,
-    add_gram,
-    consecutive,
-    empty_strips,
     from_strips,
     leading_eigenpairs,
     orthonormal,
@@ -34,40 +30,12 @@ from blast_dask.model.linalg import (
     row_norms,
 )
 from blast_dask.model.posterior import Design, GeneStatistics
+from blast_dask.model.reweighting import reweighted_factors, weighted_loadings
 from blast_dask.model.standardize import spread
 
 # Directions this much weaker than the strongest are rounding error, in each precision.
 _NOISE_FLOORS = {"float32": 1e-6, "float64": 1e-13}
 _SMALLEST_SINGLE_RESIDUAL = 1e-4
-
-
-@dataclass
-class CrossProducts:
-    """Sums about the mean of some samples. Adding two pools their samples, by Chan's formula.
-
-    `strips` holds CW in one piece, or C in the strips of `empty_strips`.
-    """
-
-    samples: int
-    mean: Matrix
-    projected_mean: Matrix
-    sum_squares: Matrix
-    strips: list[Matrix]
-
-    def __add__(self, other: "CrossProducts") -> "CrossProducts":
-        samples = self.samples + other.samples
-        share, weight = other.samples / samples, self.samples * other.samples / samples
-        gap, projected_gap = other.mean - self.mean, other.projected_mean - self.projected_mean
-        strips = [a + b for a, b in zip(self.strips, other.strips, strict=True)]
-        for strip, rows in zip(strips, consecutive([len(s) for s in strips]), strict=True):
-            strip += np.outer(weight * gap[rows], projected_gap[: strip.shape[1]])
-        return CrossProducts(
-            samples,
-            self.mean + share * gap,
-            self.projected_mean + share * projected_gap,
-            self.sum_squares + other.sum_squares + weight * gap**2,
-            strips,
-        )
 
 
 class _Study:
@@ -135,7 +103,9 @@ class TallSide(Side):
 
             def read() -> list[dict[str, Any]]:
                 shared = dtypes, [None] * len(dtypes)
-                sums = self.data.sweep("Gram matrices", _cross_products, shared, gram=True)
+                sums = self.data.sweep(
+                    "Gram matrices", tall_tasks.cross_products, shared, gram=True
+                )
                 return [vars(sums[study]) for study in range(len(dtypes))]
 
             worth_saving = min(self.sizes) > 64 * self.genes
@@ -147,7 +117,7 @@ class TallSide(Side):
     def compress(self, state: State, label: str, pilot: bool) -> "TallCompression":
         dtypes = self._dtypes(state.dtype, [basis.shape[1] for basis in state.bases])
         bases = [basis.astype(dtype) for basis, dtype in zip(state.bases, dtypes, strict=True)]
-        sums = self.data.sweep(label, _cross_products, (dtypes, bases), pilot=pilot)
+        sums = self.data.sweep(label, tall_tasks.cross_products, (dtypes, bases), pilot=pilot)
         studies = [_Study(self, sums[s], bases[s].astype(float), d) for s, d in enumerate(dtypes)]
         return TallCompression(self, studies)
 
@@ -155,7 +125,7 @@ class TallSide(Side):
         rank = solution["shared_products"][0].shape[1]
         shared = dtype, solution["center"], solution["weights"]
         pieces: list[list[Matrix]] = [[] for _ in self.sizes]
-        for study, piece in self.data.sweep("Scores", _scores, shared, combine=False):
+        for study, piece in self.data.sweep("Scores", tall_tasks.scores, shared, combine=False):
             pieces[study].append(piece)
         scores = [np.vstack(each) for each in pieces]
         flips = {
@@ -174,6 +144,18 @@ class TallSide(Side):
 
     def variances(self, solution: dict[str, Any], design: Design, dtype: str) -> Matrix:
         return _statistics(solution, design).mean_squares()
+
+    def reweight(self, solution: dict[str, Any], design: Design, dtype: str) -> dict[str, Any]:
+        statistics = _statistics(solution, design)
+        parts = [weighted_loadings(statistics, study) for study in range(len(self.sizes))]
+        weighted, grams = zip(*parts, strict=True)
+        pairs = zip(weighted, solution["scale"], strict=True)
+        bases = [orthonormal([each]) / scale[:, None] for each, scale in pairs]
+        compression = self.compress(State(dtype, [], bases), "Weighted scores", pilot=False)
+        products = [
+            part.rows @ each for part, each in zip(compression.parts, weighted, strict=True)
+        ]
+        return compression.solution(reweighted_factors(products, grams, design.shared_rank))
 
     def write_statistics(
         self, solution: dict[str, Any], design: Design, dtype: str, output: Output
@@ -194,17 +176,17 @@ class TallCompression(Compression):
     studies: RowStudies
 
     def __init__(self, side: TallSide, parts: Sequence[_Study]) -> None:
-        self._parts = parts
+        self.parts = parts
         self._whitening = np.ones(side.genes) if side.whitening is None else side.whitening
         self.studies = RowStudies([part.rows / self._whitening for part in parts])
 
     def divisors(self, study: int) -> Matrix:
         """What the raw genes of a study are divided by, before factors are found."""
-        return self._parts[study].scale * self._whitening
+        return self.parts[study].scale * self._whitening
 
     def _projections(self, study: int, count: int) -> tuple[Matrix, Matrix]:
         vectors = self.studies.spectrum(study, count)[1]
-        squares = self._parts[study].sum_squares / self._whitening**2
+        squares = self.parts[study].sum_squares / self._whitening**2
         return squares, vectors.T @ self.studies.studies[study]
 
     def too_coarse(self, depths: Sequence[int]) -> bool:
@@ -216,14 +198,14 @@ class TallCompression(Compression):
 
     def curves(self, limits: Sequence[int]) -> list[Matrix]:
         return [
-            jic_curve(jic_sums(*self._projections(study, limit)), self._parts[study].samples)
+            jic_curve(jic_sums(*self._projections(study, limit)), self.parts[study].samples)
             for study, limit in enumerate(limits)
         ]
 
     def solution(self, factors: Factors) -> dict[str, Any]:
-        total = math.sqrt(sum(part.samples for part in self._parts))
+        total = math.sqrt(sum(part.samples for part in self.parts))
         studies = []
-        for part, rows, own in zip(self._parts, self.studies.rows, factors.specific, strict=True):
+        for part, rows, own in zip(self.parts, self.studies.rows, factors.specific, strict=True):
             shared, specific = factors.shared[rows] * total, own * math.sqrt(part.samples)
             studies.append(
                 {
@@ -258,47 +240,3 @@ class TallCompression(Compression):
 def _statistics(solution: dict[str, Any], design: Design) -> GeneStatistics:
     names = ("sum_squares", "shared_products", "specific_products")
     return GeneStatistics(design, *(solution[name] for name in names))
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _cross_products(shared: Any, slabs: Slabs) -> dict[int, CrossProducts]:
-    slabs.dtype, basis = (each[slabs.cut] for each in shared)
-    strips: list[Matrix] = []
-    sizes, means, squares = [], [], np.zeros(1)
-
-    def accumulate(rows: Matrix) -> None:
-        if not strips:
-            strips.extend(empty_strips(rows.shape[1]) if basis is None else [np.zeros(basis.shape)])
-        if basis is None:
-            add_gram(strips, rows.T)
-        else:
-            strips[0] += ((basis.T @ rows.T) @ rows).T
-
-    for span, blocks in slabs:
-        moments = standardize_at(blocks[0], slabs.cut, span.start, 0, center=True, scale=False)
-        accumulate(blocks[0])
-        sizes.append(span.stop - span.start)
-        means.append(moments.center)
-        squares = squares + moments.sum_squares
-    # Each slab was centred alone, so the spread of their means is still to be added. Measuring
-    # from the first keeps that exactly zero for a constant gene.
-    gaps = np.array(means) - means[0]
-    offset = np.average(gaps, 0, sizes)
-    between, mean = np.sqrt(sizes)[:, None] * (gaps - offset), means[0] + offset
-    accumulate(between)
-    projected = mean if basis is None else mean @ basis
-    return {
-        slabs.cut: CrossProducts(
-            sum(sizes), mean, projected, squares + row_norms(between.T), strips
-        )
-    }
-
-
-def _scores(shared: Any, slabs: Slabs) -> tuple[int, Matrix]:
-    slabs.dtype, centers, weights = shared[0], shared[1][slabs.cut], shared[2][slabs.cut]
-    shift, rounded = centers.astype(slabs.dtype), weights.astype(slabs.dtype)
-    pieces = []
-    for _, blocks in slabs:
-        blocks[0] -= shift
-        pieces.append((rounded.T @ blocks[0].T).T - (centers - shift) @ weights)
-    return slabs.cut, np.vstack(pieces)

@@ -1,71 +1,31 @@
 """Sweeps over blocks of genes, each holding all samples of all studies. Bases lie over samples."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from blast_dask.fitting.data import standardize_at, task_count
-from blast_dask.fitting.output import Output, Write
-from blast_dask.fitting.slabs import Cut, Slabs, add
+from blast_dask.fitting import wide_tasks
+from blast_dask.fitting.data import task_count
+from blast_dask.fitting.output import Output
+from blast_dask.fitting.slabs import Cut
 from blast_dask.fitting.solver import Compression, Overflow, Side, State
 from blast_dask.fitting.variables import STUDY_STATISTICS, study_columns
+from blast_dask.fitting.wide_tasks import Reading
 from blast_dask.model.compressed import GramStudies
 from blast_dask.model.factors import Factors, signs
-from blast_dask.model.jic import jic_curve, jic_sums
+from blast_dask.model.jic import jic_curve
 from blast_dask.model.linalg import (
     Matrix,
-    add_gram,
     consecutive,
-    empty_strips,
     from_strips,
     leading_eigenpairs,
     orthonormal,
     relative_change,
-    row_norms,
 )
-from blast_dask.model.posterior import Design, GeneStatistics
-from blast_dask.model.standardize import Moments
-
-# A gene whose factors leave less than this share of it gets its statistics in float64.
-_SMALLEST_SINGLE_RESIDUAL = 1e-2
-_SMALLEST_USABLE_EIGENVALUE = 1e-12
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How a task turns the blocks of a slab into what the model sees."""
-
-    dtype: str
-    studies: int
-    center: bool
-    scale: bool
-
-    def __call__(self, slabs: Slabs) -> Iterator[tuple[slice, list[Matrix], list[Moments]]]:
-        """Centre and scale in place. A block after those of the studies holds the whitening."""
-        slabs.dtype = self.dtype
-        for span, blocks in slabs:
-            yield (
-                span,
-                blocks,
-                [
-                    standardize_at(blocks[study], study, 0, span.start, self.center, self.scale)
-                    for study in range(self.studies)
-                ],
-            )
-
-    def whitened(self, slabs: Slabs) -> Iterator[tuple[list[Matrix], list[Matrix]]]:
-        """The blocks that the factors are found from, and their genes' sums of squares."""
-        for _, blocks, moments in self(slabs):
-            squares = [each.sum_squares for each in moments]
-            if len(blocks) > self.studies:
-                whitening = blocks.pop()[0]
-                for block in blocks:
-                    block /= whitening
-                squares = [each / whitening.astype(float) ** 2 for each in squares]
-            yield blocks, squares
+from blast_dask.model.posterior import Design
+from blast_dask.model.reweighting import reweighted_factors
 
 
 class WideSide(Side):
@@ -91,7 +51,7 @@ class WideSide(Side):
 
     def compress_exactly(self, dtype: str) -> "WideCompression":
         def read() -> list[Matrix]:
-            return list(self.sweep("Gram matrix", _gram, self.reading(dtype), gram=True))
+            return list(self.sweep("Gram matrix", wide_tasks.gram, self.reading(dtype), gram=True))
 
         # Saving a matrix that is as large as the data takes longer than making it again.
         worth_saving = self.genes > 16 * sum(self.sizes)
@@ -102,7 +62,7 @@ class WideSide(Side):
     def compress(self, state: State, label: str, pilot: bool) -> "WideCompression":
         bases = [np.ascontiguousarray(basis.T, state.dtype) for basis in state.bases]
         shared = self.reading(state.dtype), bases, _guides(state), state.limits
-        sums = self.sweep(label, _power, shared, pilot=pilot)
+        sums = self.sweep(label, wide_tasks.power, shared, pilot=pilot)
         _finite(sums["products"])
         return WideCompression(self, state.dtype, _finite(sums.pop("gram")), state.bases, sums)
 
@@ -115,7 +75,19 @@ class WideSide(Side):
 
     def variances(self, solution: dict[str, Any], design: Design, dtype: str) -> Matrix:
         shared = self.reading(dtype), _score_rows(solution), design
-        return np.hstack(self.data.sweep("Noise levels", _variances, shared, combine=False))
+        return np.hstack(
+            self.data.sweep("Noise levels", wide_tasks.variances, shared, combine=False)
+        )
+
+    def reweight(self, solution: dict[str, Any], design: Design, dtype: str) -> dict[str, Any]:
+        shared = self.reading(dtype), _score_rows(solution), design
+        sums = self.data.sweep("Weighted scores", wide_tasks.weighted_products, shared)
+        factors = reweighted_factors(sums["products"], sums["grams"], design.shared_rank)
+        common = factors.shared * math.sqrt(design.samples)
+        return {
+            "shared_scores": [common[rows] for rows in consecutive(self.sizes)],
+            "specific_scores": [own * math.sqrt(len(own)) for own in factors.specific],
+        }
 
     def write_statistics(
         self, solution: dict[str, Any], design: Design, dtype: str, output: Output
@@ -129,7 +101,9 @@ class WideSide(Side):
                 output.create(paths[-1], (self.genes, *columns), float, per_task * cut.length)
         shared = self.reading(dtype), _score_rows(solution), design, self.settings.per_study, paths
         with self.data.naming_bad_values():
-            return dict(output.fill("Statistics", _write_statistics, shared, cut, paths, per_task))
+            return dict(
+                output.fill("Statistics", wide_tasks.write_statistics, shared, cut, paths, per_task)
+            )
 
 
 class WideCompression(Compression):
@@ -157,7 +131,9 @@ class WideCompression(Compression):
         sums = self._sums.get("jic")
         if sums is None:
             rows = [np.ascontiguousarray(vectors.T, self._dtype) for _, vectors in spectra]
-            sums = self._side.sweep("Ranks", _jic, (self._side.reading(self._dtype), rows))
+            sums = self._side.sweep(
+                "Ranks", wide_tasks.jic, (self._side.reading(self._dtype), rows)
+            )
         parts = zip(sums, self._side.sizes, spectra, strict=True)
         return [jic_curve(each, size)[: len(values)] for each, size, (values, _) in parts]
 
@@ -195,7 +171,7 @@ class WideCompression(Compression):
         values, vectors = self.studies.spectrum(study, size)
         root = own @ (vectors / np.sqrt(values))
         values, vectors = leading_eigenpairs(root.T @ root, width)
-        better = root @ vectors[:, values > _SMALLEST_USABLE_EIGENVALUE * values[:1]]
+        better = root @ vectors[:, values > wide_tasks.SMALLEST_USABLE_EIGENVALUE * values[:1]]
         if factors is None:
             return better, []
         specific = factors.specific[study]
@@ -226,99 +202,3 @@ def _finite(arrays: list[Matrix]) -> list[Matrix]:
 def _score_rows(solution: dict[str, Any]) -> list[Matrix]:
     pairs = zip(solution["shared_scores"], solution["specific_scores"], strict=True)
     return [np.ascontiguousarray(np.hstack(pair).T) for pair in pairs]
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _gram(reading: Reading, slabs: Slabs) -> list[Matrix]:
-    strips: list[Matrix] = []
-    for blocks, _ in reading.whitened(slabs):
-        strips = strips or empty_strips(sum(map(len, blocks)))
-        add_gram(strips, np.vstack(blocks))
-    return strips
-
-
-def _jic(shared: tuple[Reading, list[Matrix]], slabs: Slabs) -> Any:
-    reading, vectors = shared
-    total = None
-    for blocks, squares in reading.whitened(slabs):
-        sums = [jic_sums(s, v @ b) for s, v, b in zip(squares, vectors, blocks, strict=True)]
-        total = sums if total is None else add(total, sums)
-    return total
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _power(shared: Any, slabs: Slabs) -> dict[str, Any]:
-    """With Z = Q'Y for each study: the Gram matrix of all Z, and Y times Z' and the guides."""
-    reading, bases, guides, limits = shared
-    rows = consecutive([len(basis) for basis in bases])
-    sums: dict[str, Any] = {
-        "gram": empty_strips(rows[-1].stop),
-        "products": [np.zeros((len(basis) + len(guides), basis.shape[1])) for basis in bases],
-    }
-    for blocks, squares in reading.whitened(slabs):
-        compressed = np.empty((rows[-1].stop, blocks[0].shape[1]), reading.dtype)
-        for study, span in enumerate(rows):
-            np.matmul(bases[study], blocks[study], out=compressed[span])
-        add_gram(sums["gram"], compressed)
-        across = guides @ compressed
-        for study, span in enumerate(rows):
-            sums["products"][study] += np.vstack([compressed[span], across]) @ blocks[study].T
-        if any(limits):
-            # A basis starts with the best singular vectors that the last sweep could offer.
-            parts = zip(squares, rows, limits, strict=True)
-            sums = add(sums, {"jic": [jic_sums(s, compressed[r][:k]) for s, r, k in parts]})
-    # These only steer the next bases, and are most of what travels between workers.
-    return sums | {"products": [each.astype(reading.dtype) for each in sums["products"]]}
-
-
-def _statistics(
-    scores: list[Matrix], design: Design, blocks: list[Matrix], moments: list[Moments]
-) -> GeneStatistics:
-    rank, squares, products = design.shared_rank, [], []
-    for study, rows in enumerate(scores):
-        block, own_squares = blocks[study], moments[study].sum_squares
-        product = (rows.astype(block.dtype) @ block).T.astype(float)
-        fitted = row_norms(product @ _inverse_root(rows @ rows.T))
-        sharp = own_squares - fitted < _SMALLEST_SINGLE_RESIDUAL * own_squares
-        if block.dtype != float and sharp.any():
-            precise = block[:, sharp].astype(float).T
-            product[sharp], own_squares[sharp] = precise @ rows.T, row_norms(precise)
-        squares.append(own_squares)
-        products.append(product)
-    shared, specific = [p[:, :rank] for p in products], [p[:, rank:] for p in products]
-    return GeneStatistics(design, squares, shared, specific)
-
-
-def _inverse_root(gram: Matrix) -> Matrix:
-    values, vectors = leading_eigenpairs(gram, len(gram))
-    usable = values > _SMALLEST_USABLE_EIGENVALUE * values[:1]
-    return vectors[:, usable] / np.sqrt(values[usable])
-
-
-def _variances(shared: Any, slabs: Slabs) -> Matrix:
-    reading, scores, design = shared
-    parts = (_statistics(scores, design, blocks, moments) for _, blocks, moments in reading(slabs))
-    return np.hstack([statistics.mean_squares() for statistics in parts])
-
-
-def _write_statistics(shared: Any, slabs: Slabs, write: Write) -> Any:
-    reading, scores, design, per_study, paths = shared
-    totals: dict[str, Any] = {}
-    parts = []
-    for _, blocks, moments in reading(slabs):
-        statistics = _statistics(scores, design, blocks, moments)
-        whitening = blocks[-1][0].astype(float) if len(blocks) > reading.studies else None
-        totals = add(totals, statistics.divided_by(whitening).totals(per_study))
-        studies = zip(
-            statistics.sum_squares,
-            statistics.shared_products,
-            statistics.specific_products,
-            [each.center for each in moments],
-            [each.scale for each in moments],
-            strict=True,
-        )
-        parts.append([values for study in studies for values in study])
-    span = slice(slabs.spans[0].start, slabs.spans[-1].stop)
-    for path, pieces in zip(paths, zip(*parts, strict=True), strict=True):
-        write(path, span, np.concatenate(pieces))
-    return totals

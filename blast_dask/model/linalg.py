@@ -51,6 +51,15 @@ def orthonormal(blocks: Sequence[Matrix]) -> Matrix:
     return np.linalg.qr(np.hstack(blocks))[0]
 
 
+def pseudo_inverse(gram: Matrix) -> Matrix:
+    """Of a Gram matrix whose columns may differ greatly in length."""
+    if gram.size == 0:
+        return gram
+    lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    outer = np.outer(lengths, lengths)
+    return np.linalg.pinv(gram / outer, 1e-10, hermitian=True) / outer
+
+
 def consecutive(sizes: Sequence[int]) -> list[slice]:
     """The slices of pieces of these sizes, laid end to end."""
     edges = [0, *itertools.accumulate(sizes)]

@@ -7,28 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix, row_norms
+from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
 
 # A gene that makes up a factor alone has a leverage near 1, and no noise left to scale up.
 _SMALLEST_FREE_SHARE = 0.01
 _SMALLEST_NOISE_SHARE = 0.005
+# Weights by study lean on the pooled noise by this many samples, which steadies small studies.
+_POOLED_SAMPLES = 4
 
 
 @dataclass(frozen=True)
 class Design:
-    """What all genes share: each study's size, and M'M for its shared scores M."""
+    """What all genes share: each study's size, and M'M for its shared scores M.
+
+    `reweighted` says that the scores weigh each gene by its precision in their own study.
+    """
 
     sizes: Sequence[int]
     score_grams: Sequence[Matrix]
     specific_ranks: Sequence[int]
     center: bool
+    reweighted: bool = False
 
     @classmethod
     def of(
-        cls, shared_scores: Sequence[Matrix], specific_ranks: Sequence[int], center: bool
+        cls, scores: Sequence[Matrix], specific_ranks: Sequence[int], center: bool, reweighted: bool
     ) -> "Design":
-        sizes = [len(scores) for scores in shared_scores]
-        return cls(sizes, [scores.T @ scores for scores in shared_scores], specific_ranks, center)
+        grams = [each.T @ each for each in scores]
+        return cls([len(each) for each in scores], grams, specific_ranks, center, reweighted)
 
     @property
     def samples(self) -> int:
@@ -95,36 +101,53 @@ class GeneStatistics:
     def _noise_of(self, study: int, per_study: bool) -> Matrix:
         return self.study_variance(study, self.shared_fit) if per_study else self.residual_variance
 
-    def _fits(self, study: int) -> Matrix:
+    def fits(self, study: int) -> Matrix:
+        """A study's least-squares loadings, the shared ones first."""
         return np.hstack([self.shared_fit, self.specific_fits[study]])
+
+    def study_weights(self, study: int) -> Matrix:
+        """The precision of each gene in one study; 0 for a gene that is zero in all."""
+        size = self.design.sizes[study]
+        own = np.maximum(
+            size * self._noise_of(study, True), _SMALLEST_NOISE_SHARE * self.sum_squares[study]
+        )
+        squares = own + _POOLED_SAMPLES * self.residual_variance
+        return (size + _POOLED_SAMPLES) / np.where(squares > 0, squares, np.inf)
+
+    def _as_scored(self, study: int, per_study: bool) -> tuple[Matrix, Matrix]:
+        """Loadings and noise variances, in the units in which a study's scores were found."""
+        fit, noise = self.fits(study), self._noise_of(study, per_study)
+        if not self.design.reweighted:
+            return fit, noise
+        weights = self.study_weights(study)
+        return fit * np.sqrt(weights)[:, None], noise * weights
 
     def totals(self, per_study: bool) -> dict[str, Any]:
         """The sums over genes that the prior and the noise correction need."""
-        fits = [self._fits(study) for study in range(len(self.sum_squares))]
+        studies = range(len(self.sum_squares))
+        scored = [self._as_scored(study, per_study) for study in studies]
         return {
             "genes": len(self.shared_fit),
             "variance": self.residual_variance.sum(),
             "rest": [rest.sum() for rest in self._beside_specific],
             "overlap": [np.vdot(self.shared_fit, products) for products in self.shared_products],
-            "grams": [fit.T @ fit for fit in fits],
-            "noise_grams": [
-                fit.T @ (fit * self._noise_of(study, per_study)[:, None])
-                for study, fit in enumerate(fits)
-            ],
+            "shared_gram": self.shared_fit.T @ self.shared_fit,
+            "specific_signals": [np.vdot(fit, fit) for fit in self.specific_fits],
+            "grams": [fit.T @ fit for fit, _ in scored],
+            "noise_grams": [fit.T @ (fit * noise[:, None]) for fit, noise in scored],
         }
 
     def corrected_variance(self, totals: dict[str, Any], study: int | None = None) -> Matrix:
         """V*: the residual variance with each gene's pull on its own scores undone.
 
-        It is pooled, or that of one `study`; `totals` must have been summed the same way.
+        It is pooled, or that of one `study` in the units of its scores; `totals` must have been
+        summed the same way.
         """
-        sizes = self.design.sizes
-        variance = self._noise_of(study or 0, per_study=study is not None)
-        excess, free_share = np.zeros_like(variance), np.zeros_like(variance)
+        sizes, (excess, free_share) = self.design.sizes, np.zeros((2, len(self.shared_fit)))
         for each in range(len(sizes)) if study is None else [study]:
             weight = sizes[each] / sum(sizes) if study is None else 1.0
-            fit = self._fits(each)
-            dual = fit @ _pseudo_inverse(totals["grams"][each])
+            fit, variance = self._as_scored(each, per_study=study is not None)
+            dual = fit @ pseudo_inverse(totals["grams"][each])
             leverage = np.einsum("jk,jk->j", dual, fit)
             borrowed = np.einsum("jk,jk->j", dual @ totals["noise_grams"][each], dual)
             excess += weight * (borrowed - leverage**2 * variance)
@@ -135,7 +158,8 @@ class GeneStatistics:
 
     def noise_correction(self, totals: dict[str, Any], study: int) -> Matrix:
         """V*/V in one study."""
-        variance, corrected = self._noise_of(study, True), self.corrected_variance(totals, study)
+        _, variance = self._as_scored(study, per_study=True)
+        corrected = self.corrected_variance(totals, study)
         return np.divide(corrected, variance, out=np.ones_like(variance), where=variance > 0)
 
 
@@ -163,8 +187,7 @@ class Prior:
     def estimate(
         cls, design: Design, totals: dict[str, Any], dof: float, variance: float
     ) -> "Prior":
-        rank = design.shared_rank
-        shared_gram = totals["grams"][0][:rank, :rank]
+        rank, shared_gram = design.shared_rank, totals["shared_gram"]
         signal = np.trace(shared_gram)
         shared_precision = _ratio(rank * totals["variance"], signal)
         shrink = design.samples / (design.samples + shared_precision)
@@ -172,7 +195,7 @@ class Prior:
         for study, size in enumerate(design.sizes):
             rest = totals["rest"][study] - 2 * shrink * totals["overlap"][study]
             rest += shrink**2 * np.vdot(shared_gram, design.score_grams[study])
-            own_signal = np.trace(totals["grams"][study][rank:, rank:])
+            own_signal = totals["specific_signals"][study]
             specific_precisions.append(
                 _ratio(design.specific_ranks[study] * rest / size, own_signal)
             )
@@ -231,11 +254,3 @@ def whitening_from(mean_squares: Matrix) -> Matrix:
 
 def _ratio(above: float, below: float) -> float:
     return float(max(above, 0) / below) if below > 0 else 0.0
-
-
-def _pseudo_inverse(gram: Matrix) -> Matrix:
-    if gram.size == 0:
-        return gram
-    lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-    outer = np.outer(lengths, lengths)
-    return np.linalg.pinv(gram / outer, 1e-10, hermitian=True) / outer

@@ -59,9 +59,9 @@ def fit_until_killed(studies, output, place, call):
 @pytest.mark.parametrize(
     ("place", "call"),
     [
-        ("fitting.wide:_power", 2),
-        ("fitting.wide:_power", 10),
-        ("fitting.wide:_statistics", 3),
+        ("fitting.wide_tasks:power", 2),
+        ("fitting.wide_tasks:power", 10),
+        ("fitting.wide_tasks:_statistics", 3),
         ("fitting.estimates:_inflation", 2),
         ("fitting.sampling:_draw", 5),
         ("store.location:Location.move_to", 3),
@@ -94,7 +94,7 @@ def arm(place, call, marker):
 
 
 @pytest.mark.parametrize(
-    ("place", "call"), [("fitting.wide:add_gram", 4), ("fitting.sampling:_draw", 2)]
+    ("place", "call"), [("fitting.wide_tasks:add_gram", 4), ("fitting.sampling:_draw", 2)]
 )
 def test_a_killed_worker(client, studies, undisturbed, tmp_path, place, call):
     import cloudpickle

@@ -1,0 +1,170 @@
+"""What the tasks of a wide sweep do with their slabs of genes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blast_dask.fitting.data import standardize_at
+from blast_dask.fitting.output import Write
+from blast_dask.fitting.slabs import Slabs, add
+from blast_dask.model.jic import jic_sums
+from blast_dask.model.linalg import (
+    Matrix,
+    add_gram,
+    consecutive,
+    empty_strips,
+    leading_eigenpairs,
+    row_norms,
+)
+from blast_dask.model.posterior import Design, GeneStatistics
+from blast_dask.model.reweighting import weighted_loadings
+from blast_dask.model.standardize import Moments
+
+# A gene whose factors leave less than this share of it gets its statistics in float64.
+_SMALLEST_SINGLE_RESIDUAL = 1e-2
+SMALLEST_USABLE_EIGENVALUE = 1e-12
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a task turns the blocks of a slab into what the model sees."""
+
+    dtype: str
+    studies: int
+    center: bool
+    scale: bool
+
+    def __call__(self, slabs: Slabs) -> Iterator[tuple[slice, list[Matrix], list[Moments]]]:
+        """Centre and scale in place. A block after those of the studies holds the whitening."""
+        slabs.dtype = self.dtype
+        for span, blocks in slabs:
+            yield (
+                span,
+                blocks,
+                [
+                    standardize_at(blocks[study], study, 0, span.start, self.center, self.scale)
+                    for study in range(self.studies)
+                ],
+            )
+
+    def whitened(self, slabs: Slabs) -> Iterator[tuple[list[Matrix], list[Matrix]]]:
+        """The blocks that the factors are found from, and their genes' sums of squares."""
+        for _, blocks, moments in self(slabs):
+            squares = [each.sum_squares for each in moments]
+            if len(blocks) > self.studies:
+                whitening = blocks.pop()[0]
+                for block in blocks:
+                    block /= whitening
+                squares = [each / whitening.astype(float) ** 2 for each in squares]
+            yield blocks, squares
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def gram(reading: Reading, slabs: Slabs) -> list[Matrix]:
+    strips: list[Matrix] = []
+    for blocks, _ in reading.whitened(slabs):
+        strips = strips or empty_strips(sum(map(len, blocks)))
+        add_gram(strips, np.vstack(blocks))
+    return strips
+
+
+def jic(shared: tuple[Reading, list[Matrix]], slabs: Slabs) -> Any:
+    reading, vectors = shared
+    total = None
+    for blocks, squares in reading.whitened(slabs):
+        sums = [jic_sums(s, v @ b) for s, v, b in zip(squares, vectors, blocks, strict=True)]
+        total = sums if total is None else add(total, sums)
+    return total
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def power(shared: Any, slabs: Slabs) -> dict[str, Any]:
+    """With Z = Q'Y for each study: the Gram matrix of all Z, and Y times Z' and the guides."""
+    reading, bases, guides, limits = shared
+    rows = consecutive([len(basis) for basis in bases])
+    sums: dict[str, Any] = {
+        "gram": empty_strips(rows[-1].stop),
+        "products": [np.zeros((len(basis) + len(guides), basis.shape[1])) for basis in bases],
+    }
+    for blocks, squares in reading.whitened(slabs):
+        compressed = np.empty((rows[-1].stop, blocks[0].shape[1]), reading.dtype)
+        for study, span in enumerate(rows):
+            np.matmul(bases[study], blocks[study], out=compressed[span])
+        add_gram(sums["gram"], compressed)
+        across = guides @ compressed
+        for study, span in enumerate(rows):
+            sums["products"][study] += np.vstack([compressed[span], across]) @ blocks[study].T
+        if any(limits):
+            # A basis starts with the best singular vectors that the last sweep could offer.
+            parts = zip(squares, rows, limits, strict=True)
+            sums = add(sums, {"jic": [jic_sums(s, compressed[r][:k]) for s, r, k in parts]})
+    # These only steer the next bases, and are most of what travels between workers.
+    return sums | {"products": [each.astype(reading.dtype) for each in sums["products"]]}
+
+
+def _statistics(
+    scores: list[Matrix], design: Design, blocks: list[Matrix], moments: list[Moments]
+) -> GeneStatistics:
+    rank, squares, products = design.shared_rank, [], []
+    for study, rows in enumerate(scores):
+        block, own_squares = blocks[study], moments[study].sum_squares
+        product = (rows.astype(block.dtype) @ block).T.astype(float)
+        fitted = row_norms(product @ _inverse_root(rows @ rows.T))
+        sharp = own_squares - fitted < _SMALLEST_SINGLE_RESIDUAL * own_squares
+        if block.dtype != float and sharp.any():
+            precise = block[:, sharp].astype(float).T
+            product[sharp], own_squares[sharp] = precise @ rows.T, row_norms(precise)
+        squares.append(own_squares)
+        products.append(product)
+    shared, specific = [p[:, :rank] for p in products], [p[:, rank:] for p in products]
+    return GeneStatistics(design, squares, shared, specific)
+
+
+def _inverse_root(gram: Matrix) -> Matrix:
+    values, vectors = leading_eigenpairs(gram, len(gram))
+    usable = values > SMALLEST_USABLE_EIGENVALUE * values[:1]
+    return vectors[:, usable] / np.sqrt(values[usable])
+
+
+def variances(shared: Any, slabs: Slabs) -> Matrix:
+    reading, scores, design = shared
+    parts = (_statistics(scores, design, blocks, moments) for _, blocks, moments in reading(slabs))
+    return np.hstack([statistics.mean_squares() for statistics in parts])
+
+
+def weighted_products(shared: Any, slabs: Slabs) -> Any:
+    """For each study, the YWL and L'WL of `reweighted_factors`."""
+    reading, scores, design = shared
+    total: dict[str, Any] = {}
+    for _, blocks, moments in reading(slabs):
+        statistics = _statistics(scores, design, blocks, moments)
+        parts = [weighted_loadings(statistics, study) for study in range(reading.studies)]
+        products = [y @ wl.astype(y.dtype) for y, (wl, _) in zip(blocks, parts, strict=True)]
+        sums = {"products": [p.astype(float) for p in products], "grams": [g for _, g in parts]}
+        total = add(total, sums)
+    return total
+
+
+def write_statistics(shared: Any, slabs: Slabs, write: Write) -> Any:
+    reading, scores, design, per_study, paths = shared
+    totals: dict[str, Any] = {}
+    parts = []
+    for _, blocks, moments in reading(slabs):
+        statistics = _statistics(scores, design, blocks, moments)
+        whitening = blocks[-1][0].astype(float) if len(blocks) > reading.studies else None
+        totals = add(totals, statistics.divided_by(whitening).totals(per_study))
+        studies = zip(
+            statistics.sum_squares,
+            statistics.shared_products,
+            statistics.specific_products,
+            [each.center for each in moments],
+            [each.scale for each in moments],
+            strict=True,
+        )
+        parts.append([values for study in studies for values in study])
+    span = slice(slabs.spans[0].start, slabs.spans[-1].stop)
+    for path, pieces in zip(paths, zip(*parts, strict=True), strict=True):
+        write(path, span, np.concatenate(pieces))
+    return totals
