@@ -20,14 +20,14 @@ from blast_dask.fitting.output import Output
 from blast_dask.fitting.settings import Settings
 from blast_dask.model.compressed import CompressedStudies
 from blast_dask.model.factors import Factors, find_factors
-from blast_dask.model.linalg import Matrix
+from blast_dask.model.linalg import Matrix, share_outside
 from blast_dask.model.posterior import Design
 from blast_dask.model.ranks import RankDeficient, RankRule, Ranks
 from blast_dask.model.streams import Purpose, generator
 
 OVERSAMPLING = 10
 _PILOT_SWEEPS = 2
-_BELIEVABLE_RATES = 0.2, 0.9
+_BELIEVABLE_RATES = 0.02, 0.9
 # In float32, a squared singular value this far below the first keeps about three digits.
 _WIDEST_SINGLE_RANGE = 1e4
 _SMALLEST_SINGLE = 1e-20
@@ -61,6 +61,10 @@ class Compression(ABC):
         self, study: int, width: int, factors: Factors | None
     ) -> tuple[Matrix, list[Matrix]]:
         """Better singular vectors, at most `width`, and what else the next basis should hold."""
+
+    @abstractmethod
+    def span(self, study: int, basis: Matrix) -> Matrix:
+        """Orthonormal columns for the directions that a basis reaches."""
 
     def too_coarse(self, depths: Sequence[int]) -> bool:
         """Whether float32 products have lost digits that the fit needs."""
@@ -115,7 +119,11 @@ class Side(ABC):
 
 @dataclass
 class State:
-    """Where a solver stands. It holds only what a checkpoint can."""
+    """Where a solver stands. It holds only what a checkpoint can.
+
+    `residual` is how far the last sweep's directions lay outside its bases, and `error` the
+    estimate of what further sweeps would change.
+    """
 
     dtype: str
     limits: list[int]
@@ -126,6 +134,8 @@ class State:
     spectrum: Matrix = field(default_factory=lambda: np.zeros(0))
     changes: list[float] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    residual: float = np.nan
+    error: float = np.nan
     converged: bool = False
 
     def take(self, compression: Compression, ranks: Ranks, factors: Factors) -> None:
@@ -176,7 +186,7 @@ def solve_randomized(
         logger.debug("Sweep %d: ranks %s, change %.1e", count, state.ranks, state.changes[-1])
         checkpoints.save("sweep", asdict(state))
     if not state.converged:
-        error, doubt = _remaining_error(state.changes), "the ranks are still in doubt"
+        error, doubt = state.error, "the ranks are still in doubt"
         if error > settings.tolerance:
             doubt = f"its error is about {error:.1e}, and the tolerance is {settings.tolerance:.1e}"
         state.warnings.append(
@@ -215,22 +225,26 @@ def _sweep(
             change = compression.change(before.solution, factors)
     state.curves, state.limits = curves, rule.widen(state.limits, curves)
     state.changes = [*state.changes, float(change)]
+    _extend(side, rule, state, compression, factors, step)
+    state.error = _remaining_error(change, before.residual, state.residual)
     state.converged = bool(
         sharp
         and not pilot
-        and _remaining_error(state.changes) <= side.settings.tolerance
+        and state.error <= side.settings.tolerance
         and state.limits == before.limits
         and all(map(rule.is_settled, before.curves, curves))
     )
-    _extend(side, rule, state, compression, factors, step)
     return compression
 
 
-def _remaining_error(changes: Sequence[float]) -> float:
-    """The sum of all further changes, if they keep shrinking at their last rate."""
-    earlier = changes[-2] if len(changes) > 1 and changes[-2] > 0 else 1.0
-    rate = float(np.clip(changes[-1] / earlier, *_BELIEVABLE_RATES))
-    return changes[-1] * rate / (1 - rate)
+def _remaining_error(change: float, earlier_residual: float, residual: float) -> float:
+    """The sum of all further changes, if they shrink as the residual just did.
+
+    A change measures the error of the sweep before it, so the rate of the changes themselves would
+    be known one read later.
+    """
+    rate = np.clip(residual / earlier_residual if earlier_residual > 0 else 1, *_BELIEVABLE_RATES)
+    return float(change * rate / (1 - rate))
 
 
 def _extend(
@@ -242,16 +256,21 @@ def _extend(
     step: int,
 ) -> None:
     """Choose the bases of the next sweep, making up with random columns for what is not known."""
-    state.bases = []
+    earlier, state.bases, residuals = state.bases, [], []
     for study, depth in enumerate(rule.depths(state.limits)):
         length = side.basis_length(study)
         width = min(depth + OVERSAMPLING, length)
         known, others = np.zeros((length, 0)), list[Matrix]()
         if compression is not None:
             known, others = compression.directions(study, width, factors)
+            if factors is not None:
+                rank = factors.shared.shape[1] + factors.specific[study].shape[1]
+                span = compression.span(study, earlier[study])
+                residuals.append(share_outside(np.hstack([known[:, :rank], *others]), span))
         random = generator(side.settings.seed, Purpose.SOLVER, step, study)
         guessed = random.standard_normal((length, width - known.shape[1]))
         state.bases.append(side.basis(study, [known, guessed, *others], compression))
+    state.residual = max(residuals, default=np.nan)
 
 
 def _needs_double(compression: Compression, rule: RankRule, state: State) -> bool:

@@ -227,6 +227,9 @@ class TallCompression(Compression):
         pairs = (np.hstack(pair) / self._whitening[:, None] for pair in zip(old, new, strict=True))
         return max(relative_change(both.T @ both) for both in pairs)
 
+    def span(self, study: int, basis: Matrix) -> Matrix:
+        return orthonormal([basis * self.divisors(study)[:, None]])
+
     def directions(
         self, study: int, width: int, factors: Factors | None
     ) -> tuple[Matrix, list[Matrix]]:

@@ -161,6 +161,9 @@ class WideCompression(Compression):
             grams.append(both.T @ self.studies.own(study) @ both)
         return max(map(relative_change, grams))
 
+    def span(self, study: int, basis: Matrix) -> Matrix:
+        return basis
+
     def directions(
         self, study: int, width: int, factors: Factors | None
     ) -> tuple[Matrix, list[Matrix]]:

@@ -51,6 +51,13 @@ def orthonormal(blocks: Sequence[Matrix]) -> Matrix:
     return np.linalg.qr(np.hstack(blocks))[0]
 
 
+def share_outside(columns: Matrix, basis: Matrix) -> float:
+    """The root mean square sine of the angles between columns and an orthonormal basis."""
+    squares = row_norms(columns.T)
+    outside = row_norms((columns - basis @ (basis.T @ columns)).T)[squares > 0]
+    return float(np.sqrt(np.mean(outside / squares[squares > 0]))) if outside.size else 0.0
+
+
 def pseudo_inverse(gram: Matrix) -> Matrix:
     """Of a Gram matrix whose columns may differ greatly in length."""
     if gram.size == 0:
