@@ -13,7 +13,7 @@ from typing import Any
 import psutil
 
 import blast_dask as bd
-from blast_dask.cli.options import local_cluster
+from blast_dask.cli.clusters import local_cluster
 
 
 @dataclass(frozen=True)

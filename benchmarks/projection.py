@@ -15,7 +15,7 @@ from blast_dask.fitting.fit import fit_arguments, prepare_run
 from blast_dask.fitting.output import Output
 from blast_dask.fitting.pipeline import design_of, open_data
 from blast_dask.fitting.sampling import write_draws
-from blast_dask.fitting.solver import State
+from blast_dask.fitting.sides import State
 from blast_dask.fitting.variables import Model
 from blast_dask.fitting.wide import WideSide
 from blast_dask.inputs.source import numbered

@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.analysis.parts import Part
-from blast_dask.fitting.resample import gene_positions
 from blast_dask.model.entries import Genes, Question, bounds, estimates
 from blast_dask.model.linalg import Matrix
 from blast_dask.runtime.blas import single_threaded_blas
-from blast_dask.store.fits import as_fit
+from blast_dask.store.fits import as_fit, gene_positions
 from blast_dask.store.location import StorageOptions, StoreLike
 
 _BLOCK_ENTRIES = 2**22

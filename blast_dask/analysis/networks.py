@@ -8,12 +8,11 @@ import xarray as xr
 
 from blast_dask.analysis.parts import Part
 from blast_dask.errors import BlastError, import_extra, require_count
-from blast_dask.fitting.resample import gene_positions
 from blast_dask.fitting.settings import require_positive
 from blast_dask.model.entries import Genes, bounds, estimate_root
 from blast_dask.model.linalg import Matrix
 from blast_dask.runtime.blas import single_threaded_blas
-from blast_dask.store.fits import as_fit
+from blast_dask.store.fits import as_fit, gene_positions
 from blast_dask.store.location import StoreLike
 
 _BLOCK_GENES, _BLOCKS_AT_A_TIME, _GROUP_BYTES = 2048, 16, 2**27

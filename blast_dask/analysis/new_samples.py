@@ -3,8 +3,6 @@
 The fit's genes are put in the order of the data, so the data are read in their own chunks.
 """
 
-import functools
-import operator
 import os
 import uuid
 from collections.abc import Sequence
@@ -17,15 +15,16 @@ import pandas as pd
 import xarray as xr
 from dask.base import compute
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from zarr.abc.store import Store
 
+from blast_dask.analysis.blocks import bounded, side_by_side, views
 from blast_dask.errors import BlastError, require_choice, some_of
-from blast_dask.fitting.studies import Member, as_member, named_studies, opened
+from blast_dask.fitting.members import Member, as_member
+from blast_dask.fitting.studies import named_studies, opened
 from blast_dask.model.linalg import Matrix, consecutive
 from blast_dask.model.woodbury import Conditional, Evidence
 from blast_dask.runtime.blas import single_threaded_blas
-from blast_dask.store.layout import even_length
 from blast_dask.store.location import StorageOptions
 
 _BLOCK_VALUES = 2**23
@@ -67,7 +66,7 @@ class NewSamples:
         if standardize == "own":
             center, scale = self._own_moments(fit.attrs["settings"], *compute(center, scale))
         columns = [center[:, None], (noise * scale**2)[:, None], loadings * scale[:, None]]
-        self.table = _side_by_side(columns)
+        self.table = side_by_side(columns)
 
     @property
     def in_memory(self) -> bool:
@@ -83,14 +82,14 @@ class NewSamples:
         chunks = tuple(lengths), (self.table.shape[1],)
         is_all = np.array_equal(positions, np.arange(len(self.table)))
         rows = self.table if is_all else self.table[positions]
-        return rows.rechunk(chunks) if isinstance(rows, da.Array) else _views(rows, chunks)
+        return rows.rechunk(chunks) if isinstance(rows, da.Array) else views(rows, chunks)
 
     def blocks(self, chosen: Matrix) -> tuple[da.Array, da.Array, da.Array]:
         """The blocks that hold any of the `chosen` columns: data, mask and table."""
         masks = [chosen[span] for span in consecutive(self.values.chunks[1])]
         kept = [index for index, mask in enumerate(masks) if mask.any()]
         values = self.values if len(kept) == len(masks) else self.values.blocks[:, kept]
-        mask = _views(np.concatenate([masks[index] for index in kept]), values.chunks[1:])
+        mask = views(np.concatenate([masks[index] for index in kept]), values.chunks[1:])
         lengths = [int(masks[index].sum()) for index in kept]
         return values, mask, self.table_of(self.positions[chosen], lengths)
 
@@ -140,7 +139,7 @@ class NewSamples:
             center[self.positions[usable]] = mean[usable]
         if settings["scale"]:
             # A compute of its own, or Dask would keep all the data while it waits for the mean.
-            gaps = da.where(seen, self.values - _views(mean, self.values.chunks[1:]), 0)
+            gaps = da.where(seen, self.values - views(mean, self.values.chunks[1:]), 0)
             deviation = np.sqrt((gaps**2).sum(0).compute() / np.maximum(counts - 1, 1))
             deviation[deviation <= _ROUNDING * np.abs(mean)] = 1
             scale[self.positions[usable]] = deviation[usable]
@@ -164,15 +163,6 @@ def _chosen_values(block: Matrix, mask: Matrix, study: str, first_row: int) -> M
     return values
 
 
-def bounded(lengths: Sequence[int], most: int) -> tuple[int, ...]:
-    """These chunk lengths, with the ones above `most` split evenly."""
-    pieces = []
-    for length in filter(None, lengths):
-        step = even_length(length, max(1, most))
-        pieces += [min(step, length - start) for start in range(0, length, step)]
-    return tuple(pieces)
-
-
 def _evidence(block: Matrix, mask: Matrix, table: Matrix, study: str, first_row: int) -> Evidence:
     mean, loadings, noise = unpack(table)
     with single_threaded_blas():
@@ -180,7 +170,7 @@ def _evidence(block: Matrix, mask: Matrix, table: Matrix, study: str, first_row:
 
 
 def _total(*parts: Evidence) -> Evidence:
-    return functools.reduce(operator.add, parts)
+    return sum(parts[1:], parts[0])
 
 
 def _conditional(*parts: Evidence) -> Conditional:
@@ -263,7 +253,7 @@ def _parameters(fit: xr.DataTree, study: str | None) -> tuple[Any, Any, Any, Any
     shared = read("shared_loadings")
     if study is not None:
         center, scale, noise = (read(f"{study}/{v}") for v in ("center", "scale", "noise_variance"))
-        return center, scale, noise, _side_by_side([shared, read(f"{study}/specific_loadings")])
+        return center, scale, noise, side_by_side([shared, read(f"{study}/specific_loadings")])
     sizes = {name: estimates[name].sizes["obs"] for name in fit.attrs["studies"]}
     center, square = (
         sum(n * read(f"{name}/{variable}") ** power for name, n in sizes.items())
@@ -271,19 +261,6 @@ def _parameters(fit: xr.DataTree, study: str | None) -> tuple[Any, Any, Any, Any
         for variable, power in (("center", 1), ("scale", 2))
     )
     return center, square**0.5, read("noise_variance"), shared
-
-
-def _side_by_side(arrays: Sequence[Any]) -> Any:
-    arrays = [array for array in arrays if array.shape[1]] or arrays[:1]
-    lazy = [array for array in arrays if isinstance(array, da.Array)]
-    if not lazy:
-        return np.hstack(arrays)
-    rows = lazy[-1].chunks[0]
-    alike = [
-        a.rechunk((rows, -1)) if isinstance(a, da.Array) else _views(a, (rows, a.shape[1:]))
-        for a in arrays
-    ]
-    return da.concatenate(alike, axis=1).rechunk({1: -1})
 
 
 def _in_blocks(member: Member, rank: int) -> da.Array:
@@ -294,12 +271,4 @@ def _in_blocks(member: Member, rank: int) -> da.Array:
     most = (_BLOCK_VALUES if is_lazy else _GRAPH_VALUES) // max(columns)
     # With missing values, each sample has its own matrix of factors by factors.
     chunks = bounded(rows, min(most, _BLOCK_VALUES // (1 + rank**2))), columns
-    return values.rechunk(chunks) if isinstance(values, da.Array) else _views(values, chunks)
-
-
-def _views(values: Matrix, chunks: Any) -> da.Array:
-    """Like `from_array`, which would copy and hash all the values."""
-    name = f"block-{uuid.uuid4().hex}"
-    places = zip(np.ndindex(*map(len, chunks)), da.core.slices_from_chunks(chunks), strict=True)
-    graph = {(name, *at): DataNode((name, *at), values[region]) for at, region in places}
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))
+    return values.rechunk(chunks) if isinstance(values, da.Array) else views(values, chunks)

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from blast_dask.analysis.new_samples import NewSamples, bounded, unpack
+from blast_dask.analysis.blocks import bounded
+from blast_dask.analysis.new_samples import NewSamples, unpack
 from blast_dask.errors import BlastError
-from blast_dask.fitting.resample import gene_positions
 from blast_dask.fitting.settings import require_positive
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.woodbury import Conditional
 from blast_dask.runtime.blas import single_threaded_blas
-from blast_dask.store.fits import as_fit
+from blast_dask.store.fits import as_fit, gene_positions
 from blast_dask.store.location import StorageOptions, StoreLike
 
 _LARGEST_EAGER_BYTES = 64 * 2**20

@@ -4,7 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
-from blast_dask.cli.options import local_cluster
+from blast_dask.cli.clusters import local_cluster
 from blast_dask.cli.summary import describe
 
 HELP = "simulate, fit and report, to see the package work"

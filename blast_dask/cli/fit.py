@@ -9,13 +9,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from blast_dask.cli.clusters import add_cluster_options, cluster
 from blast_dask.cli.options import (
-    add_cluster_options,
     add_output_options,
+    add_rank_options,
     add_storage_option,
-    cluster,
     given,
-    whole_numbers,
 )
 from blast_dask.cli.prepare import (
     add_preparation_options,
@@ -48,13 +47,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     flag: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
     add = parser.add_argument_group("ranks (default: estimated)").add_argument
-    add("--shared-rank", type=int, metavar="K", help="the number of shared factors")
-    add(
-        "--specific-ranks",
-        type=whole_numbers,
-        metavar="Q[,Q...]",
-        help="of all studies, or of each",
-    )
+    add_rank_options(add)
     add("--max-rank", type=int, metavar="K", help="the most factors of one study to consider")
     add("--tau", type=float, help="eigenvalues above 1 - TAU are shared (default: 0.2)")
     add("--weights", choices=("equal", "size"), help="of the studies' projectors (default: equal)")

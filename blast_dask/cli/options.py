@@ -2,12 +2,8 @@
 
 import argparse
 import json
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
-
-from blast_dask.errors import BlastError, require_count
 
 
 def add_output_options(
@@ -26,66 +22,11 @@ def add_storage_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_cluster_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("where to run (default: threads of this process)")
-    where = group.add_mutually_exclusive_group()
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
-    where.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
-    group.add_argument("--memory-limit", metavar="SIZE", help="of each local worker, such as 1GB")
-
-
-@contextmanager
-def cluster(args: argparse.Namespace) -> Iterator[None]:
-    """Run the body on the scheduler that the options of `add_cluster_options` ask for."""
-    if args.memory_limit is not None and args.workers is None:
-        raise BlastError("--memory-limit applies to local workers. Add --workers N.")
-    if args.workers is not None:
-        with local_cluster(require_count("--workers", args.workers, 1), args.memory_limit):
-            yield
-    elif args.scheduler is not None:
-        from distributed import Client
-
-        with Client(args.scheduler):
-            yield
-    else:
-        yield
-
-
-@contextmanager
-def local_cluster(workers: int, memory_limit: str | None) -> Iterator[Any]:
-    """A client of single-threaded worker processes that listen on loopback only."""
-    import logging
-
-    import dask
-    from dask.utils import parse_bytes
-    from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
-
-    try:
-        limit = MEMORY_LIMIT // workers if memory_limit is None else parse_bytes(memory_limit)
-    except ValueError:
-        limit = 0
-    if limit < 300e6:
-        raise BlastError(
-            f"A worker needs 300MB or more, and --memory-limit is {memory_limit or limit}. "
-            "Give a size such as 2GB, or use fewer --workers."
-        )
-    # The nanny's default makes every block's memory go back to the system and be faulted in anew.
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", str(64 * 2**20))
-    with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": trim}),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=limit,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as started,
-        Client(started) as client,
-    ):
-        yield client
+def add_rank_options(add: Callable[..., object]) -> None:
+    """`add` is the ``add_argument`` of the group that they belong in."""
+    add("--shared-rank", type=int, metavar="K", help="the number of shared factors")
+    each = "the number of specific factors, of all studies or of each"
+    add("--specific-ranks", type=whole_numbers, metavar="Q[,Q...]", help=each)
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

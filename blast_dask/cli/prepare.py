@@ -5,13 +5,8 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-from blast_dask.cli.options import (
-    add_cluster_options,
-    add_output_options,
-    add_storage_option,
-    cluster,
-    given,
-)
+from blast_dask.cli.clusters import add_cluster_options, cluster
+from blast_dask.cli.options import add_output_options, add_storage_option, given
 from blast_dask.errors import BlastError
 
 if TYPE_CHECKING:

@@ -2,11 +2,11 @@
 
 import argparse
 
+from blast_dask.cli.clusters import add_cluster_options, cluster
 from blast_dask.cli.options import (
-    add_cluster_options,
     add_output_options,
+    add_rank_options,
     add_storage_option,
-    cluster,
     given,
     whole_numbers,
 )
@@ -28,13 +28,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--studies", type=int, metavar="N", help="the number of studies")
     add("--samples", type=whole_numbers, metavar="N[,N...]", help="in all studies, or in each")
     add("--genes", type=int, metavar="N", help="the number of genes")
-    add("--shared-rank", type=int, metavar="K", help="the number of shared factors")
-    add(
-        "--specific-ranks",
-        type=whole_numbers,
-        metavar="Q[,Q...]",
-        help="of all studies, or of each",
-    )
+    add_rank_options(add)
     add("--seed", type=int, help="default: 0")
     add_storage_option(parser)
     add_cluster_options(parser)

@@ -74,6 +74,7 @@ def fit(
         deviation. With `scale`, all results are in those standardised units.
     whiten : bool
         Fit a second time with each gene weighted by its precision, which sharpens the scores.
+        With ``noise="per-study"``, the scores use each study's own precisions.
     noise : {"pooled", "per-study"}
         One noise variance for each gene, or one for each gene and study (a Gibbs sampler).
     calibration : {"joint", "mean", "max", "none"}

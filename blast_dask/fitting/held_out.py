@@ -8,8 +8,8 @@ import numpy as np
 
 from blast_dask.fitting.data import StudyData
 from blast_dask.fitting.settings import Settings
-from blast_dask.fitting.slabs import Slabs, add
-from blast_dask.fitting.solver import Compression, State
+from blast_dask.fitting.sides import Compression, State
+from blast_dask.fitting.slabs import Slabs, sum_of
 from blast_dask.fitting.tall import TallCompression
 from blast_dask.fitting.wide import WideCompression
 from blast_dask.model.candidates import Panel
@@ -61,7 +61,8 @@ class TallPanels:
     def total(self, label: str, kernel: Kernel, shared: Any) -> Any:
         """The sum of ``kernel(shared, panel)`` over panels that cover all genes."""
         starts = range(0, len(self.whole.scales[0]), _PANEL_GENES)
-        return _sum(kernel(shared, self.whole.genes(slice(i, i + _PANEL_GENES))) for i in starts)
+        panels = (self.whole.genes(slice(i, i + _PANEL_GENES)) for i in starts)
+        return sum_of(kernel(shared, panel) for panel in panels)
 
 
 @dataclass(frozen=True)
@@ -110,14 +111,7 @@ def _gather(reading: _Reading, slabs: Slabs) -> Panel:
 
 def _total(common: Any, slabs: Slabs) -> Any:
     reading, kernel, shared = common
-    return _sum(kernel(shared, panel) for panel in reading(slabs))
-
-
-def _sum(parts: Iterator[Any]) -> Any:
-    total = next(parts)
-    for part in parts:
-        total = add(total, part)
-    return total
+    return sum_of(kernel(shared, panel) for panel in reading(slabs))
 
 
 def _rows(held_out: Sequence[Matrix], slabs: Slabs) -> tuple[int, Matrix]:

@@ -3,7 +3,6 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from blast_dask.errors import StoreError
 from blast_dask.fitting.checkpoints import Checkpoints
-from blast_dask.fitting.slabs import Cut, Share, Slabs, add, slab_jobs
+from blast_dask.fitting.slabs import Cut, Share, Slabs, slab_jobs, sum_of
 from blast_dask.runtime.execution import Executor
 from blast_dask.store.arrays import StoredArray
 from blast_dask.store.fits import declared
@@ -94,7 +93,7 @@ class Output:
                     "Use a store that this process and all workers share."
                 )
         ordered = [results[name] for name in shares]
-        return None if ordered[0] is None else reduce(add, ordered)
+        return None if ordered[0] is None else sum_of(ordered)
 
     def manifest(self) -> dict[str, list[str]]:
         assert self._tree is not None

@@ -16,7 +16,8 @@ from blast_dask.fitting.planning import Plan
 from blast_dask.fitting.sampling import write_draws
 from blast_dask.fitting.scratch import readable_arrays
 from blast_dask.fitting.settings import Settings
-from blast_dask.fitting.solver import Compression, Side, State, solve_exactly, solve_randomized
+from blast_dask.fitting.sides import Compression, Side, State
+from blast_dask.fitting.solver import solve_exactly, solve_randomized
 from blast_dask.fitting.studies import Studies
 from blast_dask.fitting.tall import TallSide
 from blast_dask.fitting.variables import Model

@@ -6,11 +6,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from blast_dask.errors import BlastError, require_count, some_of
+from blast_dask.errors import BlastError, require_count
 from blast_dask.fitting.output import Output, Write
 from blast_dask.fitting.planning import check_disk
 from blast_dask.fitting.sampling import sampler_inputs, write_draws
@@ -21,7 +20,7 @@ from blast_dask.model.posterior import Design, Prior
 from blast_dask.runtime.execution import Executor
 from blast_dask.runtime.resources import check_workers, own_memory
 from blast_dask.store.arrays import StoredArray, behind, stored_sources
-from blast_dask.store.fits import as_fit, declared, open_fit
+from blast_dask.store.fits import as_fit, declared, gene_positions, open_fit
 from blast_dask.store.formats import FIT, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.studies import coordinates_attr
@@ -139,20 +138,6 @@ def sample(
             attrs |= {"draws_id": new_stamp(), "arrays": kept | output.manifest()}
             transaction.publish(attrs, only="posterior" if in_place else None)
     return open_fit(target)
-
-
-def gene_positions(fit: xr.DataTree, genes: Any) -> Any:
-    """Where these genes, or this one, stand in a fit."""
-    labels = [str(gene) for gene in np.atleast_1d(np.asarray(genes, object))]
-    positions = pd.Index(fit["gene"].values).get_indexer(labels)
-    if unknown := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
-        raise BlastError(
-            f"The fit has no gene {some_of(unknown)}. Its genes look like "
-            f"{some_of(fit['gene'].to_numpy())}; check the spelling, and that prepare kept them."
-        )
-    if not labels or len(set(labels)) < len(labels):
-        raise BlastError("The list of genes is empty or has repeats. Name each gene once.")
-    return positions
 
 
 def _model(tree: xr.DataTree, draws: int, seed: int) -> Model:

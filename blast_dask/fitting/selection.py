@@ -12,11 +12,11 @@ from blast_dask.fitting.checkpoints import Checkpoints
 from blast_dask.fitting.data import StudyData, cut_studies
 from blast_dask.fitting.fit import fit_arguments, prepare_run
 from blast_dask.fitting.held_out import Division, TallPanels, WidePanels, panels_of
+from blast_dask.fitting.members import Member
 from blast_dask.fitting.pipeline import open_data, solve
 from blast_dask.fitting.planning import Plan, check_disk
 from blast_dask.fitting.settings import Settings
 from blast_dask.fitting.splitting import divide, with_samples
-from blast_dask.fitting.studies import Member
 from blast_dask.model.candidates import (
     Candidate,
     Panel,

@@ -3,9 +3,9 @@
 A stored array is read inside the task that uses it, so its chunks never pass through Dask.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
@@ -154,6 +154,11 @@ def add(left: Any, right: Any) -> Any:
     if isinstance(left, list | tuple):
         return [add(a, b) for a, b in zip(left, right, strict=True)]
     return left + right
+
+
+def sum_of(results: Iterable[Any]) -> Any:
+    """Add one or more results, in their order."""
+    return reduce(add, results)
 
 
 def _along(axis: int, span: slice) -> tuple[slice, ...]:

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.errors import BlastError, require_count
+from blast_dask.fitting.members import Member
 from blast_dask.fitting.settings import require_positive
-from blast_dask.fitting.studies import Member, gather_studies, opened
+from blast_dask.fitting.studies import gather_studies, opened
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.streams import Purpose, generator
 from blast_dask.store.location import StorageOptions

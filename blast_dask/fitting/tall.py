@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dpstrf
 
 from blast_dask.fitting import tall_tasks
 from blast_dask.fitting.output import Output
-from blast_dask.fitting.solver import Compression, Overflow, Side, State
+from blast_dask.fitting.sides import Compression, Overflow, Side, State
 from blast_dask.fitting.tall_tasks import CrossProducts
 from blast_dask.fitting.variables import STUDY_STATISTICS
 from blast_dask.model.compressed import RowStudies

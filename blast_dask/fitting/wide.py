@@ -9,8 +9,8 @@ import numpy as np
 from blast_dask.fitting import wide_tasks
 from blast_dask.fitting.data import task_count
 from blast_dask.fitting.output import Output
+from blast_dask.fitting.sides import Compression, Overflow, Side, State
 from blast_dask.fitting.slabs import Cut
-from blast_dask.fitting.solver import Compression, Overflow, Side, State
 from blast_dask.fitting.variables import STUDY_STATISTICS, study_columns
 from blast_dask.fitting.wide_tasks import Reading
 from blast_dask.model.compressed import GramStudies

@@ -8,7 +8,7 @@ import numpy as np
 
 from blast_dask.fitting.data import standardize_at
 from blast_dask.fitting.output import Write
-from blast_dask.fitting.slabs import Slabs, add
+from blast_dask.fitting.slabs import Slabs, add, sum_of
 from blast_dask.model.jic import jic_sums
 from blast_dask.model.linalg import (
     Matrix,
@@ -72,11 +72,10 @@ def gram(reading: Reading, slabs: Slabs) -> list[Matrix]:
 
 def jic(shared: tuple[Reading, list[Matrix]], slabs: Slabs) -> Any:
     reading, vectors = shared
-    total = None
-    for blocks, squares in reading.whitened(slabs):
-        sums = [jic_sums(s, v @ b) for s, v, b in zip(squares, vectors, blocks, strict=True)]
-        total = sums if total is None else add(total, sums)
-    return total
+    return sum_of(
+        [jic_sums(s, v @ b) for s, v, b in zip(squares, vectors, blocks, strict=True)]
+        for blocks, squares in reading.whitened(slabs)
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")

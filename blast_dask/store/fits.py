@@ -1,10 +1,12 @@
 """The fit store: each variable declared once, and the function that opens a fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from blast_dask.errors import BlastError
+from blast_dask.errors import BlastError, some_of
 from blast_dask.store.formats import FIT, check_kind, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.tree import open_tree
@@ -96,3 +98,17 @@ def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = Non
     if "estimates" not in fit.children:
         raise BlastError("This fit has no estimates. Open its store with open_fit to learn why.")
     return fit
+
+
+def gene_positions(fit: xr.DataTree, genes: Any) -> Any:
+    """Where these genes, or this one, stand in a fit."""
+    labels = [str(gene) for gene in np.atleast_1d(np.asarray(genes, object))]
+    positions = pd.Index(fit["gene"].values).get_indexer(labels)
+    if unknown := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+        raise BlastError(
+            f"The fit has no gene {some_of(unknown)}. Its genes look like "
+            f"{some_of(fit['gene'].to_numpy())}; check the spelling, and that prepare kept them."
+        )
+    if not labels or len(set(labels)) < len(labels):
+        raise BlastError("The list of genes is empty or has repeats. Name each gene once.")
+    return positions

@@ -9,7 +9,7 @@ from zarr.storage import LocalStore
 
 import blast_dask as bd
 from benchmarks.harness import PeakMemory
-from blast_dask.cli.options import local_cluster
+from blast_dask.cli.clusters import local_cluster
 from blast_dask.fitting import costs, planning
 from blast_dask.runtime.resources import Resources
 
