@@ -130,7 +130,7 @@ def annotate(
     tree = as_fit(fit)
     nodes = {s: study_node(tree, s) for s in ([study] if study else tree.attrs["studies"])}
     scores = pd.concat({s: _frame(node["shared_scores"], "shared") for s, node in nodes.items()})
-    samples = adata.obs_names
+    samples, origins = adata.obs_names, scores.index.get_level_values(0)
     if study_key is None:
         scores = scores.droplevel(0)
     elif study_key in adata.obs:
@@ -146,7 +146,12 @@ def annotate(
         own = _frame(nodes[study]["specific_loadings"], "specific")
         varm[f"{key}_specific_loadings"] = _matched(own, adata.var_names, "gene")
     if lacking := np.count_nonzero(~samples.isin(scores.index)):
-        warn(f"{lacking:,} samples are not in the fit, and get NaN. Score them with project.")
+        matched = some_of(origins[scores.index.isin(samples)].unique(), 6)
+        warn(
+            f"{lacking:,} samples are not in the fit, and get NaN. The rest get the scores of "
+            f"those with their labels in study {matched}, which is wrong if they only share well "
+            "ids or barcodes. Score new samples with project."
+        )
     adata.obsm.update(obsm)
     adata.varm.update(varm)
 

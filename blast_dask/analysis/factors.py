@@ -47,6 +47,7 @@ def variance_explained(fit: "xr.DataTree | StoreLike", by: str = "study") -> xr.
         whole = totals["shared"] + totals["specific"] + totals["noise"]
         found.append((parts if by == "factor" else totals) / whole.where(whole > 0))
     shares = xr.concat(found, "study", join="outer", fill_value=0).assign_coords(study=names)
+    shares = shares.drop_attrs()
     return shares if by == "gene" else shares.compute()
 
 

@@ -3,25 +3,27 @@
 The fit's genes are put in the order of the data, so the data are read in their own chunks.
 """
 
-import os
 import uuid
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.base import compute
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from zarr.abc.store import Store
 
 from blast_dask.analysis.blocks import bounded, side_by_side, views
-from blast_dask.errors import BlastError, require_choice, some_of
-from blast_dask.fitting.members import Member, as_member
-from blast_dask.fitting.studies import named_studies, opened
+from blast_dask.analysis.matching import (
+    known_study,
+    match_genes,
+    one_study,
+    opened_data,
+    warn_if_on_another_scale,
+)
+from blast_dask.errors import BlastError, require_choice
+from blast_dask.fitting.members import Member
 from blast_dask.model.linalg import Matrix, consecutive
 from blast_dask.model.woodbury import Conditional, Evidence
 from blast_dask.runtime.blas import single_threaded_blas
@@ -57,9 +59,11 @@ class NewSamples:
         storage_options: StorageOptions = None,
     ) -> None:
         require_choice("standardize", standardize, ("training", "own"))
-        self.study = _known_study(fit, study)
-        self.member = _one_study(data, self.study, storage_options)
-        self.positions = _match_genes(fit, self.member)
+        self.study = known_study(fit, study)
+        data = opened_data(data, storage_options)
+        self.member = one_study(data, self.study)
+        warn_if_on_another_scale(fit, data, self.member)
+        self.positions = match_genes(fit, self.member)
         center, scale, noise, loadings = _parameters(fit, self.study)
         self.shared_rank, self.rank = fit["estimates"].sizes["shared_factor"], loadings.shape[1]
         self.values = _in_blocks(self.member, self.rank)
@@ -176,71 +180,6 @@ def _total(*parts: Evidence) -> Evidence:
 def _conditional(*parts: Evidence) -> Conditional:
     with single_threaded_blas():
         return _total(*parts).conditional()
-
-
-def _known_study(fit: xr.DataTree, study: object) -> str | None:
-    names = fit.attrs["studies"]
-    if study is not None and str(study) not in names:
-        raise BlastError(
-            f"The fit has no study {study!r}. Use one of {some_of(names, 6)}, or study=None for "
-            "samples of a study that the fit never saw, which uses the shared factors alone."
-        )
-    return None if study is None else str(study)
-
-
-def _one_study(data: Any, study: str | None, storage_options: StorageOptions) -> Member:
-    name = study or "new"
-    if isinstance(data, str | os.PathLike | Store | xr.DataTree | dict):
-        if isinstance(data, str | os.PathLike) and os.path.isfile(data):
-            raise _unprepared()
-        studies = named_studies(opened(data, storage_options))
-        if study not in studies and len(studies) != 1:
-            raise BlastError(
-                f"The data hold the studies {some_of(studies, 6)}, and study={study!r} is not one "
-                "of them. Pass a single study, such as data[name]."
-            )
-        name = name if study in studies else next(iter(studies))
-        data = studies[name]
-    if hasattr(data, "obs_names"):
-        raise _unprepared()
-    if isinstance(data, pd.Series):
-        data = data.to_frame().T
-    elif isinstance(data, xr.DataArray) and data.ndim == 1:
-        data = data.expand_dims("obs")
-    elif getattr(data, "ndim", 2) == 1:
-        data = data[None]
-    member = as_member(name, data)
-    if not len(member.obs):
-        raise BlastError(f"Study {name!r} has no samples. Pass at least one, as a row.")
-    reserved = ("shared_scores", "specific_scores", "estimate", "lower", "upper", "log_likelihood")
-    metadata = {f"{k}_" if k in reserved else k: v for k, v in member.metadata.items()}
-    return replace(member, metadata=metadata)
-
-
-def _unprepared() -> BlastError:
-    return BlastError(
-        "The data are a file or an AnnData object. Prepare them as the training data were, with "
-        "prepare(data, None, like=fit), and pass the result."
-    )
-
-
-def _match_genes(fit: xr.DataTree, member: Member) -> Matrix:
-    genes, columns = fit["gene"].to_numpy(), member.values.shape[1]
-    if member.genes is None and columns != len(genes):
-        raise BlastError(
-            f"Study {member.name!r} has {columns:,} unlabelled columns, and the fit has "
-            f"{len(genes):,} genes. Put samples in rows, and label the genes or give them all in "
-            "the fit's order, with NaN for those not observed."
-        )
-    if member.genes is None or np.array_equal(member.genes, genes):
-        return np.arange(columns)
-    positions = pd.Index(genes).get_indexer(member.genes)
-    if not (positions >= 0).any():
-        raise BlastError(
-            f"Study {member.name!r} has none of the fit's genes: it has {some_of(member.genes)}, "
-            f"and the fit has {some_of(genes)}. Use the same identifiers, with genes in columns."
-        )
-    return np.asarray(positions)
 
 
 def _parameters(fit: xr.DataTree, study: str | None) -> tuple[Any, Any, Any, Any]:

@@ -2,6 +2,7 @@
 
 import argparse
 
+from blast_dask.cli.options import given
 from blast_dask.cli.results import add_fit_options, opened
 
 HELP = "write the gene network of a fit"
@@ -25,8 +26,9 @@ def run(args: argparse.Namespace) -> None:
 
     path = free_path(args.output, args.overwrite, ".gexf", ".graphml")
     names = ("threshold", "part", "study", "level", "interval", "hub_degree", "max_edges")
-    given = {name: value for name in names if (value := getattr(args, name)) is not None}
-    found = network(opened(args), **given)
+    found = network(opened(args), **given(args, *names))
     write_network(found, path, overwrite=args.overwrite)
     genes, edges, hubs = found.sizes["gene"], found.sizes["edge"], int(found["hub"].sum())
     print(f"{genes:,} genes, {edges:,} edges and {hubs:,} hubs are in {path}.")
+    if not edges:
+        print("No pair passed. Lower --threshold, or try --part total with a --study.")

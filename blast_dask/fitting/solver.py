@@ -21,7 +21,7 @@ from blast_dask.model.streams import Purpose, generator
 
 OVERSAMPLING = 10
 _PILOT_SWEEPS = 2
-_BELIEVABLE_RATES = 0.02, 0.9
+_BELIEVABLE_RATES = 0.05, 0.9
 
 logger = logging.getLogger("blast_dask")
 

@@ -13,6 +13,7 @@ from zarr.abc.store import Store
 from blast_dask.errors import BlastError, some_of, warn
 from blast_dask.fitting.members import Labels, Member, as_member
 from blast_dask.fitting.slabs import Array
+from blast_dask.inputs.orientation import genes_in_by_look
 from blast_dask.inputs.source import numbered
 from blast_dask.store.arrays import stored_sources
 from blast_dask.store.formats import STUDIES, check_kind, check_study_names
@@ -68,6 +69,8 @@ def gather_studies(studies: Any, storage_options: StorageOptions = None) -> Stud
     check_study_names(named)
     members = [as_member(name, value) for name, value in named.items()]
     for member in members:
+        if isinstance(named[member.name], pd.DataFrame):
+            _refuse_if_transposed(member)
         samples, genes = member.values.shape
         if samples < 2 or genes < 2:
             raise BlastError(
@@ -84,6 +87,8 @@ def gather_studies(studies: Any, storage_options: StorageOptions = None) -> Stud
 
 def named_studies(studies: Any) -> dict[str, Any]:
     """The studies of a tree, mapping or sequence, by name."""
+    if isinstance(studies, tuple) and hasattr(studies, "truth"):
+        raise BlastError("This is a simulation: studies and their truth. Pass its .studies.")
     if isinstance(studies, xr.DataTree):
         if "format" in studies.attrs:
             check_kind("This tree", studies.attrs, STUDIES)
@@ -96,6 +101,16 @@ def named_studies(studies: Any) -> dict[str, Any]:
     is_one = isinstance(studies, xr.Dataset) or getattr(studies, "ndim", 3) < 3
     values = [studies] if is_one or not isinstance(studies, Iterable) else studies
     return {f"study_{number}": value for number, value in enumerate(values, 1)}
+
+
+def _refuse_if_transposed(member: Member) -> None:
+    """Sample ids such as S1 repeat across studies, and would be matched as genes."""
+    if genes_in_by_look(member.obs, member.genes) == "rows":
+        raise BlastError(
+            f"Study {member.name!r} seems to have its genes in rows ({some_of(member.obs)}), and "
+            "a fit takes samples by genes. Pass table.T, or use prepare. If the rows are samples, "
+            "pass xarray.DataArray(table, dims=('obs', 'gene'))."
+        )
 
 
 def _common_genes(members: list[Member]) -> tuple[Labels, list[str]]:

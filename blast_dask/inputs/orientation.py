@@ -27,7 +27,7 @@ def orient(
     sources: Mapping[str, Source], genes_in: str | None, known: Labels | None, report: Report
 ) -> None:
     """Set `genes_in` of every source, from the best evidence, or ask for it."""
-    reasons = {}
+    reasons, doubts = {}, []
 
     def decide(name: str, axis: str | None, reason: str) -> None:
         if name not in reasons and axis is not None:
@@ -40,8 +40,11 @@ def orient(
     for name, source in sources.items():
         decide(name, source.genes_in, f"as in every {source.kind}")
         decide(name, genes_in, "as asked")
-        if name not in reasons:
-            decide(name, _by_look(source), "going by the look of the labels")
+        look = genes_in_by_look(source.rows.labels, source.columns.labels)
+        decide(name, look, "going by the look of the labels")
+        if look not in (None, source.genes_in):
+            taken = f"has its genes in {source.genes_in}, {reasons[name]}"
+            doubts.append((name, f"{taken}, but its labels look like genes in {look}; check that"))
         if source.usually_genes_in is not None:
             by_heading(name)
             decide(name, source.usually_genes_in, f"the default for {source.kind}s")
@@ -68,16 +71,13 @@ def orient(
     report.say_of_each(
         [(name, f"genes in {s.genes_in}, {reasons[name]}") for name, s in sources.items()]
     )
+    report.say_of_each(doubts, doubt=True)
 
 
-def _labels(source: Source, axis: str | None) -> set[str]:
-    labels = (source.rows if axis == "rows" else source.columns).labels
-    return set() if labels is None else set(labels)
-
-
-def _by_look(source: Source) -> str | None:
+def genes_in_by_look(rows: Labels | None, columns: Labels | None) -> str | None:
+    """Where the genes are, if the labels are of a well-known kind."""
     votes = set()
-    for axis, labels in (("rows", source.rows.labels), ("columns", source.columns.labels)):
+    for axis, labels in (("rows", rows), ("columns", columns)):
         if labels is None:
             continue
         some = labels[:: max(1, len(labels) // _EXAMINED_LABELS)]
@@ -87,6 +87,11 @@ def _by_look(source: Source) -> str | None:
         elif 2 * sum(bool(_SAMPLE_ID.match(label)) for label in some) > len(some):
             votes.add(_OTHER[axis])
     return votes.pop() if len(votes) == 1 else None
+
+
+def _labels(source: Source, axis: str | None) -> set[str]:
+    labels = (source.rows if axis == "rows" else source.columns).labels
+    return set() if labels is None else set(labels)
 
 
 def _by_known_genes(source: Source, genes: set[str]) -> str | None:

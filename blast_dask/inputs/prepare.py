@@ -163,6 +163,9 @@ def _prepare(
     studies = drop_empty_samples(studies, moments, settings.counts, report)
     if settings.counts:
         report.say(f"Scaled each sample to {settings.library_size:,g} counts, and took log1p.")
+    elif template is None and not settings.rank_normal:
+        hint = "has only whole numbers; if they are raw counts, pass counts=True (--counts)"
+        report.say_of_each([(name, hint) for name, each in moments.items() if each.whole])
     kept = complete_enough(genes, studies, moments, settings.missing, report)
     if template is None:
         kept = most_variable(kept, moments, settings, report)

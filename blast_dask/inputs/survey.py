@@ -35,13 +35,17 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class Moments:
-    """For each gene of a study, over its observed values; and the samples that have none."""
+    """For each gene of a study, over its observed values; and the samples that have none.
+
+    `whole` says that every value is a whole number, zero or more.
+    """
 
     observed: NDArray[np.int64]
     nonzero: NDArray[np.int64]
     mean: NDArray[np.float64]
     squares: NDArray[np.float64]
     empty_samples: NDArray[np.intp]
+    whole: bool
 
     @property
     def variance(self) -> NDArray[np.float64]:
@@ -57,6 +61,7 @@ class Moments:
             self.mean + step * share,
             self.squares + other.squares + step**2 * self.observed * share,
             np.concatenate([self.empty_samples, other.empty_samples]),
+            self.whole and other.whole,
         )
 
 
@@ -124,7 +129,13 @@ def _survey_band(
     if is_empty.any():
         block = block[np.flatnonzero(~is_empty)]
     measure = _sparse_moments if sparse.issparse(block) else _dense_moments
-    return {name: Moments(*measure(block), start + np.flatnonzero(is_empty))}
+    return {name: Moments(*measure(block), start + np.flatnonzero(is_empty), _is_whole(block))}
+
+
+def _is_whole(block: Block) -> bool:
+    values = block.data if sparse.issparse(block) else block
+    # Most data give themselves away in their first values.
+    return not any(((v < 0) | (v > np.floor(v))).any() for v in (values.flat[:256], values))
 
 
 def _is_all_missing(block: Block) -> NDArray[np.bool_]:

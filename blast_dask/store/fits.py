@@ -105,6 +105,11 @@ def gene_positions(fit: xr.DataTree, genes: Any) -> Any:
     labels = [str(gene) for gene in np.atleast_1d(np.asarray(genes, object))]
     positions = pd.Index(fit["gene"].values).get_indexer(labels)
     if unknown := [label for label, at in zip(labels, positions, strict=True) if at < 0]:
+        wanted = {label.casefold() for label in unknown}
+        if near := [gene for gene in fit["gene"].to_numpy() if gene.casefold() in wanted]:
+            raise BlastError(
+                f"The fit has no gene {some_of(unknown)}, but has {some_of(near)}. Mind the case."
+            )
         raise BlastError(
             f"The fit has no gene {some_of(unknown)}. Its genes look like "
             f"{some_of(fit['gene'].to_numpy())}; check the spelling, and that prepare kept them."

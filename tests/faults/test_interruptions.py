@@ -131,7 +131,12 @@ def test_finished_stages_and_blocks_are_not_redone(studies, undisturbed, tmp_pat
     done = len(list(tmp_path.glob("_work/*/scratch/sampling/*")))
     blocks, draw = [], sampling._draw
     monkeypatch.setattr(sampling, "_draw", lambda *given: blocks.append(1) or draw(*given))
-    for place in ("wide:_power", "wide:_statistics", "estimates:_estimate", "estimates:_inflation"):
+    for place in (
+        "wide_tasks:power",
+        "wide_tasks:_statistics",
+        "estimates:_estimate",
+        "estimates:_inflation",
+    ):
         strike(f"fitting.{place}", 1, interrupt, monkeypatch.setattr)
     fit = bd.fit(studies, tmp_path, **SETTINGS)
     assert done >= 6
