@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from blast_dask.errors import BlastError, require_choice, require_count, some_of
+from blast_dask.errors import BlastError, require_choice, require_count
 from blast_dask.fitting.resample import sample
 from blast_dask.fitting.settings import require_positive
 from blast_dask.model.varimax import varimax
-from blast_dask.store.fits import as_fit
+from blast_dask.store.fits import as_fit, require_study
 from blast_dask.store.location import StoreLike
 
 
@@ -132,7 +132,7 @@ def top_genes(
     """
     tree, level = as_fit(fit), require_positive("level", level, below=1)
     if study is not None:
-        study_node(tree, study)
+        require_study(tree, study)
     path = "shared_loadings" if study is None else f"{study}/specific_loadings"
     loadings: Any = tree[f"estimates/{path}"]
     dim, rank = loadings.dims[1], loadings.shape[1]
@@ -154,7 +154,4 @@ def top_genes(
 
 def study_node(fit: xr.DataTree, study: str) -> xr.DataTree:
     """The estimates of one study."""
-    if study not in fit.attrs["studies"]:
-        names = some_of(fit.attrs["studies"], 6)
-        raise BlastError(f"The fit has no study {study!r}. Use one of {names}.")
-    return fit["estimates"].children[study]
+    return fit["estimates"].children[require_study(fit, study)]

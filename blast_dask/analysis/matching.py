@@ -12,17 +12,16 @@ from blast_dask.errors import BlastError, some_of, warn
 from blast_dask.fitting.members import Member, as_member
 from blast_dask.fitting.studies import named_studies, opened
 from blast_dask.model.linalg import Matrix
+from blast_dask.store.fits import require_study
 from blast_dask.store.location import StorageOptions
 
 
 def known_study(fit: xr.DataTree, study: object) -> str | None:
-    names = fit.attrs["studies"]
-    if study is not None and str(study) not in names:
-        raise BlastError(
-            f"The fit has no study {study!r}. Use one of {some_of(names, 6)}, or study=None for "
-            "samples of a study that the fit never saw, which uses the shared factors alone."
-        )
-    return None if study is None else str(study)
+    alternative = (
+        ", or study=None for samples of a study that the fit never saw, which uses the shared "
+        "factors alone"
+    )
+    return None if study is None else require_study(fit, study, alternative)
 
 
 def opened_data(data: Any, storage_options: StorageOptions) -> Any:

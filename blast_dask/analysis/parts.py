@@ -9,6 +9,7 @@ import xarray as xr
 from blast_dask.errors import BlastError, require_choice, some_of, warn
 from blast_dask.fitting.settings import require_positive
 from blast_dask.model.entries import Genes, Question
+from blast_dask.store.fits import require_study
 
 _DRAWS_PER_TAIL = 5
 
@@ -40,7 +41,7 @@ class Part:
         self._fit, settings = fit, fit.attrs["settings"]
         self._sizes = {name: fit["estimates"][name].sizes["obs"] for name in fit.attrs["studies"]}
         self._per_study = settings["noise"] == "per-study"
-        self.study = _study(list(self._sizes), part, study)
+        self.study = _study(fit, part, study)
         self.question = Question(
             part,
             correlation,
@@ -105,17 +106,16 @@ class Part:
         return float(found["shared_inflation"]), float(specific)
 
 
-def _study(names: list[str], part: str, study: object) -> str | None:
-    if study is None:
-        if part != "shared" and len(names) > 1:
-            raise BlastError(
-                f"part={part!r} differs from study to study. Name one of {some_of(names, 6)} "
-                "with study=."
-            )
-        return None if part == "shared" else names[0]
-    if str(study) not in names:
-        raise BlastError(f"The fit has no study {study!r}. Use one of {some_of(names, 6)}.")
-    return str(study)
+def _study(fit: xr.DataTree, part: str, study: object) -> str | None:
+    if study is not None:
+        return require_study(fit, study)
+    names = fit.attrs["studies"]
+    if part != "shared" and len(names) > 1:
+        raise BlastError(
+            f"part={part!r} differs from study to study. Name one of {some_of(names, 6)} "
+            "with study=."
+        )
+    return None if part == "shared" else names[0]
 
 
 def _interval(fit: xr.DataTree, interval: str | None, level: float) -> str | None:

@@ -3,13 +3,12 @@
 import argparse
 from typing import Any
 
-from blast_dask.cli.options import add_storage_option
+from blast_dask.cli.options import add_output_options, add_storage_option
 
 
 def add_fit_options(parser: argparse.ArgumentParser, output: str, rotates: bool = True) -> None:
     parser.add_argument("fit", metavar="FIT", help="a fit store")
-    parser.add_argument("-o", "--output", required=True, metavar="PATH", help=output)
-    parser.add_argument("--overwrite", action="store_true", help="replace the output")
+    add_output_options(parser, output)
     if rotates:
         parser.add_argument("--rotate", action="store_true", help="rotate the factors by varimax")
     add_storage_option(parser)

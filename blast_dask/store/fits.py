@@ -100,6 +100,16 @@ def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = Non
     return fit
 
 
+def require_study(fit: xr.DataTree, study: object, alternative: str = "") -> str:
+    """The name of one of a fit's studies. `alternative` extends the remedy for an unknown one."""
+    names = fit.attrs["studies"]
+    if str(study) not in names:
+        raise BlastError(
+            f"The fit has no study {study!r}. Use one of {some_of(names, 6)}{alternative}."
+        )
+    return str(study)
+
+
 def gene_positions(fit: xr.DataTree, genes: Any) -> Any:
     """Where these genes, or this one, stand in a fit."""
     labels = [str(gene) for gene in np.atleast_1d(np.asarray(genes, object))]
