@@ -114,7 +114,7 @@ def test_a_disk_that_fills_at_any_point(studies, undisturbed, tmp_path, monkeypa
         writes = fill_the_disk(np.inf, patch.setattr)
         bd.fit(studies, tmp_path / "whole", **SETTINGS)
     count = len(writes)
-    for after in {*range(3), *range(5, count, count // 6), *range(count - 3, count)}:
+    for after in {*range(3), *range(5, count, count // 8), *range(count - 3, count)}:
         output = tmp_path / str(after)
         with pytest.MonkeyPatch.context() as patch:
             fill_the_disk(after, patch.setattr)

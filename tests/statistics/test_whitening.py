@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import polar
 from support.dense import dense_fit, dense_joint_noise
-from support.fits import by_study, gram_error, small_studies, variables_of, worst_error
+from support.fits import by_study, gram_error, loadings_of, small_studies, variables_of, worst_error
 
 import blast_dask as bd
 
@@ -67,6 +67,24 @@ def test_per_study_noise_weighs_each_study_by_its_own(shape, solver):
         assert gram_error(f, expected) < 1e-3
         np.testing.assert_allclose(m.T @ f / len(m), 0, atol=1e-5)
         np.testing.assert_allclose(products / len(m), y.T @ m / len(m), atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["exact", "randomized"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_per_study_results_are_those_of_the_divided_data_scaled_back(shape, solver):
+    studies, unit, _ = dense_whitened(shape)
+    settings = RANKS | {"whiten": True, "noise": "per-study", "draws": 10}
+    fit = bd.fit(studies, solver=solver, **settings)
+    with pytest.MonkeyPatch.context() as patch:
+        # The quotient is whitened already, and needs only the weights of each study.
+        patch.setattr("blast_dask.fitting.pipeline.whitening_from", lambda _: np.ones_like(unit))
+        divided = bd.fit([y / unit for y in studies], solver="exact", **settings)
+    assert worst_error(fit, [unit[:, None] * each for each in loadings_of(divided)]) < 1e-3
+    for group in ("estimates", "posterior"):
+        found, expected = (by_study(each, "noise_variance", group) for each in (fit, divided))
+        np.testing.assert_allclose(found, unit**2 * np.array(expected), rtol=5e-3)
+    for path in ("posterior/shared_loadings", "posterior/study_3/specific_loadings"):
+        np.testing.assert_allclose(fit[path], unit[:, None] * divided[path], atol=0.01)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
