@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-deploy lint benchmark
+.PHONY: demo test test-slow test-deploy lint benchmark
 
 demo: $(VENV)/.with-plot
 	$(BIN)/blast-dask demo
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 test-deploy: $(VENV)/.with-test-deploy
 	$(BIN)/pytest tests/deploy --override-ini addopts="-ra --strict-markers"
