@@ -1,4 +1,4 @@
-"""The two store formats: their root attributes, and the names a study may have."""
+"""The store formats: their root attributes, and the names a study may have."""
 
 import json
 import unicodedata
@@ -17,7 +17,7 @@ WORK_FOLDER = "_work"
 
 @dataclass(frozen=True)
 class Format:
-    """A kind of store, at the version that this release writes."""
+    """A kind of store, and the newest version of it that this release reads."""
 
     name: str
     version: int
@@ -27,7 +27,8 @@ class Format:
 
 STUDIES = Format("blast-dask-studies", 1, "a studies store", "open_studies")
 FIT = Format("blast-dask-fit", 1, "a fit", "open_fit")
-_FORMATS = {known.name: known for known in (STUDIES, FIT)}
+PROGRAMS = Format("blast-dask-programs", 1, "a programs store", "open_programs")
+_FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
 
 # A study is a group beside these variables and dimensions, so it cannot share their names.
 _RESERVED = {
@@ -71,11 +72,11 @@ def package_versions() -> dict[str, str]:
     return {"blast-dask": __version__} | {name: version(name) for name in others}
 
 
-def format_attrs(kind: Format, *, complete: bool) -> dict[str, Any]:
-    """The attributes that every root has."""
+def format_attrs(kind: Format, *, complete: bool, version: int = 1) -> dict[str, Any]:
+    """The attributes that every root has. Only a store that needs a later version is given it."""
     return {
         "format": kind.name,
-        "format_version": kind.version,
+        "format_version": version,
         "complete": complete,
         "versions": dict(package_versions()),
     }

@@ -25,7 +25,7 @@ from blast_dask.store.formats import (
 from blast_dask.store.lease import Lease
 from blast_dask.store.location import Location
 
-_FIT_GROUPS = ("gene", "estimates", "posterior", "diagnostics", "statistics")
+_GROUPS = ("gene", "estimates", "posterior", "diagnostics", "statistics", "studies")
 
 
 def check_output(
@@ -159,10 +159,12 @@ class Transaction:
         self.confirm()
         new = [only] if only else [name for name in self.staged.children() if name != "zarr.json"]
         before = read_attrs(self.target) or {}
-        old = [*before.get("studies", ()), *_FIT_GROUPS] if before.get("complete") else []
+        listed = [*before.get("studies", ()), *before.get("arrays", {}).get("", ())]
+        old = [*listed, *_GROUPS] if before.get("complete") else []
+        version = attrs.get("format_version", 1)
         self._record |= {
             "phase": "clearing",
-            "attrs": {**attrs, **format_attrs(self._kind, complete=True)},
+            "attrs": {**attrs, **format_attrs(self._kind, complete=True, version=version)},
             "old": new if only else sorted({*old, *new}),
             "new": new,
         }
