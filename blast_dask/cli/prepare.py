@@ -16,7 +16,7 @@ HELP = "turn raw files into a studies store"
 
 _KEYWORDS = (
     *("group_by", "layer", "genes_in", "counts"),
-    *("top_genes", "top_fraction", "rank_normal", "missing"),
+    *("top_genes", "top_fraction", "rank_normal", "missing", "min_studies"),
 )
 
 
@@ -68,8 +68,15 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--missing",
-        choices=("mean", "drop", "error"),
-        help="fill missing values with the gene's mean (default), drop their genes, or stop",
+        choices=("mean", "drop", "error", "keep"),
+        help="fill missing values with the gene's mean (default), drop their genes, stop, or "
+        "keep them as gaps",
+    )
+    add(
+        "--min-studies",
+        type=int,
+        metavar="N",
+        help="keep the genes that N studies have (default: those that all have)",
     )
 
 

@@ -1,7 +1,8 @@
 """Matching genes across sources by their labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.limits import LONGEST_LABEL
 from blast_dask.inputs.report import Report, counted
-from blast_dask.inputs.settings import Template
+from blast_dask.inputs.settings import Settings, Template
 from blast_dask.inputs.source import Labels, Source, numbered
 from blast_dask.inputs.vocabulary import SUMMARY_ROWS
 
@@ -27,7 +28,7 @@ class GeneMap:
     labels
         The label of each column.
     targets
-        Each column's position among the common genes, or -1.
+        Each column's position among the matched genes, or -1.
     is_gene
         False for summary rows and other features, which count towards nothing.
     """
@@ -36,11 +37,31 @@ class GeneMap:
     targets: NDArray[np.intp]
     is_gene: NDArray[np.bool_]
 
+    @cached_property
+    def listed(self) -> NDArray[np.intp]:
+        """The positions of the matched genes that this source has, ascending."""
+        return np.unique(self.targets[self.targets >= 0])
+
+    def onto(self, genes: NDArray[np.intp]) -> "GeneMap":
+        """The map to these matched genes alone, in their order. The source has them all."""
+        # One spare place at the end, so that -1 maps to -1.
+        positions = np.full(self.targets.max() + 2, -1)
+        positions[genes] = np.arange(len(genes))
+        return replace(self, targets=positions[self.targets])
+
 
 def match_genes(
-    sources: Mapping[str, Source], template: Template | None, counts: bool, report: Report
+    sources: Mapping[str, Source],
+    study_counts: Mapping[str, int],
+    template: Template | None,
+    settings: Settings,
+    report: Report,
 ) -> tuple[Labels, dict[str, GeneMap]]:
-    """The genes that all sources have, in the order of the template or else of the first."""
+    """The genes that enough studies list, in the order of the template or else of the sources.
+
+    `study_counts` is the number of studies that each source is split into.
+    """
+    counts = settings.counts
     labels = _labels_to_match(sources, template, report)
     is_gene = {name: _is_gene(source, labels[name]) for name, source in sources.items()}
     usable = {name: own[is_gene[name] & (own != "")] for name, own in labels.items()}
@@ -53,7 +74,11 @@ def match_genes(
     common = next(iter(lists.values()))
     for own in lists.values():
         common = common[own.get_indexer(common) >= 0]
-    _check_overlap(len(common), lists, sources, report)
+    in_all, fewest = len(common), settings.min_studies
+    if fewest is None:
+        _check_overlap(in_all, lists, sources, report)
+    else:
+        common = _listed_by_enough(lists, study_counts, fewest, sources, report)
 
     maps, remarks = {}, []
     for name, own in labels.items():
@@ -78,17 +103,44 @@ def match_genes(
                 )
             )
     report.say_of_each(remarks)
-    report.record("genes", "common", len(common))
+    report.record("genes", "common", in_all)
     if len(lists) > 1:
         sizes = [f"{name} has {len(own):,}" for name, own in lists.items()]
         detail = ", ".join(sizes[:6]) + (", ..." if len(sizes) > 6 else "")
-        is_all = all(len(own) == len(common) for own in lists.values())
+        is_all = all(len(own) == in_all for own in lists.values())
         how = "position" if next(iter(sources.values())).genes.labels is None else "label"
+        more = f", and {len(common) - in_all:,} more in {fewest} or more studies"
+        rest = "; dropped the rest" * any(not own.isin(common).all() for own in lists.values())
         report.say(
-            f"Matched genes by {how}: {len(common):,} in common"
-            + (", which is all of them." if is_all else f" ({detail}); dropped the rest.")
+            f"Matched genes by {how}: {in_all:,} in common{more * (len(common) > in_all)}"
+            + (", which is all of them." if is_all else f" ({detail}){rest}.")
         )
     return common.to_numpy(object), maps
+
+
+def _listed_by_enough(
+    lists: Mapping[str, pd.Index],
+    study_counts: Mapping[str, int],
+    fewest: int,
+    sources: Mapping[str, Source],
+    report: Report,
+) -> pd.Index:
+    if fewest > (total := sum(study_counts.values())):
+        raise BlastError(
+            f"min_studies={fewest} asks for more than the {counted(total, 'study')} given. "
+            "Lower it (--min-studies)."
+        )
+    codes, union = pd.factorize(np.concatenate([own.to_numpy() for own in lists.values()]))
+    lengths = [len(own) for own in lists.values()]
+    studies = np.bincount(codes, np.repeat([study_counts.get(n, 0) for n in lists], lengths))
+    is_kept = studies >= fewest
+    if "like=" in lists:
+        is_kept[len(lists["like="]) :] = False
+    # A source that shares nothing names its genes another way, however few studies are asked for.
+    is_shared = is_kept & (np.bincount(codes) >= min(2, len(lists)))
+    shared = [is_shared[own].sum() for own in np.split(codes, np.cumsum(lengths)[:-1])]
+    _check_overlap(int(min(shared)), lists, sources, report)
+    return _index(union[is_kept])
 
 
 def _index(labels: Labels) -> pd.Index:

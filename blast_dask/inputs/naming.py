@@ -78,18 +78,16 @@ def safe_study_names(values: Sequence[str]) -> list[str]:
     return _made_unique(names, ())
 
 
-def safe_column_names(columns: Sequence[str]) -> list[str]:
-    names = []
+def safe_column_names(columns: Sequence[str], also_taken: Sequence[str] = ()) -> list[str]:
+    names, taken = [], (*_TAKEN_COLUMNS, *also_taken)
     for column in columns:
         # No spaces: xarray lists an array's coordinates in one space-separated string.
         name = _shortened(re.sub(r"[^\w.+-]", "_", column)).rstrip(".")
-        is_taken = name.casefold() in _TAKEN_COLUMNS or not name or name.startswith(("__", "."))
+        is_taken = name.casefold() in taken or not name or name.startswith(("__", "."))
         names.append(f"obs_{name}" if is_taken else name)
     # Columns whose names need no change keep them.
     order = sorted(range(len(names)), key=lambda at: names[at] != columns[at])
-    unique = dict(
-        zip(order, _made_unique([names[at] for at in order], _TAKEN_COLUMNS), strict=True)
-    )
+    unique = dict(zip(order, _made_unique([names[at] for at in order], taken), strict=True))
     return [unique[at] for at in range(len(names))]
 
 

@@ -11,7 +11,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
 from blast_dask.errors import BlastError, warn
@@ -22,10 +21,15 @@ from blast_dask.inputs.naming import check_study_count, name_inputs
 from blast_dask.inputs.orientation import orient
 from blast_dask.inputs.readers.detect import read_sources
 from blast_dask.inputs.report import Report, counted
-from blast_dask.inputs.selection import complete_enough, drop_empty_samples, most_variable
+from blast_dask.inputs.selection import (
+    Selection,
+    complete_enough,
+    drop_empty_samples,
+    most_variable,
+)
 from blast_dask.inputs.settings import Settings, Template
 from blast_dask.inputs.source import Request, Source
-from blast_dask.inputs.studies import Study, make_studies
+from blast_dask.inputs.studies import Study, find_groups, make_studies
 from blast_dask.inputs.survey import Moments, survey
 from blast_dask.inputs.writing import write_studies
 from blast_dask.runtime.execution import Executor, current_client
@@ -53,6 +57,7 @@ def prepare(
     top_fraction: float | None = None,
     rank_normal: bool = False,
     missing: str = "mean",
+    min_studies: int | None = None,
     overwrite: bool = False,
     like: "xr.DataTree | StoreLike | None" = None,
     storage_options: StorageOptions = None,
@@ -86,9 +91,13 @@ def prepare(
         Keep the genes that are in this most variable share in every study.
     rank_normal : bool
         Finally replace each gene in each study by Φ⁻¹(rank / (n + 1)).
-    missing : {"mean", "drop", "error"}
+    missing : {"mean", "drop", "error", "keep"}
         ``"mean"`` fills in the gene's mean in that study, and drops genes that are missing in
-        over half of a study. ``"drop"`` drops every gene with a missing value.
+        over half of a study. ``"drop"`` drops every gene with a missing value. ``"keep"``
+        leaves missing values as NaN, for the fit to work around.
+    min_studies : int, optional
+        Keep the genes that so many studies have; by default, those that all have. A gene is NaN
+        in a study that lacks it, whatever `missing` is, and takes no room there.
     overwrite : bool
         Replace an existing studies store, once the new one is whole.
     like : studies, fit, or the path of either, optional
@@ -117,7 +126,8 @@ def prepare(
     >>> new = prepare("c.h5ad", None, like=studies)
     """
     settings = Settings(
-        group_by, layer, genes_in, counts, top_genes, top_fraction, rank_normal, missing
+        *(group_by, layer, genes_in, counts, top_genes, top_fraction, rank_normal, missing),
+        min_studies=min_studies,
     ).checked()
     template = None if like is None else Template.of(like, storage_options)
     request = Request(layer, template.settings.layer if template else None, group_by)
@@ -155,10 +165,12 @@ def _prepare(
     report: Report,
 ) -> xr.DataTree:
     orient(sources, settings.genes_in, template.genes if template else None, report)
-    genes, maps = match_genes(sources, template, settings.counts, report)
+    groups = find_groups(sources, settings.group_by)
+    study_counts = {name: len(each) or 1 for name, each in groups.items()}
+    genes, maps = match_genes(sources, study_counts, template, settings, report)
     if next(iter(sources.values())).genes.labels is None:
         settings = replace(settings, unlabelled_genes=len(next(iter(maps.values())).labels))
-    studies = make_studies(sources, settings.group_by, workspace, report)
+    studies = make_studies(sources, settings.group_by, groups, workspace, report)
     moments = survey(studies, genes, maps, settings, workspace)
     studies = drop_empty_samples(studies, moments, settings.counts, report)
     if settings.counts:
@@ -166,13 +178,14 @@ def _prepare(
     elif template is None and not settings.rank_normal:
         hint = "has only whole numbers; if they are raw counts, pass counts=True (--counts)"
         report.say_of_each([(name, hint) for name, each in moments.items() if each.whole])
-    kept = complete_enough(genes, studies, moments, settings.missing, report)
+    kept = complete_enough(genes, studies, moments, settings, report)
     if template is None:
         kept = most_variable(kept, moments, settings, report)
     elif settings.rank_normal:
         _check_enough_to_rank(studies)
+    kept = kept.grouped()
     _describe_result(sources, studies, moments, kept, settings, report)
-    writer = StudiesWriter(transaction, genes[kept])
+    writer = StudiesWriter(transaction, genes[kept.genes])
     write_studies(writer, studies, maps, moments, kept, settings, workspace)
     return writer.publish({"settings": settings.as_json(), "preparation": report.as_json()})
 
@@ -235,32 +248,34 @@ def _describe_result(
     sources: Mapping[str, Source],
     studies: Mapping[str, Study],
     moments: Mapping[str, Moments],
-    kept: NDArray[np.intp],
+    kept: Selection,
     settings: Settings,
     report: Report,
 ) -> None:
-    remarks = []
+    remarks, lacking, total = [], [], len(kept.genes)
+    fill = settings.missing != "keep"
     for name, study in studies.items():
-        source, size = sources[study.origin], len(study.obs)
-        gaps = size - moments[name].observed[kept]
-        filled = int(gaps.sum())
+        source, size, own = sources[study.origin], len(study.obs), kept.of(name)
+        missing = moments[name].missing_values(size, own)
         facts = {"format": source.kind, "genes_in": source.genes_in, "layer": source.layer}
-        report.record(
-            "studies",
-            name,
-            facts | {"source": source.place, "samples": size, "filled_values": filled},
-        )
-        if filled:
-            amount = (
-                f"{counted(filled, 'missing value')} ({100 * filled / (size * len(kept)):.2g}%)"
+        counts = {"samples": size, "filled_values": missing * fill}
+        report.record("studies", name, facts | {"source": source.place} | counts)
+        if missing:
+            genes = counted(int(np.sum(moments[name].observed[own] < size)), "gene")
+            share = f"{100 * missing / (size * len(own)):.2g}%"
+            amount = f"{counted(missing, 'missing value')} ({share}) in {genes}"
+            remarks.append(
+                (name, f"filled {amount} with the gene's mean" if fill else f"kept {amount} as NaN")
             )
-            genes = counted(int(np.count_nonzero(gaps)), "gene")
-            remarks.append((name, f"filled {amount} in {genes} with the gene's mean"))
+        if len(own) < total:
+            lacking.append((name, f"lacks {total - len(own):,} of the genes, which read as NaN"))
     report.say_of_each(remarks)
+    report.say_of_each(lacking)
     if settings.rank_normal:
         report.say("Rank-normalised each gene within each study.")
-    report.record("genes", "kept", len(kept))
+    report.record("genes", "kept", total)
     samples = counted(sum(len(study.obs) for study in studies.values()), "sample")
+    common = f", of which all studies have {kept.common:,}" * (kept.common < total)
     report.say(
-        f"Prepared {counted(len(studies), 'study')}: {samples} by {counted(len(kept), 'gene')}."
+        f"Prepared {counted(len(studies), 'study')}: {samples} by {counted(total, 'gene')}{common}."
     )

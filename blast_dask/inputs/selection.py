@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,9 @@ from blast_dask.inputs.settings import Settings
 from blast_dask.inputs.source import Labels
 from blast_dask.inputs.studies import Study
 from blast_dask.inputs.survey import Moments
+
+# The share of a study's samples that must have a gene, and the words for falling short of it.
+_NEEDED_SHARES = {"drop": (1.0, "some"), "keep": (0.0, "all")}
 
 
 def drop_empty_samples(
@@ -34,20 +39,52 @@ def drop_empty_samples(
     return kept
 
 
+@dataclass(frozen=True)
+class Selection:
+    """Some of the matched genes, by position, and for each study which of those it has."""
+
+    genes: NDArray[np.intp]
+    measured: dict[str, NDArray[np.bool_]]
+
+    def subset(self, chosen: NDArray[np.intp]) -> "Selection":
+        return Selection(self.genes[chosen], {n: m[chosen] for n, m in self.measured.items()})
+
+    def of(self, study: str) -> NDArray[np.intp]:
+        """The genes that a study has."""
+        return self.genes[self.measured[study]]
+
+    @cached_property
+    def study_counts(self) -> NDArray[np.intp]:
+        return np.sum(list(self.measured.values()), axis=0)
+
+    @property
+    def common(self) -> int:
+        return int(np.sum(self.study_counts == len(self.measured)))
+
+    def grouped(self) -> "Selection":
+        """Genes that more studies have come first, and those of the same studies together."""
+        if self.common == len(self.genes):
+            return self
+        patterns = np.packbits(~np.array(list(self.measured.values())), axis=0)
+        return self.subset(np.lexsort([*patterns[::-1], -self.study_counts]))
+
+
 def complete_enough(
     genes: Labels,
     studies: Mapping[str, Study],
     moments: Mapping[str, Moments],
-    missing: str,
+    settings: Settings,
     report: Report,
-) -> NDArray[np.intp]:
-    """The positions of the genes that the rule for missing values keeps."""
-    needed, extent = (1.0, "some") if missing == "drop" else (0.5, "over half")
-    enough = {name: moments[name].observed >= needed * len(s.obs) for name, s in studies.items()}
-    kept = np.logical_and.reduce(list(enough.values()))
-    if not kept.any():
-        worst = min(enough, key=lambda name: enough[name].sum())
-        remedy = "Use missing='mean', or leave" if missing == "drop" else "Leave"
+) -> Selection:
+    """The genes that enough studies have. The rule for missing values says when one has it."""
+    needed, extent = _NEEDED_SHARES.get(settings.missing, (0.5, "over half"))
+    observed = {name: moments[name].observed for name in studies}
+    enough = {name: observed[name] >= max(1, needed * len(s.obs)) for name, s in studies.items()}
+    every = Selection(np.arange(len(genes)), enough)
+    kept = every.study_counts >= (settings.min_studies or len(studies))
+    worst = min(enough, key=lambda name: (enough[name] & kept).sum() + enough[name].mean())
+    if not (enough[worst] & kept).any():
+        remedy = "Use missing='mean', or leave" if settings.missing == "drop" else "Leave"
         raise BlastError(
             f"No gene is left: each is missing in {extent} of a study's samples, most often in "
             f"{worst!r}. {remedy} that study out."
@@ -56,31 +93,54 @@ def complete_enough(
         some = report.record_labels("genes", "dropped_as_missing", genes[~kept])
         dropped = counted(int((~kept).sum()), "gene")
         report.say(f"Dropped {dropped} missing in {extent} of a study's samples ({some}).")
-    return np.flatnonzero(kept)
+    remarks = []
+    for name in studies:
+        if len(thin := genes[kept & ~enough[name] & (observed[name] > 0)]):
+            some = report.record_labels("genes_taken_as_absent", name, thin)
+            amount = f"{counted(len(thin), 'gene')} missing in {extent} of its samples"
+            remarks.append((name, f"took {amount} as not measured ({some})"))
+    report.say_of_each(remarks)
+    return every.subset(np.flatnonzero(kept))
 
 
 def most_variable(
-    candidates: NDArray[np.intp], moments: Mapping[str, Moments], settings: Settings, report: Report
-) -> NDArray[np.intp]:
-    """Apply `top_genes` or `top_fraction`. Ties go to the earlier gene."""
+    candidates: Selection, moments: Mapping[str, Moments], settings: Settings, report: Report
+) -> Selection:
+    """Apply `top_genes` or `top_fraction`, by the studies that have each gene.
+
+    Ties go to the earlier gene.
+    """
     if settings.top_genes is None and settings.top_fraction is None:
         return candidates
-    # Rounded, so that the order of summation cannot break a tie. Spreads cannot overflow.
-    spreads = [np.sqrt(m.variance[candidates]).astype(np.float32) for m in moments.values()]
+    total = len(candidates.genes)
+    votes = np.zeros(total)
+    for name, measured in candidates.measured.items():
+        # Rounded, so that the order of summation cannot break a tie. Spreads cannot overflow.
+        spread = np.sqrt(moments[name].variance[candidates.of(name)]).astype(np.float32)
+        if settings.top_fraction is not None:
+            count = math.ceil(round(settings.top_fraction * len(spread), 6))
+            votes[np.flatnonzero(measured)[np.argsort(-spread, kind="stable")[:count]]] += 1
+        else:
+            # By ranks, so that a study on a larger scale does not decide alone.
+            stretch = (total + 1) / (len(spread) + 1)
+            votes[measured] += pd.Series(spread).rank().to_numpy() * stretch
     if settings.top_fraction is not None:
-        count = math.ceil(round(settings.top_fraction * len(candidates), 6))
-        tops = np.concatenate([np.argsort(-spread, kind="stable")[:count] for spread in spreads])
-        chosen = np.flatnonzero(np.bincount(tops) == len(spreads))
+        chosen = np.flatnonzero(votes == candidates.study_counts)
         rule = f"those among the {settings.top_fraction * 100:g}% most variable in every study"
+        rule += " that has them" * (candidates.common < total)
         if not len(chosen):
             raise BlastError(
                 f"No gene is left: there are none of {rule}. Raise top_fraction, or use top_genes."
             )
     else:
-        # By ranks, so that a study on a larger scale does not decide alone.
-        ranks = sum(pd.Series(spread).rank().to_numpy() for spread in spreads)
-        chosen = np.sort(np.argsort(-ranks, kind="stable")[: settings.top_genes])
-        rule = "the most variable within studies"
-    report.record("genes", "dropped_as_less_variable", len(candidates) - len(chosen))
-    report.say(f"Kept {len(chosen):,} of {counted(len(candidates), 'gene')}: {rule}.")
-    return candidates[chosen]
+        order = np.argsort(-votes / candidates.study_counts, kind="stable")
+        chosen, rule = np.sort(order[: settings.top_genes]), "the most variable within studies"
+    for name, measured in candidates.measured.items():
+        if not measured[chosen].any():
+            raise BlastError(
+                f"Study {name!r} has none of the {counted(len(chosen), 'gene')} selected. Select "
+                "more genes, raise min_studies, or leave that study out."
+            )
+    report.record("genes", "dropped_as_less_variable", total - len(chosen))
+    report.say(f"Kept {len(chosen):,} of {counted(total, 'gene')}: {rule}.")
+    return candidates.subset(chosen)

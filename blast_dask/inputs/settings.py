@@ -13,6 +13,7 @@ from blast_dask.store.formats import FIT, STUDIES, read_attrs, read_finished
 from blast_dask.store.location import Location, StorageOptions
 
 LIBRARY_SIZE = 10_000
+_RECORDED_IF_USED = ("min_studies",)
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,17 @@ class Settings:
     missing: str = "mean"
     library_size: float = LIBRARY_SIZE
     unlabelled_genes: int | None = None
+    min_studies: int | None = None
 
     def checked(self) -> "Settings":
+        settings = self._with_checked_selection()
+        if self.min_studies is None:
+            return settings
+        return replace(settings, min_studies=require_count("min_studies", self.min_studies, 1))
+
+    def _with_checked_selection(self) -> "Settings":
         require_choice("genes_in", self.genes_in, (None, "rows", "columns"))
-        require_choice("missing", self.missing, ("mean", "drop", "error"))
+        require_choice("missing", self.missing, ("mean", "drop", "error", "keep"))
         require_choice("counts", self.counts, (True, False))
         require_choice("rank_normal", self.rank_normal, (True, False))
         for name, value in (("group_by", self.group_by), ("layer", self.layer)):
@@ -61,7 +69,8 @@ class Settings:
         return replace(self, top_fraction=float(fraction))
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        unused = {name for name in _RECORDED_IF_USED if not getattr(self, name)}
+        return {name: value for name, value in asdict(self).items() if name not in unused}
 
 
 @dataclass(frozen=True)
@@ -107,4 +116,6 @@ class Template:
             layer=given.layer or own.layer,
             genes_in=given.genes_in,
             missing=own.missing if given.missing == "mean" else given.missing,
+            # The genes are chosen already, so each new study keeps all that it has.
+            min_studies=given.min_studies or (own.min_studies and 1),
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from blast_dask.inputs.report import Report, counted
 from blast_dask.inputs.source import Labels, Source, numbered, text_labels
 from blast_dask.store.formats import check_study_names
 
+# For each value of the `group_by` column, the ascending positions of its samples.
+Groups: TypeAlias = dict[str, NDArray[np.intp]]
+
 
 @dataclass(frozen=True)
 class Study:
@@ -38,12 +41,20 @@ class Study:
         return replace(self, matrix=matrix, obs=self.obs[rows], metadata=metadata)
 
 
-def make_studies(
-    sources: Mapping[str, Source], group_by: str | None, workspace: Workspace, report: Report
-) -> dict[str, Study]:
-    # Groups come first, so that a wrong column is refused before any long pass.
-    groups = {name: _groups(source, group_by) for name, source in sources.items() if group_by}
+def find_groups(sources: Mapping[str, Source], group_by: str | None) -> dict[str, Groups]:
+    """The groups of each source; none without `group_by`."""
+    groups = {name: _groups(s, group_by) if group_by else {} for name, s in sources.items()}
     check_study_count(sum(map(len, groups.values())), f"group_by={group_by!r}")
+    return groups
+
+
+def make_studies(
+    sources: Mapping[str, Source],
+    group_by: str | None,
+    groups: Mapping[str, Groups],
+    workspace: Workspace,
+    report: Report,
+) -> dict[str, Study]:
     turned = workspace.transposed({n: s.matrix for n, s in sources.items() if s.is_read_by_gene})
     studies: list[tuple[str, Study]] = []
     remarks: list[tuple[str, str]] = []
@@ -92,7 +103,7 @@ def _whole_study(
     return Study(name, matrix, numbered(matrix.shape[0]) if labels is None else labels, metadata)
 
 
-def _groups(source: Source, column: str) -> dict[str, NDArray[np.intp]]:
+def _groups(source: Source, column: str) -> Groups:
     """The positions of the samples with each value, in an order that does not depend on theirs."""
     metadata = source.samples.metadata
     if column not in metadata:

@@ -1,7 +1,7 @@
 """One pass over every study that checks its values and measures its genes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,9 @@ _FAULTS = {
     "fraction": f"is not a whole number, so it is no count. {_NOT_COUNTS}",
     "no count": (
         "is missing, and an empty cell among counts could mean zero or unknown. Write the zeros, "
-        "or pass missing='drop' (--missing drop) to drop such genes."
+        "or pass missing='drop' (--missing drop) to drop such genes, or 'keep' if unknown."
     ),
-    "missing": "is missing. Fill it, or pass missing='mean' or 'drop' (--missing).",
+    "missing": "is missing. Fill it, or pass missing='mean', 'drop' or 'keep' (--missing).",
 }
 
 
@@ -50,6 +50,19 @@ class Moments:
     @property
     def variance(self) -> NDArray[np.float64]:
         return self.squares / np.maximum(self.observed - 1, 1)
+
+    def missing_values(self, samples: int, genes: NDArray[np.intp]) -> int:
+        return int(samples * len(genes) - self.observed[genes].sum())
+
+    def placed(self, positions: NDArray[np.intp], count: int) -> "Moments":
+        """These genes at their `positions` among `count`; nothing is observed of the others."""
+        if len(positions) == count:
+            return self
+        spread = {}
+        for name in ("observed", "nonzero", "mean", "squares"):
+            spread[name] = np.zeros(count, getattr(self, name).dtype)
+            spread[name][positions] = getattr(self, name)
+        return replace(self, **spread)  # type: ignore[arg-type]
 
     def __add__(self, other: "Moments") -> "Moments":
         """Pool by differences of means, which stays accurate when they dwarf the spread."""
@@ -81,19 +94,22 @@ def survey(
     settings: Settings,
     workspace: Workspace,
 ) -> dict[str, Moments]:
-    matrices = {name: normalised(s, maps[s.origin], settings) for name, s in studies.items()}
+    own = {origin: each.onto(each.listed) for origin, each in maps.items()}
+    matrices = {name: normalised(s, own[s.origin], settings) for name, s in studies.items()}
     shared = (matrices, settings)
     try:
-        return workspace.map("Checking", _survey_band, band_jobs(matrices), shared, _pool)[0]
+        found = workspace.map("Checking", _survey_band, band_jobs(matrices), shared, _pool)[0]
     except _BadValue as error:
         name, fault, row, column, value = error.args[:5]
         study = studies[name]
-        gene = (genes if fault == "missing" else maps[study.origin].labels)[column]
+        origin = maps[study.origin]
+        gene = (genes[origin.listed] if fault == "missing" else origin.labels)[column]
         shown = "" if np.isnan(value) else f" {value:.7g}"
         raise BlastError(
             f"Study {name!r}, sample {study.obs[row]!r}, gene {gene!r}: the value{shown} "
             f"{_FAULTS[fault]}"
         ) from None
+    return {n: found[n].placed(maps[s.origin].listed, len(genes)) for n, s in studies.items()}
 
 
 def _pool(left: dict[str, Moments], right: dict[str, Moments]) -> dict[str, Moments]:
@@ -118,7 +134,7 @@ def _survey_band(
     raw = matrix.raw.read(start, stop)
     refuse(raw, "infinite", np.isinf)
     if settings.counts:
-        if settings.missing != "drop":
+        if settings.missing not in ("drop", "keep"):
             refuse(raw, "no count", np.isnan, matrix.not_genes)
         refuse(raw, "negative", lambda values: values < 0, matrix.not_genes)
         refuse(raw, "fraction", lambda values: values > np.floor(values), matrix.not_genes)

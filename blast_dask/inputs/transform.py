@@ -106,11 +106,11 @@ class Filled(Matrix):
 class RankNormal(Matrix):
     """Genes by samples, each gene as Φ⁻¹(rank / (n + 1)) with average ranks for ties.
 
-    Only the n observed values are ranked. Missing ones get the mean of the result.
+    Only the n observed values are ranked. With `fill`, missing ones get the mean of the result.
     """
 
-    def __init__(self, by_gene: Matrix) -> None:
-        self._matrix, self.shape = by_gene, by_gene.shape
+    def __init__(self, by_gene: Matrix, *, fill: bool) -> None:
+        self._matrix, self.shape, self._fill = by_gene, by_gene.shape, fill
 
     def read(self, start: int, stop: int) -> Block:
         values = dense(self._matrix.read(start, stop))
@@ -118,7 +118,7 @@ class RankNormal(Matrix):
         # Ranking takes several times the memory of its input.
         for first, last in ranges(len(values), max(1, BAND_VALUES // 8 // self.shape[1])):
             scores[first:last] = _normal_scores(values[first:last])
-        return scores
+        return scores if self._fill else np.where(np.isnan(values), values, scores)
 
 
 def take_columns(block: Block, columns: NDArray[np.integer]) -> Block:

@@ -1,21 +1,22 @@
 """Writing the prepared values in the chunks that a fit reads, one task to a chunk."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from blast_dask.inputs.genes import GeneMap
 from blast_dask.inputs.matrices.bands import Matrix, dense, ranges
 from blast_dask.inputs.matrices.workspace import Workspace
+from blast_dask.inputs.naming import safe_column_names
+from blast_dask.inputs.selection import Selection
 from blast_dask.inputs.settings import Settings
 from blast_dask.inputs.studies import Study
 from blast_dask.inputs.survey import Moments, normalised
 from blast_dask.inputs.transform import Filled, RankNormal
+from blast_dask.store.absent_genes import OWN_GENES, chunks_by_common_genes
 from blast_dask.store.arrays import StoredArray
-from blast_dask.store.layout import is_wide, study_chunks
-from blast_dask.store.studies import StudiesWriter
+from blast_dask.store.studies import Gaps, StudiesWriter
 
 # Above this share of non-zeros, compression saves too little to pay for slower reads.
 _DENSEST_COMPRESSED = 1 / 3
@@ -26,33 +27,40 @@ def write_studies(
     studies: Mapping[str, Study],
     maps: Mapping[str, GeneMap],
     moments: Mapping[str, Moments],
-    kept: NDArray[np.intp],
+    kept: Selection,
     settings: Settings,
     workspace: Workspace,
 ) -> None:
-    """Write every study. `kept` is the positions of the chosen genes among the common ones."""
+    """Write every study, on those of the kept genes that it has."""
     sizes = [len(study.obs) for study in studies.values()]
-    narrowed = {origin: _narrowed(genes, kept) for origin, genes in maps.items()}
+    widths = [int(kept.measured[name].sum()) for name in studies]
+    shapes, wide = chunks_by_common_genes(sizes, widths, kept.common, 4)
+    missing = {n: moments[n].missing_values(len(s.obs), kept.of(n)) for n, s in studies.items()}
+    fill = settings.missing != "keep"
+    has_gaps = kept.common < len(kept.genes) or (not fill and any(missing.values()))
     matrices: dict[str, Matrix] = {}
     arrays = {}
-    for (name, study), chunks in zip(
-        studies.items(), study_chunks(sizes, len(kept), 4), strict=True
-    ):
-        measured, size = moments[name], len(study.obs)
-        matrices[name] = normalised(study, narrowed[study.origin], settings)
-        if not settings.rank_normal and (measured.observed[kept] < size).any():
-            matrices[name] = Filled(matrices[name], measured.mean[kept].astype(np.float32))
-        compress = bool(measured.nonzero[kept].mean() <= _DENSEST_COMPRESSED * size)
+    for (name, study), chunks in zip(studies.items(), shapes, strict=True):
+        genes, left = kept.of(name), 0 if fill else missing[name]
+        matrices[name] = normalised(study, maps[study.origin].onto(genes), settings)
+        if fill and missing[name] and not settings.rank_normal:
+            matrices[name] = Filled(matrices[name], moments[name].mean[genes].astype(np.float32))
+        nonzero = moments[name].nonzero[genes].sum() + left
         arrays[name] = writer.add_study(
-            name, study.obs, study.metadata, dtype=np.float32, chunks=chunks, compress=compress
+            name,
+            study.obs,
+            _beside_gaps(study.metadata) if has_gaps else study.metadata,
+            dtype=np.float32,
+            chunks=chunks,
+            compress=bool(nonzero / len(genes) <= _DENSEST_COMPRESSED * len(study.obs)),
+            gaps=Gaps(kept.measured[name], left) if has_gaps else None,
         )
 
-    wide = is_wide(sizes, len(kept))
     by_gene = settings.rank_normal or (wide and any(a.chunks != a.shape for a in arrays.values()))
     if by_gene:
         matrices = workspace.transposed(matrices)
     if settings.rank_normal:
-        matrices = {name: RankNormal(matrix) for name, matrix in matrices.items()}
+        matrices = {name: RankNormal(matrix, fill=fill) for name, matrix in matrices.items()}
         if not wide:
             matrices, by_gene = workspace.transposed(matrices), False
     jobs = [
@@ -63,11 +71,10 @@ def write_studies(
     workspace.map("Writing", _write_chunk, jobs, (matrices, arrays, by_gene))
 
 
-def _narrowed(genes: GeneMap, kept: NDArray[np.intp]) -> GeneMap:
-    # One spare place at the end, so that -1 maps to -1.
-    positions = np.full(genes.targets.max() + 2, -1)
-    positions[kept] = np.arange(len(kept))
-    return replace(genes, targets=positions[genes.targets])
+def _beside_gaps(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The metadata, clear of the names that only a store with gaps uses."""
+    names = safe_column_names(list(metadata), also_taken=("measured", OWN_GENES))
+    return dict(zip(names, metadata.values(), strict=True))
 
 
 def _write_chunk(

@@ -25,7 +25,7 @@ class Format:
     opener: str
 
 
-STUDIES = Format("blast-dask-studies", 1, "a studies store", "open_studies")
+STUDIES = Format("blast-dask-studies", 2, "a studies store", "open_studies")
 FIT = Format("blast-dask-fit", 1, "a fit", "open_fit")
 PROGRAMS = Format("blast-dask-programs", 1, "a programs store", "open_programs")
 _FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}

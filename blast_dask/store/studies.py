@@ -1,13 +1,14 @@
 """The studies store: one samples-by-genes array for each study, on common genes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
-from blast_dask.store.arrays import StoredArray
+from blast_dask.store.absent_genes import OWN_GENES, PartlyMeasured
+from blast_dask.store.arrays import StoredArray, behind
 from blast_dask.store.formats import STUDIES, read_attrs, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transaction import Transaction
@@ -19,6 +20,13 @@ def as_labels(labels: Any) -> NDArray[np.object_]:
     return np.array([str(label) for label in labels], dtype=object)
 
 
+class Gaps(NamedTuple):
+    """What a study lacks: it has the `measured` genes, and so many of their values are NaN."""
+
+    measured: NDArray[np.bool_]
+    missing_values: int
+
+
 class StudiesWriter:
     """Lays out a studies store inside an open transaction."""
 
@@ -28,6 +36,7 @@ class StudiesWriter:
         self._tree.write("gene", ["gene"], as_labels(genes))
         self._genes = len(genes)
         self._names: list[str] = []
+        self._gaps: dict[str, dict[str, int]] = {}
 
     def add_study(
         self,
@@ -38,30 +47,41 @@ class StudiesWriter:
         dtype: DTypeLike,
         chunks: tuple[int, int],
         compress: bool = False,
+        gaps: Gaps | None = None,
     ) -> StoredArray:
         """Write a study's labels, and return its empty array for tasks to fill.
 
         `metadata` holds numbers, booleans or strings under names that are safe as array names.
+        If any study of the store has a gap, each needs `gaps`. The array then has only the
+        measured genes.
         """
         self._names.append(name)
         self._tree.add_group(name)
         self._tree.write(f"{name}/obs", ["obs"], as_labels(obs))
         for column, values in metadata.items():
             self._tree.write(f"{name}/{column}", ["obs"], values)
+        width, coordinates = self._genes, dict(metadata)
+        if gaps is not None:
+            width, coordinates["measured"] = int(gaps.measured.sum()), gaps.measured
+            self._tree.write(f"{name}/measured", ["gene"], gaps.measured, compress=True)
+            absent, missing = self._genes - width, int(gaps.missing_values)
+            self._gaps[name] = {"absent_genes": absent, "missing_values": missing}
         return self._tree.create(
             f"{name}/expression",
-            ["obs", "gene"],
-            (len(obs), self._genes),
+            ["obs", "gene" if width == self._genes else OWN_GENES],
+            (len(obs), width),
             dtype,
             chunks,
             compress=compress,
-            attrs=coordinates_attr(metadata),
+            attrs=coordinates_attr(coordinates),
         )
 
     def publish(self, attrs: Mapping[str, Any]) -> xr.DataTree:
         """Mark the store complete, with these root attributes, and open it."""
         own = {"id": new_stamp(), "studies": self._names, "arrays": self._tree.manifest()}
-        self._transaction.publish({**attrs, **own})
+        # A release that knows only version 1 would take a gap for a lost chunk.
+        gaps = {"format_version": 2, "gaps": self._gaps} if self._gaps else {}
+        self._transaction.publish({**attrs, **own, **gaps})
         return open_studies(self._transaction.target)
 
 
@@ -91,7 +111,9 @@ def open_studies(
     Returns
     -------
     xarray.DataTree
-        One child for each study, with ``expression (obs, gene)`` and the sample metadata.
+        One child for each study, with ``expression (obs, gene)`` and the sample metadata. If the
+        store has gaps, what was not measured is NaN, ``measured (gene)`` marks the genes that
+        each study has, and ``attrs["gaps"]`` counts what it lacks.
 
     Raises
     ------
@@ -100,4 +122,17 @@ def open_studies(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    return open_tree(location, read_finished(location, STUDIES), {"expression"})
+    tree = open_tree(location, read_finished(location, STUDIES), {"expression"})
+    for study in tree.children.values() if "gaps" in tree.attrs else ():
+        if OWN_GENES in study["expression"].dims:
+            study["expression"] = _over_all_genes(study["expression"].data, study["measured"].data)
+    return tree
+
+
+def _over_all_genes(values: Any, measured: Any) -> xr.Variable:
+    measured, stored = np.asarray(measured), behind(values)
+    if stored is not None:
+        return xr.Variable(("obs", "gene"), PartlyMeasured(stored, measured).lazy())
+    # Copied by plain xarray, so that its arrays are not ours.
+    placed = values[:, np.cumsum(measured) - 1]
+    return xr.Variable(("obs", "gene"), np.where(measured, placed, np.nan))
