@@ -20,6 +20,7 @@ lint: $(VENV)/.with-test-deploy $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(CASES)

@@ -10,22 +10,25 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Bench, PeakMemory, Result, workers
-from blast_dask.fitting.estimates import write_estimates
-from blast_dask.fitting.fit import fit_arguments, prepare_run
-from blast_dask.fitting.output import Output
-from blast_dask.fitting.pipeline import design_of, open_data
-from blast_dask.fitting.sampling import write_draws
-from blast_dask.fitting.sides import State
-from blast_dask.fitting.variables import Model
-from blast_dask.fitting.wide import WideSide
+from blast_dask.fitting.fit import plan_fit
 from blast_dask.inputs.source import numbered
-from blast_dask.model.posterior import Prior
+from blast_dask.model.conjugate import Prior
+from blast_dask.model.settings import Settings
+from blast_dask.posterior.draws import write_draws
+from blast_dask.posterior.estimates import write_estimates
+from blast_dask.posterior.gene_blocks import Model
+from blast_dask.posterior.statistics import write_statistics
 from blast_dask.runtime.execution import Executor, build_graph, pickled_size
+from blast_dask.solvers.state import Scored, Scores, State
+from blast_dask.solvers.wide.driver import WideSide, WideSolution
+from blast_dask.store.fits import FIT_SCHEMA
 from blast_dask.store.formats import FIT, STUDIES
 from blast_dask.store.layout import study_chunks
 from blast_dask.store.location import Location
 from blast_dask.store.studies import StudiesWriter
 from blast_dask.store.transaction import Transaction
+from blast_dask.sweeps.output import Output
+from blast_dask.sweeps.sweeper import open_sweeper
 
 COUNT, SAMPLES, GENES, SHARED, SPECIFIC = 20, 5000, 1_000_000, 10, 5
 # What the randomized solver's bases settle at for these ranks.
@@ -60,25 +63,28 @@ def projected(bench: Bench) -> Iterator[Result]:
     studies_path, recorder = _empty_studies(bench.folder / "studies"), _Recorder()
     with PeakMemory([os.getpid()]) as driver:
         with workers(1, "4GB"):
-            studies, settings, target, plan = prepare_run(fit_arguments(studies_path, bench.output))
+            run, settings, plan = plan_fit(studies_path, bench.output, Settings())
+        studies, target = run.studies, run.target
         print(plan)
         assert target is not None
         with Transaction(target, FIT, overwrite=False) as transaction:
-            output = Output(transaction, recorder)
-            with open_data(studies, plan, recorder, output.checkpoints) as data:
-                side = WideSide(data, settings)
-                ranks = {"axes": SHARED, "shared_scores": SHARED, "specific_scores": SPECIFIC}
-                solution = {name: _blocks(rank) for name, rank in ranks.items()}
+            output = Output(FIT_SCHEMA, transaction, recorder)
+            with open_sweeper(
+                studies, run.approach.layout, recorder, output.checkpoints
+            ) as sweeper:
+                side = WideSide(sweeper, settings)
+                scores = Scores(_blocks(SHARED), _blocks(SPECIFIC))
+                solution = WideSolution(scores, _blocks(SHARED))
                 with suppress(_Built):
                     side.compress(
                         State("float32", [30] * COUNT, _blocks(WIDTH), solution), "Sweep", False
                     )
-                sweep_jobs, design = recorder.jobs, design_of(solution, settings)
+                sweep_jobs, design = recorder.jobs, scores.design(settings)
                 with suppress(_Built):
-                    side.write_statistics(solution, design, "float32", output)
+                    write_statistics(side, Scored(solution, scores, "float32"), design, output)
             model = Model(studies.names, settings, design, Prior(1, 1, 1, [1] * COUNT, 1))
             with suppress(_Built):
-                write_estimates(model, {}, output)
+                write_estimates(model, None, output)
             output.put("statistics/gene_index", np.arange(GENES))
             with suppress(_Built):
                 write_draws(model, output.arrays, None, output)

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from blast_dask.analysis.networks import network
     from blast_dask.analysis.prediction import log_likelihood, predict, project
     from blast_dask.fitting.fit import fit, plan
-    from blast_dask.fitting.resample import sample
-    from blast_dask.fitting.selection import select_ranks
-    from blast_dask.fitting.splitting import split
+    from blast_dask.fitting.select_ranks import select_ranks
     from blast_dask.inputs.prepare import prepare
+    from blast_dask.posterior.sample import sample
     from blast_dask.reporting.page import report
     from blast_dask.simulation.simulate import simulate
     from blast_dask.store.fits import open_fit
     from blast_dask.store.studies import open_studies
+    from blast_dask.studies.splitting import split
 
 # Names load on first use, so that `blast-dask --help` does not wait for xarray and Dask.
 _HOMES = {
@@ -42,10 +42,10 @@ _HOMES = {
     "project": "analysis.prediction",
     "report": "reporting.page",
     "rotate": "analysis.factors",
-    "sample": "fitting.resample",
-    "select_ranks": "fitting.selection",
+    "sample": "posterior.sample",
+    "select_ranks": "fitting.select_ranks",
     "simulate": "simulation.simulate",
-    "split": "fitting.splitting",
+    "split": "studies.splitting",
     "top_genes": "analysis.factors",
     "variance_explained": "analysis.factors",
     "write_network": "analysis.exporting",

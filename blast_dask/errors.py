@@ -1,11 +1,12 @@
 """The package's errors and warnings, and helpers that word them."""
 
+import math
 import warnings
 from collections.abc import Collection, Iterable
 from importlib import import_module
 from inspect import currentframe
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
 
@@ -50,6 +51,14 @@ def require_count(name: str, value: object, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise BlastError(f"{name}={value!r} is not valid. Give a whole number, {least} or more.")
     return int(value)
+
+
+def require_positive(name: str, value: object, below: float = math.inf) -> float:
+    """Return a setting as a float, or refuse it if it is not above 0 and under `below`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
+        span = "above 0" if below == math.inf else f"between 0 and {below}"
+        raise BlastError(f"{name}={value!r} is not valid. Give a number {span}.")
+    return float(value)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

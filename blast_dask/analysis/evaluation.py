@@ -10,13 +10,13 @@ from dask.base import compute, persist
 from blast_dask.analysis.new_samples import NewSamples, unpack
 from blast_dask.analysis.prediction import log_densities, normal_quantile
 from blast_dask.errors import BlastError, require_count, some_of
-from blast_dask.fitting.studies import named_studies, opened
+from blast_dask.model.likelihood import Conditional
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.streams import Purpose, generator
-from blast_dask.model.woodbury import Conditional
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StorageOptions, StoreLike
+from blast_dask.studies.gathering import named_studies, opened
 
 # A variance this far below the mean square that it was taken from is rounding error.
 _ROUNDING = 1e-12

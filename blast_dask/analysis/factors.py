@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from blast_dask.errors import BlastError, require_choice, require_count
-from blast_dask.fitting.resample import sample
-from blast_dask.fitting.settings import require_positive
+from blast_dask.errors import BlastError, require_choice, require_count, require_positive
 from blast_dask.model.varimax import varimax
+from blast_dask.posterior.sample import sample
 from blast_dask.store.fits import as_fit, require_study
 from blast_dask.store.location import StoreLike
 

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError, some_of, warn
-from blast_dask.fitting.members import Member, as_member
-from blast_dask.fitting.studies import named_studies, opened
 from blast_dask.model.linalg import Matrix
 from blast_dask.store.fits import require_study
 from blast_dask.store.location import StorageOptions
+from blast_dask.studies.gathering import named_studies, opened
+from blast_dask.studies.study import Study, as_study
 
 
 def known_study(fit: xr.DataTree, study: object) -> str | None:
@@ -30,7 +30,7 @@ def opened_data(data: Any, storage_options: StorageOptions) -> Any:
     return opened(data, storage_options)
 
 
-def warn_if_on_another_scale(fit: xr.DataTree, data: Any, member: Member) -> None:
+def warn_if_on_another_scale(fit: xr.DataTree, data: Any, member: Study) -> None:
     """Going by how the data were prepared, or by values that the training transform cannot give."""
     training = fit.attrs.get("studies_settings") or {}
     given = data.root.attrs.get("settings") or {} if isinstance(data, xr.DataTree) else {}
@@ -51,7 +51,7 @@ def warn_if_on_another_scale(fit: xr.DataTree, data: Any, member: Member) -> Non
         )
 
 
-def one_study(data: Any, study: str | None) -> Member:
+def one_study(data: Any, study: str | None) -> Study:
     name = study or "new"
     if isinstance(data, xr.DataTree | dict):
         studies = named_studies(data)
@@ -70,7 +70,7 @@ def one_study(data: Any, study: str | None) -> Member:
         data = data.expand_dims("obs")
     elif getattr(data, "ndim", 2) == 1:
         data = data[None]
-    member = as_member(name, data)
+    member = as_study(name, data)
     if not len(member.obs):
         raise BlastError(f"Study {name!r} has no samples. Pass at least one, as a row.")
     reserved = ("shared_scores", "specific_scores", "estimate", "lower", "upper", "log_likelihood")
@@ -85,7 +85,7 @@ def _unprepared() -> BlastError:
     )
 
 
-def match_genes(fit: xr.DataTree, member: Member) -> Matrix:
+def match_genes(fit: xr.DataTree, member: Study) -> Matrix:
     genes, columns = fit["gene"].to_numpy(), member.values.shape[1]
     if member.genes is None and columns != len(genes):
         raise BlastError(

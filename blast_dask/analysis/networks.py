@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.analysis.parts import Part
-from blast_dask.errors import BlastError, import_extra, require_count
-from blast_dask.fitting.settings import require_positive
-from blast_dask.model.entries import Genes, bounds, estimate_root
+from blast_dask.errors import BlastError, import_extra, require_count, require_positive
+from blast_dask.model.covariance_entries import Genes, bounds, estimate_root
 from blast_dask.model.linalg import Matrix
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.fits import as_fit, gene_positions

@@ -23,11 +23,11 @@ from blast_dask.analysis.matching import (
     warn_if_on_another_scale,
 )
 from blast_dask.errors import BlastError, require_choice
-from blast_dask.fitting.members import Member
+from blast_dask.model.likelihood import Conditional, Evidence
 from blast_dask.model.linalg import Matrix, consecutive
-from blast_dask.model.woodbury import Conditional, Evidence
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.location import StorageOptions
+from blast_dask.studies.study import Study
 
 _BLOCK_VALUES = 2**23
 # A block that may travel in a graph stays under 10 MB.
@@ -202,7 +202,7 @@ def _parameters(fit: xr.DataTree, study: str | None) -> tuple[Any, Any, Any, Any
     return center, square**0.5, read("noise_variance"), shared
 
 
-def _in_blocks(member: Member, rank: int) -> da.Array:
+def _in_blocks(member: Study, rank: int) -> da.Array:
     values = member.values if isinstance(member.values, np.ndarray) else member.lazy()
     is_lazy = isinstance(values, da.Array)
     rows, columns = values.chunks if isinstance(values, da.Array) else [[n] for n in values.shape]

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from blast_dask.errors import BlastError, require_choice, some_of, warn
-from blast_dask.fitting.settings import require_positive
-from blast_dask.model.entries import Genes, Question
+from blast_dask.errors import BlastError, require_choice, require_positive, some_of, warn
+from blast_dask.model.covariance_entries import Genes, Question
 from blast_dask.store.fits import require_study
 
 _DRAWS_PER_TAIL = 5
@@ -20,7 +19,7 @@ class Part:
     Attributes
     ----------
     question
-        For the kernels in `blast_dask.model.entries`.
+        For the kernels in `blast_dask.model.covariance_entries`.
     study
         The study's name; None for the shared part of no study in particular.
     """

@@ -9,10 +9,9 @@ from scipy.special import ndtri
 
 from blast_dask.analysis.blocks import bounded
 from blast_dask.analysis.new_samples import NewSamples, unpack
-from blast_dask.errors import BlastError
-from blast_dask.fitting.settings import require_positive
+from blast_dask.errors import BlastError, require_positive
+from blast_dask.model.likelihood import Conditional
 from blast_dask.model.linalg import Matrix
-from blast_dask.model.woodbury import Conditional
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.fits import as_fit, gene_positions
 from blast_dask.store.location import StorageOptions, StoreLike

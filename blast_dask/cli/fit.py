@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _selected_ranks(args: argparse.Namespace, studies: "DataTree", keywords: dict[str, Any]) -> Any:
     from blast_dask.fitting.fit import plan
-    from blast_dask.fitting.selection import select_ranks
+    from blast_dask.fitting.select_ranks import select_ranks
 
     # Whatever is wrong with the fit's own settings should show before the search, not after.
     plan(studies, args.output, **keywords)

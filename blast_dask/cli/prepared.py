@@ -11,13 +11,13 @@ import xarray as xr
 
 from blast_dask._version import __version__
 from blast_dask.errors import StoreError
-from blast_dask.fitting.resuming import fingerprint
 from blast_dask.inputs.files import File
 from blast_dask.inputs.prepare import prepare
 from blast_dask.store.formats import FIT, read_attrs, write_group
 from blast_dask.store.location import Location
 from blast_dask.store.studies import open_studies
 from blast_dask.store.transaction import check_output
+from blast_dask.sweeps.resuming import fingerprint
 
 _SIGNATURE = "prepared_for_fit"
 

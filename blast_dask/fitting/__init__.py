@@ -1,1 +1,1 @@
-"""Dask graphs that apply the model to data of any size."""
+"""A fit, or a choice of ranks, from the call to the result."""

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from blast_dask.fitting.data import cut_studies, pilot_share, share_out, task_count
-from blast_dask.fitting.layout import Layout, copy_block
-from blast_dask.fitting.sampling import block_genes
-from blast_dask.fitting.settings import Settings
-from blast_dask.fitting.slabs import Cut
-from blast_dask.fitting.solver import OVERSAMPLING
-from blast_dask.fitting.studies import Studies
+from blast_dask.model.settings import Settings
+from blast_dask.posterior.draws import block_genes
 from blast_dask.runtime.resources import Resources
+from blast_dask.solvers.randomized import OVERSAMPLING
+from blast_dask.studies.gathering import Studies
+from blast_dask.sweeps.slab_sizes import Layout, copy_block
+from blast_dask.sweeps.slabs import Cut
+from blast_dask.sweeps.task_shares import pilot_share, share_out, task_count
 
 _MB = 2**20
 # A process with this package's dependencies loaded, and the slack of its allocator.
@@ -44,7 +44,7 @@ class Costs:
 
     def reads(self, solver: str) -> float:
         """Of the data or their copy."""
-        wide, searches = self.layout.wide, self.settings.rank_rule(self.studies).searches
+        wide, searches = self.layout.wide, self.settings.rank_rule(self.studies.shapes).searches
         if solver == "exact":
             sweeps = 1.0 + (wide and searches)
             again = sweeps * wide
@@ -101,11 +101,11 @@ class Costs:
 
     @cached_property
     def _cuts(self) -> list[Cut]:
-        return cut_studies(self.studies.arrays, self.layout.wide, self.layout.lengths)
+        return self.layout.cuts(self.studies.arrays)
 
     @cached_property
     def _depths(self) -> list[int]:
-        rule = self.settings.rank_rule(self.studies)
+        rule = self.settings.rank_rule(self.studies.shapes)
         return rule.depths(rule.first_limits())
 
     @cached_property

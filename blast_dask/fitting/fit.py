@@ -1,25 +1,20 @@
 """`fit` and `plan`."""
 
-import inspect
-from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from blast_dask.fitting.output import Output
 from blast_dask.fitting.pipeline import run_fit
-from blast_dask.fitting.planning import Plan, check_disk, make_plan
-from blast_dask.fitting.resuming import data_version, recipe, verify_data
-from blast_dask.fitting.settings import Settings, SpecificRanks
-from blast_dask.fitting.studies import Studies, gather_studies
-from blast_dask.runtime.blas import single_threaded_blas
-from blast_dask.runtime.execution import Executor
-from blast_dask.runtime.resources import check_workers
-from blast_dask.store.fits import open_fit
-from blast_dask.store.formats import FIT, format_attrs
+from blast_dask.fitting.planning import Plan, make_plan
+from blast_dask.model.settings import Settings, SpecificRanks
+from blast_dask.store.fits import FIT_SCHEMA
+from blast_dask.store.formats import FIT
 from blast_dask.store.location import Location, StorageOptions, StoreLike
-from blast_dask.store.transaction import Transaction, check_output
-from blast_dask.store.tree import new_stamp
+from blast_dask.store.transaction import check_output
+from blast_dask.studies.gathering import gather_studies
+from blast_dask.sweeps.run import Run, carry_out, check_disk
 
 
 def fit(
@@ -112,36 +107,27 @@ def fit(
     --------
     plan, sample, select_ranks
     """
-    gathered, settings, target, planned = prepare_run(locals())
-    executor, inputs = Executor(progress), gathered.locations()
-    if target is None:
-        check_disk(None, 0, planned.scratch_size)
-        check_workers(inputs, None)
-        output = Output(None, executor)
-        with single_threaded_blas():
-            attrs = run_fit(gathered, settings, planned, executor, output)
-        tree = xr.DataTree.from_dict(output.datasets())
-        tree.attrs = attrs | format_attrs(FIT, complete=True)
-        return tree
-    with Transaction(
-        target,
-        FIT,
-        overwrite=overwrite,
-        inputs=inputs,
-        recipe=recipe(gathered, settings, planned),
-        data_version=data_version(gathered),
-    ) as transaction:
-        if not transaction.published:
-            if not transaction.resumed:
-                check_disk(target, planned.output_size, planned.scratch_size)
-            check_workers(inputs, transaction.scratch)
-            verify_data(transaction, gathered, planned, executor)
-            output = Output(transaction, executor)
-            with single_threaded_blas():
-                attrs = run_fit(gathered, settings, planned, executor, output)
-            stamps = {"id": new_stamp(), "draws_id": new_stamp()}
-            transaction.publish(attrs | stamps | {"arrays": output.manifest()})
-    return open_fit(target)
+    settings = Settings(
+        shared_rank=shared_rank,
+        specific_ranks=specific_ranks,
+        max_rank=max_rank,
+        tau=tau,
+        weights=weights,
+        center=center,
+        scale=scale,
+        whiten=whiten,
+        noise=noise,
+        calibration=calibration,
+        draws=draws,
+        seed=seed,
+        solver=solver,
+        prior_dof=prior_dof,
+        prior_variance=prior_variance,
+        tolerance=tolerance,
+        max_sweeps=max_sweeps,
+    )
+    run, settings, _ = plan_fit(studies, store, settings, overwrite, storage_options)
+    return carry_out(run, partial(run_fit, run.studies, settings), progress)
 
 
 def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Plan:
@@ -163,25 +149,27 @@ def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Pla
     BlastError
         If `fit` would refuse to start.
     """
-    _, _, target, planned = prepare_run(fit_arguments(studies, store, **keywords))
-    check_disk(target, planned.output_size, planned.scratch_size)
+    overwrite, options = keywords.pop("overwrite", False), keywords.pop("storage_options", None)
+    keywords.pop("progress", None)
+    run, _, planned = plan_fit(studies, store, Settings(**keywords), overwrite, options)
+    check_disk(run.target, run.output_size, run.scratch_size)
     return planned
 
 
-def fit_arguments(*arguments: Any, **keywords: Any) -> dict[str, Any]:
-    """These arguments of `fit` by name, with its defaults for the rest."""
-    bound = inspect.signature(fit).bind(*arguments, **keywords)
-    bound.apply_defaults()
-    return dict(bound.arguments)
-
-
-def prepare_run(given: Mapping[str, Any]) -> tuple[Studies, Settings, Location | None, Plan]:
-    """Check the arguments of `fit`, and plan the run."""
-    studies = gather_studies(given["studies"], given["storage_options"])
-    settings = Settings.checked(studies.names, given)
-    target = (
-        None if given["store"] is None else Location.of(given["store"], given["storage_options"])
-    )
+def plan_fit(
+    studies: Any,
+    store: "StoreLike | None",
+    settings: Settings,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> tuple[Run, Settings, Plan]:
+    """Check the studies, the settings and the output, and plan the run."""
+    gathered = gather_studies(studies, storage_options)
+    settings = settings.checked(gathered.names)
+    target = None if store is None else Location.of(store, storage_options)
     if target is not None:
-        check_output(target, FIT, given["overwrite"], studies.locations())
-    return studies, settings, target, make_plan(studies, settings, target)
+        check_output(target, FIT, overwrite, gathered.locations())
+    approach, planned = make_plan(gathered, settings, target)
+    sizes = planned.output_size, planned.scratch_size
+    run = Run(FIT_SCHEMA, gathered, asdict(settings), approach, *sizes, target, overwrite)
+    return run, settings, planned

@@ -2,44 +2,46 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from blast_dask.fitting.data import StudyData
-from blast_dask.fitting.settings import Settings
-from blast_dask.fitting.sides import Compression, State
-from blast_dask.fitting.slabs import Slabs, sum_of
-from blast_dask.fitting.tall import TallCompression
-from blast_dask.fitting.wide import WideCompression
-from blast_dask.model.candidates import Panel
 from blast_dask.model.linalg import Matrix
+from blast_dask.model.rank_search import Panel
 from blast_dask.model.standardize import NotFinite, standardize
+from blast_dask.model.sums import sum_of
+from blast_dask.solvers.solve import Solved
+from blast_dask.solvers.tall.driver import TallCompression
+from blast_dask.solvers.wide.driver import WideCompression
+from blast_dask.sweeps.slabs import Slabs
+from blast_dask.sweeps.sweeper import Sweeper
 
+T = TypeVar("T")
 Division = Sequence[tuple[Matrix, Matrix]]
-Kernel = Callable[[Any, Panel], Any]
 
 _PANEL_GENES = 4096
 
 
 def panels_of(
-    data: StudyData,
-    division: Division,
-    settings: Settings,
-    state: State,
-    compression: Compression,
-    vectors: Sequence[Matrix],
+    sweeper: Sweeper, division: Division, solved: Solved[Any], vectors: Sequence[Matrix]
 ) -> "WidePanels | TallPanels":
     """The panels whose rows are these coordinates on a compression of the training samples.
 
-    `data` holds all samples, and `division` each study's training and held-out rows.
+    `sweeper` reads all samples, and `division` holds each study's training and held-out rows.
     """
+    compression, settings, solution = (
+        solved.compression,
+        solved.side.settings,
+        solved.state.solution,
+    )
     if isinstance(compression, WideCompression):
         bases = [compression.over_samples(study, each) for study, each in enumerate(vectors)]
-        return WidePanels(data, _Reading(division, bases, settings.center, settings.scale))
+        return WidePanels(sweeper, _Reading(division, bases, settings.center, settings.scale))
     assert isinstance(compression, TallCompression)
-    pieces = data.sweep("Held-out samples", _rows, [held for _, held in division], combine=False)
-    center, scale, squares = (state.solution[name] for name in ("center", "scale", "sum_squares"))
+    assert solution is not None
+    pieces = sweeper.each("Held-out samples", partial(_rows, [held for _, held in division]))
+    center, scale, squares = solution.center, solution.scale, solution.sum_squares
     held_out = [
         (np.vstack([rows for cut, rows in pieces if cut == study]) - center[study]) / scale[study]
         for study in range(len(vectors))
@@ -58,26 +60,26 @@ class TallPanels:
         """The panel of the genes in a mask."""
         return self.whole.genes(chosen)
 
-    def total(self, label: str, kernel: Kernel, shared: Any) -> Any:
-        """The sum of ``kernel(shared, panel)`` over panels that cover all genes."""
+    def total(self, label: str, kernel: Callable[[Panel], T]) -> T:
+        """The sum of ``kernel(panel)`` over panels that cover all genes."""
         starts = range(0, len(self.whole.scales[0]), _PANEL_GENES)
         panels = (self.whole.genes(slice(i, i + _PANEL_GENES)) for i in starts)
-        return sum_of(kernel(shared, panel) for panel in panels)
+        return sum_of(kernel(panel) for panel in panels)
 
 
 @dataclass(frozen=True)
 class WidePanels:
     """The same methods, each of which reads the data once."""
 
-    data: StudyData
+    sweeper: Sweeper
     reading: "_Reading"
 
     def gather(self, chosen: Matrix) -> Panel:
         reading = replace(self.reading, chosen=chosen)
-        return Panel.joined(self.data.sweep("Held-out samples", _gather, reading, combine=False))
+        return Panel.joined(self.sweeper.each("Held-out samples", partial(_gather, reading)))
 
-    def total(self, label: str, kernel: Kernel, shared: Any) -> Any:
-        return self.data.sweep(label, _total, (self.reading, kernel, shared))
+    def total(self, label: str, kernel: Callable[[Panel], T]) -> T:
+        return self.sweeper.total(label, partial(_total, self.reading, kernel))
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,8 @@ def _gather(reading: _Reading, slabs: Slabs) -> Panel:
     return Panel.joined(list(reading(slabs)))
 
 
-def _total(common: Any, slabs: Slabs) -> Any:
-    reading, kernel, shared = common
-    return sum_of(kernel(shared, panel) for panel in reading(slabs))
+def _total(reading: _Reading, kernel: Callable[[Panel], T], slabs: Slabs) -> T:
+    return sum_of(kernel(panel) for panel in reading(slabs))
 
 
 def _rows(held_out: Sequence[Matrix], slabs: Slabs) -> tuple[int, Matrix]:

@@ -1,21 +1,18 @@
 """What a fit will take, worked out from shapes alone, and the solver and slabs that suit it."""
 
 import math
-import shutil
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 from dask.utils import format_bytes
 
 from blast_dask.errors import BlastError
 from blast_dask.fitting.costs import Costs
-from blast_dask.fitting.layout import LARGEST_SLAB_BYTES, Layout, choose_layout
-from blast_dask.fitting.scratch import temporary_folder
-from blast_dask.fitting.settings import Settings
-from blast_dask.fitting.studies import Studies
+from blast_dask.model.settings import Settings
 from blast_dask.runtime.resources import Resources, current_resources, own_memory
 from blast_dask.store.location import Location
+from blast_dask.studies.gathering import Studies
+from blast_dask.sweeps.slab_sizes import LARGEST_SLAB_BYTES, Approach, Layout, choose_layout
 
 # Past this share of its limit, a Dask worker pauses and waits for memory that never comes.
 _USABLE_SHARE = 0.8
@@ -51,7 +48,6 @@ class Plan:
     driver_memory: int
     output_size: int
     scratch_size: int
-    _layout: Layout = field(repr=False, compare=False)
     _notes: dict[str, str] = field(repr=False, compare=False)
 
     def __str__(self) -> str:
@@ -68,7 +64,9 @@ class Plan:
         return "\n".join(f"{name:<14}{text}" for name, text in rows.items() if text)
 
 
-def make_plan(studies: Studies, settings: Settings, target: Location | None) -> Plan:
+def make_plan(
+    studies: Studies, settings: Settings, target: Location | None
+) -> tuple[Approach, Plan]:
     """The first plan that fits in memory. Slabs shrink, and "auto" turns, only if they must."""
     resources, driver_limit = current_resources(), own_memory()
     worker_limit = math.inf if resources.memory is None else _USABLE_SHARE * resources.memory
@@ -80,7 +78,7 @@ def make_plan(studies: Studies, settings: Settings, target: Location | None) -> 
         for solver in solvers:
             plan = _plan(costs, solver, layout, resources)
             if plan.worker_memory <= worker_limit and plan.driver_memory <= driver_limit:
-                return plan
+                return Approach(solver, layout), plan
             tried.append(
                 (
                     max(plan.worker_memory / worker_limit, plan.driver_memory / driver_limit),
@@ -104,23 +102,6 @@ def make_plan(studies: Studies, settings: Settings, target: Location | None) -> 
     )
 
 
-def check_disk(target: Location | None, output_size: int, scratch_size: int = 0) -> None:
-    """Refuse a run whose output and copies the local disk cannot hold."""
-    folder = Path(temporary_folder()) if target is None else target.path
-    needed = scratch_size + output_size * (target is not None)
-    if folder is None or needed == 0:
-        return
-    free = shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
-    if needed > free:
-        remedy = "Ask for fewer draws (--draws)"
-        if scratch_size > needed / 2:
-            remedy = "Write the studies with prepare, whose chunks need no copy"
-        raise BlastError(
-            f"This run would write about {format_bytes(needed)} to {folder}, which has "
-            f"{format_bytes(free)} free. {remedy}, or choose an output on a larger disk."
-        )
-
-
 def _plan(costs: Costs, solver: str, layout: Layout, resources: Resources) -> Plan:
     studies = costs.studies
     size = sum(math.prod(a.shape) * np.dtype(a.dtype).itemsize for a in studies.arrays)
@@ -141,6 +122,5 @@ def _plan(costs: Costs, solver: str, layout: Layout, resources: Resources) -> Pl
         driver,
         costs.output_size(),
         costs.scratch_size(),
-        layout,
         notes,
     )

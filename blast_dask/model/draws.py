@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from blast_dask.model.conjugate import Design, Estimates, Prior, noise_dof
 from blast_dask.model.linalg import Matrix
-from blast_dask.model.posterior import Design, Estimates, Prior, noise_dof
 from blast_dask.model.streams import GeneStreams, Purpose, generator
 
 # The study (None for all), the variable's name, and its draws.

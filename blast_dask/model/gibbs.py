@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from blast_dask.model.conjugate import Estimates, GeneStatistics, Prior, shrunk_loadings
 from blast_dask.model.draws import Calibration, Drawn, draw_loadings
 from blast_dask.model.linalg import Matrix, row_norms
-from blast_dask.model.posterior import Estimates, GeneStatistics, Prior, shrunk_loadings
 from blast_dask.model.streams import GeneStreams
 
 BURN_IN = 10

@@ -5,7 +5,7 @@ squares and c depends on the mean of x over all genes. A fine histogram of x sta
 second pass that c would need; the error is about one part in ten million.
 """
 
-from typing import TypedDict
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _BINS = 8 * _OCTAVES + 1
 _SMALLEST_RESIDUAL = 2.0**-32
 
 
-class JicSums(TypedDict):
+@dataclass(frozen=True)
+class JicSums:
     """One entry, or one row of bins, for each rank."""
 
     log_residuals: Matrix
@@ -41,23 +42,23 @@ def jic_sums(sum_squares: Matrix, projections: Matrix) -> JicSums:
     bins = ratio.astype(np.float32).view(np.int32) >> _DROPPED_BITS
     np.clip(bins, _FIRST_BIN, _FIRST_BIN + _BINS - 1, out=bins)
     flat = (bins + (_BINS * np.arange(ranks)[:, None] - _FIRST_BIN)).ravel()
-    return {
-        "log_residuals": np.log(residual, out=residual).sum(axis=1),
-        "counts": np.bincount(flat, minlength=ranks * _BINS).reshape(ranks, _BINS),
-        "ratios": np.bincount(flat, ratio.ravel(), ranks * _BINS).reshape(ranks, _BINS),
-    }
+    return JicSums(
+        log_residuals=np.log(residual, out=residual).sum(axis=1),
+        counts=np.bincount(flat, minlength=ranks * _BINS).reshape(ranks, _BINS),
+        ratios=np.bincount(flat, ratio.ravel(), ranks * _BINS).reshape(ranks, _BINS),
+    )
 
 
 def jic_curve(sums: JicSums, samples: int) -> Matrix:
     """JIC at ranks 1, 2, ... Genes that are constant in the study do not count."""
-    counts, ratios = sums["counts"], sums["ratios"]
+    counts, ratios = sums.counts, sums.ratios
     genes = int(counts[:1].sum())
     if genes == 0:
         return np.zeros(0)
     ranks = np.arange(1, len(counts) + 1)
     prior_scale = ratios.sum(axis=1) / (genes * ranks)
     shrinkage = 1 / (1 + samples * prior_scale[:, None]) ** 2
-    logs = sums["log_residuals"] + np.sum(
+    logs = sums.log_residuals + np.sum(
         counts * np.log1p(shrinkage * ratios / np.maximum(counts, 1)), axis=1
     )
     penalty = ranks * max(samples, genes) * np.log(min(samples, genes))

@@ -7,14 +7,23 @@ import numpy as np
 
 from blast_dask.errors import BlastError
 from blast_dask.model.compressed import CompressedStudies
-from blast_dask.model.factors import average_projectors
 from blast_dask.model.linalg import Matrix
+from blast_dask.model.projection_averaging import average_projectors
 
 _FIRST_LIMIT = 30
 
 
 class RankDeficient(BlastError):
     """A study varies in fewer directions than the ranks need."""
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The names of the studies, their numbers of samples, and the number of genes."""
+
+    names: Sequence[str]
+    sizes: Sequence[int]
+    genes: int
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blast_dask.model.factors import Factors
+from blast_dask.model.conjugate import GeneStatistics
 from blast_dask.model.linalg import Matrix, pseudo_inverse
-from blast_dask.model.posterior import GeneStatistics
+from blast_dask.model.projection_averaging import Factors
 
 
 def weighted_loadings(statistics: GeneStatistics, study: int) -> tuple[Matrix, Matrix]:

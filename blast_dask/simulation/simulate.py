@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence, Sized
 from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -180,13 +181,12 @@ def _write_studies(
         regions += [(study, region) for region in da.core.slices_from_chunks(grid)]
     step = math.ceil(len(regions) / _MOST_TASKS)
     jobs = [(regions[start : start + step],) for start in range(0, len(regions), step)]
-    executor.map("Simulating", _write_chunks, jobs, (truth, arrays))
+    executor.map("Simulating", call, jobs, partial(_write_chunks, truth, arrays))
 
 
 def _write_chunks(
-    shared: tuple[Truth, list[StoredArray]], regions: list[tuple[int, Region]]
+    truth: Truth, arrays: list[StoredArray], regions: list[tuple[int, Region]]
 ) -> None:
-    truth, arrays = shared
     for study, region in regions:
         arrays[study].write(region, truth.expression(study, *region))
 

@@ -1,26 +1,19 @@
 """The fit store: each variable declared once, and the function that opens a fit."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.store.formats import FIT, check_kind, read_finished
+from blast_dask.store.formats import FIT, check_kind
 from blast_dask.store.location import Location, StorageOptions, StoreLike
-from blast_dask.store.tree import open_tree
-
-
-class Variable(NamedTuple):
-    dims: tuple[str, ...]
-    meaning: str
-
+from blast_dask.store.schema import Schema, Variable
 
 _SHARED, _SPECIFIC = ("gene", "shared_factor"), ("gene", "specific_factor")
 _DRAWS = ("chain", "draw")
 
-# A * stands for the name of a study.
 VARIABLES = {
     "estimates/shared_loadings": Variable(_SHARED, "loadings of the shared factors"),
     "estimates/noise_variance": Variable(("gene",), "noise variance over all studies"),
@@ -52,11 +45,7 @@ VARIABLES = {
     "statistics/*/noise_correction": Variable(("gene",), "the joint calibration's factor on noise"),
 }
 
-
-def declared(path: str) -> Variable | None:
-    """The variable at a path such as ``estimates/liver/center``; None for a coordinate."""
-    group, *study, name = path.split("/") if "/" in path else ("", path)
-    return VARIABLES.get("/".join([group, *["*" for _ in study], name]))
+FIT_SCHEMA = Schema(FIT, VARIABLES)
 
 
 def open_fit(
@@ -83,9 +72,7 @@ def open_fit(
         If the store is absent, unfinished or of a newer format. A lost or damaged chunk
         raises when it is read.
     """
-    location = Location.of(store, storage_options)
-    names = {path.rpartition("/")[2] for path in VARIABLES}
-    return open_tree(location, read_finished(location, FIT), names)
+    return FIT_SCHEMA.open(Location.of(store, storage_options))
 
 
 def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = None) -> xr.DataTree:

@@ -21,7 +21,7 @@ from support.fits import (
 from zarr.storage import LocalStore
 
 import blast_dask as bd
-from blast_dask.fitting import sampling
+from blast_dask.posterior import draws as sampling
 
 SETTINGS = {"solver": "randomized", "draws": 10, "calibration": "mean"}
 
@@ -59,11 +59,11 @@ def fit_until_killed(studies, output, place, call):
 @pytest.mark.parametrize(
     ("place", "call"),
     [
-        ("fitting.wide_tasks:power", 2),
-        ("fitting.wide_tasks:power", 10),
-        ("fitting.wide_tasks:_statistics", 3),
-        ("fitting.estimates:_inflation", 2),
-        ("fitting.sampling:_draw", 5),
+        ("solvers.wide.tasks:power", 2),
+        ("solvers.wide.tasks:power", 10),
+        ("posterior.statistics:gene_statistics", 3),
+        ("posterior.inflation:_inflation", 2),
+        ("posterior.draws:_draw", 5),
         ("store.location:Location.move_to", 3),
         ("store.transaction:Transaction._clear_work", 2),
     ],
@@ -94,7 +94,7 @@ def arm(place, call, marker):
 
 
 @pytest.mark.parametrize(
-    ("place", "call"), [("fitting.wide_tasks:add_gram", 4), ("fitting.sampling:_draw", 2)]
+    ("place", "call"), [("solvers.wide.tasks:add_gram", 4), ("posterior.draws:_draw", 2)]
 )
 def test_a_killed_worker(client, studies, undisturbed, tmp_path, place, call):
     import cloudpickle
@@ -127,7 +127,7 @@ def test_a_disk_that_fills_at_any_point(studies, undisturbed, tmp_path, monkeypa
 
 
 def test_finished_stages_and_blocks_are_not_redone(studies, undisturbed, tmp_path, monkeypatch):
-    interrupted("fitting.sampling:_draw", 7, lambda: bd.fit(studies, tmp_path, **SETTINGS))
+    interrupted("posterior.draws:_draw", 7, lambda: bd.fit(studies, tmp_path, **SETTINGS))
     done = len(list(tmp_path.glob("_work/*/scratch/sampling/*")))
     blocks, draw = [], sampling._draw
     monkeypatch.setattr(sampling, "_draw", lambda *given: blocks.append(1) or draw(*given))
@@ -146,7 +146,7 @@ def test_finished_stages_and_blocks_are_not_redone(studies, undisturbed, tmp_pat
 
 def test_finished_sweeps_are_not_redone(studies, undisturbed, tmp_path):
     store = CountingStore(LocalStore(studies))
-    interrupted("fitting.solver:_sweep", 4, lambda: bd.fit(store, tmp_path, **SETTINGS))
+    interrupted("solvers.randomized:_sweep", 4, lambda: bd.fit(store, tmp_path, **SETTINGS))
     store.sizes.clear()
     assert_identical(bd.fit(store, tmp_path, **SETTINGS), undisturbed)
     # This store cannot say whether it has changed, so one read goes to checking that.
@@ -157,7 +157,7 @@ def test_finished_sweeps_are_not_redone(studies, undisturbed, tmp_path):
 @pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 @pytest.mark.parametrize(
-    ("place", "call"), [("fitting.pipeline:whitening_from", 1), ("fitting.sampling:_draw", 1)]
+    ("place", "call"), [("solvers.solve:whitening_from", 1), ("posterior.draws:_draw", 1)]
 )
 def test_whitening_and_copies_resume_too(tmp_path, monkeypatch, shape, solver, place, call):
     monkeypatch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [60_000])
@@ -170,7 +170,7 @@ def test_whitening_and_copies_resume_too(tmp_path, monkeypatch, shape, solver, p
 
 
 def test_other_settings_are_never_resumed(studies, tmp_path):
-    interrupted("fitting.sampling:_draw", 5, lambda: bd.fit(studies, tmp_path, **SETTINGS))
+    interrupted("posterior.draws:_draw", 5, lambda: bd.fit(studies, tmp_path, **SETTINGS))
     with pytest.raises(bd.StoreError, match=r"unfinished run with other settings or data \(seed\)"):
         bd.fit(studies, tmp_path, **SETTINGS, seed=1)
     fit = bd.fit(studies, tmp_path, **SETTINGS, seed=1, overwrite=True)
@@ -185,7 +185,7 @@ def test_other_data_are_never_resumed(tmp_path, stored):
         return bd.prepare(arrays, tmp_path / "studies", overwrite=True) if stored else arrays
 
     output = tmp_path / "fit.zarr"
-    interrupted("fitting.sampling:_draw", 2, lambda: bd.fit(studies(0), output, draws=3))
+    interrupted("posterior.draws:_draw", 2, lambda: bd.fit(studies(0), output, draws=3))
     changed = studies(1)
     with pytest.raises(bd.StoreError, match="unfinished run with other data"):
         bd.fit(changed, output, draws=3)
@@ -194,6 +194,6 @@ def test_other_data_are_never_resumed(tmp_path, stored):
 
 def test_sample_resumes_and_leaves_the_fit_usable_meanwhile(studies, undisturbed, tmp_path):
     bd.fit(studies, tmp_path, **SETTINGS | {"draws": 0})
-    interrupted("fitting.sampling:_draw", 4, lambda: bd.sample(tmp_path, tmp_path, draws=10))
+    interrupted("posterior.draws:_draw", 4, lambda: bd.sample(tmp_path, tmp_path, draws=10))
     assert "posterior" not in bd.open_fit(tmp_path).load().children
     assert_identical(bd.sample(tmp_path, tmp_path, draws=10), undisturbed)

@@ -1,3 +1,4 @@
+import inspect
 import os
 import shutil
 from collections import namedtuple
@@ -11,6 +12,8 @@ import blast_dask as bd
 from benchmarks.harness import PeakMemory
 from blast_dask.cli.clusters import local_cluster
 from blast_dask.fitting import costs, planning
+from blast_dask.fitting.fit import plan_fit
+from blast_dask.model.settings import Settings
 from blast_dask.runtime.resources import Resources
 
 
@@ -66,13 +69,19 @@ def test_reads_tasks_and_output_are_about_as_planned(tmp_path, solver):
 
 def test_blocks_follow_the_memory_of_the_workers(tmp_path, monkeypatch):
     studies = bd.simulate(samples=1000, genes=100_000).studies
-    plans = []
+    layouts = []
     for memory in (8e9, 4e9, 0.9e9):
         with_workers_of(monkeypatch, memory, threads=2)
-        plans.append(bd.plan(studies, tmp_path, draws=0))
-        assert plans[-1].worker_memory <= 0.8 * memory
-    assert plans[0]._layout == plans[1]._layout
-    assert plans[2]._layout.lengths < plans[1]._layout.lengths
+        run, _, plan = plan_fit(studies, tmp_path, Settings(draws=0))
+        layouts.append(run.approach.layout)
+        assert plan.worker_memory <= 0.8 * memory
+    assert layouts[0] == layouts[1]
+    assert layouts[2].lengths < layouts[1].lengths
+
+
+def test_a_plan_assumes_the_defaults_of_fit():
+    parameters = inspect.signature(bd.fit).parameters
+    assert {name: parameters[name].default for name in vars(Settings())} == vars(Settings())
 
 
 def test_auto_turns_to_the_solver_that_fits_but_a_chosen_one_is_refused(tmp_path, monkeypatch):

@@ -37,7 +37,7 @@ def small_slabs(monkeypatch):
     """Makes small data take the paths of large data: many slabs, and copies of bad chunks."""
     monkeypatch.setattr("blast_dask.store.layout.PANEL_BYTES", 8_000)
     monkeypatch.setattr("blast_dask.store.layout._NARROWEST_PANEL", 8)
-    monkeypatch.setattr("blast_dask.fitting.layout.PANEL_BYTES", 30_000)
+    monkeypatch.setattr("blast_dask.sweeps.slab_sizes.PANEL_BYTES", 30_000)
     monkeypatch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [60_000])
 
 

@@ -5,8 +5,8 @@ from zarr.storage import LocalStore
 
 import blast_dask as bd
 from blast_dask.cli.main import main
-from blast_dask.fitting import selection
-from blast_dask.model.candidates import Candidate, search
+from blast_dask.fitting import select_ranks as selection
+from blast_dask.model.rank_search import Candidate, search
 
 SHAPES = pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])
 SOLVERS = pytest.mark.parametrize("solver", ["exact", "randomized"])

@@ -14,7 +14,7 @@ from support.fits import by_study, small_studies
 import blast_dask as bd
 from blast_dask.analysis import covariance as graphs
 from blast_dask.analysis.parts import Part
-from blast_dask.model import entries
+from blast_dask.model import covariance_entries as entries
 
 PARTS = ["shared", "specific", "total"]
 FUNCTIONS = [bd.covariance, bd.correlation]

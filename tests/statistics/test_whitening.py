@@ -77,7 +77,7 @@ def test_per_study_results_are_those_of_the_divided_data_scaled_back(shape, solv
     fit = bd.fit(studies, solver=solver, **settings)
     with pytest.MonkeyPatch.context() as patch:
         # The quotient is whitened already, and needs only the weights of each study.
-        patch.setattr("blast_dask.fitting.pipeline.whitening_from", lambda _: np.ones_like(unit))
+        patch.setattr("blast_dask.solvers.solve.whitening_from", lambda _: np.ones_like(unit))
         divided = bd.fit([y / unit for y in studies], solver="exact", **settings)
     assert worst_error(fit, [unit[:, None] * each for each in loadings_of(divided)]) < 1e-3
     for group in ("estimates", "posterior"):

@@ -11,7 +11,7 @@ from support.fits import WIDE, assert_identical, small_studies, variables_of
 from zarr.storage import MemoryStore
 
 import blast_dask as bd
-from blast_dask.store.fits import VARIABLES, declared
+from blast_dask.store.fits import FIT_SCHEMA, VARIABLES
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def test_every_declared_variable_is_written_by_some_fit_and_documented(request):
     written = set()
     for keywords in ({"calibration": "mean", "whiten": True}, {"noise": "per-study"}):
         fit = bd.fit(small_studies(**WIDE), draws=1, **keywords)
-        written |= {declared(path[1:]) for path in variables_of(fit)}
+        written |= {FIT_SCHEMA.declared(path[1:]) for path in variables_of(fit)}
     assert written == set(VARIABLES.values())
     manual = (request.config.rootpath / "docs" / "stores.md").read_text()
     assert [path for path in VARIABLES if f"`{path.replace('*', '<study>')}`" not in manual] == []

@@ -6,7 +6,7 @@ import zarr
 from support.fits import WIDE, assert_identical, small_studies
 
 import blast_dask as bd
-from blast_dask.fitting import sampling
+from blast_dask.posterior import draws as sampling
 
 STUDIES = small_studies(**WIDE)
 

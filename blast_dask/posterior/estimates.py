@@ -1,0 +1,94 @@
+"""Point estimates of the loadings and noise variances, from the stored statistics."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from blast_dask.model.conjugate import Totals, pooled_estimates
+from blast_dask.model.gibbs import per_study_estimates
+from blast_dask.model.linalg import Matrix
+from blast_dask.posterior.gene_blocks import Model, by_path
+from blast_dask.store.arrays import StoredArray
+from blast_dask.sweeps.output import Output, Write
+from blast_dask.sweeps.slabs import Cut, Slabs
+
+_TASK_BYTES = 24 * 2**20
+
+
+def estimate_genes(model: Model, genes: int, stored_length: int = 1) -> int:
+    """How many genes a task takes: whole chunks of the statistics, if these are not too long."""
+    design = model.design
+    columns = len(design.sizes) * (design.shared_rank + 1) + sum(design.specific_ranks)
+    most = max(1, _TASK_BYTES // (8 * columns))
+    return min(genes, most // stored_length * stored_length or most)
+
+
+def write_estimates(model: Model, totals: Totals, output: Output) -> None:
+    """Write the loadings and noise variances, and what the calibration will need."""
+    settings, design, inputs = model.settings, model.design, model.statistics_paths()
+    first = output.arrays[inputs[0]]
+    genes = first.shape[0]
+    length = estimate_genes(model, genes, first.chunks[0] if isinstance(first, StoredArray) else 1)
+    columns: dict[str, tuple[int, ...]] = {"estimates/shared_loadings": (design.shared_rank,)}
+    specific = zip(model.paths("estimates/*/specific_loadings"), design.specific_ranks, strict=True)
+    columns |= {path: (rank,) for path, rank in specific}
+    plain = ["estimates/noise_variance", "estimates/*/noise_variance"]
+    plain += ["statistics/residual_variance", "statistics/*/residual_variance"] * settings.inflates
+    plain += ["statistics/*/noise_correction"] * (settings.per_study and settings.joint)
+    columns |= dict.fromkeys(model.paths(*plain), ())
+    for path, shape in columns.items():
+        output.create(path, (genes, *shape), float, length)
+    cut = Cut([output.arrays[path] for path in inputs], 0, length)
+    output.fill("Estimates", partial(_estimate, model, totals), cut, list(columns))
+
+
+def _estimate(model: Model, totals: Totals, slabs: Slabs, write: Write) -> None:
+    for span, block in by_path(model.statistics_paths(), slabs):
+        for pattern, values in _estimates_of(model, totals, block).items():
+            for path, each in zip(model.paths(pattern), values, strict=True):
+                write(path, span, each)
+
+
+def _estimates_of(
+    model: Model, totals: Totals, block: Mapping[str, Matrix]
+) -> dict[str, list[Matrix]]:
+    settings, design, statistics = model.settings, model.design, model.statistics(block)
+    studies = range(len(model.names))
+    found: dict[str, list[Matrix]] = {}
+    if settings.per_study:
+        corrections = None
+        if settings.joint:
+            corrections = [statistics.noise_correction(totals, study) for study in studies]
+            found["statistics/*/noise_correction"] = corrections
+        estimates = per_study_estimates(statistics, model.prior, corrections)
+        noise = list(estimates.noise)
+    else:
+        estimates = pooled_estimates(statistics, model.prior, totals, settings.joint)
+        noise = [estimates.noise[0] for _ in studies]
+    pooled = np.average(noise, 0, design.sizes) if settings.per_study else noise[0]
+    variances = {"estimates/noise_variance": [pooled], "estimates/*/noise_variance": noise}
+    if settings.inflates:
+        variances["statistics/residual_variance"] = [statistics.residual_variance]
+        variances["statistics/*/residual_variance"] = [
+            statistics.study_variance(study, estimates.shared) for study in studies
+        ]
+    unit = block.get("statistics/whitening", np.ones(1))
+    found["estimates/shared_loadings"] = [estimates.shared * unit[:, None]]
+    found["estimates/*/specific_loadings"] = [each * unit[:, None] for each in estimates.specific]
+    return found | {path: [v * unit**2 for v in values] for path, values in variances.items()}
+
+
+def prior_warning(model: Model, totals: Totals) -> list[str]:
+    """The default prior suits data on a scale near 1, and swamps data on a far smaller one."""
+    prior, typical = model.prior, totals.residual_variance / totals.genes
+    samples = min(model.design.sizes) if model.settings.per_study else model.design.samples
+    if not 0 < samples * typical < prior.dof * prior.variance:
+        return []
+    suitable = 10.0 ** math.floor(math.log10(typical))
+    return [
+        f"The prior on noise variances (prior_variance={prior.variance:g}) outweighs the data, "
+        f"whose noise variance is about {typical:.2g}, so noise and intervals come out too large. "
+        f"Pass prior_variance={suitable:g}, or scale=True."
+    ]

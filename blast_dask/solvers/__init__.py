@@ -1,0 +1,1 @@
+"""From the data to ranks and factor scores."""

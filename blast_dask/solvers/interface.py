@@ -1,0 +1,93 @@
+"""What the solvers ask of a way to sweep the data. `wide` and `tall` provide it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic
+
+from blast_dask.model.compressed import CompressedStudies
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.projection_averaging import Factors
+from blast_dask.model.settings import Settings
+from blast_dask.solvers.state import Scored, Solution, State
+from blast_dask.sweeps.sweeper import Sweeper
+
+# In float32, a squared singular value this far below the first keeps about three digits.
+_WIDEST_SINGLE_RANGE = 1e4
+_SMALLEST_SINGLE = 1e-20
+
+
+class Overflow(ArithmeticError):
+    """Products of the data do not fit the floating-point type."""
+
+
+class Compression(ABC, Generic[Solution]):
+    """The studies as one sweep saw them."""
+
+    studies: CompressedStudies
+
+    @abstractmethod
+    def curves(self, limits: Sequence[int]) -> list[Matrix]:
+        """JIC of each study, up to its limit."""
+
+    @abstractmethod
+    def solution(self, factors: Factors) -> Solution:
+        """The factors in a form that outlives this compression."""
+
+    @abstractmethod
+    def change(self, previous: Solution, factors: Factors) -> float:
+        """The largest relative change of a low-rank covariance since a solution of equal ranks."""
+
+    @abstractmethod
+    def directions(
+        self, study: int, width: int, factors: Factors | None
+    ) -> tuple[Matrix, list[Matrix]]:
+        """Better singular vectors, at most `width`, and what else the next basis should hold."""
+
+    @abstractmethod
+    def span(self, study: int, basis: Matrix) -> Matrix:
+        """Orthonormal columns for the directions that a basis reaches."""
+
+    def too_coarse(self, depths: Sequence[int]) -> bool:
+        """Whether float32 products have lost digits that the fit needs."""
+        for study, depth in enumerate(depths):
+            values = self.studies.spectrum(study, depth)[0]
+            if len(values) < depth:
+                return True
+            if depth and values[-1] < max(values[0] / _WIDEST_SINGLE_RANGE, _SMALLEST_SINGLE):
+                return True
+        return False
+
+
+class Side(ABC, Generic[Solution]):
+    """One way to sweep the data: over blocks of genes, or over blocks of samples."""
+
+    def __init__(self, sweeper: Sweeper, settings: Settings) -> None:
+        self.sweeper, self.settings = sweeper, settings
+        self.sizes, self.genes = sweeper.studies.sizes, len(sweeper.studies.genes)
+        self.whitening: Matrix | None = None
+
+    @abstractmethod
+    def basis_length(self, study: int) -> int: ...
+
+    @abstractmethod
+    def basis(self, study: int, blocks: Sequence[Matrix], compression: Any) -> Matrix:
+        """A basis for the next sweep that spans these columns, in their order."""
+
+    @abstractmethod
+    def compress_exactly(self, dtype: str) -> Compression[Solution]: ...
+
+    @abstractmethod
+    def compress(
+        self, state: State[Solution], label: str, pilot: bool
+    ) -> Compression[Solution]: ...
+
+    @abstractmethod
+    def scores(self, solution: Solution, dtype: str) -> Scored[Solution]: ...
+
+    @abstractmethod
+    def variances(self, scored: Scored[Solution]) -> Matrix:
+        """For each gene, its mean square before (row 0) and after (row 1) the factors."""
+
+    @abstractmethod
+    def reweight(self, scored: Scored[Solution]) -> Solution:
+        """The solution whose scores weigh each gene by its precision in their own study."""

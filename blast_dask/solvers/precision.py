@@ -1,0 +1,26 @@
+"""Products are made in float32 until that proves too coarse."""
+
+import logging
+from typing import Any
+
+from blast_dask.errors import BlastError
+from blast_dask.model.ranks import RankRule
+from blast_dask.solvers.interface import Compression
+from blast_dask.solvers.state import State
+
+logger = logging.getLogger("blast_dask")
+
+
+def needs_double(compression: Compression[Any], rule: RankRule, state: State[Any]) -> bool:
+    """Whether this compression lost digits that matter. If so, the state moves to float64."""
+    if state.dtype == "float64" or not compression.too_coarse(rule.depths(state.limits)):
+        return False
+    use_double(state)
+    return True
+
+
+def use_double(state: State[Any]) -> None:
+    if state.dtype == "float64":
+        raise BlastError("The data are too large to square in float64. Rescale them.")
+    logger.info("float32 is too coarse for these data; going on in float64.")
+    state.dtype = "float64"

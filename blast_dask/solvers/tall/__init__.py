@@ -1,0 +1,1 @@
+"""For more samples than genes: a slab is some samples of one study."""

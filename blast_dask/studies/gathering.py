@@ -1,0 +1,157 @@
+"""Several studies together: their names, their order and their common genes."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from zarr.abc.store import Store
+
+from blast_dask.errors import BlastError, some_of, warn
+from blast_dask.inputs.orientation import genes_in_by_look
+from blast_dask.inputs.source import numbered
+from blast_dask.model.ranks import Shapes
+from blast_dask.store.arrays import stored_sources
+from blast_dask.store.formats import STUDIES, check_kind, check_study_names
+from blast_dask.store.location import Location, StorageOptions
+from blast_dask.store.studies import open_studies
+from blast_dask.studies.study import Array, Labels, Study, as_study
+
+
+@dataclass(frozen=True)
+class Studies:
+    """Studies on the same genes, and the settings that prepared them, if `prepare` did."""
+
+    members: list[Study]
+    genes: Labels
+    prepared_with: Mapping[str, Any] | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [member.name for member in self.members]
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [member.values for member in self.members]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(member.obs) for member in self.members]
+
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes(self.names, self.sizes, len(self.genes))
+
+    @property
+    def dtype(self) -> str:
+        """float32 if it holds every value exactly, else float64."""
+        exact = all(np.can_cast(array.dtype, np.float32) for array in self.arrays)
+        return "float32" if exact else "float64"
+
+    def locations(self) -> list[Location]:
+        """The stores that these studies are read from, as far as can be seen."""
+        return [stored.location for array in self.arrays for stored in stored_sources(array)]
+
+
+def opened(studies: Any, storage_options: StorageOptions = None) -> Any:
+    """The tree of a studies store; anything else as it is."""
+    if isinstance(studies, str | os.PathLike | Store):
+        return open_studies(studies, storage_options=storage_options)
+    return studies
+
+
+def gather_studies(studies: Any, storage_options: StorageOptions = None) -> Studies:
+    """Name and check the studies, and match their genes."""
+    studies = opened(studies, storage_options)
+    named = named_studies(studies)
+    if not named:
+        raise BlastError("There are no studies. Pass a studies store, or a mapping of arrays.")
+    check_study_names(named)
+    members = [as_study(name, value) for name, value in named.items()]
+    for member in members:
+        if isinstance(named[member.name], pd.DataFrame):
+            _refuse_if_transposed(member)
+        samples, genes = member.values.shape
+        if samples < 2 or genes < 2:
+            raise BlastError(
+                f"Study {member.name!r} has {samples} sample(s) and {genes} gene(s), and a fit "
+                "needs two or more of each. Leave it out, or check that its samples are in rows."
+            )
+    labels, warnings = _common_genes(members)
+    for message in warnings:
+        warn(message)
+    members = [member if member.genes is None else member.with_genes(labels) for member in members]
+    settings = studies.attrs.get("settings") if isinstance(studies, xr.DataTree) else None
+    return Studies(members, labels, settings, warnings)
+
+
+def named_studies(studies: Any) -> dict[str, Any]:
+    """The studies of a tree, mapping or sequence, by name."""
+    if isinstance(studies, tuple) and hasattr(studies, "truth"):
+        raise BlastError("This is a simulation: studies and their truth. Pass its .studies.")
+    if isinstance(studies, xr.DataTree):
+        if "format" in studies.attrs:
+            check_kind("This tree", studies.attrs, STUDIES)
+        if "expression" in studies.data_vars:
+            return {studies.name or "study_1": studies}
+        order = [*studies.attrs.get("studies", ()), *studies.children]
+        return {name: studies.children[name] for name in order if name in studies.children}
+    if isinstance(studies, Mapping) and not isinstance(studies, xr.Dataset):
+        return dict(studies)
+    is_one = isinstance(studies, xr.Dataset) or getattr(studies, "ndim", 3) < 3
+    values = [studies] if is_one or not isinstance(studies, Iterable) else studies
+    return {f"study_{number}": value for number, value in enumerate(values, 1)}
+
+
+def _refuse_if_transposed(member: Study) -> None:
+    """Sample ids such as S1 repeat across studies, and would be matched as genes."""
+    if genes_in_by_look(member.obs, member.genes) == "rows":
+        raise BlastError(
+            f"Study {member.name!r} seems to have its genes in rows ({some_of(member.obs)}), and "
+            "a fit takes samples by genes. Pass table.T, or use prepare. If the rows are samples, "
+            "pass xarray.DataArray(table, dims=('obs', 'gene'))."
+        )
+
+
+def _common_genes(members: list[Study]) -> tuple[Labels, list[str]]:
+    first = members[0]
+    labelled = {member.name: member.genes for member in members if member.genes is not None}
+    if not labelled:
+        for member in members:
+            if member.values.shape[1] != first.values.shape[1]:
+                raise BlastError(
+                    f"Study {member.name!r} has {member.values.shape[1]:,} genes and study "
+                    f"{first.name!r} has {first.values.shape[1]:,}. Put samples in rows and the "
+                    "same genes in columns, or label the genes so that they can be matched."
+                )
+        return numbered(first.values.shape[1]), []
+    if len(labelled) < len(members):
+        raise BlastError(
+            f"Study {some_of(labelled, 1)} has gene labels and study "
+            f"{some_of((m.name for m in members if m.genes is None), 1)} has none, so their genes "
+            "cannot be matched. Label all studies, or none."
+        )
+    common = labelled[first.name]
+    for genes in labelled.values():
+        if not np.array_equal(genes, common):
+            common = common[pd.Index(common).isin(genes)]
+    if len(common) < 2:
+        shown = "; ".join(f"{name}: {some_of(genes)}" for name, genes in list(labelled.items())[:6])
+        raise BlastError(
+            f"The studies have {len(common)} gene(s) in common ({shown}). "
+            "Use one kind of gene identifier, and put genes in columns."
+        )
+    dropped = [
+        f"{len(g) - len(common):,} of {name!r}"
+        for name, g in labelled.items()
+        if len(g) > len(common)
+    ]
+    message = (
+        f"Only the {len(common):,} genes that all studies have are used; "
+        f"left out: {', '.join(dropped)}."
+    )
+    return common, [message] * bool(dropped)

@@ -1,0 +1,91 @@
+"""`split`: training and test samples of each study."""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from blast_dask.errors import BlastError, require_count, require_positive
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.streams import Purpose, generator
+from blast_dask.store.location import StorageOptions
+from blast_dask.studies.gathering import gather_studies, opened
+from blast_dask.studies.study import Study
+
+_FEWEST_TO_FIT = 2
+
+
+def split(
+    studies: Any,
+    test_fraction: float = 0.2,
+    *,
+    seed: int = 0,
+    storage_options: StorageOptions = None,
+) -> tuple[xr.DataTree, xr.DataTree]:
+    """Hold out a random share of each study's samples.
+
+    Parameters
+    ----------
+    studies : studies store or tree, mapping or sequence
+        As for `fit`.
+    test_fraction : float
+        The share to hold out, rounded to whole samples and at least one.
+    seed : int
+        With a study's name and size, this fixes which of its samples are held out.
+    storage_options : mapping, optional
+        Passed to fsspec when `studies` is a URL.
+
+    Returns
+    -------
+    train, test : xarray.DataTree
+        Studies for `fit` and for `evaluate`, with their samples' order and metadata, and the
+        settings that prepared them. Stored or lazy studies stay lazy, and none is read.
+
+    Examples
+    --------
+    >>> train, test = split(studies)
+    >>> evaluate(fit(train), test)
+    """
+    fraction = require_positive("test_fraction", test_fraction, below=1)
+    seed, studies = require_count("seed", seed), opened(studies, storage_options)
+    gathered = gather_studies(studies)
+    parts: tuple[dict[str, xr.Dataset], ...] = ({}, {})
+    for member in gathered.members:
+        size = len(member.obs)
+        count = max(1, round(fraction * size))
+        if size - count < _FEWEST_TO_FIT:
+            raise BlastError(
+                f"Study {member.name!r} has {size} samples, and holding out {count} leaves too few "
+                "to fit. Lower test_fraction, or leave that study out."
+            )
+        for part, rows in zip(parts, divide(member, count, seed), strict=True):
+            part[member.name] = _dataset(with_samples(member, rows))
+    # The store's identity and list of arrays do not describe a part of it.
+    inherited = studies.attrs if isinstance(studies, xr.DataTree) else {}
+    attrs = {key: value for key, value in inherited.items() if key not in ("id", "arrays")}
+    root = xr.Dataset(coords={"gene": gathered.genes}, attrs=attrs | {"studies": gathered.names})
+    train, test = (xr.DataTree.from_dict({"/": root.copy()} | part) for part in parts)
+    return train, test
+
+
+def divide(member: Study, count: int, seed: int) -> tuple[Matrix, Matrix]:
+    """The rows to train on and the `count` rows to hold out, each in rising order."""
+    random = generator(seed, Purpose.HELD_OUT, zlib.crc32(member.name.encode()))
+    held = random.permutation(len(member.obs)) < count
+    return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+def with_samples(member: Study, rows: Matrix) -> Study:
+    """These rows of a study; lazy unless it is in memory."""
+    values = member.values if isinstance(member.values, np.ndarray) else member.lazy()
+    metadata = {name: column[rows] for name, column in member.metadata.items()}
+    return replace(member, values=values[rows], obs=member.obs[rows], metadata=metadata)
+
+
+def _dataset(member: Study) -> xr.Dataset:
+    metadata = {name: ("obs", column) for name, column in member.metadata.items()}
+    return xr.Dataset(
+        {"expression": (("obs", "gene"), member.values)}, {"obs": member.obs} | metadata
+    )

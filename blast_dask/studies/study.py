@@ -1,0 +1,149 @@
+"""One study, from any kind of array or table that a user passes. Nothing large is read."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+import zarr
+from numpy.typing import NDArray
+
+from blast_dask.errors import BlastError, some_of
+from blast_dask.inputs.naming import safe_column_names
+from blast_dask.inputs.source import numbered, text_labels
+from blast_dask.store.arrays import StoredArray, behind
+
+Array: TypeAlias = NDArray[Any] | StoredArray | da.Array
+Labels: TypeAlias = NDArray[np.object_]
+
+
+@dataclass(frozen=True)
+class Study:
+    """One study: samples by genes. `genes` is None if it came without labels."""
+
+    name: str
+    values: Array
+    genes: Labels | None
+    obs: Labels
+    metadata: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+
+    def lazy(self) -> da.Array:
+        return (
+            self.values.lazy() if isinstance(self.values, StoredArray) else da.asarray(self.values)
+        )
+
+    def with_genes(self, genes: Labels) -> "Study":
+        """The study on these genes, all of which it has."""
+        assert self.genes is not None
+        if np.array_equal(self.genes, genes):
+            return self
+        columns = pd.Index(self.genes).get_indexer(genes)
+        values = self.values if isinstance(self.values, np.ndarray) else self.lazy()
+        return replace(self, values=values[:, columns], genes=genes)
+
+
+def as_study(name: str, value: Any) -> Study:
+    """One study, from an array, a DataFrame, a DataArray or a node of a studies tree."""
+    if isinstance(value, xr.DataTree | xr.Dataset):
+        if "expression" not in value.data_vars:
+            raise BlastError(f"Study {name!r} has no variable 'expression'. Pass the array itself.")
+        value = value["expression"]
+    genes, obs, metadata = None, None, dict[str, Any]()
+    if isinstance(value, xr.DataArray) and value.ndim == 2:
+        value, genes, obs, metadata = _from_xarray(value)
+    elif isinstance(value, pd.DataFrame):
+        is_numbered = value.columns.equals(pd.RangeIndex(value.shape[1]))
+        genes, obs = None if is_numbered else text_labels(value.columns), text_labels(value.index)
+        value = _from_frame(name, value)
+    values = _as_array(name, value)
+    if genes is not None and not (index := pd.Index(genes)).is_unique:
+        raise BlastError(
+            f"Study {name!r} has duplicate gene labels: "
+            f"{some_of(index[index.duplicated()].unique())}. "
+            "Make them unique, or let prepare merge them."
+        )
+    return Study(name, values, genes, numbered(values.shape[0]) if obs is None else obs, metadata)
+
+
+def _from_xarray(array: xr.DataArray) -> tuple[Any, Labels | None, Labels | None, dict[str, Any]]:
+    if array.dims[0] == "gene" or array.dims[1] == "obs":
+        array = array.transpose()
+    if array.chunks is None and not array.variable._in_memory:
+        array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
+    obs, genes = (text_labels(array.indexes[d]) if d in array.indexes else None for d in array.dims)
+    columns = [c for c in array.coords if array[c].dims == array.dims[:1] and c != array.dims[0]]
+    values = [array[column].to_numpy() for column in columns]
+    plain = [each if each.dtype.kind in "biuf" else text_labels(each) for each in values]
+    return (
+        array.data,
+        genes,
+        obs,
+        dict(zip(safe_column_names(list(map(str, columns))), plain, strict=True)),
+    )
+
+
+def _from_frame(name: str, frame: pd.DataFrame) -> NDArray[Any]:
+    kinds = set(frame.dtypes)
+    if not all(map(pd.api.types.is_numeric_dtype, kinds)):
+        text = frame.select_dtypes(exclude=["number", "bool"]).columns
+        raise BlastError(
+            f"Study {name!r} has columns that are not numbers: {some_of(text)}. "
+            "Drop them, or move them into the index."
+        )
+    if all(isinstance(kind, np.dtype) for kind in kinds):
+        return frame.to_numpy(np.result_type(*kinds, bool))
+    return frame.to_numpy(float, na_value=np.nan)
+
+
+def _as_array(name: str, value: Any) -> Array:
+    if isinstance(value, str | os.PathLike) or hasattr(value, "obs_names"):
+        raise BlastError(
+            f"Study {name!r} is a file or an AnnData object, and fit takes arrays. "
+            "Pass your sources to prepare, and its result to fit."
+        )
+    if scipy.sparse.issparse(value):
+        rows = max(1, 2**22 // max(1, value.shape[1]))
+        value = da.from_array(scipy.sparse.csr_matrix(value), (rows, -1), name=False, asarray=False)
+    if isinstance(value, zarr.Array):
+        value = StoredArray(value, complete=False)
+    elif isinstance(value, da.Array):
+        value = behind(value) or _dense(name, value)
+    elif np.ma.is_masked(value):
+        value = value.astype(float).filled(np.nan)
+    elif (
+        hasattr(value, "chunks") and hasattr(value, "dtype") and not isinstance(value, xr.DataArray)
+    ):
+        value = da.from_array(value, name=False)
+    else:
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            value = np.zeros(0, object)
+    if value.ndim != 2 or value.dtype.kind not in "biuf":
+        raise BlastError(
+            f"Study {name!r} has shape {value.shape} and type {value.dtype}. "
+            "Each study must be a matrix of real numbers, samples by genes."
+        )
+    return value
+
+
+def _dense(name: str, array: da.Array) -> da.Array:
+    if np.isnan(array.shape).any():
+        raise BlastError(
+            f"Study {name!r} is a Dask array of unknown shape. "
+            "Call its compute_chunk_sizes() first."
+        )
+    if type(array._meta) is np.ndarray:
+        return array
+    return array.map_blocks(_dense_block, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+def _dense_block(block: Any) -> NDArray[Any]:
+    if np.ma.is_masked(block):
+        raise BlastError("A study has masked values. Fill them first, for example with prepare.")
+    return np.asarray(block.todense() if hasattr(block, "todense") else block)

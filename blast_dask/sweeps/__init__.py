@@ -1,0 +1,1 @@
+"""Passes over the data, slab by slab, and the run that holds their checkpoints and output."""

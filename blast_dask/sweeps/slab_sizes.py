@@ -1,0 +1,88 @@
+"""How to cut the studies into slabs, and which of them must first be copied into other chunks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from blast_dask.store.arrays import StoredArray
+from blast_dask.store.layout import PANEL_BYTES, even_length, is_wide, panel_length
+from blast_dask.studies.gathering import Studies
+from blast_dask.studies.study import Array
+from blast_dask.sweeps.slabs import Cut
+
+LARGEST_SLAB_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Slabs run between genes if `wide`, else between samples.
+
+    Attributes
+    ----------
+    lengths
+        The length of a slab: one for all wide studies, or one for each tall study.
+    copied
+        For each study, whether it is copied to scratch space first.
+    """
+
+    wide: bool
+    lengths: list[int]
+    copied: list[bool]
+
+    def length_of(self, study: int) -> int:
+        return self.lengths[0 if self.wide else study]
+
+    def cuts(self, arrays: Sequence[Array]) -> list[Cut]:
+        """Wide studies are cut together between genes, tall ones each alone between samples."""
+        if self.wide:
+            return [Cut(arrays, 1, self.lengths[0])]
+        return [Cut([a], 0, length) for a, length in zip(arrays, self.lengths, strict=True)]
+
+
+@dataclass(frozen=True)
+class Approach:
+    """What a planner chose. Results depend on it in their last digits."""
+
+    solver: str
+    layout: Layout
+
+
+def choose_layout(studies: Studies, most_bytes: int, on_cluster: bool) -> Layout:
+    """Slabs of whole chunks and at most `most_bytes`; studies that forbid it are copied."""
+    arrays, itemsize = studies.arrays, np.dtype(studies.dtype).itemsize
+    wide = is_wide(studies.sizes, len(studies.genes))
+    axis, lengths, copied = int(wide), [], []
+    for group in [arrays] if wide else [[array] for array in arrays]:
+        size, across = group[0].shape[axis], sum(array.shape[1 - axis] for array in group)
+        longest = max(1, most_bytes // (across * itemsize))
+        target = min(panel_length(size, across, itemsize), even_length(size, longest))
+        chunks = [min(size, chunk_shape(array)[axis]) for array in group]
+        usable = [chunk for chunk in chunks if chunk <= longest] or [1]
+        step = math.lcm(*usable) if math.lcm(*usable) <= max(target, *usable) else max(usable)
+        lengths.append(step * max(1, target // step))
+        copied += [chunk > longest for chunk in chunks]
+    in_memory = [isinstance(array, np.ndarray) for array in arrays]
+    held = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+    if on_cluster and held > most_bytes:
+        # Otherwise every sweep would send all of it to the workers at once.
+        copied = [copy or here for copy, here in zip(copied, in_memory, strict=True)]
+    return Layout(wide, lengths, copied)
+
+
+def chunk_shape(array: Array) -> Sequence[int]:
+    """The largest piece that is read as a whole."""
+    if isinstance(array, da.Array):
+        return [int(size) for size in array.chunksize]
+    return array.chunks if isinstance(array, StoredArray) else (1, 1)
+
+
+def copy_block(array: Array, axis: int, length: int) -> tuple[int, int]:
+    """What one task copies: whole slabs along `axis`, and whole chunks of the source across it."""
+    along, across = (min(chunk_shape(array)[each], array.shape[each]) for each in (axis, 1 - axis))
+    along = math.ceil(along / length) * length
+    across *= max(1, PANEL_BYTES // (along * across * array.dtype.itemsize))
+    across = min(across, array.shape[1 - axis])
+    return (across, along) if axis else (along, across)

@@ -1,0 +1,163 @@
+"""Tasks that read arrays slab by slab, whether these are stored, in memory or lazy.
+
+A stored array is read inside the task that uses it, so its chunks never pass through Dask.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import call
+from typing import Any, NamedTuple, TypeVar
+
+import dask.array as da
+import google_crc32c
+import numpy as np
+from dask.base import optimize
+from dask.optimization import cull
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from blast_dask.runtime.execution import Bulky, Executor
+from blast_dask.store.arrays import StoredArray
+from blast_dask.studies.study import Array
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Arrays that are cut alike along one axis, into slabs of `length`."""
+
+    arrays: Sequence[Array]
+    axis: int
+    length: int
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        size = self.arrays[0].shape[self.axis]
+        return [slice(i, min(i + self.length, size)) for i in range(0, size, self.length)]
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether a task's inputs all arrive before it starts, so that it should take one slab."""
+        return any(isinstance(array, da.Array) for array in self.arrays)
+
+    @cached_property
+    def lazy_blocks(self) -> tuple[dict[Any, Any], dict[int, str]]:
+        """The graph that makes the slabs of the lazy arrays, and each array's name in it."""
+        graph: dict[Any, Any] = {}
+        names = {}
+        for position, array in enumerate(self.arrays):
+            if isinstance(array, da.Array):
+                chunks = [self.length if axis == self.axis else -1 for axis in range(array.ndim)]
+                (ready,) = optimize(array.rechunk(tuple(chunks), method="tasks"))
+                graph.update(ready.__dask_graph__())
+                names[position] = ready.name
+        return graph, names
+
+    def pieces(self, slab: int) -> Iterator[Bulky | TaskRef]:
+        """What a task must be handed to see one slab."""
+        for position, array in enumerate(self.arrays):
+            if isinstance(array, da.Array):
+                index = [slab if axis == self.axis else 0 for axis in range(array.ndim)]
+                yield TaskRef((self.lazy_blocks[1][position], *index))
+            elif not isinstance(array, StoredArray):
+                yield Bulky(array[_along(self.axis, self.spans[slab])])
+
+
+class Share(NamedTuple):
+    """One task's work: which cut, and which of its slabs."""
+
+    cut: int
+    slabs: Sequence[int]
+
+
+@dataclass
+class Slabs:
+    """Inside a task, yields the span and the arrays' blocks for each of its slabs.
+
+    Attributes
+    ----------
+    dtype
+        If set, blocks come in this type, are the task's own to change, and last only until
+        the next slab is read.
+    digest
+        If not None, a checksum of what was read is added to it.
+    """
+
+    cut: int
+    axis: int
+    spans: Sequence[slice]
+    stored: Sequence[StoredArray | None]
+    pieces: Sequence[Any]
+    dtype: Any = None
+    digest: int | None = None
+
+    def __iter__(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
+        pieces = iter(self.pieces)
+        reuses = self.dtype is not None and len(self.spans) > 1
+        buffers = [array.new_buffer() if array and reuses else None for array in self.stored]
+        for span in self.spans:
+            blocks = [self._block(i, span, pieces, buffer) for i, buffer in enumerate(buffers)]
+            yield span, blocks
+            # Free this slab before the next is read.
+            blocks.clear()
+
+    def _block(
+        self, position: int, span: slice, pieces: Iterator[Any], buffer: Any
+    ) -> NDArray[Any]:
+        stored = self.stored[position]
+        region = _along(self.axis, span)
+        block = np.asarray(next(pieces)) if stored is None else stored.read(region, buffer)
+        if self.digest is not None:
+            place = google_crc32c.value(f"{self.cut} {position} {span.start}".encode())
+            data = np.ascontiguousarray(block).reshape(-1).view(np.uint8)
+            self.digest += google_crc32c.extend(place, data) ** 2
+        if self.dtype is None:
+            return block
+        if stored is None:
+            return np.array(block, self.dtype, order="C")
+        return np.ascontiguousarray(block, self.dtype)
+
+
+def map_slabs(
+    executor: Executor,
+    label: str,
+    kernel: Callable[[Slabs], T],
+    cuts: Sequence[Cut],
+    shares: Sequence[Share],
+    combine: Callable[[T, T], T] | None = None,
+) -> list[T]:
+    """What the kernel gives for each share, or with `combine` their one total.
+
+    The kernel is sent once to each worker, with whatever arguments are bound to it.
+    """
+    jobs, upstream = [], {}
+    for cut, slabs in shares:
+        pieces = [piece for slab in slabs for piece in cuts[cut].pieces(slab)]
+        jobs.append((cut, [cuts[cut].spans[slab] for slab in slabs], *pieces))
+    for each in cuts:
+        upstream.update(each.lazy_blocks[0])
+    needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
+    sources = [
+        (each.axis, [array if isinstance(array, StoredArray) else None for array in each.arrays])
+        for each in cuts
+    ]
+    graph = cull(upstream, needed)[0] if needed else None
+    task = Bulky(partial(_run_kernel, kernel, sources))
+    return executor.map(label, call, jobs, task, combine=combine, upstream=graph)
+
+
+def _run_kernel(
+    kernel: Callable[[Slabs], T],
+    sources: Sequence[tuple[int, Sequence[StoredArray | None]]],
+    cut: int,
+    spans: Sequence[slice],
+    *pieces: Any,
+) -> T:
+    axis, stored = sources[cut]
+    return kernel(Slabs(cut, axis, spans, stored, pieces))
+
+
+def _along(axis: int, span: slice) -> tuple[slice, ...]:
+    return (*[slice(None)] * axis, span)
