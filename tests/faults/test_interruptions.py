@@ -132,12 +132,12 @@ def test_finished_stages_and_blocks_are_not_redone(studies, undisturbed, tmp_pat
     blocks, draw = [], sampling._draw
     monkeypatch.setattr(sampling, "_draw", lambda *given: blocks.append(1) or draw(*given))
     for place in (
-        "wide_tasks:power",
-        "wide_tasks:_statistics",
-        "estimates:_estimate",
-        "estimates:_inflation",
+        "solvers.wide.tasks:power",
+        "posterior.statistics:gene_statistics",
+        "posterior.estimates:_estimate",
+        "posterior.inflation:_inflation",
     ):
-        strike(f"fitting.{place}", 1, interrupt, monkeypatch.setattr)
+        strike(place, 1, interrupt, monkeypatch.setattr)
     fit = bd.fit(studies, tmp_path, **SETTINGS)
     assert done >= 6
     assert len(blocks) == fit["posterior/noise_variance"].data.npartitions - done
