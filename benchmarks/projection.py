@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Bench, PeakMemory, Result, workers
-from blast_dask.fitting.fit import plan_fit
+from blast_dask.fitting.fit import checked_run
+from blast_dask.fitting.planning import make_plan
 from blast_dask.inputs.source import numbered
 from blast_dask.model.conjugate import Prior
 from blast_dask.model.settings import Settings
@@ -63,15 +64,14 @@ def projected(bench: Bench) -> Iterator[Result]:
     studies_path, recorder = _empty_studies(bench.folder / "studies"), _Recorder()
     with PeakMemory([os.getpid()]) as driver:
         with workers(1, "4GB"):
-            run, settings, plan = plan_fit(studies_path, bench.output, Settings())
+            run, settings = checked_run(studies_path, bench.output, Settings())
+            approach, plan = make_plan(run.studies, settings, run.target)
         studies, target = run.studies, run.target
         print(plan)
         assert target is not None
         with Transaction(target, FIT, overwrite=False) as transaction:
             output = Output(FIT_SCHEMA, transaction, recorder)
-            with open_sweeper(
-                studies, run.approach.layout, recorder, output.checkpoints
-            ) as sweeper:
+            with open_sweeper(studies, approach.layout, recorder, output.checkpoints) as sweeper:
                 side = WideSide(sweeper, settings)
                 scores = Scores(_blocks(SHARED), _blocks(SPECIFIC))
                 solution = WideSolution(scores, _blocks(SHARED))

@@ -9,15 +9,20 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from blast_dask._version import __version__
+from blast_dask.cli.options import add_skip_option
 from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
 _COMMANDS = ("demo", "simulate", "prepare", "fit", "summary", "report", "network", "export")
+_RESUMABLE = ("fit",)
+
+# A job may try again after a fault (75 is EX_TEMPFAIL); bad input would fail again.
+BAD_INPUT, BAD_USAGE, FAULT, INTERRUPTED = 1, 2, 75, 130
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
+        self.exit(BAD_USAGE, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -34,6 +39,8 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=module.HELP, description=module.__doc__, allow_abbrev=False
         )
         module.add_options(command)
+        if name in _RESUMABLE:
+            add_skip_option(command)
         command.set_defaults(run=module.run)
     return parser
 
@@ -49,16 +56,36 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", BlastWarning)
         warnings.showwarning = _show_warning
         try:
-            args.run(args)
+            _run(args)
         except KeyboardInterrupt:
             _complain("interrupted. Run the same command again; a fit goes on where it stopped.")
-            return 130
+            return INTERRUPTED
         except Exception as error:
             if os.environ.get("BLAST_DASK_DEBUG"):
                 raise
             _complain(f"error: {_explain(error)}")
-            return 1
+            return BAD_INPUT if _is_bad_input(error) else FAULT
     return 0
+
+
+def _run(args: argparse.Namespace) -> None:
+    if not getattr(args, "skip_finished", False):
+        args.run(args)
+        return
+    from blast_dask.store.finished import skipping_finished
+
+    with skipping_finished() as skipped:
+        args.run(args)
+    for label in skipped:
+        _complain(f"{label} was already finished, with the same settings and inputs.")
+
+
+def _is_bad_input(error: Exception) -> bool:
+    from blast_dask.store.problems import LostWorkError
+
+    wrong_path = FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError
+    is_refusal = isinstance(error, BlastError | ImportError | wrong_path)
+    return is_refusal and not isinstance(error, LostWorkError)
 
 
 def _explain(error: Exception) -> str:

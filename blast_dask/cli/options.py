@@ -13,6 +13,15 @@ def add_output_options(
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
 
+def add_skip_option(parser: argparse.ArgumentParser) -> None:
+    """For a command whose `Transaction` has a recipe and a data version. `main` acts on it."""
+    parser.add_argument(
+        "--skip-finished",
+        action="store_true",
+        help="succeed if the same settings and inputs have already given this output",
+    )
+
+
 def add_storage_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--storage-options",

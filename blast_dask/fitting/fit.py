@@ -14,7 +14,8 @@ from blast_dask.store.formats import FIT
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transaction import check_output
 from blast_dask.studies.gathering import gather_studies
-from blast_dask.sweeps.run import Run, carry_out, check_disk
+from blast_dask.sweeps.run import Needs, Run, carry_out, check_disk
+from blast_dask.sweeps.slab_sizes import Approach
 
 
 def fit(
@@ -126,7 +127,7 @@ def fit(
         tolerance=tolerance,
         max_sweeps=max_sweeps,
     )
-    run, settings, _ = plan_fit(studies, store, settings, overwrite, storage_options)
+    run, settings = checked_run(studies, store, settings, overwrite, storage_options)
     return carry_out(run, partial(run_fit, run.studies, settings), progress)
 
 
@@ -151,25 +152,28 @@ def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Pla
     """
     overwrite, options = keywords.pop("overwrite", False), keywords.pop("storage_options", None)
     keywords.pop("progress", None)
-    run, _, planned = plan_fit(studies, store, Settings(**keywords), overwrite, options)
-    check_disk(run.target, run.output_size, run.scratch_size)
+    run, settings = checked_run(studies, store, Settings(**keywords), overwrite, options)
+    _, planned = make_plan(run.studies, settings, run.target)
+    check_disk(run.target, planned.output_size, planned.scratch_size)
     return planned
 
 
-def plan_fit(
+def checked_run(
     studies: Any,
     store: "StoreLike | None",
     settings: Settings,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
-) -> tuple[Run, Settings, Plan]:
-    """Check the studies, the settings and the output, and plan the run."""
+) -> tuple[Run, Settings]:
+    """Check the studies, the settings and the output."""
     gathered = gather_studies(studies, storage_options)
     settings = settings.checked(gathered.names)
     target = None if store is None else Location.of(store, storage_options)
     if target is not None:
         check_output(target, FIT, overwrite, gathered.locations())
-    approach, planned = make_plan(gathered, settings, target)
-    sizes = planned.output_size, planned.scratch_size
-    run = Run(FIT_SCHEMA, gathered, asdict(settings), approach, *sizes, target, overwrite)
-    return run, settings, planned
+
+    def needs(begun: Approach | None) -> Needs:
+        approach, planned = make_plan(gathered, settings, target, begun)
+        return Needs(approach, planned.output_size, planned.scratch_size)
+
+    return Run(FIT_SCHEMA, gathered, asdict(settings), needs, target, overwrite), settings

@@ -65,17 +65,20 @@ class Plan:
 
 
 def make_plan(
-    studies: Studies, settings: Settings, target: Location | None
+    studies: Studies, settings: Settings, target: Location | None, begun: Approach | None = None
 ) -> tuple[Approach, Plan]:
-    """The first plan that fits in memory. Slabs shrink, and "auto" turns, only if they must."""
+    """The first plan that fits in memory. Slabs shrink, and "auto" turns, only if they must.
+
+    The approach that an interrupted run has `begun` with is the only one that is tried.
+    """
     resources, driver_limit = current_resources(), own_memory()
     worker_limit = math.inf if resources.memory is None else _USABLE_SHARE * resources.memory
     tried = []
-    for budget in _SLAB_BUDGETS:
-        layout = choose_layout(studies, budget, resources.on_cluster)
+    layouts = (choose_layout(studies, budget, resources.on_cluster) for budget in _SLAB_BUDGETS)
+    for layout in [begun.layout] if begun else layouts:
         costs = Costs(studies, settings, layout, resources, stored=target is not None)
         solvers = costs.solvers_by_merit() if settings.solver == "auto" else [settings.solver]
-        for solver in solvers:
+        for solver in [begun.solver] if begun else solvers:
             plan = _plan(costs, solver, layout, resources)
             if plan.worker_memory <= worker_limit and plan.driver_memory <= driver_limit:
                 return Approach(solver, layout), plan

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from blast_dask.errors import BlastError, some_of, warn
-from blast_dask.fitting.fit import plan_fit
+from blast_dask.fitting.fit import checked_run
 from blast_dask.fitting.held_out import Division, TallPanels, WidePanels, panels_of
 from blast_dask.model.compressed import GramStudies
 from blast_dask.model.conjugate import Totals
@@ -27,15 +27,16 @@ from blast_dask.model.settings import Settings
 from blast_dask.model.streams import Purpose, generator
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.runtime.execution import Executor
-from blast_dask.runtime.resources import check_workers
 from blast_dask.solvers.solve import solve
 from blast_dask.store.location import StorageOptions
 from blast_dask.studies.splitting import divide, with_samples
 from blast_dask.studies.study import Study
 from blast_dask.sweeps.checkpoints import Checkpoints
-from blast_dask.sweeps.run import check_disk
+from blast_dask.sweeps.resuming import InputFiles
+from blast_dask.sweeps.run import begin
 from blast_dask.sweeps.slab_sizes import Approach, Layout
 from blast_dask.sweeps.sweeper import Sweeper, open_sweeper
+from blast_dask.sweeps.watching import ChangedDataError
 
 _DEFAULT_MAX_RANK = 50
 _HELD_OUT_SHARE, _MOST_HELD_OUT, _FEWEST_SAMPLES = 0.2, 300, 4
@@ -142,16 +143,17 @@ def select_ranks(
         prior_variance=prior_variance,
         max_sweeps=_SWEEPS,
     )
-    run, settings, _ = plan_fit(studies, None, settings, storage_options=storage_options)
-    gathered, approach = run.studies, run.approach
+    run, settings = checked_run(studies, None, settings, storage_options=storage_options)
+    gathered, executor, files = run.studies, Executor(progress), InputFiles(run.studies)
     division = [_divide(member, settings.seed) for member in gathered.members]
-    check_disk(None, 0, run.scratch_size)
-    check_workers(gathered.locations(), None)
+    approach = begin(run, executor, files)
     with (
         single_threaded_blas(),
-        open_sweeper(gathered, approach.layout, Executor(progress), Checkpoints()) as sweeper,
+        open_sweeper(gathered, approach.layout, executor, Checkpoints()) as sweeper,
     ):
         scores, jic, limits = _compare(sweeper, division, settings, approach)
+    if files.were_touched():
+        raise ChangedDataError
     ranked = sorted(scores, key=scores.__getitem__, reverse=True)
     _warn_at_limit(gathered.names, ranked[0], limits, most)
     samples = sum(len(held) for _, held in division)

@@ -4,8 +4,9 @@ import pickle
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,16 @@ from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
 from tqdm import tqdm
 
+from blast_dask.errors import BlastError
 from blast_dask.runtime.blas import single_threaded_blas
+from blast_dask.runtime.workers import (
+    WorkerCheck,
+    at_least_one_worker,
+    current_client,
+    noting_absence,
+    yielding_thread,
+)
+from blast_dask.store.problems import UnreachableError
 
 _ATTEMPTS = 8
 _LARGEST_GRAPH_BYTES = 6 * 2**20
@@ -39,17 +49,11 @@ class Graph:
     outputs: list[Any] = field(default_factory=list)
 
 
-def current_client() -> Any:
-    """The `distributed` client that computes would go to, or None."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "scheduler_info") else None
-
-
 def build_graph(
     label: str,
     function: Callable[..., Any],
     jobs: Sequence[tuple[Any, ...]],
-    shared: Any = None,
+    common: Any = None,
     *,
     combine: Callable[[Any, Any], Any] | None = None,
     upstream: Mapping[Any, Any] | None = None,
@@ -65,14 +69,14 @@ def build_graph(
         graph.bulky[key] = value.value
         return TaskRef(key)
 
-    if isinstance(shared, Bulky):
-        common = argument(shared)
+    if isinstance(common, Bulky):
+        reference = argument(common)
     else:
-        common = TaskRef(f"input-{name}")
-        graph.tasks[common.key] = DataNode(common.key, _Box(shared))
+        reference = TaskRef(f"input-{name}")
+        graph.tasks[reference.key] = DataNode(reference.key, _Box(common))
     for index, job in enumerate(jobs):
         key = (name, index)
-        graph.tasks[key] = Task(key, _run, function, common, *map(argument, job))
+        graph.tasks[key] = Task(key, _run, function, reference, *map(argument, job))
         graph.jobs.append(key)
     level = graph.jobs
     # A fixed pairing makes sums the same on every scheduler.
@@ -94,11 +98,17 @@ class Executor:
     ----------
     progress
         Whether to show the bar; by default, only when standard error is a terminal.
+
+    Attributes
+    ----------
+    worker_check
+        If set, workers that joined during a graph must pass it before the results are used.
     """
 
     def __init__(self, progress: bool | None = None) -> None:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._progress = on_terminal if progress is None else progress
+        self.worker_check: WorkerCheck | None = None
 
     def bar(self, label: str, total: int | None, unit: str = "block") -> "tqdm[Any]":
         """A progress bar that appears after a second and leaves no trace."""
@@ -111,31 +121,43 @@ class Executor:
         label: str,
         function: Callable[..., Any],
         jobs: Sequence[tuple[Any, ...]],
-        shared: Any = None,
+        common: Any = None,
         *,
         combine: Callable[[Any, Any], Any] | None = None,
         upstream: Mapping[Any, Any] | None = None,
     ) -> list[Any]:
-        """Return ``function(shared, *job)`` for each job, or with `combine`, their one total.
+        """Return ``function(common, *job)`` for each job, or with `combine`, their one total.
 
-        `shared` is sent once to each worker. It, and any argument of a job, may be wrapped in
+        `common` is sent once to each worker. It, and any argument of a job, may be wrapped in
         `Bulky`. An argument may also be a `TaskRef` into the graph `upstream`.
         """
         if not jobs:
             return []
-        graph = build_graph(label, function, jobs, shared, combine=combine, upstream=upstream)
+        graph = build_graph(label, function, jobs, common, combine=combine, upstream=upstream)
         client = current_client()
         with self.bar(label, len(jobs)) as bar, single_threaded_blas():
             if client is None:
                 return _run_locally(graph, bar)
-            for _ in range(_ATTEMPTS - 1):
-                try:
-                    return _run_on_cluster(client, graph, bar)
-                except CancelledError:
-                    # Scattered inputs die with their worker, and only we can send them again.
-                    if not graph.bulky or client.status != "running":
-                        raise
-            return _run_on_cluster(client, graph, bar)
+            with yielding_thread(), noting_absence(client), self._checking_newcomers(client):
+                return _run_with_retries(client, graph, bar)
+
+    @contextmanager
+    def _checking_newcomers(self, client: Any) -> Iterator[None]:
+        """An unready worker may have spoilt the results, or be the true cause of an error."""
+
+        def check() -> None:
+            try:
+                if self.worker_check is not None and client.status == "running":
+                    self.worker_check.of_newcomers(client)
+            except BlastError as error:
+                raise UnreachableError(str(error)) from None
+
+        try:
+            yield
+        except Exception:
+            check()
+            raise
+        check()
 
 
 class _Box:
@@ -195,6 +217,17 @@ def _run_locally(graph: Graph, bar: "tqdm[Any]") -> list[Any]:
         gate.close()
 
 
+def _run_with_retries(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return _run_on_cluster(client, graph, bar)
+        except CancelledError:
+            # Scattered inputs die with their worker, and only we can send them again.
+            if not graph.bulky or client.status != "running":
+                raise
+    return _run_on_cluster(client, graph, bar)
+
+
 def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     from distributed import as_completed
 
@@ -206,7 +239,7 @@ def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
             inside[key], room = DataNode(key, _Box(value)), room - size
         else:
             outside[key] = _Box(value)
-    sent = client.scatter(list(outside.values()), hash=False) if outside else []
+    sent = _scatter(client, list(outside.values())) if outside else []
     futures: dict[Any, Any] = dict(zip(outside, sent, strict=True))
     tasks: dict[Any, Any] = graph.tasks | inside
     for key in graph.jobs if futures else ():
@@ -227,6 +260,11 @@ def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     finally:
         for future in (*results, *sent):
             future.release()
+
+
+def _scatter(client: Any, values: list[Any]) -> list[Any]:
+    with at_least_one_worker(client):
+        return list(client.scatter(values, hash=False))
 
 
 def pickled_size(value: Any) -> int:

@@ -4,7 +4,6 @@ import os
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import dask
 import psutil
@@ -12,9 +11,10 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from zarr.storage import MemoryStore
 
-from blast_dask._version import __version__
 from blast_dask.errors import BlastError
-from blast_dask.runtime.execution import current_client
+from blast_dask.runtime.execution import Executor
+from blast_dask.runtime.workers import WorkerCheck, current_client
+from blast_dask.store.buckets import side_by_side
 from blast_dask.store.location import Location
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/{}/memory.max", "/sys/fs/cgroup/memory/{}/memory.limit_in_bytes")
@@ -61,70 +61,38 @@ def own_memory() -> int:
     return min(limits)
 
 
-def check_workers(inputs: list[Location], scratch: Location | None) -> None:
-    """On a cluster, refuse to start unless all run this version and see these stores."""
+def check_workers(
+    inputs: list[Location], scratch: Location | None, executor: Executor | None = None
+) -> None:
+    """On a cluster, refuse to start unless all run this version and see these stores.
+
+    The `executor`, if given, will put workers that join later to the same test.
+    """
     client = current_client()
     if client is None:
         return
+    keys = [key for key in side_by_side(_description_of, inputs) if key is not None]
     if scratch is not None:
-        _refuse_private_memory(scratch)
-
-    # Defined here so that it is sent by value, to processes that may lack this package.
-    def version_here() -> str:
-        try:
-            return str(__import__("blast_dask").__version__)
-        except Exception as error:
-            return f"none ({type(error).__name__}: {error})"
-
-    versions = {"The scheduler": client.run_on_scheduler(version_here)}
-    versions |= {f"Worker {name}": found for name, found in _ask(client, version_here).items()}
-    for who, version in versions.items():
-        if version != __version__:
-            raise BlastError(
-                f"{who} has blast-dask version {version}, and this process has {__version__}. "
-                "Run the scheduler and all workers from the same environment or image."
-            )
-    keys = [location / "zarr.json" for location in inputs]
-    keys = [key for key in keys if key.exists()]
-    probe = None if scratch is None else scratch / f"probe-{uuid.uuid4().hex}"
-    if probe is not None:
-        probe.write(b"driver")
-        keys.append(probe)
-    try:
-        for worker, unseen in _ask(client, _first_unseen, keys).items():
-            if unseen is not None:
-                raise BlastError(
-                    f"Worker {worker} cannot see {unseen}. Use a file system or bucket that this "
-                    "process and all workers share, at the same path and with the same credentials."
-                )
-    finally:
-        if probe is not None:
-            probe.delete()
+        refuse_private_memory(scratch)
+        keys.append(scratch / f"probe-{uuid.uuid4().hex}")
+        keys[-1].write(b"driver")
+    check = WorkerCheck(keys)
+    check.of_scheduler(client)
+    check.of_newcomers(client)
+    if executor is not None:
+        executor.worker_check = check
 
 
-def _refuse_private_memory(output: Location) -> None:
+def _description_of(array: Location) -> Location | None:
+    """The key that describes an array, in either Zarr format."""
+    return next(filter(Location.exists, (array / "zarr.json", array / ".zarray")), None)
+
+
+def refuse_private_memory(output: Location) -> None:
     """Each worker would write to its own copy, in which it finds even the probe."""
-    if isinstance(output.store, MemoryStore) or output.label.startswith("memory://"):
+    is_private = isinstance(output.store, MemoryStore) or output.label.startswith("memory://")
+    if is_private and current_client() is not None:
         raise BlastError(
             f"{output.label} is in this process's memory, where a cluster's workers cannot "
             "write. Use a shared folder or a bucket, or run without a client."
         )
-
-
-def _ask(client: Any, function: Any, *arguments: Any) -> dict[str, Any]:
-    """A worker that leaves meanwhile has no answer, which is no reason to stop."""
-    answers = client.run(function, *arguments, on_error="return")
-    for answer in answers.values():
-        if isinstance(answer, Exception) and not isinstance(answer, OSError):
-            raise answer
-    return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
-
-
-def _first_unseen(keys: list[Location]) -> str | None:
-    for key in keys:
-        try:
-            if not key.exists():
-                return key.label
-        except Exception as error:
-            return f"{key.label} ({type(error).__name__})"
-    return None

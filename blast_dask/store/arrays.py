@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import google_crc32c
@@ -12,18 +12,18 @@ import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BytesCodec, Crc32cCodec
-from zarr.storage import StorePath
+from zarr.storage import LocalStore, StorePath
 
-from blast_dask.errors import StoreError
-from blast_dask.store.location import Location, write_file
+from blast_dask.store.buckets import side_by_side
+from blast_dask.store.descriptions import Anchor, describe_array
+from blast_dask.store.disk import write_file
+from blast_dask.store.location import Location
+from blast_dask.store.problems import DamagedError, UnreachableError
 
 Region = tuple[slice, ...]
 
 _CHECKSUM_BYTES = 4
-_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
-_TEXT = {"name": "vlen-utf8", "configuration": {}}
-_ZSTD = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
-_CRC32C = {"name": "crc32c"}
+_READ_AHEAD_BYTES = 8 * 2**20
 
 
 class StoredArray:
@@ -44,10 +44,12 @@ class StoredArray:
     """
 
     def __init__(self, array: zarr.Array, *, complete: bool, label: str | None = None) -> None:
-        self._array = array
+        label = label or Location.of(array.store).label
+        self._array = array = array if complete else _with_absolute_path(array)
         self._complete = complete
-        root = Location.of(array.store)
-        self.location = Location(array.store, label or root.label, array.path)
+        self.location = Location(array.store, label, array.path)
+        is_old = array.metadata.zarr_format == 2
+        self._anchor = Anchor(self.location / (".zarray" if is_old else "zarr.json"))
         self.shape: tuple[int, ...] = array.shape
         self.ndim = array.ndim
         self.chunks: tuple[int, ...] = array.chunks
@@ -63,17 +65,23 @@ class StoredArray:
         )
 
     @classmethod
-    def open(cls, location: Location) -> "StoredArray":
+    def open(cls, location: Location) -> Self:
         """Open an array that this package wrote."""
-        try:
-            return cls._described(location, json.loads((location / "zarr.json").read() or b""))
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise StoreError(_damage(location, "its description cannot be read")) from error
+        return cls.described(location, (location / "zarr.json").read())
 
     @classmethod
-    def _described(cls, location: Location, metadata: dict[str, Any]) -> "StoredArray":
-        array = zarr.Array.from_dict(StorePath(location.store, location.prefix), metadata)
-        return cls(array, complete=True, label=location.label)
+    def described(
+        cls, location: Location, description: bytes | None, anchor: Anchor | None = None
+    ) -> Self:
+        """The array with this ``zarr.json``. If that is not stored yet, `anchor` stands for it."""
+        try:
+            place = StorePath(location.store, location.prefix)
+            array = zarr.Array.from_dict(place, json.loads(description or b""))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise DamagedError.at(location, "its description cannot be read") from error
+        stored = cls(array, complete=True, label=location.label)
+        stored._anchor = anchor or stored._anchor
+        return stored
 
     @classmethod
     def create(
@@ -88,24 +96,9 @@ class StoredArray:
         attrs: Mapping[str, Any] | None = None,
     ) -> "StoredArray":
         """Create an array with checksummed chunks. Chunks that are already there are kept."""
-        dtype = np.dtype(dtype)
-        is_text = dtype.kind in "OUT"
-        sizes = [int(max(1, min(c, n))) for c, n in zip(chunks or shape, shape, strict=True)]
-        # Written directly: zarr.create_array takes a dozen requests, and a fit has many arrays.
-        metadata = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": [int(size) for size in shape],
-            "data_type": "string" if is_text else dtype.name,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": sizes}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": "" if is_text else {"f": "NaN", "b": False}.get(dtype.kind, 0),
-            "codecs": [_TEXT if is_text else _BYTES, *[_ZSTD] * (compress or is_text), _CRC32C],
-            "dimension_names": list(dims),
-            "attributes": dict(attrs or {}),
-        }
-        (location / "zarr.json").write(json.dumps(metadata, indent=1).encode())
-        return cls._described(location, metadata)
+        description = describe_array(dims, shape, dtype, chunks, compress=compress, attrs=attrs)
+        (location / "zarr.json").write(description)
+        return cls.described(location, description)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -153,8 +146,8 @@ class StoredArray:
         for part, chunk, size in zip(region, self.chunks, self.shape, strict=True):
             if part.start % chunk or (part.stop % chunk and part.stop != size):
                 raise AssertionError(f"{region} does not line up with chunks {self.chunks}")
-        if not (self.location / "zarr.json").exists():
-            raise StoreError(
+        if not self._anchor.holds():
+            raise UnreachableError(
                 f"{self.location.label} is not visible from this worker, or another run took it "
                 "over. Use a store that all workers share, and one output for each run."
             )
@@ -175,6 +168,15 @@ class StoredArray:
         """A Dask array over this one, which `behind` can unwrap again."""
         meta = np.empty((0,) * self.ndim, self.dtype)
         return da.from_array(self, chunks or self.chunks, name=False, fancy=False, meta=meta)
+
+    def chunk_keys(self) -> list[str]:
+        """The names of all chunks, under `location`."""
+        pieces = self._pieces(self._bounded(()))
+        return [self._array.metadata.encode_chunk_key(index) for index, _, _ in pieces]
+
+    def _bytes_read(self, region: Region) -> int:
+        chunks = sum(1 for _ in self._pieces(self._bounded(region)))
+        return chunks * math.prod(self.chunks) * self.dtype.itemsize
 
     def _bounded(self, key: Any) -> Region:
         parts = key if isinstance(key, tuple) else (key,)
@@ -212,12 +214,13 @@ class StoredArray:
                 data = data[: file.readinto(data.data)]
         except FileNotFoundError:
             if self._complete:
-                raise StoreError(_damage(chunk, "this chunk is lost")) from None
+                raise DamagedError.at(chunk, "this chunk is lost") from None
+            self._confirm_present()
             return np.full(self.chunks, self._array.fill_value, self.dtype)
         if data.size != size + _CHECKSUM_BYTES * self._checksummed:
-            raise StoreError(_damage(chunk, "this chunk has the wrong length"))
+            raise DamagedError.at(chunk, "this chunk has the wrong length")
         if self._checksummed and _checksum(data[:size]) != data[size:].tobytes():
-            raise StoreError(_damage(chunk, "this chunk fails its checksum"))
+            raise DamagedError.at(chunk, "this chunk fails its checksum")
         return data[:size].view(self.dtype).reshape(self.chunks)
 
     def _read_through_zarr(self, region: Region) -> NDArray[Any]:
@@ -225,25 +228,60 @@ class StoredArray:
             values = np.asarray(self._array[region])
         except (ValueError, RuntimeError) as error:
             problem = f"a chunk cannot be decoded ({str(error)[:80]})"
-            raise StoreError(_damage(self.location, problem)) from error
+            raise DamagedError.at(self.location, problem) from error
         if self._complete:
             for index, _, in_region in self._pieces(region):
                 # A lost chunk is all fill value, so only these are worth a request.
                 corner = values[tuple(part.start for part in in_region)]
                 is_fill = corner != corner or corner == self._array.fill_value
                 if is_fill and not self._chunk(index).exists():
-                    raise StoreError(_damage(self._chunk(index), "this chunk is lost"))
+                    raise DamagedError.at(self._chunk(index), "this chunk is lost")
+        else:
+            self._confirm_present()
         return values.astype(self.dtype, copy=not values.flags.writeable)
+
+    def _confirm_present(self) -> None:
+        """An array that is not there at all looks like one whose chunks are all left out."""
+        if not self._anchor.key.exists():
+            raise UnreachableError(
+                f"The array {self.location.label}/{self.location.prefix}".rstrip("/")
+                + " has been removed, or a worker cannot see it. Keep inputs in place during a "
+                "run, on a file system or bucket that all workers share."
+            )
+
+
+def read_in_turn(
+    arrays: Sequence[StoredArray], region: Region, buffers: Sequence[Any]
+) -> Iterator[NDArray[Any]]:
+    """`StoredArray.read` of each array. Small remote ones are read ahead, side by side."""
+    pairs = list(zip(arrays, buffers, strict=True))
+    step = 1
+    if pairs and all(array.location.is_remote for array in arrays):
+        step = max(1, _READ_AHEAD_BYTES // max(1, *(a._bytes_read(region) for a in arrays)))
+    for start in range(0, len(pairs), step):
+        blocks = side_by_side(lambda pair: pair[0].read(region, pair[1]), pairs[start:][:step])
+        while blocks:
+            yield blocks.pop(0)
 
 
 def stored_sources(array: Any) -> list[StoredArray]:
     """The stored arrays that an array is, or is computed from."""
-    if not isinstance(array, da.Array):
-        return [array] if isinstance(array, StoredArray) else []
-    layers = getattr(array.__dask_graph__(), "layers", {})
-    found = [layers[name][name] for name in layers if name.startswith("original-")]
-    found = [StoredArray(a, complete=False) if isinstance(a, zarr.Array) else a for a in found]
+    found = [StoredArray(a, complete=False) if isinstance(a, zarr.Array) else a for a in _in(array)]
     return [source for source in found if isinstance(source, StoredArray)]
+
+
+def places_read(array: Any) -> list[Location]:
+    """The Zarr arrays that computing an array reads, also through xarray, as tasks name them."""
+    places = []
+    for source in _in(array):
+        while not isinstance(source, StoredArray | zarr.Array | None):
+            wrapped = getattr(source, "array", getattr(source, "_array", None))
+            source = wrapped if type(source).__module__.startswith("xarray.") else None
+        if isinstance(source, StoredArray):
+            places.append(source.location)
+        elif source is not None:
+            places.append(Location.of(source.store) / source.path)
+    return places
 
 
 def behind(array: da.Array) -> StoredArray | None:
@@ -257,8 +295,18 @@ def _checksum(data: NDArray[np.uint8]) -> bytes:
     return int(google_crc32c.value(data)).to_bytes(_CHECKSUM_BYTES, "little")
 
 
-def _damage(location: Location, problem: str) -> str:
-    return (
-        f"{location.label} is damaged at {location.prefix}: {problem}. "
-        "Restore the store from a copy, or write it again with overwrite=True."
-    )
+def _in(array: Any) -> list[Any]:
+    """What a Dask array was made from; of anything else, itself."""
+    if not isinstance(array, da.Array):
+        return [array]
+    layers = getattr(array.__dask_graph__(), "layers", {})
+    return [layers[name][name] for name in layers if name.startswith("original-")]
+
+
+def _with_absolute_path(array: zarr.Array) -> zarr.Array:
+    """A relative path would name another folder for a worker in another directory."""
+    store = array.store
+    if type(store) is not LocalStore or store.root.is_absolute():
+        return array
+    place = StorePath(LocalStore(store.root.resolve(), read_only=store.read_only), array.path)
+    return zarr.Array(zarr.AsyncArray(array.metadata, place))  # type: ignore[call-overload]

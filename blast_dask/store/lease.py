@@ -61,7 +61,7 @@ class Lease:
         self._released.set()
         self._heart.join()
         if self.held():
-            self._key.delete()
+            self._key.unlink()
 
     def _record(self, beat: int) -> bytes:
         return json.dumps(self._holder | {"beat": beat}).encode()

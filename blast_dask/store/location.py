@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,9 +13,12 @@ from typing import Any, TypeAlias
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from blast_dask.errors import StoreError, import_extra
+from blast_dask.store import buckets
+from blast_dask.store.buckets import Item, Result
+from blast_dask.store.disk import write_file
 
 StoreLike: TypeAlias = "str | os.PathLike[str] | Store"
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -25,19 +28,6 @@ def redact(text: str) -> str:
     """Remove user names, passwords and signed queries from every URL in a text."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
-
-
-def write_file(path: Path, *parts: Any) -> None:
-    """Write buffers to a file that appears whole or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with unfinished.open("wb") as file:
-            file.writelines(parts)
-        unfinished.replace(path)
-    except BaseException:
-        unfinished.unlink(missing_ok=True)
-        raise
 
 
 @dataclass(frozen=True)
@@ -65,6 +55,7 @@ class Location:
             return cls(LocalStore(Path(text).expanduser().resolve()), text)
         if text.startswith("s3://"):
             import_extra("s3fs", "s3", "A store on S3")
+            options = buckets.with_s3_defaults(options or {})
         # Cached listings would hide what workers have written since.
         options = {"use_listings_cache": False, **(options or {})}
         try:
@@ -90,6 +81,17 @@ class Location:
             return str((self.store.root / self.prefix).resolve())
         return f"{redact(str(self.store)).rstrip(')>')}/{self.prefix}".rstrip("/")
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether each read or write may have to wait for a server."""
+        return self.path is None and not isinstance(self.store, MemoryStore)
+
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """`function` of each item: side by side if this store is remote, else in turn."""
+        if self.is_remote:
+            return buckets.side_by_side(function, items)
+        return [function(item) for item in items]
+
     def contains(self, other: "Location") -> bool:
         return f"{other.address}/".startswith(f"{self.address}/")
 
@@ -105,17 +107,22 @@ class Location:
     def exists(self) -> bool:
         return self.path.is_file() if self.path else sync(self.store.exists(self.prefix))
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes, *, durable: bool = False) -> None:
+        """With `durable`, a local file is flushed. A bucket does that before it answers."""
         if self.path is not None:
-            write_file(self.path, data)
+            write_file(self.path, data, durable=durable)
         else:
             sync(self.store.set(self.prefix, default_buffer_prototype().buffer.from_bytes(data)))
 
     def write_if_absent(self, data: bytes) -> None:
         """Write unless the key exists; atomic on local disks and on S3."""
         if isinstance(self.store, FsspecStore):
-            with suppress(FileExistsError):
+            try:
                 sync(self.store.fs._pipe_file(self._remote_path, data, mode="create"))
+            except OSError as error:
+                # Servers word this refusal differently, and s3fs knows only Amazon's words.
+                if not isinstance(error, FileExistsError) and not self.exists():
+                    raise
             return
         if self.path is None:
             buffer = default_buffer_prototype().buffer.from_bytes(data)
@@ -138,46 +145,84 @@ class Location:
             return sorted(os.listdir(self.path)) if self.path.is_dir() else []
         return sorted({name.strip("/") for name in _collect(self.store.list_dir(self.prefix))})
 
+    def unlink(self) -> None:
+        """Remove this one key, if it exists."""
+        if self.path is not None:
+            self.path.unlink(missing_ok=True)
+        elif isinstance(bare := self._unwrapped(), FsspecStore):
+            buckets.remove_file(bare.fs, self._remote_path)
+        else:
+            sync(self.store.delete(self.prefix))
+
     def delete(self) -> None:
         """Remove this key and everything under it."""
-        if self.path is None:
+        if isinstance(bare := self._unwrapped(), FsspecStore):
+            buckets.remove_tree(bare.fs, self._remote_path)
+        elif self.path is None:
             sync(self.store.delete_dir(self.prefix))
-            sync(self.store.delete(self.prefix))
+            self.unlink()
         elif self.path.is_dir() and not self.path.is_symlink():
             shutil.rmtree(self.path)
         else:
-            self.path.unlink(missing_ok=True)
+            self.unlink()
 
     def move_to(self, target: "Location") -> None:
-        """Give `target` the keys under this prefix: by renaming if local, else by copying."""
-        if self.path is not None and target.path is not None:
-            self.path.rename(target.path)
-        elif isinstance(self.store, FsspecStore):
-            files = sync(self.store.fs._find(self._remote_path))
-            start = len(self.store.fs._strip_protocol(self._remote_path))
-            copies = [target._remote_path + file[start:] for file in files]
-            sync(self.store.fs._copy(files, copies))
-        else:
-            for key in _collect(self.store.list_prefix(f"{self.prefix}/")):
-                data = replace(self, prefix=key).read()
-                (target / key.removeprefix(f"{self.prefix}/")).write(data or b"")
+        """Rename a local file or folder."""
+        assert self.path is not None
+        assert target.path is not None
+        self.path.rename(target.path)
+
+    def copy_to(self, target: "Location", wanted: Callable[[str], bool]) -> None:
+        """Give `target`, in the same store, those of the keys under this prefix that are wanted."""
+        if not isinstance(self.store, FsspecStore):
+            keys = filter(wanted, self._keys())
+            self.each(lambda key: (target / key).write((self / key).read() or b""), keys)
+            return
+        system = self.store.fs
+        files = buckets.files_under(system, self._remote_path)
+
+        def copy(key: str) -> None:
+            paths = (self / key)._remote_path, (target / key)._remote_path
+            buckets.copy_file(system, *paths, files[key]["size"])
+
+        self.each(copy, filter(wanted, files))
 
     def listing(self) -> list[tuple[str, ...]] | None:
         """Name, size and version of every key, if the store can tell them without reading."""
         if self.path is not None:
-            files = (Path(root, name) for root, _, names in os.walk(self.path) for name in names)
-            stats = ((file, file.stat()) for file in files)
-            return sorted((str(f), str(s.st_size), str(s.st_mtime_ns)) for f, s in stats)
+            found = []
+            for root, _, names in os.walk(self.path):
+                for file in (os.path.join(root, name) for name in names):
+                    with suppress(FileNotFoundError):
+                        status = os.stat(file)
+                        found.append((file, str(status.st_size), str(status.st_mtime_ns)))
+            return sorted(found)
         if isinstance(self.store, FsspecStore):
-            found = sync(self.store.fs._find(self._remote_path, detail=True))
-            if found and all("ETag" in info for info in found.values()):
-                return sorted((name, info["ETag"]) for name, info in found.items())
+            try:
+                files = buckets.files_under(self.store.fs, self._remote_path)
+            except (OSError, NotImplementedError):
+                # Permission to read a bucket does not include permission to list it.
+                return None
+            if files and all(info.get("ETag") for info in files.values()):
+                return sorted((info["name"], info["ETag"]) for info in files.values())
         return None
+
+    def _unwrapped(self) -> Store:
+        """The store inside any wrappers, which would pass a deletion on to it as a pattern."""
+        store = self.store
+        while isinstance(store, WrapperStore):
+            store = store._store
+        return store
+
+    def _keys(self) -> list[str]:
+        start = f"{self.prefix}/".lstrip("/")
+        return [key.removeprefix(start) for key in _collect(self.store.list_prefix(start))]
 
     @property
     def _remote_path(self) -> str:
-        assert isinstance(self.store, FsspecStore)
-        return f"{self.store.path}/{self.prefix}".rstrip("/")
+        store = self._unwrapped()
+        assert isinstance(store, FsspecStore)
+        return f"{store.path}/{self.prefix}".rstrip("/")
 
 
 def _collect(names: Any) -> list[str]:

@@ -13,6 +13,8 @@ from types import TracebackType
 from typing import Any, Self
 
 from blast_dask.errors import BlastError, StoreError
+from blast_dask.store.descriptions import describe_group
+from blast_dask.store.finished import check_chunks, note_skipped, origin_of, skips_finished
 from blast_dask.store.formats import (
     WORK_FOLDER,
     Format,
@@ -20,12 +22,11 @@ from blast_dask.store.formats import (
     format_attrs,
     is_ours,
     read_attrs,
-    write_group,
 )
 from blast_dask.store.lease import Lease
 from blast_dask.store.location import Location
-
-_GROUPS = ("gene", "estimates", "posterior", "diagnostics", "statistics", "studies")
+from blast_dask.store.problems import DamagedError, LostWorkError, UnreachableError
+from blast_dask.store.publishing import Publication
 
 
 def check_output(
@@ -48,15 +49,15 @@ def check_output(
         raise StoreError(f"{target.label} is read-only. Choose an output that can be written.")
     attrs = read_attrs(target)
     is_file = target.path is not None and target.path.is_file()
-    is_foreign = is_file or set(target.children()) - {WORK_FOLDER}
-    if is_foreign and (attrs or {}).get("format") != kind.name:
+    if (attrs or {}).get("format") != kind.name and (is_file or _holds_more_than_work(target)):
         raise StoreError(
             f"{target.label} already exists and is not {kind.noun} of blast-dask, so it is left "
             "alone, even with overwrite=True. Choose another output, or remove it yourself."
         )
     if attrs is not None:
         check_kind(target.label, attrs, kind)
-        if attrs.get("complete") and not overwrite and not _read_record(target):
+        may_go_on = overwrite or skips_finished()
+        if attrs.get("complete") and not may_go_on and not _read_record(target):
             raise _exists(target)
 
 
@@ -81,6 +82,9 @@ class Transaction:
         Room for checkpoints and temporary arrays.
     data_unchanged
         False if resumed work must first be checked against the data.
+    published
+        True on entry if there is nothing left to do: an interrupted run had only to be moved into
+        place, or under `skipping_finished` the same recipe and data made the store that is there.
     """
 
     def __init__(
@@ -98,6 +102,7 @@ class Transaction:
         self._work = target / WORK_FOLDER
         self._lease = Lease(self._work / "lease.json")
         self._made_folder = target.path is not None and not target.path.exists()
+        self._data_version = data_version
         self._record: dict[str, Any] = {
             "run": uuid.uuid4().hex,
             "recipe": json.loads(json.dumps(recipe)),
@@ -128,26 +133,34 @@ class Transaction:
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        # Bad input will not mend by itself, so there is nothing to come back to.
-        is_bad_input = isinstance(error, BlastError) and not self.resumed
-        hopeless = self._record["recipe"] is None or is_bad_input
+        is_lost = isinstance(error, DamagedError) and error.lies_in(self._work)
         with suppress(OSError):
-            if self._record["phase"] == "building" and hopeless and self._lease.held():
-                self._clear_work()
-                if not (read_attrs(self.target) or {}).get("complete"):
-                    (self.target / "zarr.json").delete()
+            if self._record["phase"] == "building" and (is_lost or self._is_hopeless(error)):
+                self.discard()
         self._leave()
+        if is_lost:
+            raise LostWorkError(
+                f"The unfinished work in {self.target.label} was damaged, as by a crash of the "
+                "machine, and has been removed. Run the same command again."
+            ) from error
+
+    def discard(self) -> None:
+        """Remove the unfinished work, so that the next run starts afresh."""
+        if self._lease.held():
+            self._clear_work()
+            if not (read_attrs(self.target) or {}).get("complete"):
+                (self.target / "zarr.json").unlink()
 
     def confirm(self) -> None:
         """Raise if another run has taken the output over."""
         self._lease.confirm()
 
     def restart(self) -> None:
-        """Drop resumed work that turned out to come from other data."""
+        """Drop resumed work that turned out to be of no use."""
         if not self.overwrite:
             raise self._other_run("other data")
         self._clear_work()
-        self._record["run"] = uuid.uuid4().hex
+        self._record |= {"run": uuid.uuid4().hex, "data_version": self._data_version}
         self.resumed, self.data_unchanged = False, True
         self._save_record()
 
@@ -157,32 +170,39 @@ class Transaction:
         With `only`, that one top-level group is replaced and the rest of the store stays.
         """
         self.confirm()
-        new = [only] if only else [name for name in self.staged.children() if name != "zarr.json"]
-        before = read_attrs(self.target) or {}
-        listed = [*before.get("studies", ()), *before.get("arrays", {}).get("", ())]
-        old = [*listed, *_GROUPS] if before.get("complete") else []
         version = attrs.get("format_version", 1)
+        attrs = {**attrs, **format_attrs(self._kind, complete=True, version=version)}
+        attrs["origin"] = origin_of(attrs, self._record["recipe"], self._data_version)
+        publication = Publication.of(self.staged, self.target, attrs, only)
         self._record |= {
-            "phase": "clearing",
-            "attrs": {**attrs, **format_attrs(self._kind, complete=True, version=version)},
-            "old": new if only else sorted({*old, *new}),
-            "new": new,
+            "phase": "clearing" if publication.old else "moving",
+            "data_version": self._data_version,
+            "attrs": attrs,
+            "old": publication.old,
+            "new": publication.new,
         }
-        self._save_record()
+        self._save_record(durable=bool(publication.old))
         self._finish_publishing(self._record)
         self.published = True
 
     def _begin(self) -> None:
-        earlier = _read_record(self.target)
-        recipe, data_version = self._record["recipe"], self._record["data_version"]
+        earlier, attrs = _read_record(self.target), read_attrs(self.target)
+        recipe, data_version = self._record["recipe"], self._data_version
         same_recipe = recipe is not None and earlier.get("recipe") == recipe
         same_data = data_version is not None and earlier.get("data_version") == data_version
         if earlier and earlier["phase"] != "building":
             self._finish_publishing(earlier)
-            self.published, earlier = same_recipe and same_data, {}
+            self.published = same_recipe and same_data and self._is_sound(earlier["attrs"])
+            attrs, earlier = earlier["attrs"], {}
+        elif attrs and attrs.get("complete") and skips_finished():
+            origin = origin_of(attrs, recipe, data_version)
+            self.published = (
+                bool(origin) and attrs.get("origin") == origin and self._is_sound(attrs)
+            )
             if self.published:
-                return
-        attrs = read_attrs(self.target)
+                note_skipped(self.target)
+        if self.published:
+            return
         if attrs and attrs.get("complete") and not self.overwrite:
             raise _exists(self.target)
         if earlier and same_recipe:
@@ -194,28 +214,50 @@ class Transaction:
             raise self._other_run(f"other settings or data ({', '.join(changed)})")
         self._clear_work()
         if attrs is None:
-            write_group(self.target, format_attrs(self._kind, complete=False))
+            self._mark_unfinished()
         self._save_record()
+
+    def _is_sound(self, attrs: Mapping[str, Any]) -> bool:
+        """A crash of the machine may have cost chunks that were not yet on the disk."""
+        try:
+            check_chunks(self.target, attrs)
+        except DamagedError:
+            if not self.overwrite:
+                raise
+            return False
+        return True
+
+    def _is_hopeless(self, error: BaseException | None) -> bool:
+        """Whether a later run could do nothing with the work that this error interrupted."""
+        # Bad input will not mend by itself.
+        is_bad_input = isinstance(error, BlastError) and not isinstance(error, UnreachableError)
+        return not self.published and (
+            self._record["recipe"] is None or (is_bad_input and not self.resumed)
+        )
 
     def _finish_publishing(self, record: dict[str, Any]) -> None:
         """Every step can be repeated, so the next run finishes what a killed one began."""
         staged = self._work / record["run"] / "store"
+        publication = Publication(
+            staged, self.target, record["attrs"], record["old"], record["new"]
+        )
         if record["phase"] == "clearing":
-            write_group(self.target, format_attrs(self._kind, complete=False))
-            for name in record["old"]:
-                (self.target / name).delete()
-            self._save_record(record | {"phase": "moving"})
-        for name in set(record["new"]) & set(staged.children()):
-            self.confirm()
-            (staged / name).move_to(self.target / name)
-        write_group(self.target, record["attrs"])
+            self._mark_unfinished()
+            publication.clear()
+            self._save_record(record | {"phase": "moving"}, durable=True)
+        publication.move(self.confirm)
         self._clear_work()
 
-    def _save_record(self, record: Mapping[str, Any] | None = None) -> None:
-        (self._work / "run.json").write(json.dumps(record or self._record).encode())
+    def _mark_unfinished(self) -> None:
+        group = describe_group(format_attrs(self._kind, complete=False))
+        (self.target / "zarr.json").write(group, durable=True)
+
+    def _save_record(self, record: Mapping[str, Any] | None = None, durable: bool = False) -> None:
+        data = json.dumps(record or self._record).encode()
+        (self._work / "run.json").write(data, durable=durable)
 
     def _clear_work(self) -> None:
-        (self._work / "run.json").delete()
+        (self._work / "run.json").unlink()
         for name in self._work.children():
             if not name.startswith("lease.json"):
                 # Tasks of a failed graph may still be writing here; the next run sweeps up.
@@ -237,6 +279,10 @@ class Transaction:
         )
 
 
+def _holds_more_than_work(target: Location) -> bool:
+    return bool(set(target.children()) - {WORK_FOLDER})
+
+
 def _read_record(target: Location) -> dict[str, Any]:
     try:
         return dict(json.loads((target / WORK_FOLDER / "run.json").read() or b"{}"))
@@ -245,7 +291,8 @@ def _read_record(target: Location) -> dict[str, Any]:
 
 
 def _exists(target: Location) -> StoreError:
+    unlike = ", and is not known to come from these settings and inputs" * skips_finished()
     return StoreError(
-        f"{target.label} already exists. Choose another output, or pass overwrite=True "
+        f"{target.label} already exists{unlike}. Choose another output, or pass overwrite=True "
         "(--overwrite) to replace it."
     )

@@ -2,31 +2,49 @@
 
 import math
 import uuid
+import zlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
+from zarr.storage import MemoryStore
 
 from blast_dask.errors import StoreError
 from blast_dask.store.arrays import Region, StoredArray
-from blast_dask.store.formats import write_group
+from blast_dask.store.descriptions import Anchor, describe_array, describe_group
+from blast_dask.store.index import Originals, host_of, hosts_in, pack_index, read_index
 from blast_dask.store.location import Location
 
 _CHUNK_ELEMENTS = 2**20
+_LARGEST_WAITING_BYTES = 2**20
+_PRIVATE_ATTRS = ("arrays", "origin")
 
 
 class TreeWriter:
-    """Creates arrays under one root, and lists them so that a lost one is noticed later."""
+    """Creates arrays under one root, and lists them so that a lost one is noticed later.
+
+    Off the local disk, only what tasks write is stored at once. The rest waits for `manifest`,
+    and the small keys are stored only in the index, which a `Transaction` unpacks.
+    """
 
     def __init__(self, root: Location) -> None:
         self.root = root
         self._arrays: dict[str, list[str]] = defaultdict(list)
+        self._small: dict[str, bytes] = {}
+        self._waiting: dict[str, bytes] = {}
+        self._anchor = None
+        if root.path is None:
+            self._anchor = Anchor(root / "zarr.json")
+            self._anchor.key.write(describe_group())
+
+    def has_group(self, path: str) -> bool:
+        return path in self._arrays
 
     def add_group(self, path: str, attrs: Mapping[str, Any] | None = None) -> None:
-        write_group(self.root / path, attrs)
+        self._describe(path, describe_group(attrs))
         self._arrays.setdefault(path, [])
 
     def create(
@@ -42,26 +60,57 @@ class TreeWriter:
         group, _, name = path.rpartition("/")
         if name not in self._arrays[group]:
             self._arrays[group].append(name)
-        return StoredArray.create(self.root / path, dims, shape, dtype, chunks, **options)
+        description = describe_array(dims, shape, dtype, chunks, **options)
+        self._describe(path, description)
+        return StoredArray.described(self.root / path, description, self._anchor)
 
     def write(self, path: str, dims: Sequence[str], values: NDArray[Any], **options: Any) -> None:
         """Create an array and fill it from memory."""
         rows = max(1, _CHUNK_ELEMENTS // max(1, math.prod(values.shape[1:])))
         chunks = (rows, *values.shape[1:])[: values.ndim]
-        self.create(path, dims, values.shape, values.dtype, chunks, **options).write((), values)
+        array = self.create(path, dims, values.shape, values.dtype, chunks, **options)
+        is_small = _is_read_on_opening(path, dims, values.dtype)
+        waits = self.root.path is None and (is_small or values.nbytes <= _LARGEST_WAITING_BYTES)
+        if waits:
+            array = StoredArray.create(
+                _in_memory(), dims, values.shape, values.dtype, chunks, **options
+            )
+        array.write((), values)
+        for key in array.chunk_keys() if is_small or waits else ():
+            kept = self._small if is_small else self._waiting
+            kept[f"{path}/{key}"] = (array.location / key).read() or b""
 
     def manifest(self) -> dict[str, list[str]]:
-        """The arrays of each group, for the root attribute ``arrays``."""
+        """Finish writing, and give the arrays of each group for the root attribute ``arrays``."""
+        hosts = hosts_in(self._arrays)
+        copies: dict[str | None, dict[str, bytes]] = defaultdict(dict)
+        for key, data in self._small.items():
+            copies[host_of(key, hosts)][key] = data
+        left = self._waiting | (copies[None] if self.root.path is None else {})
+        left |= dict(pack_index(host, copies[host]) for host in hosts)
+        self.root.each(lambda key: (self.root / key).write(left[key]), left)
+        self._waiting.clear()
         return dict(self._arrays)
+
+    def _describe(self, path: str, description: bytes) -> None:
+        self._small[f"{path}/zarr.json"] = description
+        if self.root.path is not None:
+            (self.root / path / "zarr.json").write(description)
 
 
 class _GuardedArray(StoredArray):
-    """Refuses to mix in values from a store that was replaced after it was opened."""
+    """Refuses to mix in values from a store that was replaced after it was opened.
+
+    Where the index stood in for its description and labels, it also checks those.
+    """
 
     guard: tuple[Location, str]
+    originals: Sequence[Originals] = ()
 
     def read(self, key: Region | slice = (), buffer: Any = None) -> NDArray[Any]:
         try:
+            for each in self.originals:
+                each.check()
             return super().read(key, buffer)
         finally:
             root, stamp = self.guard
@@ -69,6 +118,14 @@ class _GuardedArray(StoredArray):
                 raise StoreError(
                     f"{root.label} was replaced or removed after it was opened. Open it again."
                 )
+
+
+class _Opened(NamedTuple):
+    """`values` is None for an array that stays lazy."""
+
+    array: _GuardedArray
+    is_coordinate: bool
+    values: NDArray[Any] | None
 
 
 def new_stamp() -> str:
@@ -88,29 +145,64 @@ def open_tree(
         # Saved by xarray's own to_zarr, which keeps no list and no checksums.
         store: Any = location.store
         return xr.open_datatree(store, engine="zarr", consolidated=False, chunks={})
-    nodes = {}
-    for group, names in attrs["arrays"].items():
-        stamp = attrs[
-            "draws_id" if group.split("/")[0] == "posterior" and "draws_id" in attrs else "id"
-        ]
-        data_vars: dict[str, xr.Variable] = {}
-        coords: dict[str, xr.Variable] = {}
-        for name in names:
-            array = _GuardedArray.open(location / group / name)
-            assert isinstance(array, _GuardedArray)
-            array.guard = (location, stamp)
-            is_coordinate = array.dims == (name,) or name not in (variables or names)
-            is_large = not is_coordinate and {"gene", "obs"} & set(array.dims)
-            values = array.lazy() if is_large and 0 not in array.shape else _read_now(array)
-            described = {key: v for key, v in array.attrs.items() if key != "coordinates"}
-            (coords if is_coordinate else data_vars)[name] = xr.Variable(
-                array.dims, values, described
-            )
-        nodes[f"/{group}"] = xr.Dataset(data_vars, coords)
-    tree = xr.DataTree.from_dict(nodes)
-    tree.attrs = {key: value for key, value in attrs.items() if key != "arrays"}
+    manifest = attrs["arrays"]
+    copies = read_index(location, hosts_in(manifest)) if location.is_remote else {}
+    listed = [(group, name) for group, names in manifest.items() for name in names]
+
+    def open_array(group: str, name: str) -> _Opened:
+        path = f"{group}/{name}".lstrip("/")
+        description = copies.get(f"{path}/zarr.json") or (location / path / "zarr.json").read()
+        array = _GuardedArray.described(location / path, description)
+        is_coordinate = array.dims == (name,) or name not in (variables or manifest[group])
+        is_large = not is_coordinate and {"gene", "obs"} & set(array.dims) and 0 not in array.shape
+        return _Opened(array, is_coordinate, None if is_large else _read_now(array, path, copies))
+
+    opened = dict(zip(listed, location.each(lambda each: open_array(*each), listed), strict=True))
+    originals = _originals(location, copies, opened)
+    data_vars: dict[str, dict[str, xr.Variable]] = defaultdict(dict)
+    coords: dict[str, dict[str, xr.Variable]] = defaultdict(dict)
+    for (group, name), (array, is_coordinate, values) in opened.items():
+        has_draws = group.split("/")[0] == "posterior" and "draws_id" in attrs
+        array.guard = (location, attrs["draws_id" if has_draws else "id"])
+        array.originals = [originals[each] for each in {None, group} & originals.keys()]
+        described = {key: value for key, value in array.attrs.items() if key != "coordinates"}
+        (coords if is_coordinate else data_vars)[group][name] = xr.Variable(
+            array.dims, array.lazy() if values is None else values, described
+        )
+    tree = xr.DataTree.from_dict({f"/{g}": xr.Dataset(data_vars[g], coords[g]) for g in manifest})
+    tree.attrs = {key: value for key, value in attrs.items() if key not in _PRIVATE_ATTRS}
     return tree
 
 
-def _read_now(array: StoredArray) -> NDArray[Any]:
+def _is_read_on_opening(path: str, dims: Sequence[str], dtype: np.dtype[Any]) -> bool:
+    """Labels, masks, sample metadata, and arrays without genes or samples."""
+    if len(dims) != 1:
+        return not {"gene", "obs"} & set(dims)
+    return dims[0] != "gene" or "/" not in path or dtype.kind not in "fiu"
+
+
+def _read_now(array: StoredArray, path: str, copies: Mapping[str, bytes]) -> NDArray[Any]:
+    keys = ["zarr.json", *array.chunk_keys()] if copies else []
+    if keys and all(f"{path}/{key}" in copies for key in keys):
+        held = _in_memory()
+        for key in keys:
+            (held / key).write(copies[f"{path}/{key}"])
+        array = StoredArray.open(held)
     return np.asarray(StoredArray.read(array))
+
+
+def _originals(
+    root: Location, copies: Mapping[str, bytes], opened: Mapping[tuple[str, str], _Opened]
+) -> dict[str | None, Originals]:
+    """The copied keys of each group with lazy arrays; under None, those of all other groups."""
+    lazy_groups = {group for (group, _), each in opened.items() if each.values is None}
+    checksums: dict[str | None, dict[str, int]] = defaultdict(dict)
+    for (group, name), (array, _, values) in opened.items() if copies else ():
+        for part in ("zarr.json", *(() if values is None else array.chunk_keys())):
+            if (key := f"{group}/{name}/{part}".lstrip("/")) in copies:
+                checksums[group if group in lazy_groups else None][key] = zlib.crc32(copies[key])
+    return {group: Originals(root, each) for group, each in checksums.items()}
+
+
+def _in_memory() -> Location:
+    return Location(MemoryStore(), "memory")

@@ -64,6 +64,10 @@ class Checkpoints:
             self.save(name, value)
         return value
 
+    def forget(self, name: str) -> None:
+        if self.folder is not None:
+            (self.folder / name).unlink()
+
     def names(self) -> set[str]:
         return set() if self.folder is None else set(self.folder.children())
 

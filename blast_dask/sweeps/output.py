@@ -14,6 +14,8 @@ from blast_dask.errors import StoreError
 from blast_dask.model.sums import sum_of
 from blast_dask.runtime.execution import Executor
 from blast_dask.store.arrays import StoredArray
+from blast_dask.store.buckets import side_by_side
+from blast_dask.store.problems import DamagedError
 from blast_dask.store.schema import Schema
 from blast_dask.store.transaction import Transaction
 from blast_dask.store.tree import TreeWriter
@@ -22,6 +24,8 @@ from blast_dask.sweeps.slabs import Cut, Share, Slabs, map_slabs
 
 # NFS clients keep a folder's listing for up to a minute.
 _LISTING_LAG_SECONDS = 90
+# Small blocks go to a bucket side by side, once there are so many bytes of them.
+_BATCH_BYTES = 4 * 2**20
 
 T = TypeVar("T")
 Target = NDArray[Any] | StoredArray
@@ -75,10 +79,10 @@ class Output:
             str(cut.spans[i].start): Share(0, range(len(cut.spans))[i : i + slabs_per_task])
             for i in firsts
         }
-        found = {name: receipts.load(name) for name in receipts.names() & set(shares)}
-        results = {name: receipt["result"] for name, receipt in found.items() if receipt}
-        left = [name for name in shares if name not in results]
         targets = _Targets({p: (self.arrays[p], self._dims[p].index("gene")) for p in paths})
+        spans = {name: [cut.spans[i] for i in share.slabs] for name, share in shares.items()}
+        results = self._finished(receipts, targets, spans)
+        left = [name for name in shares if name not in results]
         task = partial(_fill, kernel, targets, receipts)
         done = map_slabs(self.executor, label, task, [cut], [shares[name] for name in left])
         for name, (result, unwritten) in zip(left, done, strict=True):
@@ -87,15 +91,20 @@ class Output:
                 targets.write(*unwritten.pop())
         if self._transaction is not None:
             self._transaction.confirm()
-            deadline = time.monotonic() + _LISTING_LAG_SECONDS
-            while (unseen := set(shares) - receipts.names()) and time.monotonic() < deadline:
-                time.sleep(1)
-            if unseen:
-                raise StoreError(
-                    f"What the workers wrote has not arrived in {self._transaction.target.label}. "
-                    "Use a store that this process and all workers share."
-                )
+            if not self._transaction.target.is_remote:
+                _await_receipts(receipts, set(shares), self._transaction.target.label)
         return sum_of(results[name] for name in shares)
+
+    def _finished(
+        self, receipts: Checkpoints, targets: "_Targets", spans: Mapping[str, list[slice]]
+    ) -> dict[str, Any]:
+        """The results of the tasks that an interrupted run had finished, by name."""
+        if self._transaction is None or not self._transaction.resumed:
+            return {}
+        names = sorted(receipts.names() & spans.keys())
+        jobs = [(name, spans[name]) for name in names]
+        found = self.executor.map("Checking finished work", _receipt, jobs, (receipts, targets))
+        return {name: each["result"] for name, each in zip(names, found, strict=True) if each}
 
     def manifest(self) -> dict[str, list[str]]:
         assert self._tree is not None
@@ -118,7 +127,7 @@ class Output:
         self._dims[path] = variable.dims if variable else (dim or name,)
         if self._tree is not None:
             for ancestor in (group.partition("/")[0], group):
-                if ancestor and ancestor not in self._tree.manifest():
+                if ancestor and not self._tree.has_group(ancestor):
                     self._tree.add_group(ancestor)
         return self._attrs(path)
 
@@ -148,6 +157,40 @@ class _Targets:
         else:
             array[region] = values
 
+    def reread(self, span: slice) -> None:
+        """Raise if a chunk on a local disk is damaged. A bucket keeps what it has accepted."""
+        for array, axis in self.arrays.values():
+            if isinstance(array, StoredArray) and not array.location.is_remote:
+                step = array.chunks[axis]
+                for start in range(span.start, span.stop, step):
+                    array.read((*[slice(None)] * axis, slice(start, start + step)))
+
+    def is_remote(self, path: str) -> bool:
+        array = self.arrays[path][0]
+        return isinstance(array, StoredArray) and array.location.is_remote
+
+
+def _receipt(shared: tuple[Checkpoints, _Targets], name: str, spans: list[slice]) -> Any:
+    """A task's receipt. One whose chunks did not outlast a crash of the machine is withdrawn."""
+    receipts, targets = shared
+    try:
+        for span in spans:
+            targets.reread(span)
+    except DamagedError:
+        receipts.forget(name)
+    return receipts.load(name)
+
+
+def _await_receipts(receipts: Checkpoints, names: set[str], label: str) -> None:
+    deadline = time.monotonic() + _LISTING_LAG_SECONDS
+    while (unseen := names - receipts.names()) and time.monotonic() < deadline:
+        time.sleep(1)
+    if unseen:
+        raise StoreError(
+            f"What the workers wrote has not arrived in {label}. "
+            "Use a store that this process and all workers share."
+        )
+
 
 def _fill(
     kernel: Callable[[Slabs, Write], T], targets: _Targets, receipts: Checkpoints, slabs: Slabs
@@ -157,12 +200,23 @@ def _fill(
     if receipt := receipts.load(name):
         return receipt["result"], []
 
+    batch: list[tuple[str, slice, NDArray[Any]]] = []
+
+    def send_batch() -> None:
+        side_by_side(lambda block: targets.write(*block), batch)
+        batch.clear()
+
     def write(path: str, span: slice, values: NDArray[Any]) -> None:
-        if path in targets.arrays:
-            targets.write(path, span, values)
-        else:
+        if path not in targets.arrays:
             unwritten.append((path, span, values))
+        elif targets.is_remote(path) and values.nbytes <= _BATCH_BYTES:
+            batch.append((path, span, values.copy()))
+            if sum(block.nbytes for _, _, block in batch) > _BATCH_BYTES:
+                send_batch()
+        else:
+            targets.write(path, span, values)
 
     result = kernel(slabs, write)
+    send_batch()
     receipts.save(name, {"result": result})
     return result, unwritten

@@ -5,55 +5,73 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from blast_dask._version import __version__
 from blast_dask.runtime.execution import Executor
-from blast_dask.store.arrays import StoredArray
-from blast_dask.store.transaction import Transaction
+from blast_dask.store.arrays import StoredArray, places_read
+from blast_dask.store.location import Location
 from blast_dask.studies.gathering import Studies
 from blast_dask.sweeps.checkpoints import Checkpoints
-from blast_dask.sweeps.slab_sizes import Approach, Layout
+from blast_dask.sweeps.slab_sizes import Layout
 from blast_dask.sweeps.sweeper import open_sweeper
+from blast_dask.sweeps.watching import same_checksums
 
 
-def recipe(studies: Studies, settings: Mapping[str, Any], approach: Approach) -> dict[str, Any]:
-    """All that decides the result, apart from the values of the data."""
+def recipe(studies: Studies, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """All that a user chose and that decides the result, apart from the values of the data."""
     labels = [studies.genes, *(member.obs for member in studies.members)]
+    metadata = [
+        {name: list(map(str, np.asarray(values).tolist())) for name, values in m.metadata.items()}
+        for m in studies.members
+    ]
     return dict(settings) | {
         "version": __version__,
         "studies": [[m.name, *m.values.shape, str(m.values.dtype)] for m in studies.members],
         "labels": fingerprint(["\0".join(each) for each in labels]),
-        "blocks": [approach.solver, approach.layout.wide, approach.layout.lengths],
+        "sample metadata": fingerprint(metadata),
     }
 
 
-def data_version(studies: Studies) -> str | None:
-    """From the sizes and times of the chunk files, if all studies have such."""
-    arrays = studies.arrays
-    listings = [a.location.listing() if isinstance(a, StoredArray) else None for a in arrays]
-    return None if None in listings else fingerprint(listings)
+class InputFiles:
+    """The Zarr arrays that the studies are read from, and the sizes and times of their files.
+
+    Attributes
+    ----------
+    version
+        Changes whenever the values of the studies may have; None if files cannot tell that.
+    """
+
+    def __init__(self, studies: Studies) -> None:
+        self.places = [place for array in studies.arrays for place in places_read(array)]
+        self._marks = self._look()
+        are_stored = all(isinstance(array, StoredArray) for array in studies.arrays)
+        self.version = fingerprint(self._marks) if are_stored and all(self._marks) else None
+
+    def were_touched(self) -> bool:
+        """Whether any file has been written or removed since this object was made."""
+        return any(self._marks) and self._look() != self._marks
+
+    def _look(self) -> list[str | None]:
+        listings = self.places[0].each(Location.listing, self.places) if self.places else []
+        return [None if listing is None else fingerprint(listing) for listing in listings]
 
 
 def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def verify_data(
-    transaction: Transaction, studies: Studies, layout: Layout, executor: Executor
-) -> None:
-    """If the data may have changed since the interrupted run, read them once to find out."""
-    if transaction.data_unchanged:
-        return
-    checkpoints = Checkpoints(transaction.scratch)
+def reads_as_before(
+    studies: Studies, layout: Layout, executor: Executor, checkpoints: Checkpoints
+) -> bool:
+    """Read the data once, to compare with the run's first sweep. False if that left no record."""
     recorded = checkpoints.load("digest")
     if recorded is None:
-        # The run had not got through the data once, so nothing of it can be vouched for.
-        transaction.scratch.delete()
-        return
+        return False
     fresh = checkpoints / "verifying"
     assert fresh.folder is not None
     fresh.folder.delete()
     with open_sweeper(studies, layout, executor, fresh) as sweeper:
         found = sweeper.digest()
     fresh.folder.delete()
-    if found != recorded:
-        transaction.restart()
+    return same_checksums(found, recorded)

@@ -12,19 +12,32 @@ from dask.utils import format_bytes
 from blast_dask.errors import BlastError
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.runtime.execution import Executor
-from blast_dask.runtime.resources import check_workers
+from blast_dask.runtime.resources import check_workers, refuse_private_memory
+from blast_dask.runtime.workers import first_worker
 from blast_dask.store.formats import format_attrs
 from blast_dask.store.location import Location
 from blast_dask.store.schema import Schema
 from blast_dask.store.transaction import Transaction
 from blast_dask.store.tree import new_stamp
 from blast_dask.studies.gathering import Studies
+from blast_dask.sweeps.checkpoints import Checkpoints
 from blast_dask.sweeps.output import Output
 from blast_dask.sweeps.rechunking import temporary_folder
-from blast_dask.sweeps.resuming import data_version, recipe, verify_data
+from blast_dask.sweeps.resuming import InputFiles, reads_as_before, recipe
 from blast_dask.sweeps.slab_sizes import Approach
+from blast_dask.sweeps.watching import ChangedDataError
 
 RootAttrs: TypeAlias = dict[str, Any]
+Fill: TypeAlias = Callable[[Approach, Output], RootAttrs]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """A planner's answer: how to go about a run, and the bytes that it will put on disk."""
+
+    approach: Approach
+    output_size: int
+    scratch_size: int
 
 
 @dataclass(frozen=True)
@@ -35,8 +48,9 @@ class Run:
     ----------
     settings
         The keywords that decide the result, as values that JSON can hold.
-    output_size, scratch_size
-        The planned bytes on disk.
+    plan
+        Given None, chooses an approach for the current workers. Given that of an interrupted run,
+        keeps it. Either way it raises `BlastError` if their memory is too small.
     target
         The store to write; None for a result in memory.
     """
@@ -44,47 +58,99 @@ class Run:
     schema: Schema
     studies: Studies
     settings: Mapping[str, Any]
-    approach: Approach
-    output_size: int
-    scratch_size: int
+    plan: Callable[[Approach | None], Needs]
     target: Location | None
     overwrite: bool
 
 
-def carry_out(
-    run: Run, fill: Callable[[Approach, Output], RootAttrs], progress: bool | None
-) -> xr.DataTree:
+def carry_out(run: Run, fill: Fill, progress: bool | None) -> xr.DataTree:
     """Have `fill` write the arrays and describe them, going on from an interrupted run if any."""
-    executor, inputs, kind = Executor(progress), run.studies.locations(), run.schema.kind
+    executor, files, kind = Executor(progress), InputFiles(run.studies), run.schema.kind
     if run.target is None:
-        check_disk(None, 0, run.scratch_size)
-        check_workers(inputs, None)
+        approach = begin(run, executor, files)
         output = Output(run.schema, None, executor)
-        with single_threaded_blas():
-            attrs = fill(run.approach, output)
+        attrs = _filled(run, fill, approach, output, files)
         tree = xr.DataTree.from_dict(output.datasets())
         version = attrs.get("format_version", 1)
         tree.attrs = attrs | format_attrs(kind, complete=True, version=version)
         return tree
+    refuse_private_memory(run.target)
     with Transaction(
         run.target,
         kind,
         overwrite=run.overwrite,
-        inputs=inputs,
-        recipe=recipe(run.studies, run.settings, run.approach),
-        data_version=data_version(run.studies),
+        inputs=run.studies.locations(),
+        recipe=recipe(run.studies, run.settings),
+        data_version=files.version,
     ) as transaction:
         if not transaction.published:
-            if not transaction.resumed:
-                check_disk(run.target, run.output_size, run.scratch_size)
-            check_workers(inputs, transaction.scratch)
-            verify_data(transaction, run.studies, run.approach.layout, executor)
+            resumed = _resume(run, executor, files, transaction) if transaction.resumed else None
+            approach = resumed or begin(run, executor, files, transaction.scratch)
             output = Output(run.schema, transaction, executor)
-            with single_threaded_blas():
-                attrs = fill(run.approach, output)
+            try:
+                attrs = _filled(run, fill, approach, output, files)
+            except ChangedDataError:
+                transaction.discard()
+                raise
             stamps = {"id": new_stamp(), "draws_id": new_stamp()}
             transaction.publish(attrs | stamps | {"arrays": output.manifest()})
     return run.schema.open(run.target)
+
+
+def begin(
+    run: Run, executor: Executor, files: InputFiles, scratch: Location | None = None
+) -> Approach:
+    """Plan a new run for the workers, once there is one, and check them and the disk."""
+    with first_worker():
+        needs = run.plan(None)
+        check_disk(run.target, needs.output_size, needs.scratch_size)
+        check_workers(files.places, scratch, executor)
+    Checkpoints(scratch).save("approach", needs.approach)
+    return needs.approach
+
+
+def _resume(
+    run: Run, executor: Executor, files: InputFiles, transaction: Transaction
+) -> Approach | None:
+    """The approach of the interrupted run; or None, with its work removed, if that is of no use."""
+    checkpoints = Checkpoints(transaction.scratch)
+    approach: Approach | None = checkpoints.load("approach")
+    if approach is None or checkpoints.load("digest") is None:
+        # The run had not got through the data once, so nothing of it can be vouched for.
+        transaction.scratch.delete()
+        return None
+    with first_worker():
+        try:
+            run.plan(approach)
+        except BlastError as error:
+            if not run.overwrite:
+                raise BlastError(
+                    f"The unfinished run in {transaction.target.label} can only go on with the "
+                    f"blocks that it began with. {error} To start afresh with smaller blocks, "
+                    "pass overwrite=True (--overwrite)."
+                ) from None
+            transaction.restart()
+            return None
+        check_workers(files.places, transaction.scratch, executor)
+    if transaction.data_unchanged:
+        return approach
+    if reads_as_before(run.studies, approach.layout, executor, checkpoints):
+        return approach
+    transaction.restart()
+    return None
+
+
+def _filled(
+    run: Run, fill: Fill, approach: Approach, output: Output, files: InputFiles
+) -> RootAttrs:
+    with single_threaded_blas():
+        attrs = fill(approach, output)
+    # Files may be touched without being changed, as to keep them on a scratch disk.
+    if files.were_touched() and not reads_as_before(
+        run.studies, approach.layout, output.executor, output.checkpoints
+    ):
+        raise ChangedDataError
+    return attrs
 
 
 def check_disk(target: Location | None, output_size: int, scratch_size: int = 0) -> None:

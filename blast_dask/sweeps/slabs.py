@@ -10,7 +10,6 @@ from operator import call
 from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
-import google_crc32c
 import numpy as np
 from dask.base import optimize
 from dask.optimization import cull
@@ -18,19 +17,24 @@ from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
 from blast_dask.runtime.execution import Bulky, Executor
-from blast_dask.store.arrays import StoredArray
+from blast_dask.store.arrays import StoredArray, read_in_turn
 from blast_dask.studies.study import Array
+from blast_dask.sweeps.watching import Watch
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Cut:
-    """Arrays that are cut alike along one axis, into slabs of `length`."""
+    """Arrays that are cut alike along one axis, into slabs of `length`.
+
+    With a `watch`, a task that reads other values than it expects raises.
+    """
 
     arrays: Sequence[Array]
     axis: int
     length: int
+    watch: Watch | None = None
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -81,8 +85,8 @@ class Slabs:
     dtype
         If set, blocks come in this type, are the task's own to change, and last only until
         the next slab is read.
-    digest
-        If not None, a checksum of what was read is added to it.
+    watch
+        If not None, it is shown each block as it was read.
     """
 
     cut: int
@@ -90,34 +94,35 @@ class Slabs:
     spans: Sequence[slice]
     stored: Sequence[StoredArray | None]
     pieces: Sequence[Any]
+    watch: Watch | None = None
     dtype: Any = None
-    digest: int | None = None
 
     def __iter__(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
         pieces = iter(self.pieces)
         reuses = self.dtype is not None and len(self.spans) > 1
-        buffers = [array.new_buffer() if array and reuses else None for array in self.stored]
+        stored = [array for array in self.stored if array is not None]
+        buffers = [array.new_buffer() if reuses else None for array in stored]
         for span in self.spans:
-            blocks = [self._block(i, span, pieces, buffer) for i, buffer in enumerate(buffers)]
+            read = read_in_turn(stored, _along(self.axis, span), buffers)
+            blocks = [
+                self._block(position, span, next(pieces if array is None else read))
+                for position, array in enumerate(self.stored)
+            ]
             yield span, blocks
             # Free this slab before the next is read.
             blocks.clear()
 
-    def _block(
-        self, position: int, span: slice, pieces: Iterator[Any], buffer: Any
-    ) -> NDArray[Any]:
-        stored = self.stored[position]
-        region = _along(self.axis, span)
-        block = np.asarray(next(pieces)) if stored is None else stored.read(region, buffer)
-        if self.digest is not None:
-            place = google_crc32c.value(f"{self.cut} {position} {span.start}".encode())
-            data = np.ascontiguousarray(block).reshape(-1).view(np.uint8)
-            self.digest += google_crc32c.extend(place, data) ** 2
+    def _block(self, position: int, span: slice, given: Any) -> NDArray[Any]:
+        block = np.asarray(given)
+        is_own = self.stored[position] is not None
+        if self.watch is not None:
+            contiguous = np.ascontiguousarray(block)
+            self.watch.see(position, span, contiguous)
+            if self.dtype is not None:
+                block, is_own = contiguous, is_own or contiguous is not block
         if self.dtype is None:
             return block
-        if stored is None:
-            return np.array(block, self.dtype, order="C")
-        return np.ascontiguousarray(block, self.dtype)
+        return np.array(block, self.dtype, order="C", copy=None if is_own else True)
 
 
 def map_slabs(
@@ -140,7 +145,7 @@ def map_slabs(
         upstream.update(each.lazy_blocks[0])
     needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
     sources = [
-        (each.axis, [array if isinstance(array, StoredArray) else None for array in each.arrays])
+        (each.axis, [a if isinstance(a, StoredArray) else None for a in each.arrays], each.watch)
         for each in cuts
     ]
     graph = cull(upstream, needed)[0] if needed else None
@@ -150,13 +155,13 @@ def map_slabs(
 
 def _run_kernel(
     kernel: Callable[[Slabs], T],
-    sources: Sequence[tuple[int, Sequence[StoredArray | None]]],
+    sources: Sequence[tuple[int, Sequence[StoredArray | None], Watch | None]],
     cut: int,
     spans: Sequence[slice],
     *pieces: Any,
 ) -> T:
-    axis, stored = sources[cut]
-    return kernel(Slabs(cut, axis, spans, stored, pieces))
+    axis, stored, watch = sources[cut]
+    return kernel(Slabs(cut, axis, spans, stored, pieces, watch and watch.fresh()))
 
 
 def _along(axis: int, span: slice) -> tuple[slice, ...]:

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from blast_dask.errors import BlastError
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.standardize import Moments, NotFinite, standardize
-from blast_dask.model.sums import add
+from blast_dask.model.sums import add, sum_of
 from blast_dask.runtime.execution import Executor
+from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.gathering import Studies
 from blast_dask.sweeps.checkpoints import Checkpoints
 from blast_dask.sweeps.rechunking import readable_arrays
 from blast_dask.sweeps.slab_sizes import Layout
 from blast_dask.sweeps.slabs import Cut, Slabs, map_slabs
 from blast_dask.sweeps.task_shares import share_out, task_count
+from blast_dask.sweeps.watching import Digest, Watch
 
 T = TypeVar("T")
 
@@ -23,7 +26,8 @@ T = TypeVar("T")
 class Sweeper:
     """Runs sweeps over the studies.
 
-    The first whole sweep of a run that can be resumed also records a checksum of the data.
+    The first whole sweep also records checksums of the data, for a resumed run to compare. Later
+    sweeps compare them too, except on local files, whose times tell more cheaply of a change.
     """
 
     def __init__(
@@ -31,7 +35,9 @@ class Sweeper:
     ) -> None:
         self.studies, self.cuts, self.executor = studies, cuts, executor
         self.checkpoints = checkpoints
-        self._needs_digest = checkpoints.folder is not None and not checkpoints.load("digest")
+        self._needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, cuts))
+        if (known := checkpoints.load("digest")) is not None:
+            self._expect(known)
 
     def total(
         self,
@@ -52,9 +58,11 @@ class Sweeper:
             if pilot or cuts is not None or not self._needs_digest:
                 return map_slabs(self.executor, label, kernel, cuts or self.cuts, shares, add)[0]
             digesting = partial(_digesting, kernel)
-            result, digest = map_slabs(self.executor, label, digesting, self.cuts, shares, add)[0]
+            result, digest = map_slabs(
+                self.executor, label, digesting, self._watched(), shares, add
+            )[0]
         self.checkpoints.save("digest", digest)
-        self._needs_digest = False
+        self._expect(digest)
         return result
 
     def each(
@@ -65,10 +73,24 @@ class Sweeper:
         with self.naming_bad_values():
             return map_slabs(self.executor, label, kernel, cuts or self.cuts, shares)
 
-    def digest(self) -> int:
-        """The checksum of the data as they are now."""
-        parts = self.each("Checking the data", partial(_digesting, _only_read))
-        return sum(digest for _, digest in parts)
+    def digest(self) -> Digest:
+        """The checksums of the data as they are now."""
+        parts = self.each(
+            "Checking the data", partial(_digesting, _only_read), cuts=self._watched()
+        )
+        return sum_of(digest for _, digest in parts)
+
+    def _watched(self) -> list[Cut]:
+        return [replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy)) for cut in self.cuts]
+
+    def _expect(self, digest: Digest) -> None:
+        self._needs_digest = False
+        self.cuts = [
+            replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy, digest[str(index)]))
+            if _may_change_unseen(cut)
+            else cut
+            for index, cut in enumerate(self.cuts)
+        ]
 
     @contextmanager
     def naming_bad_values(self) -> Iterator[None]:
@@ -104,9 +126,13 @@ def standardize_at(
         raise NotFinite(study, row + within_row, column + within_column, value) from None
 
 
-def _digesting(kernel: Callable[[Slabs], T], slabs: Slabs) -> tuple[T, int]:
-    slabs.digest = 0
-    return kernel(slabs), slabs.digest
+def _may_change_unseen(cut: Cut) -> bool:
+    return not all(isinstance(a, StoredArray) and a.location.path for a in cut.arrays)
+
+
+def _digesting(kernel: Callable[[Slabs], T], slabs: Slabs) -> tuple[T, Digest]:
+    assert slabs.watch is not None
+    return kernel(slabs), {str(slabs.cut): slabs.watch.found}
 
 
 def _only_read(slabs: Slabs) -> int:

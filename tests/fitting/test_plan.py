@@ -12,7 +12,7 @@ import blast_dask as bd
 from benchmarks.harness import PeakMemory
 from blast_dask.cli.clusters import local_cluster
 from blast_dask.fitting import costs, planning
-from blast_dask.fitting.fit import plan_fit
+from blast_dask.fitting.fit import checked_run
 from blast_dask.model.settings import Settings
 from blast_dask.runtime.resources import Resources
 
@@ -72,8 +72,9 @@ def test_blocks_follow_the_memory_of_the_workers(tmp_path, monkeypatch):
     layouts = []
     for memory in (8e9, 4e9, 0.9e9):
         with_workers_of(monkeypatch, memory, threads=2)
-        run, _, plan = plan_fit(studies, tmp_path, Settings(draws=0))
-        layouts.append(run.approach.layout)
+        run, settings = checked_run(studies, tmp_path, Settings(draws=0))
+        approach, plan = planning.make_plan(run.studies, settings, run.target)
+        layouts.append(approach.layout)
         assert plan.worker_memory <= 0.8 * memory
     assert layouts[0] == layouts[1]
     assert layouts[2].lengths < layouts[1].lengths
