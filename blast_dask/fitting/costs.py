@@ -16,8 +16,6 @@ from blast_dask.sweeps.slabs import Cut
 from blast_dask.sweeps.task_shares import pilot_share, share_out, task_count
 
 _MB = 2**20
-# A process with this package's dependencies loaded, and the slack of its allocator.
-_IDLE_BYTES = 300 * _MB
 _LABEL_BYTES = 200
 _ASSUMED_RANK = 10
 _TYPICAL_SWEEPS, _TYPICAL_SWEEPS_AFTER_WARM_START = 5, 3
@@ -29,7 +27,9 @@ _NEGLIGIBLE_FLOPS = 2e10
 
 
 @dataclass(frozen=True)
-class Costs:
+class FitCosts:
+    """The `Costs` of a fit."""
+
     studies: Studies
     settings: Settings
     layout: Layout
@@ -37,13 +37,14 @@ class Costs:
     stored: bool
 
     def solvers_by_merit(self) -> list[str]:
+        if self.settings.solver != "auto":
+            return [self.settings.solver]
         exact, randomized = self._flops("exact"), self._flops("randomized")
         if exact <= _EXACT_PREFERENCE * randomized + _NEGLIGIBLE_FLOPS:
             return ["exact", "randomized"]
         return ["randomized", "exact"] if exact < 4 * randomized else ["randomized"]
 
     def reads(self, solver: str) -> float:
-        """Of the data or their copy."""
         wide, searches = self.layout.wide, self.settings.rank_rule(self.studies.shapes).searches
         if solver == "exact":
             sweeps = 1.0 + (wide and searches)
@@ -72,17 +73,13 @@ class Costs:
         return sum(math.prod(array.shape) * array.dtype.itemsize for array, copy in pairs if copy)
 
     def memory(self, solver: str) -> tuple[int, int]:
-        """Peak bytes of a worker and of the driver."""
         parts = self._parts(solver)
         worker = max(parts["sweep"], parts["copy"], parts["sampling"], parts["inflation"])
         labels = _LABEL_BYTES * (self._genes + sum(self.studies.sizes))
         driver = labels + parts["solve"] + parts["result"]
-        if self.resources.on_cluster:
-            return _IDLE_BYTES + worker, _IDLE_BYTES + driver
-        return (_IDLE_BYTES + worker + driver,) * 2
+        return worker, driver
 
     def remedy(self, solver: str) -> str:
-        """The setting behind the largest need."""
         parts = self._parts(solver)
         chose_exact = self.settings.solver == "exact"
         solving = "Use solver='randomized'" if chose_exact else "Lower max_rank or the ranks"

@@ -7,13 +7,14 @@ from typing import Any
 import xarray as xr
 
 from blast_dask.fitting.pipeline import run_fit
-from blast_dask.fitting.planning import Plan, make_plan
+from blast_dask.fitting.planning import make_plan
 from blast_dask.model.settings import Settings, SpecificRanks
 from blast_dask.store.fits import FIT_SCHEMA
 from blast_dask.store.formats import FIT
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transaction import check_output
 from blast_dask.studies.gathering import gather_studies
+from blast_dask.sweeps.planning import Plan
 from blast_dask.sweeps.run import Needs, Run, carry_out, check_disk
 from blast_dask.sweeps.slab_sizes import Approach
 

@@ -1,129 +1,19 @@
-"""What a fit will take, worked out from shapes alone, and the solver and slabs that suit it."""
+"""The plan of a fit."""
 
-import math
-from dataclasses import dataclass, field
+from functools import partial
 
-import numpy as np
-from dask.utils import format_bytes
-
-from blast_dask.errors import BlastError
-from blast_dask.fitting.costs import Costs
+from blast_dask.fitting.costs import FitCosts
 from blast_dask.model.settings import Settings
-from blast_dask.runtime.resources import Resources, current_resources, own_memory
 from blast_dask.store.location import Location
 from blast_dask.studies.gathering import Studies
-from blast_dask.sweeps.slab_sizes import LARGEST_SLAB_BYTES, Approach, Layout, choose_layout
-
-# Past this share of its limit, a Dask worker pauses and waits for memory that never comes.
-_USABLE_SHARE = 0.8
-_SLAB_BUDGETS = [LARGEST_SLAB_BYTES // 2**step for step in range(8)]
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a fit is expected to take. Print it for a table.
-
-    Ranks that are not given are taken to be 10 shared and 10 specific for the size of the
-    output, and at their limit for memory.
-
-    Attributes
-    ----------
-    solver : str
-        ``"exact"`` or ``"randomized"``.
-    reads : float
-        Passes over the data. The randomized solver's number depends on the data.
-    tasks : int
-        Dask tasks, in all graphs together.
-    worker_memory, driver_memory : int
-        Peak bytes in one worker, and in the calling process. Without a cluster they are one
-        process, and both give its peak. Data that are already in memory are not counted.
-    output_size, scratch_size : int
-        Bytes of the result, and of temporary copies of badly chunked studies.
-    """
-
-    solver: str
-    reads: float
-    tasks: int
-    worker_memory: int
-    driver_memory: int
-    output_size: int
-    scratch_size: int
-    _notes: dict[str, str] = field(repr=False, compare=False)
-
-    def __str__(self) -> str:
-        rows = {
-            "data": self._notes["data"],
-            "solver": self.solver,
-            "reads": f"about {self.reads:.2g}",
-            "tasks": f"about {self.tasks:,}",
-            "worker memory": f"up to {format_bytes(self.worker_memory)} {self._notes['worker']}",
-            "driver memory": f"up to {format_bytes(self.driver_memory)}",
-            "output": f"about {format_bytes(self.output_size)} {self._notes['output']}",
-            "scratch": f"{format_bytes(self.scratch_size)}, to rechunk" * (self.scratch_size > 0),
-        }
-        return "\n".join(f"{name:<14}{text}" for name, text in rows.items() if text)
+from blast_dask.sweeps import planning
+from blast_dask.sweeps.planning import Plan
+from blast_dask.sweeps.slab_sizes import Approach
 
 
 def make_plan(
     studies: Studies, settings: Settings, target: Location | None, begun: Approach | None = None
 ) -> tuple[Approach, Plan]:
-    """The first plan that fits in memory. Slabs shrink, and "auto" turns, only if they must.
-
-    The approach that an interrupted run has `begun` with is the only one that is tried.
-    """
-    resources, driver_limit = current_resources(), own_memory()
-    worker_limit = math.inf if resources.memory is None else _USABLE_SHARE * resources.memory
-    tried = []
-    layouts = (choose_layout(studies, budget, resources.on_cluster) for budget in _SLAB_BUDGETS)
-    for layout in [begun.layout] if begun else layouts:
-        costs = Costs(studies, settings, layout, resources, stored=target is not None)
-        solvers = costs.solvers_by_merit() if settings.solver == "auto" else [settings.solver]
-        for solver in [begun.solver] if begun else solvers:
-            plan = _plan(costs, solver, layout, resources)
-            if plan.worker_memory <= worker_limit and plan.driver_memory <= driver_limit:
-                return Approach(solver, layout), plan
-            tried.append(
-                (
-                    max(plan.worker_memory / worker_limit, plan.driver_memory / driver_limit),
-                    plan,
-                    costs,
-                )
-            )
-    _, plan, costs = min(tried, key=lambda each: each[0])
-    remedy = costs.remedy(plan.solver)
-    if plan.driver_memory > driver_limit or not resources.on_cluster:
-        raise BlastError(
-            f"This fit needs about {format_bytes(plan.driver_memory)} in this process, too much of "
-            f"the {format_bytes(driver_limit)} here. {remedy}, or use a machine with more memory."
-        )
-    enough = math.ceil(plan.worker_memory / _USABLE_SHARE / 1e8) * 100
-    raise BlastError(
-        f"This fit needs about {format_bytes(plan.worker_memory)} in each worker of "
-        f"{resources.threads} thread(s), and one can use {format_bytes(int(worker_limit))}, which "
-        f"is {_USABLE_SHARE:.0%} of its limit. {remedy}, or raise the workers' memory limit "
-        f"(--memory-limit) to {enough}MB."
-    )
-
-
-def _plan(costs: Costs, solver: str, layout: Layout, resources: Resources) -> Plan:
-    studies = costs.studies
-    size = sum(math.prod(a.shape) * np.dtype(a.dtype).itemsize for a in studies.arrays)
-    limit = "" if resources.memory is None else f" of {format_bytes(resources.memory)}"
-    notes = {
-        "data": f"{len(studies.sizes)} studies, {sum(studies.sizes):,} samples, "
-        f"{len(studies.genes):,} genes, {format_bytes(size)}, read in blocks of "
-        + ("genes" if layout.wide else "samples"),
-        "worker": f"{limit} with {resources.threads} thread(s)".lstrip(),
-        "output": "in the store" if costs.stored else "in memory",
-    }
-    worker, driver = costs.memory(solver)
-    return Plan(
-        solver,
-        costs.reads(solver),
-        costs.tasks(solver),
-        worker,
-        driver,
-        costs.output_size(),
-        costs.scratch_size(),
-        notes,
-    )
+    """The solver and slabs that suit a fit, or those that an interrupted one has `begun` with."""
+    costs_for = partial(FitCosts, studies, settings, stored=target is not None)
+    return planning.make_plan(studies, costs_for, begun)

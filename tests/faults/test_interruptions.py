@@ -160,7 +160,7 @@ def test_finished_sweeps_are_not_redone(studies, undisturbed, tmp_path):
     ("place", "call"), [("solvers.solve:whitening_from", 1), ("posterior.draws:_draw", 1)]
 )
 def test_whitening_and_copies_resume_too(tmp_path, monkeypatch, shape, solver, place, call):
-    monkeypatch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [60_000])
+    monkeypatch.setattr("blast_dask.sweeps.planning._SLAB_BUDGETS", [60_000])
     arrays = [
         da.from_array(y, (25, -1) if shape is WIDE else (-1, 30)) for y in small_studies(**shape)
     ]

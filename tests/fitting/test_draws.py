@@ -105,7 +105,7 @@ def test_another_chunking_agrees_and_another_seed_does_not(monkeypatch):
     arrays = small_studies(**WIDE)
     keywords = {"draws": 20, "solver": "randomized"}
     first, reseeded = (variables_of(bd.fit(arrays, seed=seed, **keywords)) for seed in (0, 1))
-    monkeypatch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [20_000])
+    monkeypatch.setattr("blast_dask.sweeps.planning._SLAB_BUDGETS", [20_000])
     rechunked = variables_of(bd.fit([da.from_array(y, (30, 25)) for y in arrays], **keywords))
     for path in (path for path in first if "posterior" in path):
         size = np.linalg.norm(first[path])

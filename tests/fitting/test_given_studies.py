@@ -78,7 +78,7 @@ def test_a_studies_store_however_it_is_opened(tmp_path):
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_values_that_are_not_finite(tmp_path, monkeypatch, shape, solver, value):
-    monkeypatch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [10_000])
+    monkeypatch.setattr("blast_dask.sweeps.planning._SLAB_BUDGETS", [10_000])
     studies = small_studies(**shape)
     studies[1][65, 83] = value
     message = f"'study_2' has the value {value} at sample '65', gene '83'.*prepare"

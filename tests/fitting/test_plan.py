@@ -11,10 +11,11 @@ from zarr.storage import LocalStore
 import blast_dask as bd
 from benchmarks.harness import PeakMemory
 from blast_dask.cli.clusters import local_cluster
-from blast_dask.fitting import costs, planning
 from blast_dask.fitting.fit import checked_run
+from blast_dask.fitting.planning import make_plan
 from blast_dask.model.settings import Settings
 from blast_dask.runtime.resources import Resources
+from blast_dask.sweeps import planning
 
 
 def with_workers_of(monkeypatch, memory, threads=1):
@@ -44,7 +45,7 @@ def test_measured_peak_memory_stays_under_the_plan(tmp_path, shape, solver):
     assert ranks_of(fit) == (3, [2, 2, 2])
     assert peak.bytes < plan.worker_memory
     # The allowance for an idle process must not be what makes this pass.
-    assert 10e6 < peak.bytes - idle < plan.worker_memory - costs._IDLE_BYTES
+    assert 10e6 < peak.bytes - idle < plan.worker_memory - planning.IDLE_BYTES
     shutil.rmtree(tmp_path)
 
 
@@ -73,7 +74,7 @@ def test_blocks_follow_the_memory_of_the_workers(tmp_path, monkeypatch):
     for memory in (8e9, 4e9, 0.9e9):
         with_workers_of(monkeypatch, memory, threads=2)
         run, settings = checked_run(studies, tmp_path, Settings(draws=0))
-        approach, plan = planning.make_plan(run.studies, settings, run.target)
+        approach, plan = make_plan(run.studies, settings, run.target)
         layouts.append(approach.layout)
         assert plan.worker_memory <= 0.8 * memory
     assert layouts[0] == layouts[1]

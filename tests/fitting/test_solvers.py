@@ -38,7 +38,7 @@ def small_slabs(monkeypatch):
     monkeypatch.setattr("blast_dask.store.layout.PANEL_BYTES", 8_000)
     monkeypatch.setattr("blast_dask.store.layout._NARROWEST_PANEL", 8)
     monkeypatch.setattr("blast_dask.sweeps.slab_sizes.PANEL_BYTES", 30_000)
-    monkeypatch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [60_000])
+    monkeypatch.setattr("blast_dask.sweeps.planning._SLAB_BUDGETS", [60_000])
 
 
 @shapes
@@ -170,7 +170,7 @@ def test_any_chunking(shape, kind, solver, cuts):
         kinds = [as_zarr, da.from_array(y, chunks) + 0, y]
         chunked.append(kinds[{"zarr": 0, "dask": 1, "mixed": study}[kind]])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("blast_dask.fitting.planning._SLAB_BUDGETS", [100_000])
+        patch.setattr("blast_dask.sweeps.planning._SLAB_BUDGETS", [100_000])
         fit = bd.fit(chunked, solver=solver, draws=0)
     assert error_against(fit, dense_fit(studies)) < ACCURACY[solver]
 
