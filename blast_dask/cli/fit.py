@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 HELP = "fit the model to a studies store or to raw files"
 
 _RANK_KEYWORDS = ("shared_rank", "specific_ranks", "tau")
-_SOLVER_KEYWORDS = ("max_rank", "weights", "center", "scale", "seed", "solver")
+_SOLVER_KEYWORDS = ("max_rank", "weights", "center", "scale", "covariates", "seed", "solver")
 _OTHER_KEYWORDS = (
     *("whiten", "noise", "calibration", "draws", "prior_dof", "prior_variance"),
     *("tolerance", "max_sweeps", "overwrite", "storage_options"),
@@ -56,6 +56,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--center", **flag, help="subtract each gene's mean in each study (default: yes)")
     add("--scale", **flag, help="divide by its standard deviation (default: no)")
+    add(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="sample metadata to adjust for, such as age sex",
+    )
     add("--whiten", **flag, help="fit again with genes weighted by precision (default: no)")
     add("--noise", choices=("pooled", "per-study"), help="default: pooled")
     add("--calibration", choices=("joint", "mean", "max", "none"), help="default: joint")

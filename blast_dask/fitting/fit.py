@@ -6,13 +6,16 @@ from typing import Any
 
 import xarray as xr
 
+from blast_dask.errors import BlastError
 from blast_dask.fitting.pipeline import run_fit
 from blast_dask.fitting.planning import make_plan
 from blast_dask.model.settings import Settings, SpecificRanks
-from blast_dask.store.fits import FIT_SCHEMA
+from blast_dask.store.fits import FIT_SCHEMA, FIT_SCHEMA_2
 from blast_dask.store.formats import FIT
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transaction import check_output
+from blast_dask.studies.covariates import ColumnNames, column_names
+from blast_dask.studies.gaps import require_common
 from blast_dask.studies.gathering import gather_studies
 from blast_dask.sweeps.planning import Plan
 from blast_dask.sweeps.run import Needs, Run, carry_out, check_disk
@@ -30,6 +33,8 @@ def fit(
     weights: str = "equal",
     center: bool = True,
     scale: bool = False,
+    covariates: ColumnNames = None,
+    missing: str = "error",
     whiten: bool = False,
     noise: str = "pooled",
     calibration: str = "joint",
@@ -69,6 +74,12 @@ def fit(
     center, scale : bool
         Whether each gene in each study has its mean subtracted, and is divided by its standard
         deviation. With `scale`, all results are in those standardised units.
+    covariates : str or sequence of str, optional
+        Sample metadata to adjust for within each study, such as age or sex. Numbers count as
+        numbers, and text as categories. The fit gains their effects and standard errors.
+    missing : {"error", "keep"}
+        With "keep", NaN stands for a value that was not measured. A store that `prepare` wrote
+        with gaps needs no keyword.
     whiten : bool
         Fit a second time with each gene weighted by its precision, which sharpens the scores.
         With ``noise="per-study"``, the scores use each study's own precisions.
@@ -128,7 +139,9 @@ def fit(
         tolerance=tolerance,
         max_sweeps=max_sweeps,
     )
-    run, settings = checked_run(studies, store, settings, overwrite, storage_options)
+    run, settings = checked_run(
+        studies, store, settings, overwrite, storage_options, covariates=covariates, missing=missing
+    )
     return carry_out(run, partial(run_fit, run.studies, settings), progress)
 
 
@@ -138,7 +151,8 @@ def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Pla
     Parameters
     ----------
     studies, store, **keywords
-        As for `fit`. Nothing is written.
+        As for `fit`. Nothing is written. With ``missing="keep"``, data that are not a studies
+        store are read once, to find the genes that all studies have.
 
     Returns
     -------
@@ -153,7 +167,8 @@ def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Pla
     """
     overwrite, options = keywords.pop("overwrite", False), keywords.pop("storage_options", None)
     keywords.pop("progress", None)
-    run, settings = checked_run(studies, store, Settings(**keywords), overwrite, options)
+    reading = {name: keywords.pop(name) for name in ("covariates", "missing") if name in keywords}
+    run, settings = checked_run(studies, store, Settings(**keywords), overwrite, options, **reading)
     _, planned = make_plan(run.studies, settings, run.target)
     check_disk(run.target, planned.output_size, planned.scratch_size)
     return planned
@@ -165,10 +180,24 @@ def checked_run(
     settings: Settings,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
+    *,
+    covariates: ColumnNames = None,
+    missing: str = "error",
 ) -> tuple[Run, Settings]:
     """Check the studies, the settings and the output."""
-    gathered = gather_studies(studies, storage_options)
+    names = column_names("covariates", covariates)
+    gathered = gather_studies(studies, storage_options, covariates=names, missing=missing)
     settings = settings.checked(gathered.names)
+    if names and not settings.center:
+        raise BlastError(
+            "Covariates are taken out together with each study's mean, so they need center=True. "
+            "Leave center out."
+        )
+    if gathered.uncut is not None:
+        specific = (settings.specific_ranks or {"": 0}).values()
+        require_common(gathered.whole.members, (settings.shared_rank or 0) + max(specific) + 1)
+    if gathered.has_gaps and "shared_error" in map(str.casefold, gathered.names):
+        raise BlastError("A fit with gaps uses the name 'shared_error' itself. Rename that study.")
     target = None if store is None else Location.of(store, storage_options)
     if target is not None:
         check_output(target, FIT, overwrite, gathered.locations())
@@ -177,4 +206,6 @@ def checked_run(
         approach, planned = make_plan(gathered, settings, target, begun)
         return Needs(approach, planned.output_size, planned.scratch_size)
 
-    return Run(FIT_SCHEMA, gathered, asdict(settings), needs, target, overwrite), settings
+    schema = FIT_SCHEMA_2 if names or gathered.has_gaps else FIT_SCHEMA
+    chosen = asdict(settings) | ({"covariates": names} if names else {})
+    return Run(schema, gathered, chosen, needs, target, overwrite), settings

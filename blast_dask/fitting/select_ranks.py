@@ -29,6 +29,7 @@ from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.runtime.execution import Executor
 from blast_dask.solvers.solve import solve
 from blast_dask.store.location import StorageOptions
+from blast_dask.studies.covariates import ColumnNames
 from blast_dask.studies.splitting import divide, with_samples
 from blast_dask.studies.study import Study
 from blast_dask.sweeps.checkpoints import Checkpoints
@@ -90,6 +91,8 @@ def select_ranks(
     weights: str = "equal",
     center: bool = True,
     scale: bool = False,
+    covariates: ColumnNames = None,
+    missing: str = "error",
     seed: int = 0,
     solver: str = "auto",
     prior_dof: float = 1.0,
@@ -110,6 +113,9 @@ def select_ranks(
     max_rank : int, optional
         The most factors of one study, shared and specific together; by default 50. No study gets
         more than half its genes or half its training samples.
+    covariates, missing
+        As for `fit`. Ranks are chosen on the data that scores come from: the genes that all
+        studies have, with gaps filled and covariates taken out.
     seed : int
         Fixes the held-out samples and the randomized solver.
     weights, center, scale, solver, prior_dof, prior_variance, storage_options, progress
@@ -143,7 +149,14 @@ def select_ranks(
         prior_variance=prior_variance,
         max_sweeps=_SWEEPS,
     )
-    run, settings = checked_run(studies, None, settings, storage_options=storage_options)
+    run, settings = checked_run(
+        studies,
+        None,
+        settings,
+        storage_options=storage_options,
+        covariates=covariates,
+        missing=missing,
+    )
     gathered, executor, files = run.studies, Executor(progress), InputFiles(run.studies)
     division = [_divide(member, settings.seed) for member in gathered.members]
     approach = begin(run, executor, files)

@@ -10,15 +10,16 @@ from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
 
 # A gene that makes up a factor alone has a leverage near 1, and no noise left to scale up.
 _SMALLEST_FREE_SHARE = 0.01
-_SMALLEST_NOISE_SHARE = 0.005
+SMALLEST_NOISE_SHARE = 0.005
 # Weights by study lean on the pooled noise by this many samples, which steadies small studies.
-_POOLED_SAMPLES = 4
+POOLED_SAMPLES = 4
 
 
 @dataclass(frozen=True)
 class Design:
     """What all genes share: each study's size, and M'M for its shared scores M.
 
+    A size is the number of samples, less one for each covariate.
     `reweighted` says that the scores weigh each gene by its precision in their own study.
     """
 
@@ -136,10 +137,10 @@ class GeneStatistics:
         """The precision of each gene in one study; 0 for a gene that is zero in all."""
         size = self.design.sizes[study]
         own = np.maximum(
-            size * self._noise_of(study, True), _SMALLEST_NOISE_SHARE * self.sum_squares[study]
+            size * self._noise_of(study, True), SMALLEST_NOISE_SHARE * self.sum_squares[study]
         )
-        squares = own + _POOLED_SAMPLES * self.residual_variance
-        return (size + _POOLED_SAMPLES) / np.where(squares > 0, squares, np.inf)
+        squares = own + POOLED_SAMPLES * self.residual_variance
+        return (size + POOLED_SAMPLES) / np.where(squares > 0, squares, np.inf)
 
     def _as_scored(self, study: int, per_study: bool) -> tuple[Matrix, Matrix]:
         """Loadings and noise variances, in the units in which a study's scores were found."""
@@ -178,9 +179,7 @@ class GeneStatistics:
             borrowed = np.einsum("jk,jk->j", dual @ totals.noise_grams[each], dual)
             excess += weight * (borrowed - leverage**2 * variance)
             free_share += weight * (1 - leverage) ** 2
-        return np.maximum(variance - excess, variance / 2) / np.maximum(
-            free_share, _SMALLEST_FREE_SHARE
-        )
+        return without_own_pull(variance, excess, free_share)
 
     def noise_correction(self, totals: Totals, study: int) -> Matrix:
         """V*/V in one study."""
@@ -213,7 +212,7 @@ class Prior:
     def estimate(cls, design: Design, totals: Totals, dof: float, variance: float) -> "Prior":
         rank, shared_gram = design.shared_rank, totals.shared_gram
         signal = np.trace(shared_gram)
-        shared_precision = _ratio(rank * totals.residual_variance, signal)
+        shared_precision = ratio_or_zero(rank * totals.residual_variance, signal)
         shrink = design.samples / (design.samples + shared_precision)
         specific_precisions = []
         for study, size in enumerate(design.sizes):
@@ -221,9 +220,9 @@ class Prior:
             rest += shrink**2 * np.vdot(shared_gram, design.score_grams[study])
             own_signal = totals.specific_signals[study]
             specific_precisions.append(
-                _ratio(design.specific_ranks[study] * rest / size, own_signal)
+                ratio_or_zero(design.specific_ranks[study] * rest / size, own_signal)
             )
-        loading_variance = _ratio(signal, rank * totals.genes)
+        loading_variance = ratio_or_zero(signal, rank * totals.genes)
         return cls(dof, variance, shared_precision, specific_precisions, loading_variance)
 
 
@@ -265,6 +264,13 @@ def pooled_estimates(
     return Estimates(shared, specific, [squares / noise_dof(design, prior, joint)])
 
 
+def without_own_pull(variance: Matrix, excess: Matrix, free_share: Matrix) -> Matrix:
+    """V*, from what the scores' errors add to V, and the share of its noise that a gene keeps."""
+    return np.maximum(variance - excess, variance / 2) / np.maximum(
+        free_share, _SMALLEST_FREE_SHARE
+    )
+
+
 def whitening_from(mean_squares: Matrix) -> Matrix:
     """What to divide each gene by: the root of its residual variance.
 
@@ -272,9 +278,9 @@ def whitening_from(mean_squares: Matrix) -> Matrix:
     rounded to float32, so that blocks of either type are divided by the same numbers.
     """
     total, residual = mean_squares
-    root = np.sqrt(np.maximum(residual, _SMALLEST_NOISE_SHARE * total)).astype(np.float32)
+    root = np.sqrt(np.maximum(residual, SMALLEST_NOISE_SHARE * total)).astype(np.float32)
     return np.where(np.isfinite(root) & (root > 0), root, 1).astype(float)
 
 
-def _ratio(above: float, below: float) -> float:
+def ratio_or_zero(above: float, below: float) -> float:
     return float(max(above, 0) / below) if below > 0 else 0.0

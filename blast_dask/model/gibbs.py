@@ -19,7 +19,7 @@ _FIXED_POINT_STEPS = 12
 _SWEEPS_PER_BATCH = 32
 
 
-class _Conditionals:
+class Conditionals:
     """The parameters of each full conditional.
 
     `corrections` is V*/V for each study under the joint calibration, and otherwise None.
@@ -29,38 +29,49 @@ class _Conditionals:
         self, statistics: GeneStatistics, prior: Prior, corrections: Sequence[Matrix] | None
     ) -> None:
         design = statistics.design
-        self._prior, self.rank = prior, design.shared_rank
+        self.prior, self.rank = prior, design.shared_rank
         self.start, self.specific = shrunk_loadings(statistics, prior)
-        self._grams = np.stack(design.score_grams)
-        self._products = np.stack([products.T for products in statistics.shared_products])
+        self.grams = np.stack(design.score_grams)
+        self.products = np.stack([products.T for products in statistics.shared_products])
         sizes = np.array(design.sizes, float)
         if corrections is None:
-            self._corrections: Matrix | float = 1.0
+            self.corrections: Matrix | float = 1.0
             divisors, spent = sizes + prior.specific_precisions, 0
         else:
-            self._corrections = np.stack(corrections)
+            self.corrections = np.stack(corrections)
             divisors, spent = sizes, np.array(design.specific_ranks) + design.center
-        self.dof = prior.dof + np.maximum(1, sizes - spent)
+        self.dof = prior.dof + np.maximum(1, sizes - spent)[:, None]
         explained = np.stack([row_norms(b) for b in statistics.specific_products])
-        self._rest = np.stack(statistics.sum_squares) - explained / divisors[:, None]
+        self.rest = np.stack(statistics.sum_squares) - explained / divisors[:, None]
+
+    def gram_products(self, shared: Matrix) -> Matrix:
+        """M'Mλ in each study."""
+        return self.grams @ shared
+
+    def weighted_grams(self, weights: Matrix) -> Matrix:
+        """For each gene, the sum of the studies' M'M with its own weights."""
+        studies, genes = weights.shape
+        total = self.grams.reshape(studies, self.rank**2).T @ weights
+        return total.reshape(self.rank, self.rank, genes)
 
     def noise_squares(self, shared: Matrix) -> Matrix:
         """Each study's noise variance is this over a chi-square with `dof` degrees of freedom."""
-        change = np.einsum("skj,kj->sj", self._grams @ shared - 2 * self._products, shared)
-        left = self._corrections * np.maximum(self._rest + change, 0)
-        return self._prior.dof * self._prior.variance + left
+        change = np.einsum("skj,kj->sj", self.gram_products(shared) - 2 * self.products, shared)
+        left = self.corrections * np.maximum(self.rest + change, 0)
+        return self.prior.dof * self.prior.variance + left
+
+    def noise_chi_squares(self, streams: GeneStreams, sweeps: int) -> Matrix:
+        return np.stack([streams.chi_square(dof, sweeps) for dof in self.dof[:, 0]], axis=1)
 
     def loading_squares(self, shared: Matrix) -> Matrix:
         """The same for the prior variance of a gene's shared loadings."""
-        return self._prior.dof * self._prior.loading_variance + row_norms(shared.T)
+        return self.prior.dof * self.prior.loading_variance + row_norms(shared.T)
 
     def shared(self, noise: Matrix, loading_variance: Matrix) -> tuple[Matrix, Matrix]:
         """The Cholesky factor L of the shared loadings' precision, and L' times their mean."""
         weights = 1 / noise
-        studies, genes = noise.shape
-        precision = self._grams.reshape(studies, self.rank**2).T @ weights
-        precision = precision.reshape(self.rank, self.rank, genes)
-        target = np.einsum("skj,sj->kj", self._products, weights)
+        precision = self.weighted_grams(weights)
+        target = np.einsum("skj,sj->kj", self.products, weights)
         for k in range(self.rank):
             precision[k, k] += 1 / loading_variance
             precision[k:, k] -= np.einsum("ilj,lj->ij", precision[k:, :k], precision[k, :k])
@@ -80,15 +91,19 @@ def _solve_transposed(factor: Matrix, target: Matrix) -> Matrix:
 def per_study_estimates(
     statistics: GeneStatistics, prior: Prior, corrections: Sequence[Matrix] | None
 ) -> Estimates:
-    """The fixed point of the sampler's steps, with each random draw replaced by its centre."""
-    model = _Conditionals(statistics, prior, corrections)
+    model = Conditionals(statistics, prior, corrections)
+    shared, noise = fixed_point(model)
+    return Estimates(shared, model.specific, list(noise))
+
+
+def fixed_point(model: Conditionals) -> tuple[Matrix, Matrix]:
+    """The shared loadings and the noise when each random draw is replaced by its centre."""
     shared = np.ascontiguousarray(model.start.T)
     for _ in range(_FIXED_POINT_STEPS):
-        noise = model.noise_squares(shared) / model.dof[:, None]
-        loading_variance = model.loading_squares(shared) / (prior.dof + model.rank)
+        noise = model.noise_squares(shared) / model.dof
+        loading_variance = model.loading_squares(shared) / (model.prior.dof + model.rank)
         shared = _solve_transposed(*model.shared(noise, loading_variance))
-    noise = model.noise_squares(shared) / model.dof[:, None]
-    return Estimates(shared.T, model.specific, list(noise))
+    return shared.T, model.noise_squares(shared) / model.dof
 
 
 def draw_per_study(
@@ -98,16 +113,28 @@ def draw_per_study(
     calibration: Calibration,
     streams: GeneStreams,
 ) -> Iterator[Drawn]:
-    """One chain for each gene, started at the pooled estimate."""
-    model = _Conditionals(statistics, prior, corrections)
+    model = Conditionals(statistics, prior, corrections)
+    shared, noise = run_chain(model, calibration, streams)
+    for study, each in enumerate(noise):
+        yield study, "noise_variance", each
+    deviations = list(np.sqrt(noise))
+    yield from draw_loadings(
+        shared, model.specific, deviations, statistics.design, prior, calibration, streams
+    )
+
+
+def run_chain(
+    model: Conditionals, calibration: Calibration, streams: GeneStreams
+) -> tuple[Matrix, Matrix]:
+    """Shared loadings and noise variances from a chain that starts at the pooled estimate."""
     shared = np.ascontiguousarray(model.start.T)
     genes = shared.shape[1]
     kept_shared = np.empty((calibration.draws, model.rank, genes), np.float32)
     kept_noise = np.empty((len(model.dof), calibration.draws, genes), np.float32)
     for first in range(-BURN_IN, calibration.draws, _SWEEPS_PER_BATCH):
         sweeps = min(_SWEEPS_PER_BATCH, calibration.draws - first)
-        noise_chi = np.stack([streams.chi_square(dof, sweeps) for dof in model.dof], axis=1)
-        loading_chi = streams.chi_square(prior.dof + model.rank, sweeps)
+        noise_chi = model.noise_chi_squares(streams, sweeps)
+        loading_chi = streams.chi_square(model.prior.dof + model.rank, sweeps)
         normals = streams.normal(sweeps, model.rank)
         for sweep in range(sweeps):
             noise = model.noise_squares(shared) / noise_chi[sweep]
@@ -124,9 +151,4 @@ def draw_per_study(
                     factor, target + calibration.shared_inflation * normals[sweep]
                 )
             )
-    for study, noise in enumerate(kept_noise):
-        yield study, "noise_variance", noise
-    deviations = list(np.sqrt(kept_noise))
-    yield from draw_loadings(
-        kept_shared, model.specific, deviations, statistics.design, prior, calibration, streams
-    )
+    return kept_shared, kept_noise

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.special import gammaincinv
 
 from blast_dask.model.linalg import Matrix
 
@@ -38,14 +39,43 @@ class GeneStreams:
     numbers whether it is drawn alone or with all others.
     """
 
-    def __init__(self, seed: int, positions: Matrix) -> None:
-        self._genes = len(positions)
+    def __init__(self, seed: int, positions: Matrix, *place: int) -> None:
+        self._seed, self._positions, self._genes = seed, positions, len(positions)
         self._runs: list[tuple[np.random.Generator, Any, Any]] = []
         runs, offsets = np.divmod(positions, GENES_PER_STREAM)
         order = np.argsort(runs, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(runs[order])) + 1):
-            stream = generator(seed, Purpose.GENES, int(runs[members[0]]))
+        for members in filter(len, np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)):
+            stream = generator(seed, Purpose.GENES, int(runs[members[0]]), *place)
             self._runs.append((stream, _as_slice(members), _as_slice(offsets[members])))
+
+    def branch(self, number: int, genes: Matrix) -> "GeneStreams":
+        """Further streams for some of these genes, which need not be drawn from for the others."""
+        return GeneStreams(self._seed, self._positions[genes], number)
+
+    def normal_by_gene(self, *shape: int) -> Matrix:
+        """Standard normals in float32, with genes on the first axis."""
+        values = np.empty((self._genes, *shape), np.float32)
+        whole_run = np.empty((GENES_PER_STREAM, *shape), np.float32)
+        for stream, members, offsets in self._runs:
+            values[members] = stream.standard_normal(None, "f", whole_run)[offsets]
+        return values
+
+    def chi_square_by_gene(self, dof: Matrix, *shape: int) -> Matrix:
+        """With each gene's own degrees of freedom.
+
+        NumPy's sampler would use up more or fewer numbers, depending on the other genes. This is
+        one trial of Marsaglia and Tsang's, and the few that it rejects come from the quantiles.
+        """
+        normal = self.normal(*shape).astype(float)
+        uniform = self._fill(shape, float, lambda g, out: g.random(out=out))
+        offset = np.maximum(dof / 2, 1) - 1 / 3
+        root = np.maximum(1 + normal / np.sqrt(9 * offset), 1e-100)
+        cube = root * root * root
+        chance = np.exp(normal * normal / 2 + offset * (1 - cube + 3 * np.log(root))) * (dof >= 2)
+        values, rejected = offset * cube, np.nonzero(uniform >= chance)
+        again = (uniform[rejected] - chance[rejected]) / (1 - chance[rejected])
+        values[rejected] = gammaincinv(dof[rejected[-1]] / 2, again)
+        return 2 * values
 
     def normal(self, *shape: int) -> Matrix:
         """Standard normals in float32."""

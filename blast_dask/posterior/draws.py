@@ -8,10 +8,11 @@ import numpy as np
 
 from blast_dask.model.conjugate import Estimates
 from blast_dask.model.draws import Calibration, Drawn, draw_pooled
+from blast_dask.model.gap_draws import draw_per_study_with_gaps, draw_pooled_with_gaps
 from blast_dask.model.gibbs import draw_per_study
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.streams import GENES_PER_STREAM, GeneStreams
-from blast_dask.posterior.gene_blocks import Model, by_path
+from blast_dask.posterior.gene_blocks import Model, by_path, in_parts
 from blast_dask.studies.study import Array
 from blast_dask.sweeps.output import Output, Write
 from blast_dask.sweeps.slabs import Cut, Slabs
@@ -38,7 +39,10 @@ def sampler_inputs(model: Model) -> list[str]:
     """The per-gene variables that draws are made from."""
     if model.settings.per_study:
         corrections = ["statistics/*/noise_correction"] * model.settings.joint
-        own = [*model.statistics_paths(), *model.paths(*corrections)]
+        whitening = ["statistics/whitening"] * (model.settings.whiten and model.gaps is not None)
+        own = [*model.statistics_paths(), *model.paths(*corrections, *whitening)]
+    elif model.gaps is not None:
+        own = [*model.statistics_paths(), "estimates/noise_variance"]
     else:
         own = model.paths(
             "estimates/shared_loadings", "estimates/*/specific_loadings", "estimates/noise_variance"
@@ -53,6 +57,9 @@ def write_draws(
     settings, design, paths = model.settings, model.design, sampler_inputs(model)
     genes, draws = inputs[paths[0]].shape[0], settings.draws
     chunk, task = block_genes(genes, draws, max(design.shared_rank, *design.specific_ranks))
+    if model.gaps is not None:
+        most = max(1, 2 * model.genes_at_a_time() // GENES_PER_STREAM) * GENES_PER_STREAM
+        chunk, task = (chunk, task) if chunk <= most else (most, task // most * most)
     output.put("posterior/chain", [0])
     output.put("posterior/draw", np.arange(draws))
     output.put("posterior/shared_factor", np.arange(design.shared_rank))
@@ -75,10 +82,8 @@ def write_draws(
 
 def _sample(model: Model, calibration: Calibration, chunk: int, slabs: Slabs, write: Write) -> None:
     for span, whole in by_path(sampler_inputs(model), slabs):
-        for start in range(span.start, span.stop, chunk):
-            genes = slice(start, min(start + chunk, span.stop))
-            within = slice(start - span.start, genes.stop - span.start)
-            block = {path: values[within] for path, values in whole.items()}
+        for within, block in in_parts(whole, chunk):
+            genes = slice(span.start + within.start, span.start + within.stop)
             for study, name, values in _draw(model, calibration, block):
                 group = "posterior" if study is None else f"posterior/{model.names[study]}"
                 write(f"{group}/{name}", genes, values[None])
@@ -86,6 +91,10 @@ def _sample(model: Model, calibration: Calibration, chunk: int, slabs: Slabs, wr
 
 def _draw(model: Model, calibration: Calibration, block: Mapping[str, Matrix]) -> Iterator[Drawn]:
     streams = GeneStreams(model.settings.seed, block["statistics/gene_index"])
+    if not model.settings.per_study and model.gaps is not None:
+        equations, scale = model.equations(block), block["estimates/noise_variance"]
+        yield from draw_pooled_with_gaps(equations, scale, model.prior, calibration, streams)
+        return
     if not model.settings.per_study:
         # This posterior scales with the gene, so estimates in the data's units need no whitening.
         specific = model.each(block, "estimates/*/specific_loadings")
@@ -96,10 +105,15 @@ def _draw(model: Model, calibration: Calibration, block: Mapping[str, Matrix]) -
     corrections = (
         model.each(block, "statistics/*/noise_correction") if model.settings.joint else None
     )
-    statistics, unit = model.statistics(block), block.get("statistics/whitening")
-    for study, name, values in draw_per_study(
-        statistics, model.prior, corrections, calibration, streams
-    ):
+    unit = block.get("statistics/whitening")
+    if model.gaps is None:
+        statistics = model.statistics(block)
+        drawn = draw_per_study(statistics, model.prior, corrections, calibration, streams)
+    else:
+        equations = model.equations(block).divided_by(unit)
+        measured = corrections and [each[~np.isnan(each)] for each in corrections]
+        drawn = draw_per_study_with_gaps(equations, measured, model.prior, calibration, streams)
+    for study, name, values in drawn:
         if unit is not None:
             values = (values * (unit**2 if values.ndim == 2 else unit[:, None])).astype(np.float32)
         yield study, name, values

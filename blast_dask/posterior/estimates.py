@@ -7,30 +7,49 @@ from functools import partial
 import numpy as np
 
 from blast_dask.model.conjugate import Totals, pooled_estimates
+from blast_dask.model.gap_estimates import GapTotals
 from blast_dask.model.gibbs import per_study_estimates
 from blast_dask.model.linalg import Matrix
-from blast_dask.posterior.gene_blocks import Model, by_path
+from blast_dask.model.sums import add
+from blast_dask.posterior.gene_blocks import Model, StoredStatistics, by_path
 from blast_dask.store.arrays import StoredArray
 from blast_dask.sweeps.output import Output, Write
-from blast_dask.sweeps.slabs import Cut, Slabs
+from blast_dask.sweeps.slabs import Cut, Share, Slabs, map_slabs
 
 _TASK_BYTES = 24 * 2**20
+# With scattered gaps the work grows with the values, and must be shared out more finely.
+_TASK_VALUES, _FEWEST_GENES = 2**24, 256
 
 
-def estimate_genes(model: Model, genes: int, stored_length: int = 1) -> int:
-    """How many genes a task takes: whole chunks of the statistics, if these are not too long."""
-    design = model.design
+def statistics_cut(stored: StoredStatistics, output: Output) -> Cut:
+    """A task takes whole chunks of the statistics, if these are not too long."""
+    design, arrays = stored.design, [output.arrays[path] for path in stored.statistics_paths()]
     columns = len(design.sizes) * (design.shared_rank + 1) + sum(design.specific_ranks)
+    genes, chunk = (
+        arrays[0].shape[0],
+        arrays[0].chunks[0] if isinstance(arrays[0], StoredArray) else 1,
+    )
     most = max(1, _TASK_BYTES // (8 * columns))
-    return min(genes, most // stored_length * stored_length or most)
+    if stored.gaps is not None and any(stored.gaps.scattered):
+        most = min(most, max(_FEWEST_GENES, _TASK_VALUES // design.samples))
+    return Cut(arrays, 0, min(genes, most // chunk * chunk or most))
+
+
+def stored_totals(stored: StoredStatistics, output: Output) -> Totals:
+    """The sums over genes, for statistics whose sweep did not find them."""
+    cut = statistics_cut(stored, output)
+    shares = [Share(0, [slab]) for slab in range(len(cut.spans))]
+    return map_slabs(output.executor, "Prior", partial(_totals, stored), [cut], shares, add)[0]
+
+
+def _totals(stored: StoredStatistics, slabs: Slabs) -> Totals:
+    ((_, block),) = by_path(stored.statistics_paths(), slabs)
+    return stored.statistics(block).totals(stored.settings.per_study)
 
 
 def write_estimates(model: Model, totals: Totals, output: Output) -> None:
     """Write the loadings and noise variances, and what the calibration will need."""
-    settings, design, inputs = model.settings, model.design, model.statistics_paths()
-    first = output.arrays[inputs[0]]
-    genes = first.shape[0]
-    length = estimate_genes(model, genes, first.chunks[0] if isinstance(first, StoredArray) else 1)
+    settings, design, cut = model.settings, model.design, statistics_cut(model, output)
     columns: dict[str, tuple[int, ...]] = {"estimates/shared_loadings": (design.shared_rank,)}
     specific = zip(model.paths("estimates/*/specific_loadings"), design.specific_ranks, strict=True)
     columns |= {path: (rank,) for path, rank in specific}
@@ -39,8 +58,7 @@ def write_estimates(model: Model, totals: Totals, output: Output) -> None:
     plain += ["statistics/*/noise_correction"] * (settings.per_study and settings.joint)
     columns |= dict.fromkeys(model.paths(*plain), ())
     for path, shape in columns.items():
-        output.create(path, (genes, *shape), float, length)
-    cut = Cut([output.arrays[path] for path in inputs], 0, length)
+        output.create(path, (cut.arrays[0].shape[0], *shape), float, cut.length)
     output.fill("Estimates", partial(_estimate, model, totals), cut, list(columns))
 
 
@@ -80,7 +98,7 @@ def _estimates_of(
     return found | {path: [v * unit**2 for v in values] for path, values in variances.items()}
 
 
-def prior_warning(model: Model, totals: Totals) -> list[str]:
+def prior_warning(model: Model, totals: Totals | GapTotals) -> list[str]:
     """The default prior suits data on a scale near 1, and swamps data on a far smaller one."""
     prior, typical = model.prior, totals.residual_variance / totals.genes
     samples = min(model.design.sizes) if model.settings.per_study else model.design.samples

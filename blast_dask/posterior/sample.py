@@ -11,16 +11,15 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from blast_dask.errors import BlastError, require_count
-from blast_dask.model.conjugate import Design, Prior
-from blast_dask.model.settings import Settings
 from blast_dask.posterior.draws import sampler_inputs, write_draws
 from blast_dask.posterior.gene_blocks import Model, by_path
 from blast_dask.runtime.execution import Executor
 from blast_dask.runtime.resources import check_workers, own_memory
 from blast_dask.store.arrays import StoredArray, behind, stored_sources
-from blast_dask.store.fits import FIT_SCHEMA, as_fit, gene_positions, open_fit
+from blast_dask.store.fits import as_fit, gene_positions, open_fit, schema_of
 from blast_dask.store.formats import FIT, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
+from blast_dask.store.schema import Schema
 from blast_dask.store.studies import coordinates_attr
 from blast_dask.store.transaction import Transaction
 from blast_dask.store.tree import new_stamp
@@ -81,7 +80,12 @@ def sample(
     if genes is not None:
         tree = tree.isel(gene=gene_positions(tree, genes))
     seed = tree.attrs["seed"] if seed is None else require_count("seed", seed)
-    model = _model(tree, require_count("draws", draws, 1), seed)
+    draws, model, schema = (
+        require_count("draws", draws, 1),
+        Model.of_fit(tree),
+        schema_of(tree.attrs),
+    )
+    model = replace(model, settings=replace(model.settings, draws=draws, seed=seed))
     arrays, executor = _arrays(tree), Executor(progress)
     inputs = [stored.location for array in arrays.values() for stored in stored_sources(array)]
     inflation = None
@@ -101,13 +105,13 @@ def sample(
                 "Give a store, or ask for fewer genes or draws."
             )
         check_workers(inputs, None)
-        output = Output(FIT_SCHEMA, None, executor)
+        output = Output(schema, None, executor)
         write_draws(model, arrays, inflation, output)
         result = xr.DataTree.from_dict(tree.to_dict() | output.datasets())
         result.attrs = attrs
         return result
     target = Location.of(store, storage_options)
-    in_place = _is_stored_at(arrays, target)
+    in_place = _is_stored_at(schema, arrays, target)
     if in_place:
         _check_in_place(whole, target, overwrite)
     # Work can be resumed only if the stamp of a store vouches for the input.
@@ -129,7 +133,7 @@ def sample(
             if not transaction.resumed:
                 check_disk(target, size)
             check_workers(inputs, transaction.scratch)
-            output, kept = Output(FIT_SCHEMA, transaction, executor), {}
+            output, kept = Output(schema, transaction, executor), {}
             if in_place:
                 listed = read_finished(target, FIT)["arrays"]
                 kept = {g: names for g, names in listed.items() if g.split("/")[0] != "posterior"}
@@ -140,23 +144,6 @@ def sample(
             attrs |= {"draws_id": new_stamp(), "arrays": kept | output.manifest()}
             transaction.publish(attrs, only="posterior" if in_place else None)
     return open_fit(target)
-
-
-def _model(tree: xr.DataTree, draws: int, seed: int) -> Model:
-    names = tree.attrs["studies"]
-    settings = replace(Settings(**tree.attrs["settings"]), draws=draws, seed=seed)
-    nodes = [tree["estimates"].children[name] for name in names]
-    design = Design.of(
-        [node["shared_scores"].to_numpy() for node in nodes],
-        [node.sizes["specific_factor"] for node in nodes],
-        settings.center,
-        settings.reweights,
-    )
-    if abs(sum(map(np.trace, design.score_grams)) - design.samples * design.shared_rank) > (
-        1e-3 * design.samples
-    ):
-        raise BlastError("This fit has lost some of its samples. Draw from the fit as it was made.")
-    return Model(names, settings, design, Prior(**tree.attrs["prior"]))
 
 
 def _arrays(tree: xr.DataTree) -> dict[str, Array]:
@@ -176,12 +163,12 @@ def _draw_bytes(model: Model, genes: int) -> int:
     return 4 * model.settings.draws * genes * columns
 
 
-def _is_stored_at(arrays: dict[str, Array], target: Location) -> bool:
+def _is_stored_at(schema: Schema, arrays: dict[str, Array], target: Location) -> bool:
     """Whether this is the fit at `target`, with no gene left out and nothing rotated."""
     large = {
         p: a
         for p, a in arrays.items()
-        if (v := FIT_SCHEMA.declared(p)) and "gene" in v.dims and 0 not in a.shape
+        if (v := schema.declared(p)) and "gene" in v.dims and 0 not in a.shape
     }
     return all(
         isinstance(array, StoredArray) and array.location.address == (target / path).address
@@ -203,7 +190,7 @@ def _check_in_place(fit: xr.DataTree, target: Location, overwrite: bool) -> None
 def _copy(tree: xr.DataTree, arrays: dict[str, Array], output: Output) -> None:
     by_gene = []
     for path, array in arrays.items():
-        variable, known = tree[path], FIT_SCHEMA.declared(path)
+        variable, known = tree[path], schema_of(tree.attrs).declared(path)
         if known and "gene" in known.dims:
             by_gene.append(path)
             output.create(path, array.shape, array.dtype, _COPIED_GENES)

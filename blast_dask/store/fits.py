@@ -1,5 +1,6 @@
 """The fit store: each variable declared once, and the function that opens a fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.store.formats import FIT, check_kind
+from blast_dask.store.formats import FIT, check_kind, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.schema import Schema, Variable
+from blast_dask.store.tree import open_tree
 
 _SHARED, _SPECIFIC = ("gene", "shared_factor"), ("gene", "specific_factor")
 _DRAWS = ("chain", "draw")
@@ -45,7 +47,36 @@ VARIABLES = {
     "statistics/*/noise_correction": Variable(("gene",), "the joint calibration's factor on noise"),
 }
 
+_EFFECTS = ("gene", "covariate")
+
+# Only in fits with gaps or covariates. In any other, sample metadata may have these names.
+VERSION_2_VARIABLES = {
+    "estimates/*/measured": Variable(("gene",), "whether the study has a value of the gene"),
+    "estimates/*/covariate_effects": Variable(_EFFECTS, "least-squares effects of the covariates"),
+    "estimates/*/covariate_errors": Variable(_EFFECTS, "standard errors of those effects"),
+    "statistics/shared_error": Variable(("gene",), "variance of a shared loading given scores"),
+    "statistics/*/specific_error": Variable(("gene",), "the same for a specific loading"),
+    "statistics/*/value_count": Variable(("gene",), "number of samples that have a value"),
+    "statistics/*/gap_bits": Variable(("gene", "obs_byte"), "missing values, as packed bits"),
+    "statistics/*/covariate_values": Variable(("obs", "covariate"), "the covariates, as numbers"),
+}
+
 FIT_SCHEMA = Schema(FIT, VARIABLES)
+FIT_SCHEMA_2 = Schema(FIT, VARIABLES | VERSION_2_VARIABLES)
+
+
+def schema_of(attrs: Mapping[Any, Any]) -> Schema:
+    return FIT_SCHEMA if attrs["format_version"] == 1 else FIT_SCHEMA_2
+
+
+def has_gaps(fit: xr.DataTree) -> bool:
+    return "gaps" in fit.attrs
+
+
+def effective_sizes(fit: xr.DataTree) -> dict[str, int]:
+    """Each study's number of samples, less one for each column of covariates."""
+    sizes = {name: fit["estimates"].children[name].sizes for name in fit.attrs["studies"]}
+    return {name: each["obs"] - each.get("covariate", 0) for name, each in sizes.items()}
 
 
 def open_fit(
@@ -72,7 +103,10 @@ def open_fit(
         If the store is absent, unfinished or of a newer format. A lost or damaged chunk
         raises when it is read.
     """
-    return FIT_SCHEMA.open(Location.of(store, storage_options))
+    location = Location.of(store, storage_options)
+    attrs = read_finished(location, FIT)
+    names = {path.rpartition("/")[2] for path in schema_of(attrs).variables}
+    return open_tree(location, attrs, names)
 
 
 def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = None) -> xr.DataTree:

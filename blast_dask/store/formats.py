@@ -26,7 +26,7 @@ class Format:
 
 
 STUDIES = Format("blast-dask-studies", 2, "a studies store", "open_studies")
-FIT = Format("blast-dask-fit", 1, "a fit", "open_fit")
+FIT = Format("blast-dask-fit", 2, "a fit", "open_fit")
 PROGRAMS = Format("blast-dask-programs", 1, "a programs store", "open_programs")
 _FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
 

@@ -2,15 +2,16 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from zarr.abc.store import Store
 
-from blast_dask.errors import BlastError, some_of, warn
+from blast_dask.errors import BlastError, require_choice, some_of, warn
 from blast_dask.inputs.orientation import genes_in_by_look
 from blast_dask.inputs.source import numbered
 from blast_dask.model.ranks import Shapes
@@ -18,17 +19,50 @@ from blast_dask.store.arrays import stored_sources
 from blast_dask.store.formats import STUDIES, check_kind, check_study_names
 from blast_dask.store.location import Location, StorageOptions
 from blast_dask.store.studies import open_studies
+from blast_dask.studies.covariates import ColumnNames, column_names, with_covariates
+from blast_dask.studies.gaps import lacking_counts, leaving_out, require_common, with_gaps
 from blast_dask.studies.study import Array, Labels, Study, as_study
+
+# Where studies lack genes: so many in common are needed, and so many give precise scores.
+_FEWEST_COMMON, _AMPLE_COMMON = 20, 100
 
 
 @dataclass(frozen=True)
 class Studies:
-    """Studies on the same genes, and the settings that prepared them, if `prepare` did."""
+    """Studies on the same genes, and the settings that prepared them, if `prepare` did.
+
+    If some studies lack genes, `members` and `genes` are cut to the genes that all have, which
+    the scores come from, and `whole` has every gene.
+
+    Attributes
+    ----------
+    warnings, earlier_warnings
+        What gathering warned of, and what `prepare` had.
+    """
 
     members: list[Study]
     genes: Labels
     prepared_with: Mapping[str, Any] | None = None
     warnings: list[str] = field(default_factory=list)
+    earlier_warnings: list[str] = field(default_factory=list)
+    uncut: "Studies | None" = None
+
+    @property
+    def whole(self) -> "Studies":
+        return self.uncut or self
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.uncut is not None or any(member.scattered for member in self.members)
+
+    @property
+    def has_covariates(self) -> bool:
+        return self.members[0].covariates is not None
+
+    @property
+    def common(self) -> NDArray[np.bool_]:
+        """Marks, among the genes of `whole`, those that all studies have."""
+        return np.asarray(lacking_counts(self.whole.members, len(self.whole.genes)) == 0)
 
     @property
     def names(self) -> list[str]:
@@ -44,7 +78,9 @@ class Studies:
 
     @property
     def shapes(self) -> Shapes:
-        return Shapes(self.names, self.sizes, len(self.genes))
+        """Each covariate costs its study a sample."""
+        sizes = [len(member.obs) - member.covariate_count for member in self.members]
+        return Shapes(self.names, sizes, len(self.genes))
 
     @property
     def dtype(self) -> str:
@@ -64,8 +100,52 @@ def opened(studies: Any, storage_options: StorageOptions = None) -> Any:
     return studies
 
 
-def gather_studies(studies: Any, storage_options: StorageOptions = None) -> Studies:
-    """Name and check the studies, and match their genes."""
+def gather_studies(
+    studies: Any,
+    storage_options: StorageOptions = None,
+    *,
+    covariates: ColumnNames = None,
+    missing: str = "error",
+) -> Studies:
+    """Name and check the studies and their covariates, and find the genes that all have.
+
+    With ``missing="keep"``, data that are not a studies store are read once, to find their gaps.
+    """
+    whole = gather_whole(studies, storage_options, missing)
+    members, warnings = whole.members, list[str]()
+    if names := column_names("covariates", covariates):
+        members, warnings = with_covariates(members, names)
+    genes, lacking = whole.genes, lacking_counts(members, len(whole.genes))
+    if (nowhere := lacking == len(members)).any():
+        warnings.append(
+            f"{nowhere.sum():,} gene(s) have no value in any of these studies, and are left out: "
+            f"{some_of(genes[nowhere])}."
+        )
+        genes, lacking = genes[~nowhere], lacking[~nowhere]
+        members = [member.with_columns(np.flatnonzero(~nowhere), genes) for member in members]
+    common = np.flatnonzero(lacking == 0)
+    require_common(members, max(2, min(_FEWEST_COMMON, len(genes) // 2)))
+    if len(common) < (ample := min(_AMPLE_COMMON, len(genes) // 2)):
+        warnings.append(
+            f"Scores come from the {len(common)} genes that all studies have. With so few they are "
+            "noisy, and the loadings of the other genes come out too small. "
+            + leaving_out(members, ample)
+        )
+    for message in warnings:
+        warn(message)
+    whole = replace(whole, members=members, genes=genes, warnings=[*whole.warnings, *warnings])
+    if len(common) == len(genes):
+        return replace(whole, members=[replace(member, measured=None) for member in members])
+    genes = genes[common]
+    members = [replace(member.with_columns(common, genes), measured=None) for member in members]
+    return replace(whole, members=members, genes=genes, uncut=whole)
+
+
+def gather_whole(
+    studies: Any, storage_options: StorageOptions = None, missing: str = "error"
+) -> Studies:
+    """Name and check the studies, and match their genes, however few of these all have."""
+    require_choice("missing", missing, ("error", "keep"))
     studies = opened(studies, storage_options)
     named = named_studies(studies)
     if not named:
@@ -81,12 +161,14 @@ def gather_studies(studies: Any, storage_options: StorageOptions = None) -> Stud
                 f"Study {member.name!r} has {samples} sample(s) and {genes} gene(s), and a fit "
                 "needs two or more of each. Leave it out, or check that its samples are in rows."
             )
+    members = with_gaps(members, named, missing == "keep")
     labels, warnings = _common_genes(members)
     for message in warnings:
         warn(message)
     members = [member if member.genes is None else member.with_genes(labels) for member in members]
-    settings = studies.attrs.get("settings") if isinstance(studies, xr.DataTree) else None
-    return Studies(members, labels, settings, warnings)
+    attrs = studies.attrs if isinstance(studies, xr.DataTree) else {}
+    earlier = list(attrs.get("preparation", {}).get("warnings", ()))
+    return Studies(members, labels, attrs.get("settings"), warnings, earlier)
 
 
 def named_studies(studies: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from blast_dask.errors import BlastError, require_count, require_positive
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.streams import Purpose, generator
 from blast_dask.store.location import StorageOptions
-from blast_dask.studies.gathering import gather_studies, opened
+from blast_dask.studies.gathering import gather_whole, opened
 from blast_dask.studies.study import Study
 
 _FEWEST_TO_FIT = 2
@@ -50,7 +50,7 @@ def split(
     """
     fraction = require_positive("test_fraction", test_fraction, below=1)
     seed, studies = require_count("seed", seed), opened(studies, storage_options)
-    gathered = gather_studies(studies)
+    gathered = gather_whole(studies)
     parts: tuple[dict[str, xr.Dataset], ...] = ({}, {})
     for member in gathered.members:
         size = len(member.obs)
@@ -81,11 +81,16 @@ def with_samples(member: Study, rows: Matrix) -> Study:
     """These rows of a study; lazy unless it is in memory."""
     values = member.values if isinstance(member.values, np.ndarray) else member.lazy()
     metadata = {name: column[rows] for name, column in member.metadata.items()}
-    return replace(member, values=values[rows], obs=member.obs[rows], metadata=metadata)
+    covariates = member.covariates and member.covariates.of_samples(rows)
+    return replace(
+        member, values=values[rows], obs=member.obs[rows], metadata=metadata, covariates=covariates
+    )
 
 
 def _dataset(member: Study) -> xr.Dataset:
-    metadata = {name: ("obs", column) for name, column in member.metadata.items()}
+    coords: dict[str, Any] = {name: ("obs", column) for name, column in member.metadata.items()}
+    if member.measured is not None or member.scattered:
+        coords["measured"] = "gene", member.marks()
     return xr.Dataset(
-        {"expression": (("obs", "gene"), member.values)}, {"obs": member.obs} | metadata
+        {"expression": (("obs", "gene"), member.values)}, {"obs": member.obs} | coords
     )

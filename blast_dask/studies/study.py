@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.naming import safe_column_names
 from blast_dask.inputs.source import numbered, text_labels
+from blast_dask.model.covariates import Covariates
+from blast_dask.store.absent_genes import PartlyMeasured
 from blast_dask.store.arrays import StoredArray, behind
 
 Array: TypeAlias = NDArray[Any] | StoredArray | da.Array
@@ -24,13 +26,36 @@ Labels: TypeAlias = NDArray[np.object_]
 
 @dataclass(frozen=True)
 class Study:
-    """One study: samples by genes. `genes` is None if it came without labels."""
+    """One study: samples by genes. `genes` is None if it came without labels.
+
+    Attributes
+    ----------
+    measured
+        Marks the genes that it has; None if it has all. The others are NaN.
+    scattered
+        Whether the genes that it has may have gaps. Otherwise NaN among them is an error.
+    """
 
     name: str
     values: Array
     genes: Labels | None
     obs: Labels
     metadata: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    measured: NDArray[np.bool_] | None = None
+    scattered: bool = False
+    covariates: Covariates | None = None
+
+    @property
+    def covariate_count(self) -> int:
+        return 0 if self.covariates is None else len(self.covariates.terms)
+
+    @property
+    def needs_cleaning(self) -> bool:
+        return self.scattered or self.covariate_count > 0
+
+    def marks(self) -> NDArray[np.bool_]:
+        """`measured`, also if it has all genes."""
+        return np.ones(self.values.shape[1], bool) if self.measured is None else self.measured
 
     def lazy(self) -> da.Array:
         return (
@@ -42,9 +67,21 @@ class Study:
         assert self.genes is not None
         if np.array_equal(self.genes, genes):
             return self
-        columns = pd.Index(self.genes).get_indexer(genes)
-        values = self.values if isinstance(self.values, np.ndarray) else self.lazy()
-        return replace(self, values=values[:, columns], genes=genes)
+        return self.with_columns(pd.Index(self.genes).get_indexer(genes), genes)
+
+    def with_columns(self, columns: NDArray[np.intp], genes: Labels) -> "Study":
+        """The study on the genes at these positions, which have these labels."""
+        values, count = self.values, len(columns)
+        if not np.array_equal(columns, np.arange(count)):
+            values = (values if isinstance(values, np.ndarray) else self.lazy())[:, columns]
+        elif isinstance(values, PartlyMeasured):
+            values = values.first_genes(count)
+        elif isinstance(values, StoredArray):
+            values = PartlyMeasured(values, np.ones(count, bool))
+        else:
+            values = values[:, :count]
+        measured = None if self.measured is None else self.measured[columns]
+        return replace(self, values=values, genes=genes, measured=measured)
 
 
 def as_study(name: str, value: Any) -> Study:
@@ -53,8 +90,11 @@ def as_study(name: str, value: Any) -> Study:
         if "expression" not in value.data_vars:
             raise BlastError(f"Study {name!r} has no variable 'expression'. Pass the array itself.")
         value = value["expression"]
-    genes, obs, metadata = None, None, dict[str, Any]()
+    genes, obs, metadata, measured = None, None, dict[str, Any](), None
     if isinstance(value, xr.DataArray) and value.ndim == 2:
+        marks = value.coords.get("measured")
+        if marks is not None and marks.dims == ("gene",) and marks.dtype == bool:
+            measured = marks.to_numpy()
         value, genes, obs, metadata = _from_xarray(value)
     elif isinstance(value, pd.DataFrame):
         is_numbered = value.columns.equals(pd.RangeIndex(value.shape[1]))
@@ -67,7 +107,8 @@ def as_study(name: str, value: Any) -> Study:
             f"{some_of(index[index.duplicated()].unique())}. "
             "Make them unique, or let prepare merge them."
         )
-    return Study(name, values, genes, numbered(values.shape[0]) if obs is None else obs, metadata)
+    obs = numbered(values.shape[0]) if obs is None else obs
+    return Study(name, values, genes, obs, metadata, measured)
 
 
 def _from_xarray(array: xr.DataArray) -> tuple[Any, Labels | None, Labels | None, dict[str, Any]]:

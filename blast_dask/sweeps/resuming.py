@@ -20,17 +20,22 @@ from blast_dask.sweeps.watching import same_checksums
 
 def recipe(studies: Studies, settings: Mapping[str, Any]) -> dict[str, Any]:
     """All that a user chose and that decides the result, apart from the values of the data."""
-    labels = [studies.genes, *(member.obs for member in studies.members)]
+    labels = [studies.whole.genes, *(member.obs for member in studies.members)]
     metadata = [
         {name: list(map(str, np.asarray(values).tolist())) for name, values in m.metadata.items()}
         for m in studies.members
     ]
-    return dict(settings) | {
-        "version": __version__,
-        "studies": [[m.name, *m.values.shape, str(m.values.dtype)] for m in studies.members],
-        "labels": fingerprint(["\0".join(each) for each in labels]),
-        "sample metadata": fingerprint(metadata),
-    }
+    gaps = [[m.scattered, np.packbits(m.marks()).tobytes().hex()] for m in studies.whole.members]
+    return (
+        dict(settings)
+        | {
+            "version": __version__,
+            "studies": [[m.name, *m.values.shape, str(m.values.dtype)] for m in studies.members],
+            "labels": fingerprint(["\0".join(each) for each in labels]),
+            "sample metadata": fingerprint(metadata),
+        }
+        | ({"gaps": fingerprint(gaps)} if studies.has_gaps else {})
+    )
 
 
 class InputFiles:

@@ -50,10 +50,12 @@ class Approach:
     layout: Layout
 
 
-def choose_layout(studies: Studies, most_bytes: int, on_cluster: bool) -> Layout:
+def choose_layout(
+    studies: Studies, most_bytes: int, on_cluster: bool, wide: bool | None = None
+) -> Layout:
     """Slabs of whole chunks and at most `most_bytes`; studies that forbid it are copied."""
     arrays, itemsize = studies.arrays, np.dtype(studies.dtype).itemsize
-    wide = is_wide(studies.sizes, len(studies.genes))
+    wide = is_wide(studies.sizes, len(studies.genes)) if wide is None else wide
     axis, lengths, copied = int(wide), [], []
     for group in [arrays] if wide else [[array] for array in arrays]:
         size, across = group[0].shape[axis], sum(array.shape[1 - axis] for array in group)
@@ -70,6 +72,16 @@ def choose_layout(studies: Studies, most_bytes: int, on_cluster: bool) -> Layout
         # Otherwise every sweep would send all of it to the workers at once.
         copied = [copy or here for copy, here in zip(copied, in_memory, strict=True)]
     return Layout(wide, lengths, copied)
+
+
+def whole_layout(studies: Studies, cuts: Sequence[Cut], on_cluster: bool) -> Layout:
+    """For all genes, given the cuts of the common ones: slabs no larger, unless chunks are."""
+    axis, whole = cuts[0].axis, studies.whole
+    lines = max(cut.length * sum(a.shape[1 - axis] for a in cut.arrays) for cut in cuts)
+    bands = [chunk_shape(array)[axis] * array.shape[1 - axis] for array in whole.arrays]
+    values = max(lines, sum(bands) if axis else max(bands))
+    most = np.clip(values * np.dtype(whole.dtype).itemsize, PANEL_BYTES // 4, LARGEST_SLAB_BYTES)
+    return choose_layout(whole, int(most), on_cluster, wide=bool(axis))
 
 
 def chunk_shape(array: Array) -> Sequence[int]:

@@ -19,22 +19,32 @@ from numpy.typing import NDArray
 from blast_dask.runtime.execution import Bulky, Executor
 from blast_dask.store.arrays import StoredArray, read_in_turn
 from blast_dask.studies.study import Array
+from blast_dask.sweeps.cleaning import Cleaner
 from blast_dask.sweeps.watching import Watch
 
 T = TypeVar("T")
+# What a task needs of a cut: its axis, its stored arrays, its watch and its cleaners.
+_Source = tuple[int, Sequence[StoredArray | None], Watch | None, Sequence[Cleaner | None]]
 
 
 @dataclass(frozen=True)
 class Cut:
     """Arrays that are cut alike along one axis, into slabs of `length`.
 
-    With a `watch`, a task that reads other values than it expects raises.
+    With a `watch`, a task that reads other values than it expects raises. `cleaners` go with
+    the first arrays, and change each of their blocks before a kernel sees it.
     """
 
     arrays: Sequence[Array]
     axis: int
     length: int
     watch: Watch | None = None
+    cleaners: Sequence[Cleaner | None] = ()
+
+    def only(self, position: int) -> "Cut":
+        """One of the arrays, still cleaned. The checksums were those of all, and are left out."""
+        cleaners = self.cleaners[position : position + 1]
+        return Cut([self.arrays[position]], self.axis, self.length, None, cleaners)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -95,6 +105,7 @@ class Slabs:
     stored: Sequence[StoredArray | None]
     pieces: Sequence[Any]
     watch: Watch | None = None
+    cleaners: Sequence[Cleaner | None] = ()
     dtype: Any = None
 
     def __iter__(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
@@ -115,14 +126,21 @@ class Slabs:
     def _block(self, position: int, span: slice, given: Any) -> NDArray[Any]:
         block = np.asarray(given)
         is_own = self.stored[position] is not None
+        cleaner = self.cleaners[position] if position < len(self.cleaners) else None
+        dtype = self.dtype
+        if cleaner is not None and dtype is None:
+            dtype = np.result_type(block.dtype, np.float32)
         if self.watch is not None:
             contiguous = np.ascontiguousarray(block)
             self.watch.see(position, span, contiguous)
-            if self.dtype is not None:
+            if dtype is not None:
                 block, is_own = contiguous, is_own or contiguous is not block
-        if self.dtype is None:
+        if dtype is None:
             return block
-        return np.array(block, self.dtype, order="C", copy=None if is_own else True)
+        block = np.array(block, dtype, order="C", copy=None if is_own else True)
+        if cleaner is not None:
+            cleaner(block, span)
+        return block
 
 
 def map_slabs(
@@ -145,8 +163,8 @@ def map_slabs(
         upstream.update(each.lazy_blocks[0])
     needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
     sources = [
-        (each.axis, [a if isinstance(a, StoredArray) else None for a in each.arrays], each.watch)
-        for each in cuts
+        (c.axis, [a if isinstance(a, StoredArray) else None for a in c.arrays], c.watch, c.cleaners)
+        for c in cuts
     ]
     graph = cull(upstream, needed)[0] if needed else None
     task = Bulky(partial(_run_kernel, kernel, sources))
@@ -155,13 +173,13 @@ def map_slabs(
 
 def _run_kernel(
     kernel: Callable[[Slabs], T],
-    sources: Sequence[tuple[int, Sequence[StoredArray | None], Watch | None]],
+    sources: Sequence[_Source],
     cut: int,
     spans: Sequence[slice],
     *pieces: Any,
 ) -> T:
-    axis, stored, watch = sources[cut]
-    return kernel(Slabs(cut, axis, spans, stored, pieces, watch and watch.fresh()))
+    axis, stored, watch, cleaners = sources[cut]
+    return kernel(Slabs(cut, axis, spans, stored, pieces, watch and watch.fresh(), cleaners))
 
 
 def _along(axis: int, span: slice) -> tuple[slice, ...]:

@@ -7,15 +7,17 @@ from functools import partial
 from typing import TypeVar
 
 from blast_dask.errors import BlastError
+from blast_dask.model.cleaning import Trend
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.standardize import Moments, NotFinite, standardize
 from blast_dask.model.sums import add, sum_of
-from blast_dask.runtime.execution import Executor
+from blast_dask.runtime.execution import Executor, current_client
 from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.gathering import Studies
 from blast_dask.sweeps.checkpoints import Checkpoints
+from blast_dask.sweeps.cleaning import Cleaner, placed, trend_sums
 from blast_dask.sweeps.rechunking import readable_arrays
-from blast_dask.sweeps.slab_sizes import Layout
+from blast_dask.sweeps.slab_sizes import Layout, whole_layout
 from blast_dask.sweeps.slabs import Cut, Slabs, map_slabs
 from blast_dask.sweeps.task_shares import share_out, task_count
 from blast_dask.sweeps.watching import Digest, Watch
@@ -26,18 +28,48 @@ T = TypeVar("T")
 class Sweeper:
     """Runs sweeps over the studies.
 
+    Kernels see the genes that all studies have, with gaps filled by the gene's mean in the study
+    and covariates taken out, unless the sweeper is `raw`. For tall data that takes one more read.
+
     The first whole sweep also records checksums of the data, for a resumed run to compare. Later
     sweeps compare them too, except on local files, whose times tell more cheaply of a change.
     """
 
     def __init__(
-        self, studies: Studies, cuts: Sequence[Cut], executor: Executor, checkpoints: Checkpoints
+        self,
+        studies: Studies,
+        cuts: Sequence[Cut],
+        executor: Executor,
+        checkpoints: Checkpoints,
+        *,
+        raw: bool = False,
     ) -> None:
-        self.studies, self.cuts, self.executor = studies, cuts, executor
-        self.checkpoints = checkpoints
+        self.studies, self._cuts, self.executor = studies, cuts, executor
+        self.checkpoints, self.is_wide = checkpoints, cuts[0].axis == 1
+        self._needs_cleaners = not raw and any(m.needs_cleaning for m in studies.members)
         self._needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, cuts))
         if (known := checkpoints.load("digest")) is not None:
             self._expect(known)
+
+    @property
+    def cuts(self) -> Sequence[Cut]:
+        if self._needs_cleaners:
+            self._needs_cleaners = False
+            found = self._cleaners()
+            groups = [found] if self.is_wide else [[each] for each in found]
+            self._cuts = [replace(c, cleaners=g) for c, g in zip(self._cuts, groups, strict=True)]
+        return self._cuts
+
+    @contextmanager
+    def open_whole(self) -> Iterator["Sweeper"]:
+        """A sweeper over the raw values of all genes, which are NaN where not measured."""
+        whole, executor, checkpoints = self.studies.whole, self.executor, self.checkpoints
+        if whole is self.studies:
+            yield Sweeper(whole, self._raw_cuts(), executor, checkpoints, raw=True)
+            return
+        layout = whole_layout(self.studies, self._cuts, current_client() is not None)
+        with readable_arrays(whole.arrays, layout, executor, checkpoints / "whole") as arrays:
+            yield Sweeper(whole, layout.cuts(arrays), executor, checkpoints / "whole", raw=True)
 
     def total(
         self,
@@ -59,9 +91,9 @@ class Sweeper:
                 return map_slabs(self.executor, label, kernel, cuts or self.cuts, shares, add)[0]
             digesting = partial(_digesting, kernel)
             result, digest = map_slabs(
-                self.executor, label, digesting, self._watched(), shares, add
+                self.executor, label, digesting, _watched(self.cuts), shares, add
             )[0]
-        self.checkpoints.save("digest", digest)
+        self.checkpoints.save("digest", digest | self._digest_of_whole())
         self._expect(digest)
         return result
 
@@ -75,21 +107,43 @@ class Sweeper:
 
     def digest(self) -> Digest:
         """The checksums of the data as they are now."""
-        parts = self.each(
-            "Checking the data", partial(_digesting, _only_read), cuts=self._watched()
-        )
-        return sum_of(digest for _, digest in parts)
+        cuts, kernel = _watched(self._raw_cuts()), partial(_digesting, _only_read)
+        shares = share_out(cuts, task_count(cuts))
+        parts = map_slabs(self.executor, "Checking the data", kernel, cuts, shares)
+        return sum_of(digest for _, digest in parts) | self._digest_of_whole()
 
-    def _watched(self) -> list[Cut]:
-        return [replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy)) for cut in self.cuts]
+    def _digest_of_whole(self) -> Digest:
+        """A resumed run must also notice a change in the genes that only the last sweep reads."""
+        if self.studies.uncut is None or self.checkpoints.folder is None:
+            return {}
+        with self.open_whole() as whole:
+            digest = whole.digest()
+        whole.checkpoints.save("digest", digest)
+        return {f"whole {cut}": checksums for cut, checksums in digest.items()}
+
+    def _raw_cuts(self) -> list[Cut]:
+        return [replace(cut, cleaners=()) for cut in self._cuts]
+
+    def _cleaners(self) -> list[Cleaner | None]:
+        cleaners = [Cleaner.of(study, member) for study, member in enumerate(self.studies.members)]
+        if self.is_wide:
+            return cleaners
+
+        def read() -> list[Trend | None]:
+            sums = self.total("Means", partial(trend_sums, self.studies.dtype, cleaners))
+            pairs = ((sums[study], size) for study, size in enumerate(self.studies.sizes))
+            return [None if each is None else Trend.of(each, size) for each, size in pairs]
+
+        trends = self.checkpoints.remember("trends", read)
+        return [c and replace(c, trend=t) for c, t in zip(cleaners, trends, strict=True)]
 
     def _expect(self, digest: Digest) -> None:
         self._needs_digest = False
-        self.cuts = [
+        self._cuts = [
             replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy, digest[str(index)]))
             if _may_change_unseen(cut)
             else cut
-            for index, cut in enumerate(self.cuts)
+            for index, cut in enumerate(self._cuts)
         ]
 
     @contextmanager
@@ -101,8 +155,9 @@ class Sweeper:
             member = self.studies.members[study]
             raise BlastError(
                 f"Study {member.name!r} has the value {value} at sample {member.obs[row]!r}, gene "
-                f"{self.studies.genes[column]!r}, and a fit needs finite numbers. Fill or drop "
-                "missing values first, for example with prepare(..., missing='mean')."
+                f"{self.studies.genes[column]!r}, and a fit needs finite numbers. If it was not "
+                "measured, pass missing='keep' with NaN in its place, or fill it with "
+                "prepare(..., missing='mean')."
             ) from None
 
 
@@ -119,11 +174,12 @@ def standardize_at(
     block: Matrix, study: int, row: int, column: int, center: bool, scale: bool
 ) -> Moments:
     """Standardize a block whose first value is at this row and column of a study."""
-    try:
+    with placed(study, row, range(column, column + block.shape[1])):
         return standardize(block, center, scale)
-    except NotFinite as error:
-        within_row, within_column, value = error.args
-        raise NotFinite(study, row + within_row, column + within_column, value) from None
+
+
+def _watched(cuts: Sequence[Cut]) -> list[Cut]:
+    return [replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy)) for cut in cuts]
 
 
 def _may_change_unseen(cut: Cut) -> bool:

@@ -57,7 +57,7 @@ class WideSide(Side[WideSolution]):
     def cut_with_whitening(self) -> Cut:
         (cut,) = self.sweeper.cuts
         extra = [] if self.whitening is None else [self.whitening[None, :]]
-        return Cut([*cut.arrays, *extra], cut.axis, cut.length, cut.watch) if extra else cut
+        return replace(cut, arrays=[*cut.arrays, *extra]) if extra else cut
 
     def compress_exactly(self, dtype: str) -> "WideCompression":
         def read() -> list[Matrix]:

@@ -1,0 +1,247 @@
+"""The prior and the point estimates for genes with gaps. `conjugate.py` is the complete case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blast_dask.model.conjugate import (
+    POOLED_SAMPLES,
+    SMALLEST_NOISE_SHARE,
+    Design,
+    Estimates,
+    Prior,
+    ratio_or_zero,
+    whitening_from,
+    without_own_pull,
+)
+from blast_dask.model.gap_posterior import GeneEquations, Regression
+from blast_dask.model.gibbs import Conditionals, fixed_point
+from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
+from blast_dask.model.streams import GeneStreams
+
+# A hundredth of a sample: least squares, yet finite for a gene with too few values.
+_FAINT_PRECISION = 0.01
+# Stands in where a study lacks a gene. Any number will do, and a large one is quick to draw.
+_UNUSED_DOF = 1000.0
+
+
+@dataclass(frozen=True)
+class GapTotals:
+    """Sums over genes, each weighted by the share of its values that were observed.
+
+    Attributes
+    ----------
+    genes, residual_variance, shared_signal
+        Σ1, ΣV and Σ‖b‖², for the least-squares shared loadings b.
+    study_variances, specific_signals
+        The last two in each study, for its specific loadings.
+    loading_grams, noise_grams
+        As in `Totals`, for the filled common genes that the scores came from.
+    """
+
+    genes: float
+    residual_variance: float
+    shared_signal: float
+    study_variances: Sequence[float]
+    specific_signals: Sequence[float]
+    loading_grams: Sequence[Matrix]
+    noise_grams: Sequence[Matrix]
+
+    def prior(self, design: Design, dof: float, variance: float) -> Prior:
+        parts = zip(design.specific_ranks, self.study_variances, self.specific_signals, strict=True)
+        return Prior(
+            dof,
+            variance,
+            ratio_or_zero(design.shared_rank * self.residual_variance, self.shared_signal),
+            [ratio_or_zero(rank * rest, signal) for rank, rest, signal in parts],
+            ratio_or_zero(self.shared_signal, design.shared_rank * self.genes),
+        )
+
+
+class LeastSquares:
+    """A block's least-squares fit, in the units that the prior speaks of.
+
+    Attributes
+    ----------
+    whitening
+        What each gene was divided by to get there; None unless the fit is whitened.
+    variance, study_variances
+        V, the mean square that is left over all studies, and in each.
+    """
+
+    def __init__(self, raw: GeneEquations, whiten: bool, per_study: bool) -> None:
+        fit = raw.regression(_FAINT_PRECISION, [_FAINT_PRECISION] * len(raw.studies))
+        squares, sizes = fit.residual_squares(), np.maximum(raw.sizes, 1)
+        left = raw.total(squares) / sizes
+        whole = raw.total([study.squares for study in raw.studies]) / sizes
+        self.whitening = whitening_from(np.stack([whole, left])) if whiten else None
+        unit = np.ones(raw.genes) if self.whitening is None else self.whitening
+        self.equations, self._per_study = raw.divided_by(self.whitening), per_study
+        self.variance, self._shared = left / unit**2, fit.shared / unit[:, None]
+        pairs = list(zip(raw.studies, squares, fit.specific, strict=True))
+        self.study_variances = [rest / s.sizes / unit[s.genes] ** 2 for s, rest, _ in pairs]
+        self._specific = [own / unit[s.genes, None] for s, _, own in pairs]
+        self._is_common = raw.total([1] * len(raw.studies)) == len(raw.studies)
+
+    def totals(self, multiple: float = 1) -> GapTotals:
+        """Each gene counts `multiple` times."""
+        weights = multiple * self.equations.sizes / self.equations.design.samples
+        variances, signals, loading_grams, noise_grams = [], [], [], []
+        for study, specific in enumerate(self._specific):
+            loadings, noise, share = self._as_scored(study)
+            variances.append(float(multiple * share @ self.study_variances[study]))
+            signals.append(float(multiple * share @ row_norms(specific)))
+            # Filling with the mean shrinks the loadings, and turns some of the signal into noise.
+            noise = share * (noise + (1 - share) * row_norms(loadings))
+            filled = loadings * (share * self._is_common[self._genes(study)])[:, None]
+            loading_grams.append(multiple * filled.T @ filled)
+            noise_grams.append(multiple * filled.T @ (filled * noise[:, None]))
+        overall = float(weights @ self.variance), float(weights @ row_norms(self._shared))
+        return GapTotals(weights.sum(), *overall, variances, signals, loading_grams, noise_grams)
+
+    def corrected_variance(self, totals: GapTotals) -> Matrix:
+        """V*, as in `GeneStatistics`. Only the common genes have pulled on the scores."""
+        equations, excess, free_share = self.equations, [], []
+        for study, each in enumerate(equations.studies):
+            weight = each.sizes / equations.sizes[each.genes]
+            _, borrowed, free = self._pull(totals, study)
+            excess.append(weight * borrowed)
+            free_share.append(weight * free)
+        return without_own_pull(self.variance, equations.total(excess), equations.total(free_share))
+
+    def noise_correction(self, totals: GapTotals, study: int) -> Matrix:
+        """V*/V in one study."""
+        variance, excess, free_share = self._pull(totals, study)
+        corrected = without_own_pull(variance, excess, free_share)
+        return np.divide(corrected, variance, out=np.ones_like(variance), where=variance > 0)
+
+    def _pull(self, totals: GapTotals, study: int) -> tuple[Matrix, Matrix, Matrix]:
+        loadings, variance, share = self._as_scored(study)
+        dual = loadings @ pseudo_inverse(totals.loading_grams[study])
+        pull = share * self._is_common[self._genes(study)]
+        leverage = np.minimum(np.einsum("jk,jk->j", dual, loadings) * pull, 1)
+        borrowed = np.einsum("jk,jk->j", dual @ totals.noise_grams[study], dual)
+        return variance, borrowed - leverage**2 * variance, (1 - leverage) ** 2
+
+    def _genes(self, study: int) -> Matrix:
+        return self.equations.studies[study].genes
+
+    def _as_scored(self, study: int) -> tuple[Matrix, Matrix, Matrix]:
+        """Loadings and noise in the units of the study's scores, and the share that is observed."""
+        design, each = self.equations.design, self.equations.studies[study]
+        loadings = np.hstack([self._shared[each.genes], self._specific[study]])
+        pooled, own = self.variance[each.genes], self.study_variances[study]
+        noise, share = own if self._per_study else pooled, each.sizes / design.sizes[study]
+        if not design.reweighted:
+            return loadings, noise, share
+        squares = np.maximum(each.sizes * own, SMALLEST_NOISE_SHARE * each.squares)
+        squares += POOLED_SAMPLES * pooled
+        weights = (each.sizes + POOLED_SAMPLES) / np.where(squares > 0, squares, np.inf)
+        return loadings * np.sqrt(weights)[:, None], noise * weights, share
+
+
+class GapConditionals(Conditionals):
+    """The Gibbs sampler's conditionals, where a study weighs in by the values that it has."""
+
+    def __init__(
+        self, equations: GeneEquations, prior: Prior, corrections: Sequence[Matrix] | None
+    ) -> None:
+        studies, rank = equations.studies, equations.design.shared_rank
+        self.conjugate = equations.posterior(prior)
+        self.prior, self.rank, self.start = prior, rank, self.conjugate.shared
+        parts, sizes = self.conjugate.parts, [study.sizes for study in studies]
+        if corrections is not None:
+            parts = equations.eliminated([_FAINT_PRECISION] * len(studies))
+            sizes = equations.free_sizes
+
+        def stacked(values: Sequence[Matrix], absent: float = 0) -> Matrix:
+            whole = np.full((len(studies), *values[0].shape[1:], equations.genes), float(absent))
+            for row, study, each in zip(whole, studies, values, strict=True):
+                row[..., study.genes] = np.moveaxis(each, 0, -1)
+            return whole
+
+        self.dof = stacked([prior.dof + np.maximum(1, each) for each in sizes], _UNUSED_DOF)
+        self.corrections = 1.0 if corrections is None else stacked(corrections)
+        self.products = stacked([part.products for part in parts])
+        self.rest = stacked([part.squares for part in parts])
+        self._measured = stacked([np.ones(1)] * len(studies))
+        grams = [part.gram for part in parts]
+        self._alike = all(len(gram) == 1 for gram in grams)
+        self.grams = np.concatenate(grams) if self._alike else stacked(grams)
+
+    def noise_chi_squares(self, streams: GeneStreams, sweeps: int) -> Matrix:
+        return np.stack([streams.chi_square_by_gene(dof, sweeps) for dof in self.dof], axis=1)
+
+    def gram_products(self, shared: Matrix) -> Matrix:
+        if self._alike:
+            return super().gram_products(shared)
+        return np.einsum("sklj,lj->skj", self.grams, shared)
+
+    def weighted_grams(self, weights: Matrix) -> Matrix:
+        if self._alike:
+            return super().weighted_grams(weights * self._measured)
+        return np.einsum("sklj,sj->klj", self.grams, weights)
+
+
+@dataclass(frozen=True)
+class GapEstimates:
+    """Point estimates, in which a study's arrays have only the genes that it has.
+
+    Attributes
+    ----------
+    estimates
+        With a noise variance for each study, also if it is pooled.
+    noise
+        The noise variance over all studies.
+    shared_error, specific_errors
+        The variance of a loading given the scores, averaged over the factors.
+    corrections
+        V*/V in each study, if the Gibbs sampler needs that.
+    """
+
+    estimates: Estimates
+    noise: Matrix
+    shared_error: Matrix
+    specific_errors: Sequence[Matrix]
+    corrections: Sequence[Matrix] | None
+
+    @classmethod
+    def of(
+        cls, fit: LeastSquares, prior: Prior, totals: GapTotals, per_study: bool, joint: bool
+    ) -> "GapEstimates":
+        equations, corrections = fit.equations, None
+        studies, sizes = equations.studies, np.maximum(equations.sizes, 1)
+        if per_study:
+            if joint:
+                corrections = [fit.noise_correction(totals, s) for s in range(len(studies))]
+            shared, stacked = fixed_point(GapConditionals(equations, prior, corrections))
+            own = [row[study.genes] for row, study in zip(stacked, studies, strict=True)]
+            noise = (
+                equations.total([s.sizes * v for s, v in zip(studies, own, strict=True)]) / sizes
+            )
+            posterior = weighted_posterior(equations, prior, noise, own)
+        else:
+            posterior = equations.posterior(prior)
+            if joint:
+                squares = sizes * fit.corrected_variance(totals)
+            else:
+                squares = np.maximum(equations.total(posterior.penalised_squares()), 0)
+            noise = (prior.dof * prior.variance + squares) / equations.noise_dof(prior, joint)
+            shared, own = posterior.shared, [noise[study.genes] for study in studies]
+        covariance = posterior.shared_covariance(noise)
+        return cls(
+            Estimates(shared, [part.specific(shared) for part in posterior.parts], own),
+            noise,
+            np.einsum("jkk->j", covariance) / max(1, shared.shape[1]),
+            [posterior.specific_error(study, covariance, v) for study, v in enumerate(own)],
+            corrections,
+        )
+
+
+def weighted_posterior(
+    equations: GeneEquations, prior: Prior, noise: Matrix, own_noise: Sequence[Matrix]
+) -> Regression:
+    """The regression in which each study counts by its precision."""
+    pairs = zip(equations.studies, own_noise, strict=True)
+    return equations.posterior(prior, [noise[study.genes] / own for study, own in pairs])

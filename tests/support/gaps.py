@@ -1,0 +1,95 @@
+"""Studies with gaps and covariates, and their fit written the plain way, one gene at a time."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import xarray as xr
+
+from support.fits import by_study, small_studies
+
+RANKS = {"shared_rank": 3, "specific_ranks": [2, 1, 2]}
+COVARIATES = ["age", "site"]
+
+
+def gappy_studies(samples, genes, *, absent=0.15, scattered=(0.15, 0, 0.3), effect=0.0, seed=1):
+    """DataArrays a, b and c with NaN, means far from 0, and the metadata age and site."""
+    random, studies = np.random.default_rng(seed), {}
+    lacks = random.random((3, genes)) < absent
+    lacks[0, lacks.all(0)] = False
+    arrays = small_studies(samples, genes, seed=seed)
+    for name, y, lacking, share in zip("abc", arrays, lacks, scattered, strict=True):
+        age, site = random.normal(60, 10, len(y)), random.choice(["x", "y", "z"], len(y))
+        columns = np.c_[(age - 60) / 10, site == "y", site == "z"]
+        y = y + effect * columns @ random.normal(size=(3, genes)) + random.normal(8, 1, genes)
+        y[random.random(y.shape) < share] = np.nan
+        y[:, lacking] = np.nan
+        coords = {
+            "obs": [f"{name}{i}" for i in range(len(y))],
+            "gene": [f"g{j}" for j in range(genes)],
+            "age": ("obs", age),
+            "site": ("obs", site),
+        }
+        studies[name] = xr.DataArray(y.astype("f4"), coords, ("obs", "gene"))
+    return studies
+
+
+def fixed_columns(study, covariates, center=True):
+    """The intercept, and the covariates about their means."""
+    table = pd.DataFrame({name: study[name].to_numpy() for name in covariates})
+    ones = np.ones((len(study), int(center)))
+    if not covariates:
+        return ones
+    columns = pd.get_dummies(table, drop_first=True).to_numpy(float)
+    return np.hstack([ones, columns - columns.mean(0)])
+
+
+def cleaned(studies, covariates=()):
+    """The common genes, filled with their means and less their covariates."""
+    common = np.all([study.notnull().any("obs") for study in studies.values()], axis=0)
+    arrays = []
+    for study in studies.values():
+        y, x = study.to_numpy().astype(float)[:, common], fixed_columns(study, covariates)[:, 1:]
+        y = np.where(np.isnan(y), np.nanmean(y, 0), y)
+        arrays.append(y - x @ np.linalg.lstsq(x, y)[0])
+    return arrays
+
+
+def gene_by_gene(fit, studies, gene, covariates=(), weights=(1, 1, 1)):
+    """One gene's regression on the matrix D of all studies, given a fit's scores and prior.
+
+    Its columns are the shared scores, and then each study's specific scores and fixed columns.
+    """
+    prior, settings = fit.attrs["prior"], fit.attrs["settings"]
+    shared, specific = by_study(fit, "shared_scores"), by_study(fit, "specific_scores")
+    ys, own, precisions, specific_columns = [], [], [prior["shared_precision"]] * 3, []
+    for s, study in enumerate(studies.values()):
+        y, x = study.to_numpy()[:, gene].astype(float), fixed_columns(study, covariates)
+        if settings["scale"] and (seen := ~np.isnan(y)).any():
+            y = y / np.sqrt(np.linalg.lstsq(x[seen], y[seen])[1] / (seen.sum() - x.shape[1]))
+        x = x[:, : x.shape[1] * settings["center"]]
+        rank = specific[s].shape[1]
+        specific_columns.append(len(precisions) + np.arange(rank))
+        precisions += [prior["specific_precisions"][s] * weights[s]] * rank + [0] * x.shape[1]
+        ys.append(y)
+        own.append(np.hstack([specific[s], x]))
+    whole = np.hstack([np.vstack(shared), scipy.linalg.block_diag(*own)])
+    y, origin = np.concatenate(ys), np.repeat(range(3), [len(each) for each in ys])
+    seen = ~np.isnan(y)
+    root = np.sqrt(np.array(weights, float))[origin][seen]
+    d, y = whole[seen] * root[:, None], y[seen] * root
+    inverse = np.linalg.pinv(d.T @ d + np.diag(precisions))
+    mean, flat = inverse @ d.T @ y, d[:, np.array(precisions) == 0]
+    return SimpleNamespace(
+        has=[seen[origin == s].any() for s in range(3)],
+        rows=[whole[origin == s] for s in range(3)],
+        mean=mean,
+        inverse=inverse,
+        specific_columns=specific_columns,
+        penalised_squares=y @ y - mean @ d.T @ y,
+        residuals=[((y - d @ mean) / root)[origin[seen] == s] for s in range(3)],
+        least_squares=np.sum((y - d @ np.linalg.lstsq(d, y)[0]) ** 2),
+        size=len(y) - (np.linalg.matrix_rank(flat) - len(set(origin[seen]))) * settings["center"],
+        dof=len(y) - np.linalg.matrix_rank(d),
+    )
