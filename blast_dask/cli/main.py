@@ -14,7 +14,7 @@ from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
 _COMMANDS = ("demo", "simulate", "prepare", "fit", "summary", "report", "network", "export")
-_RESUMABLE = ("fit",)
+_RESUMABLE = ("fit", "prepare")
 
 # A job may try again after a fault (75 is EX_TEMPFAIL); bad input would fail again.
 BAD_INPUT, BAD_USAGE, FAULT, INTERRUPTED = 1, 2, 75, 130

@@ -1,6 +1,7 @@
 """Match, normalise and select the genes of raw files, and write a studies store for a fit."""
 
 import argparse
+import csv
 import os
 import sys
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ HELP = "turn raw files into a studies store"
 _KEYWORDS = (
     *("group_by", "layer", "genes_in", "counts"),
     *("top_genes", "top_fraction", "rank_normal", "missing", "min_studies"),
+    *("samples", "exclude", "gene_names", "ignore_case", "log", "encoding"),
 )
 
 
@@ -25,8 +27,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "sources",
         nargs="+",
         metavar="[NAME=]PATH",
-        help="a study: .h5ad, Cell Ranger output, a text table, a folder of HTSeq files, "
-        "Parquet, .xlsx, .npy or Zarr",
+        help="a study: .h5ad, Cell Ranger output, a text table, Parquet, .xlsx, .rds, .npy, "
+        "Zarr, or a folder with each sample's output from salmon, kallisto, RSEM, STAR, GDC or "
+        "HTSeq",
     )
     add_output_options(parser, "the studies store to write")
     add_preparation_options(parser)
@@ -40,6 +43,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def add_preparation_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that `preparation_keywords` reads."""
     add = parser.add_argument_group("preparing raw files").add_argument
+    add("--samples", metavar="PATH", help="a sample sheet, whose columns become sample metadata")
     add("--group-by", metavar="COLUMN", help="split each file into studies by this sample metadata")
     add("--layer", metavar="NAME", help="the AnnData layer to read, or 'raw' (default: X)")
     add(
@@ -52,6 +56,20 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         default=None,
         help="the values are raw counts: scale each sample to 10,000 and take log1p",
+    )
+    flag: dict[str, Any] = {"action": "store_true", "default": None}
+    add("--log", **flag, help="the values are TPM or intensities: take log2(x + 1)")
+    add(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        metavar="LABEL",
+        help="samples or columns to leave out; SOURCE/LABEL holds for one source",
+    )
+    add("--gene-names", metavar="PATH", help="a table of two columns, from old gene label to new")
+    add("--ignore-case", **flag, help="match genes whose labels differ only in case")
+    add(
+        "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1251"
     )
     add("--top-genes", type=int, metavar="N", help="keep the N most variable genes")
     add(
@@ -82,7 +100,11 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> None:
 
 def preparation_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `prepare` whose options were given."""
-    return given(args, *_KEYWORDS)
+    keywords = given(args, *_KEYWORDS)
+    if "exclude" in keywords:
+        # With commas between them too. A label that has one goes in double quotes.
+        keywords["exclude"] = [label for row in csv.reader(keywords["exclude"]) for label in row]
+    return keywords
 
 
 def parse_sources(arguments: list[str]) -> dict[str, str]:
@@ -105,9 +127,12 @@ def parse_sources(arguments: list[str]) -> dict[str, str]:
 
 def print_report(tree: "DataTree") -> None:
     """Print what preparing these studies decided, dropped, filled and merged."""
-    for line in tree.attrs.get("preparation", {}).get("report", ()):
-        encoding = sys.stdout.encoding or "utf-8"
-        print(line.encode(encoding, "backslashreplace").decode(encoding))
+    preparation, encoding = tree.attrs.get("preparation", {}), sys.stdout.encoding or "utf-8"
+    # A terminal has just shown the warnings.
+    shown = preparation.get("warnings", ()) if sys.stdout.isatty() and sys.stderr.isatty() else ()
+    for line in preparation.get("report", ()):
+        if line not in shown:
+            print(line.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def run(args: argparse.Namespace) -> None:

@@ -2,6 +2,8 @@
 
 import bz2
 import gzip
+import hashlib
+import json
 import lzma
 import os
 import zipfile
@@ -19,10 +21,12 @@ from blast_dask.store.location import Location, StorageOptions, redact
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+# What object stores, SFTP and memory give. HTTP's Last-Modified is too coarse to go by.
+_VERSION_MARKS = ("ETag", "etag", "generation", "md5Hash", "mtime", "created")
 _DECODING_ERRORS = (
     *(OSError, EOFError, ValueError, LookupError, TypeError, SyntaxError),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile),
@@ -61,9 +65,16 @@ class File:
         return "://" not in self.address
 
     @property
+    def name(self) -> str:
+        """The last part of the path. Only on the web does a question mark start a query."""
+        is_web = self.address.startswith(("http://", "https://"))
+        is_host = not self.is_local and self.address.count("/") == 2
+        return Path(redact(self.address) if is_web or is_host else self.address).name
+
+    @property
     def stem(self) -> str:
         """The name without its format's and compression's suffixes."""
-        name = Path(redact(self.address)).name
+        name = self.name
         if name.lower().endswith(_COMPRESSED_SUFFIXES):
             name = Path(name).stem
         suffix = Path(name).suffix
@@ -94,6 +105,29 @@ class File:
         system, path = self._resolve()
         return int(system.size(path))
 
+    def version(self) -> list[str] | None:
+        """Marks that change with the content, of every file in a folder. None if there are none."""
+        if self.is_local:
+            walked = os.walk(self.address, followlinks=True)
+            paths = [os.path.join(root, name) for root, _, names in walked for name in names]
+            stats = ((p, os.stat(p)) for p in sorted(paths or [self.address]) if os.path.exists(p))
+            return [f"{p} {s.st_size} {s.st_mtime_ns} {s.st_ctime_ns}" for p, s in stats]
+        system, path = self._resolve()
+        found = system.find(path, detail=True) if self.is_folder() else {path: system.info(path)}
+        marks = {name: [info.get(mark) for mark in _VERSION_MARKS] for name, info in found.items()}
+        if not marks or not all(map(any, marks.values())):
+            return None
+        return [f"{name} {found[name].get('size')} {marks[name]}" for name in sorted(found)]
+
+    def start(self, count: int) -> bytes:
+        """The first bytes of the content, decompressed."""
+        with reading(self.label, "a compressed file"), self.open_decompressed() as stream:
+            return stream.read(count)
+
+    def is_compressed(self) -> bool:
+        with self.open() as stream:
+            return stream.read(8).startswith(tuple(_DECOMPRESSORS))
+
     def open(self) -> IO[bytes]:
         if self.is_local:
             return open(self.address, "rb")
@@ -118,6 +152,10 @@ class File:
         if self.is_local:
             return fsspec.filesystem("file"), os.path.realpath(self.address)
         return fsspec.url_to_fs(self.address, **self.options)
+
+
+def fingerprint(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 @contextmanager

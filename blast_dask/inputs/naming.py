@@ -91,12 +91,6 @@ def safe_column_names(columns: Sequence[str], also_taken: Sequence[str] = ()) ->
     return [unique[at] for at in range(len(names))]
 
 
-def natural_order(text: str) -> list[Any]:
-    """A sort key that puts batch2 before batch10."""
-    parts = re.split(r"([0-9]{1,18})", text)
-    return [[int(part) if at % 2 else part for at, part in enumerate(parts)], text]
-
-
 def _shortened(name: str) -> str:
     return name.encode()[:150].decode(errors="ignore")
 

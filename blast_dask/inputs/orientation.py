@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.report import Report
@@ -24,9 +24,16 @@ _OTHER = {"rows": "columns", "columns": "rows"}
 
 
 def orient(
-    sources: Mapping[str, Source], genes_in: str | None, known: Labels | None, report: Report
+    sources: Mapping[str, Source],
+    genes_in: str | None,
+    known: Labels | None,
+    listed: Iterable[Labels],
+    report: Report,
 ) -> None:
-    """Set `genes_in` of every source, from the best evidence, or ask for it."""
+    """Set `genes_in` of every source, from the best evidence, or ask for it.
+
+    `known` is the genes of the training data, and `listed` the columns of the sample sheet.
+    """
     reasons, doubts = {}, []
 
     def decide(name: str, axis: str | None, reason: str) -> None:
@@ -64,8 +71,10 @@ def orient(
             by_heading(name)
         for name in reasons.keys() & open_ones.keys():
             genes |= _labels(sources[name], sources[name].genes_in)
+        ids = {_r_blind(label) for column in listed for label in column}
         for name, source in open_ones.items():
             decide(name, _by_known_genes(source, genes), "whose labels are genes of the others")
+            decide(name, _by_sheet(source, ids), "since the sample sheet has the other labels")
             if name not in reasons:
                 raise _unsure(source)
     report.say_of_each(
@@ -97,6 +106,16 @@ def _labels(source: Source, axis: str | None) -> set[str]:
 def _by_known_genes(source: Source, genes: set[str]) -> str | None:
     found = {axis: len(_labels(source, axis) & genes) for axis in _OTHER}
     return next((a for a in _OTHER if found[a] > _CLEAR_LEAD * found[_OTHER[a]]), None)
+
+
+def _r_blind(label: str) -> str:
+    return re.sub(r"^X(?=\d)|\W", "", label)
+
+
+def _by_sheet(source: Source, ids: set[str]) -> str | None:
+    labels = {axis: set(map(_r_blind, _labels(source, axis))) if ids else set() for axis in _OTHER}
+    listed = [axis for axis, own in labels.items() if 2 * len(own & ids) > len(own)]
+    return _OTHER[listed[0]] if len(listed) == 1 else None
 
 
 def _by_overlap(source: Source, repeated: set[str]) -> str | None:

@@ -36,12 +36,15 @@ class Report:
         for name, remark in remarks:
             names[remark].append(name)
             self._sections["notes"].setdefault(name, []).append(redact(remark))
+        first = len(self._lines)
         for remark, group in list(names.items())[:_MOST_LINES_OF_A_KIND]:
             more = f" and {len(group) - 5} more" if len(group) > 5 else ""
-            self.say(f"{', '.join(group[:5])}{more}: {remark}.", doubt=doubt)
+            self.say(f"{', '.join(group[:5])}{more}: {remark}.")
         if len(names) > _MOST_LINES_OF_A_KIND:
             left = len(names) - _MOST_LINES_OF_A_KIND
             self.say(f"{counted(left, 'more such note')} in attrs['preparation']['notes'].")
+        if doubt and names:
+            self.doubts.append(" ".join(self._lines[first:]))
 
     def record(self, section: str, key: str, value: Any) -> None:
         self._sections[section][key] = value
@@ -54,7 +57,7 @@ class Report:
         return some_of(str(label)[:40] for label in labels)
 
     def as_json(self) -> dict[str, Any]:
-        return {"report": list(self._lines), **self._sections}
+        return {"report": list(self._lines), "warnings": list(self.doubts), **self._sections}
 
 
 def counted(count: int, noun: str) -> str:

@@ -13,7 +13,7 @@ from blast_dask.store.formats import FIT, STUDIES, read_attrs, read_finished
 from blast_dask.store.location import Location, StorageOptions
 
 LIBRARY_SIZE = 10_000
-_RECORDED_IF_USED = ("min_studies",)
+_RECORDED_IF_USED = ("min_studies", "ignore_case", "log")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Settings:
     library_size: float = LIBRARY_SIZE
     unlabelled_genes: int | None = None
     min_studies: int | None = None
+    ignore_case: bool = False
+    log: bool = False
 
     def checked(self) -> "Settings":
         settings = self._with_checked_selection()
@@ -45,8 +47,10 @@ class Settings:
     def _with_checked_selection(self) -> "Settings":
         require_choice("genes_in", self.genes_in, (None, "rows", "columns"))
         require_choice("missing", self.missing, ("mean", "drop", "error", "keep"))
-        require_choice("counts", self.counts, (True, False))
-        require_choice("rank_normal", self.rank_normal, (True, False))
+        for flag in ("counts", "rank_normal", "ignore_case", "log"):
+            require_choice(flag, getattr(self, flag), (True, False))
+        if self.counts and self.log:
+            raise BlastError("counts=True already takes logs. Leave out log=True (--log).")
         for name, value in (("group_by", self.group_by), ("layer", self.layer)):
             if value is not None and not (isinstance(value, str) and value):
                 raise BlastError(f"{name}={value!r:.60} is not valid. Give one name, as text.")
@@ -103,7 +107,7 @@ class Template:
     def adopted_by(self, given: Settings) -> Settings:
         """The training data's transform, with the new keywords that describe the files."""
         own = self.settings
-        for name in ("counts", "rank_normal", "top_genes", "top_fraction"):
+        for name in ("counts", "log", "rank_normal", "top_genes", "top_fraction"):
             value = getattr(given, name)
             if value and value != getattr(own, name):
                 raise BlastError(
@@ -115,6 +119,7 @@ class Template:
             group_by=given.group_by,
             layer=given.layer or own.layer,
             genes_in=given.genes_in,
+            ignore_case=given.ignore_case or own.ignore_case,
             missing=own.missing if given.missing == "mean" else given.missing,
             # The genes are chosen already, so each new study keeps all that it has.
             min_studies=given.min_studies or (own.min_studies and 1),

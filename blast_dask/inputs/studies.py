@@ -13,12 +13,18 @@ from blast_dask.inputs.matrices.bands import Matrix, SomeRows
 from blast_dask.inputs.matrices.workspace import Workspace
 from blast_dask.inputs.naming import (
     check_study_count,
-    natural_order,
     safe_column_names,
     safe_study_names,
 )
 from blast_dask.inputs.report import Report, counted
-from blast_dask.inputs.source import Labels, Source, numbered, text_labels
+from blast_dask.inputs.source import (
+    Labels,
+    Source,
+    natural_order,
+    numbered,
+    plain_values,
+    text_labels,
+)
 from blast_dask.store.formats import check_study_names
 
 # For each value of the `group_by` column, the ascending positions of its samples.
@@ -27,12 +33,16 @@ Groups: TypeAlias = dict[str, NDArray[np.intp]]
 
 @dataclass(frozen=True)
 class Study:
-    """Raw samples by genes. `origin` is the name of the source, which studies may share."""
+    """Raw samples by genes. `origin` is the name of the source, which studies may share.
+
+    `categorical` names the metadata that are numbers, but stand for categories.
+    """
 
     origin: str
     matrix: Matrix
     obs: Labels
     metadata: dict[str, NDArray[Any]]
+    categorical: tuple[str, ...] = ()
 
     def restricted(self, rows: NDArray[np.intp], matrix: Matrix | None = None) -> "Study":
         """These samples only. `matrix` is their values, if those have been copied out."""
@@ -60,8 +70,9 @@ def make_studies(
     remarks: list[tuple[str, str]] = []
     for name, source in sources.items():
         whole = _whole_study(name, source, turned.get(name, source.matrix), remarks)
+        kept = source.samples.kept(source.sample_count)
         if group_by is None:
-            studies.append((name, whole))
+            studies.append((name, whole.restricted(kept) if len(kept) < len(whole.obs) else whole))
             continue
         values, rows = list(groups[name]), list(groups[name].values())
         names = safe_study_names([f"{name}_{v}" if len(sources) > 1 else v for v in values])
@@ -70,7 +81,7 @@ def make_studies(
         made = f"{counted(len(names), 'study')} ({some_of(names, 5)})"
         remarks.append((name, f"split by {group_by!r} into {made}"))
         report.record("groups", name, dict(zip(names, values, strict=True)))
-        ungrouped = np.delete(whole.obs, np.concatenate(rows))
+        ungrouped = whole.obs[np.setdiff1d(kept, np.concatenate(rows), assume_unique=True)]
         if len(ungrouped):
             some = report.record_labels("ungrouped_samples", name, ungrouped)
             dropped = f"dropped {counted(len(ungrouped), 'sample')} with no {group_by!r} ({some})"
@@ -91,16 +102,19 @@ def _whole_study(
 ) -> Study:
     columns = list(source.samples.metadata)
     safe = safe_column_names(columns)
-    metadata = dict(zip(safe, map(_plain_values, source.samples.metadata.values()), strict=True))
+    metadata = dict(zip(safe, map(plain_values, source.samples.metadata.values()), strict=True))
     renamed = [f"{old} to {new}" for old, new in zip(columns, safe, strict=True) if old != new]
     if renamed:
         remarks.append((name, f"renamed sample metadata ({some_of(renamed)})"))
     if source.genes_in == "rows" and source.rows.metadata and source.kind != "DataArray":
         remarks.append((name, f"left out the annotation ({some_of(source.rows.metadata, 6)})"))
-    elif columns and source.kind in ("table", "DataFrame", "Parquet table"):
-        remarks.append((name, f"took {some_of(columns, 6)} as sample metadata, not genes"))
-    labels = source.samples.labels
-    return Study(name, matrix, numbered(matrix.shape[0]) if labels is None else labels, metadata)
+    labels = numbered(matrix.shape[0]) if source.samples.labels is None else source.samples.labels
+    categorical = tuple(
+        new
+        for new, values in zip(safe, source.samples.metadata.values(), strict=True)
+        if getattr(values, "dtype", None) == "category" and metadata[new].dtype != object
+    )
+    return Study(name, matrix, labels, metadata, categorical)
 
 
 def _groups(source: Source, column: str) -> Groups:
@@ -109,31 +123,14 @@ def _groups(source: Source, column: str) -> Groups:
     if column not in metadata:
         raise BlastError(
             f"{source.place} has no sample metadata {column!r} to group by; it has "
-            f"{some_of(metadata, 12) or 'none'}. Correct group_by (--group-by)."
+            f"{some_of(metadata, 12) or 'none'}. Correct group_by (--group-by), or give a sample "
+            "sheet that has it (--samples)."
         )
     values = text_labels(metadata[column])
+    if source.samples.ignored is not None:
+        values[source.samples.ignored] = ""
     positions = pd.Series(values, dtype=object).groupby(values).indices
     names = sorted((str(value) for value in positions if value != ""), key=natural_order)
     if not names:
         raise BlastError(f"{source.place} has no values in {column!r}. Group by another column.")
     return {name: np.asarray(positions[name]) for name in names}
-
-
-def _plain_values(values: Any) -> NDArray[Any]:
-    """Numbers, booleans or text. A gap is NaN among numbers, and empty among text."""
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
-        return values
-    column = pd.Series(values)
-    dtype = column.cat.categories.dtype if column.dtype == "category" else column.dtype
-    if dtype.kind not in "biuf":
-        return text_labels(column)
-    if dtype.kind != "f" and column.isna().any():
-        # Floats would round large whole numbers, such as ids.
-        is_exact = all(abs(int(value)) < 2**53 for value in column.dropna().unique())
-        return (
-            column.astype("Float64").to_numpy(float, na_value=np.nan)
-            if is_exact
-            else text_labels(column.astype(object))
-        )
-    plain = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
-    return column.to_numpy(plain, na_value=np.nan) if dtype.kind == "f" else column.to_numpy(plain)

@@ -9,22 +9,26 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from blast_dask.errors import BlastError
-from blast_dask.inputs.genes import GeneMap
+from blast_dask.inputs.genes.matching import GeneMap
 from blast_dask.inputs.matrices.bands import Block
-from blast_dask.inputs.matrices.workspace import Workspace, band_jobs
+from blast_dask.inputs.matrices.workspace import Workspace, add_by_study, band_jobs
 from blast_dask.inputs.settings import Settings
 from blast_dask.inputs.source import Labels
 from blast_dask.inputs.studies import Study
-from blast_dask.inputs.transform import Normalised
+from blast_dask.inputs.transform import Normalised, stored_values
 
-_NOT_COUNTS = (
-    "Give raw counts (in AnnData, often layer='counts' or 'raw'; round estimated counts), "
-    "or leave out counts=True (--counts)."
-)
+# log2 of 30 million. Counts, TPM and intensities go beyond it in any real sample.
+_LARGEST_LOG = 25
 _FAULTS = {
     "infinite": "is infinite or beyond float32, as after a log of zero. Mend it, or make it NaN.",
-    "negative": f"is negative, so it is no count. {_NOT_COUNTS}",
-    "fraction": f"is not a whole number, so it is no count. {_NOT_COUNTS}",
+    "negative": (
+        "is negative, so it is no count. Give raw counts (in AnnData, often layer='counts' or "
+        "'raw'). If the values are logs already, leave out counts=True (--counts)."
+    ),
+    "no log": (
+        "is negative, so it is no TPM or intensity. If the values are logs already, leave out "
+        "log=True (--log); if a background was subtracted, set negative values to zero."
+    ),
     "no count": (
         "is missing, and an empty cell among counts could mean zero or unknown. Write the zeros, "
         "or pass missing='drop' (--missing drop) to drop such genes, or 'keep' if unknown."
@@ -34,18 +38,37 @@ _FAULTS = {
 
 
 @dataclass(frozen=True)
+class RawValues:
+    """Of values that are to be logged: how many are not zero, or not whole, and the largest."""
+
+    nonzero: int = 0
+    fractions: int = 0
+    largest: float = 0
+
+    @property
+    def are_logs(self) -> bool:
+        """Estimated counts have fractions too, but some of them are large."""
+        return 2 * self.fractions > self.nonzero and self.largest <= _LARGEST_LOG
+
+    def __add__(self, other: "RawValues") -> "RawValues":
+        counts = (self.nonzero + other.nonzero, self.fractions + other.fractions)
+        return RawValues(*counts, max(self.largest, other.largest))
+
+
+@dataclass(frozen=True)
 class Moments:
     """For each gene of a study, over its observed values; and the samples that have none.
 
     `whole` says that every value is a whole number, zero or more.
     """
 
-    observed: NDArray[np.int64]
-    nonzero: NDArray[np.int64]
+    observed: NDArray[np.int32]
+    nonzero: NDArray[np.int32]
     mean: NDArray[np.float64]
     squares: NDArray[np.float64]
     empty_samples: NDArray[np.intp]
     whole: bool
+    raw: RawValues
 
     @property
     def variance(self) -> NDArray[np.float64]:
@@ -58,11 +81,11 @@ class Moments:
         """These genes at their `positions` among `count`; nothing is observed of the others."""
         if len(positions) == count:
             return self
-        spread = {}
+        spread: dict[str, Any] = {}
         for name in ("observed", "nonzero", "mean", "squares"):
             spread[name] = np.zeros(count, getattr(self, name).dtype)
             spread[name][positions] = getattr(self, name)
-        return replace(self, **spread)  # type: ignore[arg-type]
+        return replace(self, **spread)
 
     def __add__(self, other: "Moments") -> "Moments":
         """Pool by differences of means, which stays accurate when they dwarf the spread."""
@@ -75,6 +98,7 @@ class Moments:
             self.squares + other.squares + step**2 * self.observed * share,
             np.concatenate([self.empty_samples, other.empty_samples]),
             self.whole and other.whole,
+            self.raw + other.raw,
         )
 
 
@@ -82,9 +106,27 @@ class _BadValue(Exception):
     """Study, fault, row, column and value. Labels stay with the caller, who words the message."""
 
 
-def normalised(study: Study, genes: GeneMap, settings: Settings) -> Normalised:
+def normalised(
+    studies: Mapping[str, Study],
+    maps: Mapping[str, GeneMap],
+    genes: Mapping[str, NDArray[np.intp]],
+    settings: Settings,
+) -> dict[str, Normalised]:
+    """Each study's transformed values, on its `genes` among the matched ones."""
     total = settings.library_size if settings.counts else None
-    return Normalised(study.matrix, genes.targets, genes.is_gene, total)
+    matrices: dict[str, Normalised] = {}
+    last: dict[str, str] = {}
+    for name, study in studies.items():
+        sibling = last.get(study.origin)
+        if sibling is not None and np.array_equal(genes[name], genes[sibling]):
+            matrices[name] = matrices[sibling].on(study.matrix)
+        else:
+            own = maps[study.origin].onto(genes[name])
+            matrices[name] = Normalised(
+                study.matrix, own.targets, own.is_gene, total, adds_up=own.adds_up, log=settings.log
+            )
+        last[study.origin] = name
+    return matrices
 
 
 def survey(
@@ -94,26 +136,23 @@ def survey(
     settings: Settings,
     workspace: Workspace,
 ) -> dict[str, Moments]:
-    own = {origin: each.onto(each.listed) for origin, each in maps.items()}
-    matrices = {name: normalised(s, own[s.origin], settings) for name, s in studies.items()}
+    listed = {name: maps[study.origin].listed for name, study in studies.items()}
+    matrices = normalised(studies, maps, listed, settings)
     shared = (matrices, settings)
     try:
-        found = workspace.map("Checking", _survey_band, band_jobs(matrices), shared, _pool)[0]
+        found = workspace.map("Checking", _survey_band, band_jobs(matrices), shared, add_by_study)[
+            0
+        ]
     except _BadValue as error:
         name, fault, row, column, value = error.args[:5]
         study = studies[name]
-        origin = maps[study.origin]
-        gene = (genes[origin.listed] if fault == "missing" else origin.labels)[column]
+        gene = (genes[listed[name]] if fault == "missing" else maps[study.origin].labels)[column]
         shown = "" if np.isnan(value) else f" {value:.7g}"
         raise BlastError(
             f"Study {name!r}, sample {study.obs[row]!r}, gene {gene!r}: the value{shown} "
             f"{_FAULTS[fault]}"
         ) from None
-    return {n: found[n].placed(maps[s.origin].listed, len(genes)) for n, s in studies.items()}
-
-
-def _pool(left: dict[str, Moments], right: dict[str, Moments]) -> dict[str, Moments]:
-    return left | right | {name: left[name] + right[name] for name in left.keys() & right.keys()}
+    return {name: found[name].placed(listed[name], len(genes)) for name in studies}
 
 
 def _survey_band(
@@ -122,7 +161,7 @@ def _survey_band(
     matrix, settings = shared[0][name], shared[1]
 
     def refuse(block: Block, fault: str, test: Callable[[Any], Any], spared: Any = ()) -> None:
-        is_bad = test(block.data if sparse.issparse(block) else block)
+        is_bad = test(stored_values(block))
         if not is_bad.any():
             return
         places = block.tocoo().coords if sparse.issparse(block) else None
@@ -132,46 +171,75 @@ def _survey_band(
             raise _BadValue(name, fault, start + row, column, float(block[row, column]))
 
     raw = matrix.raw.read(start, stop)
-    refuse(raw, "infinite", np.isinf)
-    if settings.counts:
-        if settings.missing not in ("drop", "keep"):
+    values, takes_logs = stored_values(raw), settings.counts or settings.log
+    # Two quick passes clear most bands of every fault.
+    least, largest = values.min(initial=0), values.max(initial=0)
+    is_finite = bool(np.isfinite(least) and np.isfinite(largest))
+    if not is_finite:
+        refuse(raw, "infinite", np.isinf, () if settings.counts else matrix.not_genes)
+        if settings.counts and settings.missing not in ("drop", "keep"):
             refuse(raw, "no count", np.isnan, matrix.not_genes)
-        refuse(raw, "negative", lambda values: values < 0, matrix.not_genes)
-        refuse(raw, "fraction", lambda values: values > np.floor(values), matrix.not_genes)
-    block = matrix.apply(raw)
-    if settings.missing == "error":
+    if takes_logs and not least >= 0:
+        fault = "negative" if settings.counts else "no log"
+        refuse(raw, fault, lambda values: values < 0, matrix.not_genes)
+    sizes = matrix.library_sizes(raw) if settings.counts else None
+    block = matrix.apply(raw, sizes)
+    if settings.missing == "error" and not is_finite:
         refuse(block, "missing", np.isnan)
-    is_empty = matrix.library_sizes(raw) == 0 if settings.counts else _is_all_missing(block)
+    is_empty = _is_all_missing(block, is_finite) if sizes is None else sizes == 0
     if is_empty.any():
         block = block[np.flatnonzero(~is_empty)]
     measure = _sparse_moments if sparse.issparse(block) else _dense_moments
-    return {name: Moments(*measure(block), start + np.flatnonzero(is_empty), _is_whole(block))}
+    observed, nonzero, mean, squares = measure(block, is_finite)
+    moments = Moments(
+        *(observed.astype(np.int32), nonzero.astype(np.int32), mean, squares),
+        empty_samples=start + np.flatnonzero(is_empty),
+        whole=not takes_logs and _is_whole(block),
+        raw=_raw_values(raw, matrix.not_genes) if takes_logs else RawValues(),
+    )
+    return {name: moments}
+
+
+def _raw_values(raw: Block, not_genes: NDArray[np.intp]) -> RawValues:
+    if len(not_genes):
+        raw = raw[:, np.delete(np.arange(raw.shape[1]), not_genes)]
+    values = stored_values(raw).reshape(-1)
+    largest = float(np.fmax.reduce(values, initial=0))
+    if largest > _LARGEST_LOG:
+        return RawValues(largest=largest)
+    fractions = np.count_nonzero(values > np.floor(values))
+    return RawValues(int(np.count_nonzero(values > 0)), int(fractions), largest)
 
 
 def _is_whole(block: Block) -> bool:
-    values = block.data if sparse.issparse(block) else block
+    values = stored_values(block)
     # Most data give themselves away in their first values.
     return not any(((v < 0) | (v > np.floor(v))).any() for v in (values.flat[:256], values))
 
 
-def _is_all_missing(block: Block) -> NDArray[np.bool_]:
+def _is_all_missing(block: Block, is_finite: bool) -> NDArray[np.bool_]:
+    if is_finite:
+        return np.zeros(block.shape[0], bool)
     if not sparse.issparse(block):
         return np.isnan(block).all(axis=1)
     gaps = np.searchsorted(np.flatnonzero(np.isnan(block.data)), block.indptr)
     return np.diff(gaps) == block.shape[1]
 
 
-def _dense_moments(block: Block) -> tuple[Any, Any, Any, Any]:
-    missing, values = np.isnan(block), block.astype(np.float64)
-    values[missing] = 0
-    observed, nonzero = len(block) - missing.sum(axis=0), np.count_nonzero(values, axis=0)
-    mean = values.sum(axis=0) / np.maximum(observed, 1)
+def _dense_moments(block: Block, is_finite: bool) -> tuple[Any, Any, Any, Any]:
+    observed, values = np.full(block.shape[1], len(block)), block.astype(np.float64)
+    missing = None if is_finite else np.isnan(block)
+    if missing is not None:
+        values[missing] = 0
+        observed -= missing.sum(axis=0)
+    nonzero, mean = np.count_nonzero(values, axis=0), values.sum(axis=0) / np.maximum(observed, 1)
     values -= mean
-    values[missing] = 0
+    if missing is not None:
+        values[missing] = 0
     return observed, nonzero, mean, np.einsum("ij,ij->j", values, values)
 
 
-def _sparse_moments(block: Block) -> tuple[Any, Any, Any, Any]:
+def _sparse_moments(block: Block, is_finite: bool) -> tuple[Any, Any, Any, Any]:
     height, width = block.shape
     genes, values = block.indices.astype(np.intp), block.data.astype(np.float64)
     missing = np.isnan(values)

@@ -1,5 +1,8 @@
 """What is done to the values, as matrices that do it to each band as it is read."""
 
+import copy
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -21,6 +24,10 @@ class Normalised(Matrix):
         The columns that make up a library.
     library_size
         The total to scale counts to; None if the values are not counts.
+    adds_up
+        Whether repeats are summed. If not, they are averaged.
+    log
+        Whether to take log2(x + 1).
     """
 
     def __init__(
@@ -29,8 +36,11 @@ class Normalised(Matrix):
         targets: NDArray[np.intp],
         is_gene: NDArray[np.bool_],
         library_size: float | None,
+        *,
+        adds_up: bool,
+        log: bool,
     ) -> None:
-        self.raw, self._library_size = raw, library_size
+        self.raw, self._library_size, self._adds_up, self._log = raw, library_size, adds_up, log
         self.not_genes = np.flatnonzero(~is_gene)
         kept = np.flatnonzero(targets >= 0)
         columns = kept[np.argsort(targets[kept], kind="stable")].astype(np.int32)
@@ -39,7 +49,7 @@ class Normalised(Matrix):
         self._columns = None if np.array_equal(columns, np.arange(len(targets))) else columns
         self._starts = np.cumsum(repeats) - repeats if len(columns) > len(repeats) else None
         # A mean of repeats skips missing values, which sparse products cannot do.
-        needs_dense = self._starts is not None and library_size is None
+        needs_dense = self._starts is not None and not adds_up
         self.density = None if needs_dense else raw.density
 
     def bands(self) -> list[tuple[int, int]]:
@@ -53,20 +63,31 @@ class Normalised(Matrix):
         parts = [(start + a, start + b) for a, b in ranges(stop - start, height)]
         return stack([self.apply(self.raw.read(*part)) for part in parts])
 
-    def apply(self, raw: Block) -> Block:
+    def on(self, raw: Matrix) -> "Normalised":
+        """The same transform of other samples of the same source, sharing the large arrays."""
+        other = copy.copy(self)
+        other.raw, other.shape, other.grain = raw, (raw.shape[0], self.shape[1]), raw.grain
+        other.density = None if self.density is None else raw.density
+        return other
+
+    def apply(self, raw: Block, sizes: NDArray[np.float64] | None = None) -> Block:
+        """Transform raw rows. Their library `sizes` are worked out unless they are given."""
         block = raw if self._columns is None else take_columns(raw, self._columns)
         block = block if self.density is not None else dense(block)
         if self._starts is not None:
             block = self._merge(block, self._starts)
+        if self._log:
+            return _with_values(block, np.log1p(stored_values(block)) / np.float32(np.log(2)))
         if self._library_size is None:
             return block
-        sizes = self.library_sizes(raw)
+        sizes = self.library_sizes(raw) if sizes is None else sizes
         factors = (self._library_size / np.where(sizes > 0, sizes, 1)).astype(np.float32)
         if not sparse.issparse(block):
             scaled = np.multiply(block, factors[:, None], order="C")
             return np.log1p(scaled, out=scaled)
-        values = np.log1p(block.data * np.repeat(factors, np.diff(block.indptr)))
-        return sparse.csr_array((values, block.indices, block.indptr), block.shape)
+        values = np.repeat(factors, np.diff(block.indptr))
+        values *= block.data
+        return _with_values(block, np.log1p(values, out=values))
 
     def library_sizes(self, raw: Block) -> NDArray[np.float64]:
         sizes = _row_sums(raw)
@@ -77,7 +98,7 @@ class Normalised(Matrix):
         if sparse.issparse(block):
             parts = (np.ones(width), np.arange(width), np.append(starts, width))
             return (block @ sparse.csc_array(parts)).tocsr().astype(np.float32)
-        if self._library_size is not None:
+        if self._adds_up:
             return np.add.reduceat(block, starts, axis=1, dtype=np.float64).astype(np.float32)
         seen = ~np.isnan(block)
         sums = np.add.reduceat(np.where(seen, block, 0), starts, axis=1, dtype=np.float64)
@@ -100,7 +121,7 @@ class Filled(Matrix):
         if not sparse.issparse(block):
             return np.where(np.isnan(block), self._means, block)
         values = np.where(np.isnan(block.data), self._means[block.indices], block.data)
-        return sparse.csr_array((values, block.indices, block.indptr), block.shape)
+        return _with_values(block, values)
 
 
 class RankNormal(Matrix):
@@ -119,6 +140,16 @@ class RankNormal(Matrix):
         for first, last in ranges(len(values), max(1, BAND_VALUES // 8 // self.shape[1])):
             scores[first:last] = _normal_scores(values[first:last])
         return scores if self._fill else np.where(np.isnan(values), values, scores)
+
+
+def stored_values(block: Block) -> NDArray[np.float32]:
+    return block.data if sparse.issparse(block) else block
+
+
+def _with_values(block: Block, values: NDArray[Any]) -> Block:
+    if not sparse.issparse(block):
+        return values
+    return sparse.csr_array((values, block.indices, block.indptr), block.shape)
 
 
 def take_columns(block: Block, columns: NDArray[np.integer]) -> Block:
@@ -141,7 +172,8 @@ def _row_sums(block: Block) -> NDArray[np.float64]:
     if not sparse.issparse(block):
         sums = block.sum(axis=1, dtype=np.float64)
         return np.nansum(block, axis=1, dtype=np.float64) if np.isnan(sums).any() else sums
-    values = block.data.astype(np.float64)
-    values[np.isnan(values)] = 0
-    summed = sparse.csr_array((values, block.indices, block.indptr), block.shape)
-    return summed @ np.ones(block.shape[1])
+    sums, filled = np.zeros(block.shape[0]), np.flatnonzero(np.diff(block.indptr))
+    sums[filled] = np.add.reduceat(block.data, block.indptr[filled], dtype=np.float64)
+    if np.isnan(sums).any():
+        return _row_sums(_with_values(block, np.nan_to_num(block.data)))
+    return sums

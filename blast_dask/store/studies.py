@@ -1,6 +1,6 @@
 """The studies store: one samples-by-genes array for each study, on common genes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,18 +48,20 @@ class StudiesWriter:
         chunks: tuple[int, int],
         compress: bool = False,
         gaps: Gaps | None = None,
+        categorical: Collection[str] = (),
     ) -> StoredArray:
         """Write a study's labels, and return its empty array for tasks to fill.
 
         `metadata` holds numbers, booleans or strings under names that are safe as array names.
         If any study of the store has a gap, each needs `gaps`. The array then has only the
-        measured genes.
+        measured genes. `categorical` names the numbers that stand for categories.
         """
         self._names.append(name)
         self._tree.add_group(name)
         self._tree.write(f"{name}/obs", ["obs"], as_labels(obs))
         for column, values in metadata.items():
-            self._tree.write(f"{name}/{column}", ["obs"], values)
+            attrs = {"categorical": True} if column in categorical else None
+            self._tree.write(f"{name}/{column}", ["obs"], values, attrs=attrs)
         width, coordinates = self._genes, dict(metadata)
         if gaps is not None:
             width, coordinates["measured"] = int(gaps.measured.sum()), gaps.measured

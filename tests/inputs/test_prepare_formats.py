@@ -189,7 +189,8 @@ def test_samples_without_a_group_are_dropped_with_a_warning():
 
 def test_cell_ranger_ids_are_used_when_the_others_have_ids(tmp_path):
     by_id = FRAME.set_axis([f"ID{at}" for at in range(len(GENES))], axis=1)
-    tree = bd.prepare({"a": LABELLED["matrix market"](tmp_path), "b": by_id}, None)
+    with pytest.warns(bd.BlastWarning, match="duplicates"):
+        tree = bd.prepare({"a": LABELLED["matrix market"](tmp_path), "b": by_id}, None)
     assert tree["a"]["expression"].equals(tree["b"]["expression"])
 
 
@@ -204,6 +205,7 @@ def test_urls_are_read_and_their_secrets_are_not_kept(tmp_path, kind):
     assert "secret" not in str(tree.attrs)
 
 
+@pytest.mark.filterwarnings("ignore:.*samples are duplicates")
 def test_a_cluster_gives_the_same_store_from_small_graphs(tmp_path, client, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sizes, build = [], execution.build_graph

@@ -153,7 +153,7 @@ def test_missing_can_drop_or_stop(gappy):
 
 @pytest.mark.parametrize(
     ("value", "cause"),
-    [(-1, "negative"), (2.5, "not a whole"), (np.nan, "zero or unknown"), (1e39, "infinite")],
+    [(-1, "negative"), (np.nan, "zero or unknown"), (1e39, "infinite")],
 )
 @pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
 def test_what_cannot_be_a_count_is_refused_with_its_place(
@@ -204,7 +204,7 @@ def test_genes_named_two_ways_are_shown():
 
 
 def test_only_sparse_values_are_compressed(tmp_path):
-    sources = {"thin": np.eye(40), "full": RNG(0).normal(size=(40, 40))}
+    sources = {"thin": np.eye(40), "full": RNG(0).normal(0, 0.2, (40, 40))}
     tree = bd.prepare(sources, tmp_path / "s.zarr")
     for name in sources:
         path = behind(tree[name]["expression"].data).location.path

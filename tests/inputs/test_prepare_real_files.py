@@ -35,6 +35,7 @@ READERS = {
 
 
 @pytest.mark.parametrize("name", READERS)
+@pytest.mark.filterwarnings("ignore:.*look unlogged")
 def test_real_files_match_an_independent_reader(shared, name):
     path = shared / "data/formats" / name
     found, expected = bd.prepare({"a": path}, None)["a"]["expression"], READERS[name](path)
@@ -50,7 +51,12 @@ def test_a_series_matrix_without_rows_is_refused(shared):
 
 def test_array_platforms_are_matched_and_filled(shared):
     paths = sorted((shared / "data/ovarian").glob("*.tsv.gz"))
-    tree = bd.prepare(paths, None)
+    with pytest.warns(bd.BlastWarning) as caught:
+        tree = bd.prepare(paths, None)
+    lost, scales = (str(each.message) for each in caught)
+    assert "'GSE51088' keeps 1,620 of 8,211" in lost
+    assert "different scales" in scales
+    assert all(path.name.split(".")[0] in scales for path in paths)
     assert tree.sizes["gene"] == 1620
     raw = pd.read_table(paths[-1], index_col=0)[tree["gene"].values]
     np.testing.assert_allclose(tree["GSE8842"]["expression"], raw.fillna(raw.mean()), atol=1e-6)

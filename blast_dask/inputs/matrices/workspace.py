@@ -1,8 +1,9 @@
 """Passes over matrices as Dask graphs, and the two that rearrange them on disk."""
 
+import itertools
 import pickle
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -12,22 +13,46 @@ from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 from scipy import sparse
 
-from blast_dask.inputs.matrices.bands import BAND_VALUES, Block, Matrix, SomeRows, as_block, dense
-from blast_dask.inputs.matrices.tiles import Tile, Tiled, write_tile
+from blast_dask.inputs.matrices.bands import (
+    BAND_VALUES,
+    Block,
+    Matrix,
+    SomeRows,
+    as_block,
+    dense,
+    ranges,
+)
+from blast_dask.inputs.matrices.receipts import Receipts
+from blast_dask.inputs.matrices.tiles import Tile, Tiled, stacked, write_tile, write_tiles
 from blast_dask.runtime.execution import Bulky, Executor, current_client
 from blast_dask.store.location import Location
 
 _LARGEST_IN_GRAPH = 4 * 2**20
 # Reading each group's rows in place is cheaper than a copy, up to this many passes.
 _MOST_REREADS = 2
+_GROUPS_TO_A_BAND, _LONGEST_SPLIT = 100, 4
+# The folder of the receipts that hold only for the same inputs and settings.
+STEPS = "steps"
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """Where tasks run, and where they may put temporary files."""
+    """Where tasks run, and where they may put temporary files.
+
+    Attributes
+    ----------
+    receipts
+        Where the results of tasks are kept for a later run, if anywhere.
+    keeps_steps
+        Whether a later run can tell that its inputs and settings are the same, so that every
+        pass may be kept. If not, only jobs that have `keys` of their own are.
+    """
 
     executor: Executor
     scratch: Location
+    receipts: Receipts | None = None
+    keeps_steps: bool = False
+    _steps: Iterator[int] = field(default_factory=itertools.count)
 
     def map(
         self,
@@ -36,18 +61,22 @@ class Workspace:
         jobs: Sequence[tuple[Any, ...]],
         shared: Any,
         combine: Callable[[Any, Any], Any] | None = None,
+        keys: Sequence[str | None] | None = None,
     ) -> list[Any]:
-        """`Executor.map`, keeping a large `shared` out of the graph."""
+        """`Executor.map`, keeping a large `shared` out of the graph, and skipping what is done."""
+        if keys is None and self.keeps_steps:
+            step = next(self._steps)
+            keys = [f"{STEPS}/{step}-{at}" for at in range(len(jobs))]
+        if keys is not None and self.receipts is not None:
+            jobs = [(key, *job) for key, job in zip(keys, jobs, strict=True)]
+            function, shared = _run_once, (self.receipts, function, shared)
         if jobs and current_client() and len(pickle.dumps(shared)) > _LARGEST_IN_GRAPH:
             shared = Bulky(shared)
         return self.executor.map(label, function, jobs, shared, combine=combine)
 
     def within_reach(self, matrix: Matrix) -> Matrix:
         """A matrix in this process's memory, in a form that every worker can read."""
-        if current_client() is None:
-            return matrix
-        tiles = [write_tile(self.scratch, matrix.read(*band), band[0]) for band in matrix.bands()]
-        return Tiled(self.scratch, matrix.shape, tiles)
+        return matrix if current_client() is None else copied_out(self.scratch, matrix)
 
     def computed(self, array: da.Array) -> Matrix:
         """Run a Dask array's graph once, and keep the result."""
@@ -76,11 +105,29 @@ class Workspace:
         """One matrix for each group of ascending row positions."""
         if sum(rows[-1] - rows[0] + 1 for rows in groups) <= _MOST_REREADS * matrix.shape[0]:
             return [SomeRows(matrix, rows) for rows in groups]
-        written = self.map("Grouping", _split_band, matrix.bands(), (self.scratch, matrix, groups))
+        of_row = np.full(matrix.shape[0], -1, np.int16)
+        for at, rows in enumerate(groups):
+            of_row[rows] = at
+        # Each group is read back as one tile from every band, so many groups need long bands.
+        height = matrix.bands()[0][1] * min(_LONGEST_SPLIT, 1 + len(groups) // _GROUPS_TO_A_BAND)
+        jobs = [(start, of_row[start:stop]) for start, stop in ranges(matrix.shape[0], height)]
+        tiles: list[list[Tile]] = [[] for _ in groups]
+        for written in self.map("Grouping", _split_band, jobs, (self.scratch, matrix)):
+            for at, tile in written.items():
+                tiles[at].append(tile)
         return [
-            Tiled(self.scratch, (len(rows), matrix.shape[1]), [w[at] for w in written if at in w])
-            for at, rows in enumerate(groups)
+            Tiled(self.scratch, (len(rows), matrix.shape[1]), stacked(own))
+            for rows, own in zip(groups, tiles, strict=True)
         ]
+
+
+def copied_out(scratch: Location, matrix: Matrix) -> Tiled:
+    tiles = [write_tile(scratch, matrix.read(*band), band[0]) for band in matrix.bands()]
+    return Tiled(scratch, matrix.shape, tiles)
+
+
+def add_by_study(left: dict[str, Any], right: dict[str, Any]) -> dict[str, Any]:
+    return left | right | {name: left[name] + right[name] for name in left.keys() & right.keys()}
 
 
 def band_jobs(matrices: Mapping[str, Matrix]) -> list[tuple[str, int, int]]:
@@ -104,12 +151,23 @@ def _transpose_band(
 
 
 def _split_band(
-    shared: tuple[Location, Matrix, Sequence[NDArray[np.intp]]], start: int, stop: int
+    shared: tuple[Location, Matrix], start: int, groups: NDArray[np.int16]
 ) -> dict[int, Tile]:
-    scratch, matrix, groups = shared
-    block, tiles = matrix.read(start, stop), {}
-    for at, rows in enumerate(groups):
-        first, last = np.searchsorted(rows, (start, stop))
-        if first < last:
-            tiles[at] = write_tile(scratch, block[rows[first:last] - start], int(first))
-    return tiles
+    """Write a band's rows to one file, group by group. Group -1 is left out."""
+    scratch, matrix = shared
+    order = np.argsort(groups, kind="stable")[np.sum(groups < 0) :]
+    present, cuts = np.unique(groups[order], return_index=True)
+    tiles = write_tiles(
+        scratch, matrix.read(start, start + len(groups))[order], [*cuts, len(order)]
+    )
+    return dict(zip(present.tolist(), tiles, strict=True))
+
+
+def _run_once(shared: tuple[Receipts, Callable[..., Any], Any], key: str | None, *job: Any) -> Any:
+    receipts, function, common = shared
+    result = None if key is None else receipts.load(key)
+    if result is None:
+        result = function(common, *job)
+        if key is not None:
+            receipts.save(key, result)
+    return result

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from blast_dask.errors import BlastError, import_extra, some_of
@@ -12,9 +13,10 @@ from blast_dask.inputs.matrices.bands import Matrix
 from blast_dask.inputs.matrices.stored import Container, DenseInContainer, SparseInContainer
 from blast_dask.inputs.matrices.workspace import Workspace
 from blast_dask.inputs.readers.arrays import as_matrix
+from blast_dask.inputs.readers.cellranger import leave_out_other_features
 from blast_dask.inputs.source import Axis, Request, Source, text_labels
 
-_ID_COLUMNS = ("gene_ids", "gene_id", "ensembl_id", "feature_name", "gene_symbols", "gene_name")
+_TYPE_COLUMNS = ("feature_types", "feature_type", "modality")
 
 
 def is_stored_anndata(root: Any) -> bool:
@@ -39,7 +41,8 @@ def read_anndata(place: str, data: Any, request: Request, workspace: Workspace) 
     has_x = data.isbacked or data.X is not None
     layer, key = _choose(place, request, layers, has_x=has_x, has_raw=data.raw is not None)
     holder = data.raw if key == "raw/X" else data
-    if data.isbacked and not data.is_view and not key.startswith("layers/"):
+    is_lazy = hasattr(data.obs, "to_memory")
+    if data.isbacked and not is_lazy and not data.is_view and not key.startswith("layers/"):
         container = Container(File.of(data.filename), is_hdf5=True)
         with container.open() as root:
             matrix, by_column = _stored_matrix(container, key, root[key])
@@ -47,7 +50,8 @@ def read_anndata(place: str, data: Any, request: Request, workspace: Workspace) 
         values = data.layers[layer] if key.startswith("layers/") else holder.X
         values = values.to_memory() if hasattr(values, "to_memory") else values
         matrix, by_column = as_matrix(place, values, workspace)
-    return _source(place, matrix, by_column, data.obs, holder.var, layer)
+    obs, var = (f.to_memory() if hasattr(f, "to_memory") else f for f in (data.obs, holder.var))
+    return _source(place, matrix, by_column, obs, var, layer)
 
 
 def _choose(
@@ -85,12 +89,27 @@ def _read_frame(place: str, node: Any) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="anndata")
         frame = io.read_elem(node)
+    if isinstance(frame, dict) and (index := _index_key(node)) in frame:
+        return _frame_from_columns(frame, index)
     if not isinstance(frame, pd.DataFrame):
         raise BlastError(
             f"{place} is in the format of AnnData before 0.7. "
             "Read it with anndata and write it again."
         )
     return frame
+
+
+def _index_key(node: Any) -> str:
+    return text_labels(np.ravel(node.attrs.get("_index", "_index")))[0]
+
+
+def _frame_from_columns(columns: dict[str, Any], index: str) -> pd.DataFrame:
+    """SeuratDisk writes a frame as a group that does not say that it is one."""
+    labels, levels = text_labels(columns.pop(index)), columns.pop("__categories", {})
+    for name, categories in levels.items():
+        columns[name] = pd.Categorical.from_codes(columns[name], pd.Index(text_labels(categories)))
+    fitting = {name: each for name, each in columns.items() if np.shape(each) == labels.shape}
+    return pd.DataFrame(fitting, labels)
 
 
 def _source(place: str, matrix: Matrix, by_column: bool, obs: Any, var: Any, layer: str) -> Source:
@@ -100,7 +119,10 @@ def _source(place: str, matrix: Matrix, by_column: bool, obs: Any, var: Any, lay
             f"{len(var):,} genes, as its labels do. Write it again."
         )
     rows = Axis(text_labels(obs.index), {str(name): obs[name] for name in obs.columns})
-    columns = Axis(text_labels(var.index))
-    other = next((name for name in _ID_COLUMNS if name in var.columns), None)
-    columns.other_labels = None if other is None else text_labels(var[other])
-    return Source(place, "AnnData", matrix, rows, columns, by_column, "columns", layer=layer)
+    columns = Axis(text_labels(var.index), {str(name): var[name] for name in var.columns})
+    source = Source(place, "AnnData", matrix, rows, columns, by_column, "columns", layer=layer)
+    source.corner = str(var.index.name or "")
+    for name in _TYPE_COLUMNS:
+        if name in var.columns and source.genes.ignored is None:
+            leave_out_other_features(source, text_labels(var[name]))
+    return source

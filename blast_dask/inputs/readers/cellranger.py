@@ -19,7 +19,8 @@ from blast_dask.inputs.text.decoding import Repair, open_lines
 from blast_dask.store.location import Location
 
 MATRIX_NAME = re.compile(r"(.*)matrix\.mtx(\.gz)?")
-_EXPRESSION = "Gene Expression"
+_NUMBERS = (b"integer", b"unsigned-integer", b"real", b"double")
+_EXPRESSION = ("Gene Expression", "GEX")
 
 
 def matrix_groups(root: Any) -> list[str]:
@@ -45,7 +46,18 @@ def read_cellranger_hdf5(container: Container, root: Any) -> Source:
     return _source(place, matrix, text_labels(group["barcodes"][:]), features)
 
 
-def read_matrix_market(folder: File, matrix_name: str, scratch: Location) -> Source:
+def files_beside(file: File) -> list[File]:
+    """The files of labels that belong to a Matrix Market file; none for any other."""
+    found = MATRIX_NAME.fullmatch(file.name)
+    if found is None:
+        return []
+    starts = tuple(f"{found[1]}{stem}.tsv" for stem in ("features", "genes", "barcodes"))
+    return [file.parent / name for name in file.parent.children() if name.startswith(starts)]
+
+
+def read_matrix_market(
+    folder: File, matrix_name: str, encoding: str | None, scratch: Location
+) -> Source:
     """Read a matrix and the label files beside it, which share any prefix it has."""
     prefix, names = matrix_name.rpartition("matrix.mtx")[0], folder.children()
 
@@ -54,7 +66,7 @@ def read_matrix_market(folder: File, matrix_name: str, scratch: Location) -> Sou
         name = next((name for name in wanted if name in names), None)
         if name is None:
             raise BlastError(f"{folder.label} lacks {wanted[0]}. Put it beside {matrix_name}.")
-        with open_lines(folder / name) as lines:
+        with open_lines(folder / name, encoding) as lines:
             repair = Repair((folder / name).label)
             rows = [repair(line).split("\t") for line in lines if line]
         return [text_labels(c) for c in zip(*rows, strict=False)] or [text_labels([])]
@@ -69,7 +81,7 @@ def read_matrix_market(folder: File, matrix_name: str, scratch: Location) -> Sou
 def _read_entries(place: str, stream: IO[bytes], scratch: Location) -> Matrix:
     """Read the entries, in any order, as cells by genes."""
     banner = stream.readline(1000).lower().split()
-    if banner[1:] not in ([b"matrix", b"coordinate", t, b"general"] for t in (b"integer", b"real")):
+    if banner[1:] not in ([b"matrix", b"coordinate", kind, b"general"] for kind in _NUMBERS):
         raise ValueError("it does not start as a general coordinate matrix of numbers")
     lines = (stream.readline(2**20) for _ in range(LONGEST_PREAMBLE))
     sizes = next((line for line in lines if line.strip() and not line.startswith(b"%")), b"")
@@ -99,10 +111,17 @@ def _source(place: str, matrix: Matrix, barcodes: Labels, features: Sequence[Lab
             f"matrix of {matrix.shape[1]:,} by {matrix.shape[0]:,}. Get all its parts again, "
             "from one run."
         )
-    genes = Axis(features[min(1, len(features) - 1)], other_labels=features[0])
+    genes = Axis(features[min(1, len(features) - 1)], other_labels={"id": features[0]})
     source = Source(place, "Cell Ranger matrix", matrix, genes, Axis(barcodes), True, "rows")
-    if len(features) > 2 and _EXPRESSION in features[2] and len(set(features[2])) > 1:
-        genes.ignored = features[2] != _EXPRESSION
-        kinds = some_of(sorted(set(features[2]) - {_EXPRESSION}))
-        source.notes.append(f"left out {genes.ignored.sum():,} features of type {kinds}")
+    if len(features) > 2:
+        leave_out_other_features(source, features[2])
     return source
+
+
+def leave_out_other_features(source: Source, types: Labels) -> None:
+    """Antibodies, guides and peaks are no genes, and must not count towards a library."""
+    is_other = ~np.isin(types, _EXPRESSION) & (types != "")
+    if is_other.any() and np.isin(types, _EXPRESSION).any():
+        source.genes.ignore(is_other)
+        kinds = some_of(sorted(set(types[is_other])))
+        source.notes.append(f"left out {is_other.sum():,} features of type {kinds}")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from itertools import islice
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -13,18 +14,35 @@ import zarr
 from scipy import sparse
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.files import File, reading
+from blast_dask.inputs.files import File, fingerprint, reading
 from blast_dask.inputs.matrices.bands import InMemory
 from blast_dask.inputs.matrices.stored import Container
-from blast_dask.inputs.matrices.workspace import Workspace
-from blast_dask.inputs.readers import annotated, arrays, cellranger, frames, tables
+from blast_dask.inputs.matrices.workspace import Workspace, copied_out
+from blast_dask.inputs.readers import (
+    annotated,
+    arrays,
+    cellranger,
+    frames,
+    parquet,
+    rds,
+    sample_files,
+    tables,
+)
+from blast_dask.inputs.readers.large_text import plan_text
+from blast_dask.inputs.readers.long_tables import pivoted_if_long
+from blast_dask.inputs.readers.pieces import InPieces
 from blast_dask.inputs.source import Request, Source
+from blast_dask.inputs.text.workbooks import WORKBOOK_START
+from blast_dask.runtime.execution import Bulky
+from blast_dask.runtime.resources import current_resources
 from blast_dask.store.formats import read_attrs
 from blast_dask.store.location import Location
 from blast_dask.store.studies import open_studies
 
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
-_BINARY_SUFFIXES = (".h5ad", ".h5", ".parquet", ".npy", ".xlsx")
+_BINARY_SUFFIXES = (".h5ad", ".h5", ".parquet", ".npy", ".xlsx", ".rds")
+_HDF5_START = b"\x89HDF"
+_LONGEST_USER_BLOCK = 2**20
 
 
 def is_anndata(value: Any) -> bool:
@@ -39,24 +57,57 @@ def is_readable(value: Any) -> bool:
 
 
 def read_sources(
-    inputs: Mapping[str, Any], request: Request, workspace: Workspace
+    inputs: Mapping[str, Any],
+    versions: Mapping[str, str | None],
+    request: Request,
+    workspace: Workspace,
 ) -> dict[str, list[Source]]:
-    """Read every input. Files are read side by side, on the workers."""
-    files = {
-        name: value
-        for name, value in inputs.items()
-        if isinstance(value, File) and not _is_zarr(value)
+    """Read every input. `versions` tells, where that is known, whether a file has changed."""
+    files = {n: v for n, v in inputs.items() if isinstance(v, File) and not _is_zarr(v)}
+    keys = {
+        n: versions[n] and fingerprint([versions[n], f.label, repr(request)])
+        for n, f in files.items()
     }
-    jobs = [(file,) for file in files.values()]
-    read = workspace.map("Reading", _read_file, jobs, (request, workspace.scratch))
-    found = {name: [source] for name, source in zip(files, read, strict=True)}
+    found = {
+        name: [source] for name, source in _read_files(files, keys, request, workspace).items()
+    }
     for name, value in inputs.items():
         if name not in found:
-            found[name] = _read_object(f"Study {name!r}", value, request, workspace)
+            sources = _read_object(f"Study {name!r}", value, request, workspace)
+            found[name] = [pivoted_if_long(s, request, workspace.scratch) for s in sources]
         for source in found[name]:
             if isinstance(source.matrix, InMemory):
                 source.matrix = workspace.within_reach(source.matrix)
     return {name: found[name] for name in inputs}
+
+
+def _read_files(
+    files: Mapping[str, File],
+    keys: Mapping[str, str | None],
+    request: Request,
+    workspace: Workspace,
+) -> dict[str, Source]:
+    """Files are read side by side on the workers, and large ones in pieces."""
+    resources = current_resources()
+    shared = (request, workspace.scratch, len(files) < resources.threads * resources.workers)
+    jobs = [(file,) for file in files.values()]
+    read = workspace.map("Reading", _read_file, jobs, shared, keys=list(keys.values()))
+    found = dict(zip(files, read, strict=True))
+    plans = {name: plan for name, plan in found.items() if isinstance(plan, InPieces)}
+    numbers = [(name, number) for name, plan in plans.items() for number in range(plan.count)]
+    piece_keys = [keys[name] and f"{keys[name]}-{number}" for name, number in numbers]
+    pieces = iter(workspace.map("Parsing", _read_piece, numbers, plans, keys=piece_keys))
+    joins = [(plan, Bulky(list(islice(pieces, plan.count)))) for plan in plans.values()]
+    joined = workspace.map("Joining", _join, joins, shared, keys=[keys[name] for name in plans])
+    return found | dict(zip(plans, joined, strict=True))
+
+
+def _read_piece(plans: Mapping[str, InPieces], name: str, number: int) -> Any:
+    return plans[name].read(number)
+
+
+def _join(shared: tuple[Request, Location, bool], plan: InPieces, pieces: list[Any]) -> Source:
+    return pivoted_if_long(plan.join(pieces), *shared[:2])
 
 
 def _is_zarr(file: File) -> bool:
@@ -102,34 +153,57 @@ def _read_zarr(file: File, request: Request, workspace: Workspace) -> list[Sourc
     return _read_object(file.label, tree, request, workspace)
 
 
-def _read_file(shared: tuple[Request, Location], file: File) -> Source:
-    request, scratch = shared
+def _read_file(shared: tuple[Request, Location, bool], file: File) -> Source | InPieces:
+    request, scratch, spare_cores = shared
     if file.is_folder():
-        return _read_folder(file, scratch)
+        found = _read_folder(file, request, scratch)
+    else:
+        found = _read_by_content(file, request, scratch, spare_cores)
+    if isinstance(found, InPieces):
+        return found if found.count > 1 else _join(shared, found, [found.read(0)])
+    if isinstance(found.matrix, InMemory):
+        found.matrix = copied_out(scratch, found.matrix)
+    return pivoted_if_long(found, request, scratch)
+
+
+def _read_by_content(
+    file: File, request: Request, scratch: Location, spare_cores: bool
+) -> Source | InPieces:
     with file.open() as stream:
         start = stream.read(8)
-    name = PurePosixPath(file.label).name
     if not start:
         raise BlastError(f"{file.label} is empty: it has no bytes. Download or export it again.")
-    if start.startswith(b"\x89HDF"):
+    if start.startswith(_HDF5_START) or (not file.is_compressed() and _has_user_block(file)):
         return _read_hdf5(Container(file, is_hdf5=True), request)
-    if start.startswith(b"PAR1") and (len(start) < 5 or start[4] == 0x15):
-        return frames.read_parquet(file, request)
+    if parquet.is_parquet(start):
+        return parquet.read_parquet(file.label, [(file, {})], request)
     if start.startswith(b"\x93NUMPY"):
         return arrays.read_npy(file)
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(WORKBOOK_START):
         return tables.read_workbook(file, request, scratch)
-    if cellranger.MATRIX_NAME.fullmatch(name):
-        return cellranger.read_matrix_market(file.parent, name, scratch)
-    if name.lower().endswith(_BINARY_SUFFIXES):
+    if cellranger.MATRIX_NAME.fullmatch(file.name):
+        return cellranger.read_matrix_market(file.parent, file.name, request.encoding, scratch)
+    if rds.is_r_data(file.start(8)):
+        return rds.read_rds(file, request)
+    if file.name.lower().endswith(_BINARY_SUFFIXES):
         raise BlastError(
-            f"{file.label} is not the {PurePosixPath(name).suffix} file that its name says: it "
-            f"starts with {start!r}. Download or export it again, or correct its name."
+            f"{file.label} is not the {PurePosixPath(file.name).suffix} file that its name says: "
+            f"it starts with {start!r}. Download or export it again, or correct its name."
         )
-    return tables.read_text(file, request, scratch)
+    one_sample = sample_files.read_file(file, request, scratch)
+    return one_sample or plan_text(file, request, scratch, spare_cores=spare_cores)
 
 
-def _read_folder(folder: File, scratch: Location) -> Source:
+def _has_user_block(file: File) -> bool:
+    """HDF5 may start after 512 bytes of anything, or after twice that, and so on."""
+    with file.open() as stream:
+        start = stream.read(_LONGEST_USER_BLOCK + len(_HDF5_START))
+    return any(
+        start.startswith(_HDF5_START, 2**power) for power in range(9, len(start).bit_length())
+    )
+
+
+def _read_folder(folder: File, request: Request, scratch: Location) -> Source | InPieces:
     names = [name for name in folder.children() if not name.startswith(".")]
     matrices = [name for name in names if cellranger.MATRIX_NAME.fullmatch(name)]
     if len({name.removesuffix(".gz") for name in matrices}) > 1:
@@ -138,14 +212,10 @@ def _read_folder(folder: File, scratch: Location) -> Source:
             "Give each matrix file as a source."
         )
     if matrices:
-        return cellranger.read_matrix_market(folder, matrices[0], scratch)
-    inner = [name for name in names if (folder / name).is_folder()]
-    if inner or not names:
-        raise BlastError(
-            f"{folder.label} {f'holds folders ({some_of(inner)})' if inner else 'is empty'}. Give "
-            "a Zarr store, a folder with matrix.mtx, or one with only a count file for each sample."
-        )
-    return tables.read_sample_files(folder, names, scratch)
+        return cellranger.read_matrix_market(folder, matrices[0], request.encoding, scratch)
+    if parts := parquet.find_parts(folder):
+        return parquet.read_parquet(folder.label, parts, request)
+    return sample_files.plan_folder(folder, names, request, scratch)
 
 
 def _read_hdf5(container: Container, request: Request) -> Source:

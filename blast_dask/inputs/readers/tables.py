@@ -1,47 +1,54 @@
-"""Delimited text, Excel workbooks, and folders with one file of counts for each sample."""
+"""Delimited text and Excel workbooks."""
 
-import csv
-import datetime
-import io
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blast_dask.errors import BlastError, import_extra, some_of
-from blast_dask.inputs.files import File, reading
+from blast_dask.errors import BlastError, some_of
+from blast_dask.inputs.files import File
 from blast_dask.inputs.matrices.bands import BAND_VALUES
 from blast_dask.inputs.matrices.tiles import Tile, Tiled, write_tile
-from blast_dask.inputs.source import Axis, Request, Source, text_labels
+from blast_dask.inputs.source import Axis, Labels, Request, Source, text_labels
 from blast_dask.inputs.text.decoding import Repair, open_lines
-from blast_dask.inputs.text.numbers import looks_numeric
+from blast_dask.inputs.text.numbers import Spelling
 from blast_dask.inputs.text.table import Table
+from blast_dask.inputs.text.workbooks import has_numbers, open_sheets, sheet_lines
+from blast_dask.inputs.vocabulary import heads_labels, is_measure, is_trait
 from blast_dask.store.location import Location
 
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
+# The sample metadata that says what each column measures, where a sample has several.
+MEASURE = "measure"
+
+
+def open_table(
+    file: File, lines: Iterator[str], request: Request, *, is_sheet: bool = False
+) -> Table:
+    return Table(
+        file.label,
+        lines,
+        is_sheet=is_sheet,
+        text_heading=request.group_by,
+        excluded=request.exclude,
+    )
 
 
 def read_text(file: File, request: Request, scratch: Location) -> Source:
-    with open_lines(file) as lines:
-        return _read_table(file, Table(file.label, lines, text_heading=request.group_by), scratch)
+    with open_lines(file, request.encoding) as lines:
+        table = open_table(file, lines, request)
+        return as_source(file, table, write_rows(scratch, table.batches()), request, scratch)
 
 
 def read_workbook(file: File, request: Request, scratch: Location) -> Source:
     """Read the first sheet that has numbers, by the rules of a text table."""
-    openpyxl = import_extra("openpyxl", "excel", f"Reading {file.label}")
-    with (
-        reading(file.label, "an Excel workbook (other archives must be unpacked)"),
-        file.open() as stream,
-        closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
-    ):
-        sheets = [s for s in book.worksheets if s.sheet_state == "visible" and _has_numbers(s)]
+    with open_sheets(file) as visible:
+        sheets = [sheet for sheet in visible if has_numbers(sheet)]
         if not sheets:
             raise BlastError(f"{file.label} has no sheet with numbers. Check the file.")
-        lines = _sheet_lines(sheets[0])
-        table = Table(file.label, lines, is_sheet=True, text_heading=request.group_by)
-        source = _read_table(file, table, scratch)
+        table = open_table(file, sheet_lines(sheets[0]), request, is_sheet=True)
+        source = as_source(file, table, write_rows(scratch, table.batches()), request, scratch)
     if len(sheets) > 1:
         source.doubts.append(
             f"read only the sheet {sheets[0].title!r}, not {some_of(s.title for s in sheets[1:])}"
@@ -49,28 +56,11 @@ def read_workbook(file: File, request: Request, scratch: Location) -> Source:
     return source
 
 
-def read_sample_files(folder: File, names: Sequence[str], scratch: Location) -> Source:
-    """Read files of gene and count, such as HTSeq's, as the samples of one study."""
-    files = [folder / name for name in names]
-    repair = Repair(folder.label)
-    genes, first = _read_sample(files[0])
-
-    def samples() -> Iterator[NDArray[np.float32]]:
-        yield first
-        for file in files[1:]:
-            labels, values = _read_sample(file)
-            yield values if labels == genes else _reordered(file, labels, values, files[0], genes)
-
-    matrix = Tiled(scratch, (len(files), len(genes)), _write_tiles(scratch, samples()))
-    rows = Axis(text_labels(map(repair, genes)))
-    columns = Axis(text_labels(file.stem for file in files))
-    source = Source(folder.label, "HTSeq folder", matrix, rows, columns, True, genes_in="rows")
-    return _with_repairs(source, repair)
-
-
-def _read_table(file: File, table: Table, scratch: Location) -> Source:
+def as_source(
+    file: File, table: Table, tiles: list[Tile], request: Request, scratch: Location
+) -> Source:
+    """A table that has been read, and whose values are in `tiles`."""
     layout, dialect, repair = table.layout, table.dialect, Repair(file.label)
-    tiles = _write_tiles(scratch, table.batches())
     matrix = Tiled(scratch, (table.height, len(layout.value_columns)), tiles)
     header = [repair(cell) for cell in layout.header or ()]
     rows, columns = Axis(), Axis()
@@ -80,7 +70,9 @@ def _read_table(file: File, table: Table, scratch: Location) -> Source:
         name = (
             header[at] if header and header[at] not in ("", *rows.metadata) else f"column_{at + 1}"
         )
-        rows.metadata[name] = text_labels(map(repair, texts))
+        rows.metadata[name] = _typed(
+            name, text_labels(map(repair, texts)), layout.spelling, request
+        )
     if header:
         columns.labels = text_labels(header[at] for at in layout.value_columns)
     for name, cells in dialect.sample_metadata.items():
@@ -90,7 +82,7 @@ def _read_table(file: File, table: Table, scratch: Location) -> Source:
     kind = dialect.kind or ("featureCounts table" if header[:6] == _FEATURE_COUNTS else None)
     if matrix.shape[1] == 1 and "__no_feature" in table.labels[-10:]:
         kind, columns.labels = "HTSeq file", text_labels([file.stem])
-    source = Source(file.label, kind or "table", matrix, rows, columns)
+    source = Source(file.label, kind or "table", matrix, rows, columns, is_table=True)
     source.genes_in = "rows" if kind else None
     if header and layout.label_column is not None:
         source.corner = header[layout.label_column]
@@ -98,19 +90,53 @@ def _read_table(file: File, table: Table, scratch: Location) -> Source:
         source.notes.append(f"skipped {some_of(t[:40] for t in table.titles)} above the table")
     if not header and not kind:
         source.notes.append("found no header, so the first line is values")
-    return _with_repairs(source, repair)
-
-
-def _with_repairs(source: Source, repair: Repair) -> Source:
-    if repair.example is not None:
-        source.notes.append(
-            f"not UTF-8, so read as Windows-1252; if {repair.example[:40]!r} looks wrong, "
-            "save the file as UTF-8"
-        )
+    for number, cells in enumerate(layout.subheaders, 2):
+        name = repair(cells[layout.label_column or 0])
+        said = text_labels(repair(cells[at]) for at in layout.value_columns)
+        _add_subheader(source, number, name, _typed(name, said, layout.spelling, request))
+    note_repairs(source, repair)
     return source
 
 
-def _write_tiles(scratch: Location, batches: Iterable[NDArray[np.float32]]) -> list[Tile]:
+def _typed(name: str, cells: Labels, spelling: Spelling, request: Request) -> NDArray[Any]:
+    """Traits such as age are numbers. Ids that are all digits stay text."""
+    if is_trait(name) and name != request.group_by:
+        numbers = {cell: spelling.number(cell) for cell in set(cells)}
+        if None not in numbers.values():
+            return np.array([numbers[cell] for cell in cells])
+    return cells
+
+
+def _add_subheader(source: Source, number: int, name: str, cells: NDArray[Any]) -> None:
+    """A further header line gives the unit, the measure, the real names or a trait of columns."""
+    columns, distinct = source.columns, set(cells)
+    assert columns.labels is not None
+    repeats = len(set(columns.labels)) < len(cells)
+    is_unnamed = not name or heads_labels(name)
+    if len(distinct) == 1 and not is_trait(name):
+        source.notes.append(f"skipped header line {number} ({some_of(distinct)})")
+        return
+    if cells.dtype == object and repeats and any(map(is_measure, distinct)):
+        columns.metadata[MEASURE] = cells
+        return
+    if cells.dtype == object and repeats and len(distinct) == len(cells) and is_unnamed:
+        columns.labels, cells = cells, columns.labels
+        source.notes.append(f"took the names of the columns from header line {number}")
+        number = 1
+    name = f"header_{number}" if is_unnamed or name in columns.metadata else name
+    columns.metadata[name] = cells
+    source.notes.append(f"took header line {number} as the description {name!r} of the columns")
+
+
+def note_repairs(source: Source, repair: Repair) -> None:
+    if repair.example is not None:
+        source.notes.append(
+            f"not UTF-8, so read as Windows-1252; if {repair.example[:40]!r} looks wrong, "
+            "name the code page with encoding= (--encoding)"
+        )
+
+
+def write_rows(scratch: Location, batches: Iterable[NDArray[np.float32]]) -> list[Tile]:
     tiles, waiting, top, size = [], [], 0, 0
     for batch in batches:
         waiting.append(batch)
@@ -119,56 +145,3 @@ def _write_tiles(scratch: Location, batches: Iterable[NDArray[np.float32]]) -> l
             tiles.append(write_tile(scratch, np.vstack(waiting), top))
             waiting, top, size = [], top + tiles[-1].height, 0
     return [*tiles, write_tile(scratch, np.vstack(waiting), top)] if waiting else tiles
-
-
-def _read_sample(file: File) -> tuple[list[str], NDArray[np.float32]]:
-    with open_lines(file) as lines:
-        table = Table(file.label, lines)
-        if len(table.layout.value_columns) != 1 or table.layout.label_column is None:
-            raise BlastError(
-                f"{file.label} is not one column of genes and one of counts, as every file must "
-                "be when a folder is one study. Move it away, or give each file as a study."
-            )
-        return table.labels, np.vstack(list(table.batches())).T
-
-
-def _reordered(
-    file: File, labels: list[str], values: NDArray[np.float32], first: File, genes: list[str]
-) -> NDArray[np.float32]:
-    if sorted(labels) != sorted(genes):
-        differing = sorted(set(labels) ^ set(genes))
-        raise BlastError(
-            f"{file.label} lists {len(labels):,} genes and {first.label} {len(genes):,}, and they "
-            f"differ ({some_of(differing) or 'in their repeats'}). One is truncated or was counted "
-            "on another annotation; replace or remove it."
-        )
-    result = np.empty_like(values)
-    wanted, found = (np.argsort(text_labels(names), kind="stable") for names in (genes, labels))
-    result[:, wanted] = values[:, found]
-    return result
-
-
-def _has_numbers(sheet: Any) -> bool:
-    # Some programs write wrong dimensions, and openpyxl would cut the sheet to them.
-    sheet.reset_dimensions()
-    rows = sheet.iter_rows(values_only=True)
-    return any(looks_numeric(_cell_text(cell)) for row in rows for cell in row[1:])
-
-
-def _sheet_lines(sheet: Any) -> Iterator[str]:
-    width = 0
-    for row in sheet.iter_rows(values_only=True):
-        # A sheet does not store the empty cells at the end of a row.
-        width = max(width, len(row))
-        line = io.StringIO()
-        cells = [*map(_cell_text, row), *[""] * (width - len(row))]
-        csv.writer(line, delimiter="\t", lineterminator="").writerow(cells)
-        yield line.getvalue()
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):
-        return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return "" if value is None else " ".join(str(value).splitlines())

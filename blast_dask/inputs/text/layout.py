@@ -2,14 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.text.cells import filled_length
-from blast_dask.inputs.text.numbers import Spelling, is_missing, looks_numeric
-from blast_dask.inputs.vocabulary import genes_in_by_heading, heads_labels, is_annotation
+from blast_dask.inputs.text.numbers import Spelling, is_missing, is_plain, looks_numeric
+from blast_dask.inputs.vocabulary import (
+    SUMMARY_ROWS,
+    genes_in_by_heading,
+    heads_labels,
+    is_annotation,
+    is_statistic,
+    is_trait,
+)
+
+_MOST_SUBHEADERS = 10
+_EXAMINED_ROWS = 5
 
 
 class Record(NamedTuple):
@@ -19,7 +29,10 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where things are: the table starts at `top_line`, and its values at `first_line`."""
+    """Where things are: the table starts at `top_line`, and its values at `first_line`.
+
+    `subheaders` are the lines of words between the header and the values.
+    """
 
     top_line: int
     first_line: int
@@ -30,6 +43,8 @@ class Layout:
     value_columns: list[int]
     blank_columns: list[int]
     spelling: Spelling
+    subheaders: list[list[str]]
+    first_label: str
 
 
 def find_layout(
@@ -38,6 +53,7 @@ def find_layout(
     delimiter: str | None,
     *,
     text_headings: Sequence[str | None] = (),
+    excluded: Collection[str] = (),
     has_header: bool = False,
 ) -> Layout:
     """Lay out the table whose first records these are. `has_header` means the first is it."""
@@ -46,8 +62,10 @@ def find_layout(
     first, *rows = records
     if rows and not any(map(_has_numbers, rows)) and not _has_numbers(first):
         raise BlastError(f"{place} has no column of numbers. Check that it is the data table.")
-    header = None
+    header, below = None, []
     if has_header or _is_header(place, first, rows):
+        below = _subheaders(first, rows, text_headings)
+        rows = rows[len(below) :]
         if not rows:
             raise BlastError(f"{place} has a header but no rows. Check that the file is whole.")
         header = _full_header(place, first, rows)
@@ -59,6 +77,10 @@ def find_layout(
         raise uneven_row(place, rows[0].line, len(rows[0].cells), width)
     columns = list(zip(*whole, strict=True))
     used = [at for at in range(width) if (header and header[at]) or any(columns[at])]
+    subheaders = [[""] * (width - len(each.cells)) + each.cells[:width] for each in below]
+    if header and not heads_labels(header[0]):
+        # The heading of the labels may stand on a lower line, as in Firehose's and pandas' files.
+        header[0] = next((cells[0] for cells in subheaders if heads_labels(cells[0])), header[0])
     label = _label_column(place, header, columns, used, is_known=has_header)
     # An unnamed column in front of the labels is row numbers.
     others = [
@@ -69,13 +91,24 @@ def find_layout(
         for at in others
         if _is_text(columns[at])
         or (header and (header[at] in text_headings or is_annotation(header[at])))
+        or (header and header[at] in excluded and not all(map(is_plain, columns[at])))
     ]
     values = sorted(set(others) - set(text))
     if not values:
-        raise BlastError(f"{place} has no column of numbers. Check that it is the data table.")
+        raise no_values(place, header or ())
     spelling = Spelling.of(place, {cell for at in values for cell in columns[at]}, delimiter)
     blank = sorted(set(range(width)) - set(used))
-    return Layout(first.line, rows[0].line, width, header, label, text, values, blank, spelling)
+    parts = (label, text, values, blank, spelling, subheaders, whole[0][label or 0])
+    return Layout(first.line, rows[0].line, width, header, *parts)
+
+
+def no_values(place: str, headings: Iterable[str]) -> BlastError:
+    if statistics := list(filter(is_statistic, headings)):
+        return BlastError(
+            f"{place} holds the results of a test ({some_of(statistics)}), and no samples. "
+            "Give the table of expression values that was tested."
+        )
+    return BlastError(f"{place} has no column of numbers. Check that it is the data table.")
 
 
 def uneven_row(place: str, line: int, found: int, width: int) -> BlastError:
@@ -124,6 +157,8 @@ def _is_header(place: str, first: Record, rows: Sequence[Record]) -> bool:
     if not rows:
         return not _has_numbers(first)
     usual = _usual(rows)
+    if corner in SUMMARY_ROWS and all(map(looks_numeric, cells)):
+        return False
     if not corner or heads_labels(corner) or len(first.cells) < filled_length(usual[0].cells):
         return True
     below = list(zip(*(row.cells for row in usual), strict=True))
@@ -144,6 +179,35 @@ def _is_header(place: str, first: Record, rows: Sequence[Record]) -> bool:
         f"{place}, line {first.line} ({some_of(first.cells)}) could be a header or a row of "
         "values. Start the header with an empty cell, 'gene' or 'sample'; add one if there is none."
     )
+
+
+def _subheaders(
+    header: Record, rows: Sequence[Record], text_headings: Sequence[str | None]
+) -> list[Record]:
+    """The records under the header that say more of each column, such as its unit or group."""
+    late = _usual(rows[len(rows) // 2 :])[-_EXAMINED_ROWS:] if len(rows) > 1 else []
+    columns = list(zip(*(row.cells for row in late), strict=True))
+    numeric = [
+        at
+        for at, cells in enumerate(columns)
+        if at and not _is_text(cells) and any(map(looks_numeric, cells))
+    ]
+    # Where samples are the rows, one may well be called "control" or "batch".
+    may_hold_traits = genes_in_by_heading(header.cells[0]) != "columns"
+    found: list[Record] = []
+    for row in rows[: min(len(rows) - 1, _MOST_SUBHEADERS)] if numeric else ():
+        cells = [""] * (len(columns) - len(row.cells)) + row.cells
+        if len(row.cells) < len(columns) - 1:
+            break
+        values, corner = [cells[at] for at in numeric], cells[0]
+        words = sum(not looks_numeric(cell) and not is_missing(cell) for cell in values)
+        is_words = words >= 2 and not any(map(looks_numeric, values))
+        is_named = bool(genes_in_by_heading(corner)) and (words or not any(values))
+        is_trait_row = may_hold_traits and corner and (is_trait(corner) or corner in text_headings)
+        if not (is_words or is_named or is_trait_row):
+            break
+        found.append(row)
+    return found
 
 
 def _full_header(place: str, first: Record, rows: Sequence[Record]) -> list[str]:

@@ -38,6 +38,11 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER_LIKE.fullmatch(cell) is not None
 
 
+def is_plain(cell: str) -> bool:
+    """Whether a cell is missing, or a number with nothing around it."""
+    return is_missing(cell) or _PLAIN.fullmatch(cell.replace(",", ".")) is not None
+
+
 @dataclass(frozen=True)
 class Spelling:
     """The decimal mark, and whether the other mark is known to group thousands."""
@@ -87,13 +92,14 @@ class Spelling:
 
     def _parse_row(self, at: int, row: str, delimiter: str) -> NDArray[np.float64]:
         cells = row.split(delimiter)
-        known: dict[str, float | None] = {cell: self._number(cell.strip()) for cell in set(cells)}
+        known: dict[str, float | None] = {cell: self.number(cell.strip()) for cell in set(cells)}
         for column, cell in enumerate(cells if None in known.values() else ()):
             if known[cell] is None:
                 raise NotANumber(at, column, cell.strip())
         return np.array([known[cell] for cell in cells], np.float64)
 
-    def _number(self, cell: str) -> float | None:
+    def number(self, cell: str) -> float | None:
+        """The cell's value: NaN if it is missing, and None if it is no number."""
         if is_missing(cell):
             return np.nan
         cell, other = cell.replace("−", "-"), "," if self.decimal == "." else "."

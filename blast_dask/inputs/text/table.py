@@ -1,8 +1,9 @@
 """Streaming the rows of a delimited table, in batches of numbers."""
 
+import copy
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -53,6 +54,7 @@ class Table:
         *,
         is_sheet: bool = False,
         text_heading: str | None = None,
+        excluded: Collection[str] = (),
     ) -> None:
         self._place = place
         head = _read_head(place, lines)
@@ -64,22 +66,41 @@ class Table:
                 self._records(head),
                 None if is_sheet else self._delimiter,
                 text_headings=[text_heading, *self.dialect.text_headings],
+                excluded=excluded,
                 has_header=self.dialect.header_line is not None,
             )
         except csv.Error as error:
             raise self._bad_quotes("near its start") from error
-        skipped = max(self.layout.first_line - 1, self.dialect.last_header_line)
-        self._lines = _Lines(chain(head[skipped:], lines), skipped)
+        self.lines_above = max(self.layout.first_line - 1, self.dialect.last_header_line)
         above = [] if self.dialect.kind else head[: self.layout.top_line - 1]
         self.titles = [line for line in above if not is_blank(line) and not is_comment(line)]
         # What separates the values that `_rows` gives must be no part of a number.
         in_numbers = [SPACES] if self.layout.spelling == Spelling() else [SPACES, ","]
         self._joint = "\t" if self._delimiter in in_numbers else self._delimiter
+        self._start(chain(head[self.lines_above :], lines))
+
+    def _start(self, rows: Iterator[str]) -> None:
+        self._lines = _Lines(rows, self.lines_above)
         self.labels: list[str] = []
         self.texts: dict[int, list[str]] = {at: [] for at in self.layout.text_columns}
         self.height = 0
 
+    def over(self, rows: Iterator[str]) -> "Table":
+        """A table of this layout that has these lines for its rows."""
+        other = copy.copy(self)
+        other.dialect = copy.copy(self.dialect)
+        other._start(rows)
+        return other
+
+    def check_end(self) -> None:
+        self.dialect.check_end(self._place, self.height, len(self.layout.value_columns))
+
     def batches(self) -> Iterator[NDArray[np.float32]]:
+        yield from self.batches_of_part()
+        self.check_end()
+
+    def batches_of_part(self) -> Iterator[NDArray[np.float32]]:
+        """The batches, where the lines need not be all of the file's."""
         rows: list[str] = []
         numbers: list[int] = []
         size = 0
@@ -92,7 +113,6 @@ class Table:
                 rows, numbers, size = [], [], 0
         if rows:
             yield self._parse(rows, numbers)
-        self.dialect.check_end(self._place, self.height, len(self.layout.value_columns))
 
     def _sniff(self, head: list[str]) -> str:
         lines = [line for line in head if not is_blank(line) and not is_comment(line)]
@@ -209,6 +229,8 @@ class Table:
                     f"Write plain numbers, with {self.layout.spelling.decimal!r} as the decimal "
                     "mark throughout, and no units or thousands separators"
                 )
+            elif not any(map(looks_numeric, rows[row].split(self._joint))):
+                remedy = "The line has no numbers. If it is a further header, remove it"
             name = repr(header[at]) if header else at + 1
             raise BlastError(
                 f"{self._place}, line {numbers[row]}, column {name}: "

@@ -1,0 +1,1 @@
+"""Signs that data will mislead a fit, as plain NumPy functions that return sentences."""

@@ -1,0 +1,1 @@
+"""Which entries of a source are samples, and what is known of them."""

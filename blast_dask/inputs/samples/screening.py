@@ -1,0 +1,221 @@
+"""Leaving out what is no sample, or is not wanted, and pointing at what may be none."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from blast_dask.errors import BlastError, some_of
+from blast_dask.inputs.checks.columns import odd_columns
+from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, dense, ranges
+from blast_dask.inputs.matrices.workspace import Workspace
+from blast_dask.inputs.readers.tables import MEASURE
+from blast_dask.inputs.report import Report
+from blast_dask.inputs.settings import Settings
+from blast_dask.inputs.source import Labels, Source, text_labels
+from blast_dask.inputs.vocabulary import (
+    EFFECT,
+    P_VALUE,
+    best_measure,
+    is_measure,
+    is_statistic,
+    is_summary,
+    squeezed,
+)
+
+_EXCERPT_GENES, _EXCERPT_VALUES, _EXCERPT_PLACES = 1000, 2**19, 8
+_MOST_SCREENED = 5000
+_MOST_SHOWN = 6
+_P_VALUE, _EFFECT = re.compile(P_VALUE), re.compile(EFFECT)
+_ID = re.compile(r".*([a-z]I[Dd]|[\W_](?i:id|number|no|index|rank))s?")
+# Beside the columns of a test these are its statistics. Elsewhere they may be samples.
+_BESIDE_A_TEST = re.compile(r"stat(istic)?|lr|se|sd|fc|z?score|dispersion|[tbfzp]")
+_MEASURED = re.compile(
+    r"(.+?)[\W_]+((?:[a-z]+[\W_])?(?:counts?|reads|signal)|tpm|[fr]pkm|cpm)", re.I
+)
+_SUMMARY_WORDS = ("mean", "average", "avg", "median", "total", "sum", "sd", "stdev", "variance")
+
+
+def leave_out_excluded(
+    sources: Mapping[str, Source], exclude: Sequence[str], report: Report
+) -> None:
+    """Apply `exclude`. A label holds for every source, and ``source/label`` for that one."""
+    unused, remarks = set(exclude), []
+    for name, source in sources.items() if exclude else ():
+        given = {text: text for text in exclude}
+        given |= {t.removeprefix(f"{name}/"): t for t in exclude if t.startswith(f"{name}/")}
+        found = []
+        for axis in (source.rows, source.columns):
+            if axis.labels is not None:
+                is_named = pd.Index(axis.labels, dtype=object).isin(list(given))
+                axis.ignore(is_named)
+                found += list(axis.labels[is_named])
+            found += [key for key in given if axis.metadata.pop(key, None) is not None]
+        unused -= {*found, *(given[label] for label in found)}
+        if found:
+            some = report.record_labels("excluded", name, found)
+            remarks.append((name, f"left out {len(found):,} as asked ({some})"))
+        _check_some_are_left(source)
+    if unused:
+        first = next(iter(sources.values())).samples.labels
+        raise BlastError(
+            f"exclude= names {some_of(sorted(unused))}, but no source has such a sample or column"
+            + ("" if first is None else f"; the samples are called {some_of(first)}")
+            + ". Correct it (--exclude)."
+        )
+    report.say_of_each(remarks)
+
+
+def screen_tables(
+    sources: Mapping[str, Source], settings: Settings, workspace: Workspace, report: Report
+) -> set[str]:
+    """Leave out what a heading shows to be no sample, and warn of what only its values do.
+
+    Returns the labels that were warned of.
+    """
+    tables = {n: s for n, s in sources.items() if s.is_table and s.samples.labels is not None}
+    remarks = []
+    for name, source in tables.items():
+        remarks += [(name, remark) for remark in _keep_one_measure(source, settings)]
+        if len(dropped := _leave_out(source, _by_heading(source))):
+            some = report.record_labels("not_samples", name, dropped)
+            remarks.append((name, f"left out the statistics and totals ({some})"))
+    kept = {name: s.samples.kept(s.sample_count) for name, s in tables.items()}
+    screened = [
+        n for n, s in tables.items() if s.genes_in == "rows" and len(kept[n]) <= _MOST_SCREENED
+    ]
+    jobs = [(tables[n].matrix, tables[n].is_read_by_gene, kept[n]) for n in screened]
+    suspects: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for name, odd in zip(screened, workspace.map("Screening", _screen, jobs, None), strict=True):
+        labels = _labels(tables[name])
+        ids = [at for at in odd if _ID.fullmatch(labels[at])]
+        if len(dropped := _leave_out(tables[name], ids)):
+            remarks.append((name, f"left out the ids ({some_of(dropped, 6)})"))
+        odd = _named_as_summaries(labels, kept[name]) | odd
+        for at in sorted(set(odd) - set(ids)):
+            suspects[labels[at], odd[at]].append(name)
+    report.say_of_each(remarks)
+    if suspects:
+        report.say(_suspicion(suspects), doubt=True)
+    return {label for label, _ in suspects}
+
+
+def _suspicion(suspects: Mapping[tuple[str, str], list[str]]) -> str:
+    shown = [f"{label!r} of {some_of(names, 2)} {how}" for (label, how), names in suspects.items()]
+    listed = "; ".join(shown[:_MOST_SHOWN])
+    more = [label for label, _ in list(suspects)[_MOST_SHOWN:]]
+    return (
+        f"Some columns were taken as samples but are unlike the others: {listed}"
+        + f"; also {some_of(dict.fromkeys(more), 20)}" * bool(more)
+        + ". If they are ids, statistics or totals, leave them out with exclude= (--exclude)."
+    )
+
+
+def _labels(source: Source) -> Labels:
+    assert source.samples.labels is not None
+    return source.samples.labels
+
+
+def _leave_out(source: Source, positions: Sequence[int]) -> Labels:
+    if len(positions):
+        source.samples.ignore(np.isin(np.arange(source.sample_count), positions))
+        _check_some_are_left(source)
+    return _labels(source)[list(positions)]
+
+
+def _check_some_are_left(source: Source) -> None:
+    for axis, count in ((source.samples, source.sample_count), (source.genes, source.gene_count)):
+        if not len(axis.kept(count)):
+            raise BlastError(
+                f"Nothing is left of {source.place} without {some_of(axis.labels)}, which are "  # type: ignore[arg-type]
+                "excluded or are no samples. Give a table of expression values, or leave it out."
+            )
+
+
+def _keep_one_measure(source: Source, settings: Settings) -> list[str]:
+    """Of columns such as A_count and A_TPM, one is the sample A."""
+    labels, samples = _labels(source), source.samples
+    measures = samples.metadata.get(MEASURE)
+    if measures is None or source.genes_in != "rows" or source.kind in ("DataFrame", "long table"):
+        matches = [_MEASURED.fullmatch(label) for label in labels[:_MOST_SCREENED]]
+        if source.genes_in != "rows" or len(labels) > _MOST_SCREENED:
+            return []
+        stems = text_labels(found[1] if found else "" for found in matches)
+        measures = text_labels(found[2] if found else "" for found in matches)
+        # In "liver_count" the measure is "count"; in "A_raw_count" it is both words.
+        for at in np.flatnonzero([bool(m) and not is_measure(m) for m in measures]):
+            last = re.split(r"[\W_]", measures[at])[-1]
+            stems[at], measures[at] = labels[at][: -len(last) - 1], last
+    else:
+        stems = labels
+    kinds = [kind for kind in dict.fromkeys(measures) if kind]
+    chosen = best_measure(kinds, counts=not settings.log)
+    if len(kinds) < 2 or chosen is None:
+        return []
+    is_other = (measures != chosen) & pd.Index(stems).isin(stems[measures == chosen])
+    if not is_other.any():
+        return []
+    samples.ignore(is_other)
+    samples.labels = np.where(measures == chosen, stems, labels)
+    if stems is labels:
+        del samples.metadata[MEASURE]
+    others = some_of(kind for kind in kinds if kind != chosen)
+    return [f"took each sample's {chosen!r}, and left out {others}"]
+
+
+def _by_heading(source: Source) -> list[int]:
+    labels, kept = _labels(source), source.samples.kept(source.sample_count)
+    if source.genes_in != "rows":
+        # People add such rows at the top or the bottom.
+        ends = np.union1d(kept[:10], kept[-10:])
+        return [int(at) for at in ends if is_summary(labels[at])]
+    kept = kept[: 4 * _MOST_SCREENED]
+    words = {int(at): _phrases(labels[at]) for at in kept}
+    effects = {at: next(filter(_EFFECT.fullmatch, own), None) for at, own in words.items()}
+    tests = {at for at, own in words.items() if any(map(_P_VALUE.fullmatch, own))}
+    # Where most columns are log ratios or log CPM, that is how the samples were measured.
+    usual = {w for w, n in Counter(effects.values()).items() if n > max(1, len(kept) / 2)}
+    tests |= {at for at, word in effects.items() if word and (word not in usual)}
+    found = tests | {at for at in words if is_summary(labels[at])}
+    if tests or any(map(is_statistic, source.genes.metadata)):
+        beside = {at for at in words if _BESIDE_A_TEST.fullmatch(squeezed(labels[at]))}
+        are_letters = any(
+            len(labels[at]) == 1 and labels[at].isalpha() for at in set(words) - beside
+        )
+        found |= {at for at in beside if len(labels[at]) > 1 or not are_letters}
+    return sorted(found)
+
+
+def _phrases(heading: str) -> list[str]:
+    """Each run of up to three words of a heading, joined."""
+    words = re.findall(r"[^\W_]+", heading.lower())
+    return ["".join(words[at : at + count]) for count in (1, 2, 3) for at in range(len(words))]
+
+
+def _named_as_summaries(labels: Labels, kept: NDArray[np.intp]) -> dict[int, str]:
+    """Such as "mean_control". A number at the end, as in "total_RNA_2", speaks for a sample."""
+    found = [
+        int(at)
+        for at in kept
+        if not labels[at][-1:].isdigit()
+        and any(word.lower() in _SUMMARY_WORDS for word in re.findall(r"[A-Z]?[a-z]+", labels[at]))
+    ]
+    return dict.fromkeys(found if 2 * len(found) <= len(kept) else (), "is headed like a summary")
+
+
+def _screen(_: None, matrix: Matrix, by_gene: bool, kept: NDArray[np.intp]) -> dict[int, str]:
+    genes, samples = matrix.shape[:: 1 if by_gene else -1]
+    count = min(genes, _EXCERPT_GENES, _EXCERPT_VALUES // len(kept))
+    if by_gene:
+        # From several places, since tables are often sorted.
+        length = min(-(-count // _EXCERPT_PLACES), max(1, BAND_VALUES // samples))
+        spans = ranges(genes, max(length, -(-genes // _EXCERPT_PLACES)))
+        parts = [dense(matrix.read(start, min(stop, start + length))) for start, stop in spans]
+        excerpt = np.vstack(parts).T
+    else:
+        parts = [dense(matrix.read(*band))[:, :: genes // count].copy() for band in matrix.bands()]
+        excerpt = np.vstack(parts)
+    return {int(kept[at]): how for at, how in odd_columns(excerpt[kept]).items()}
