@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.naming import natural_order, safe_column_names
+from blast_dask.inputs.naming import safe_column_names
+from blast_dask.inputs.source import natural_order
 from blast_dask.model.covariates import Covariates, Term
 from blast_dask.model.linalg import Matrix
 from blast_dask.studies.study import Study
@@ -62,9 +63,14 @@ def with_covariates(
     return found, [message] * bool(dropped)
 
 
+def stored_name(member: Study, name: str) -> str | None:
+    """The column that a user means, who may know it by the name that it had in a file."""
+    return next((n for n in (name, *safe_column_names([name])) if n in member.metadata), None)
+
+
 def metadata_column(member: Study, name: str, role: str) -> Matrix:
     """A column without missing values: floats, or text if it holds categories."""
-    stored = next((n for n in (name, *safe_column_names([name])) if n in member.metadata), None)
+    stored = stored_name(member, name)
     if stored is None:
         known = f"It has {some_of(member.metadata, 8)}" if member.metadata else "It has none"
         raise BlastError(

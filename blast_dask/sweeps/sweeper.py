@@ -47,7 +47,7 @@ class Sweeper:
         self.studies, self._cuts, self.executor = studies, cuts, executor
         self.checkpoints, self.is_wide = checkpoints, cuts[0].axis == 1
         self._needs_cleaners = not raw and any(m.needs_cleaning for m in studies.members)
-        self._needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, cuts))
+        self.needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, cuts))
         if (known := checkpoints.load("digest")) is not None:
             self._expect(known)
 
@@ -87,15 +87,19 @@ class Sweeper:
         """
         shares = share_out(self.cuts, task_count(self.cuts, gram), pilot)
         with self.naming_bad_values():
-            if pilot or cuts is not None or not self._needs_digest:
+            if pilot or cuts is not None or not self.needs_digest:
                 return map_slabs(self.executor, label, kernel, cuts or self.cuts, shares, add)[0]
             digesting = partial(_digesting, kernel)
             result, digest = map_slabs(
                 self.executor, label, digesting, _watched(self.cuts), shares, add
             )[0]
+        self.record_digest(digest)
+        return result
+
+    def record_digest(self, digest: Digest) -> None:
+        """Keep the checksums that the first whole sweep found, if it `needs_digest`."""
         self.checkpoints.save("digest", digest | self._digest_of_whole())
         self._expect(digest)
-        return result
 
     def each(
         self, label: str, kernel: Callable[[Slabs], T], *, cuts: Sequence[Cut] | None = None
@@ -138,7 +142,7 @@ class Sweeper:
         return [c and replace(c, trend=t) for c, t in zip(cleaners, trends, strict=True)]
 
     def _expect(self, digest: Digest) -> None:
-        self._needs_digest = False
+        self.needs_digest = False
         self._cuts = [
             replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy, digest[str(index)]))
             if _may_change_unseen(cut)
