@@ -8,11 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from blast_dask.analysis.blocks import gene_index, over_gene_blocks
 from blast_dask.analysis.parts import Part
 from blast_dask.model.covariance_entries import Genes, Question, bounds, estimates
 from blast_dask.model.linalg import Matrix
 from blast_dask.runtime.blas import single_threaded_blas
-from blast_dask.store.fits import as_fit, gene_positions
+from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StorageOptions, StoreLike
 
 _BLOCK_ENTRIES = 2**22
@@ -114,8 +115,8 @@ def correlation(
 
 
 def _matrix(fit: xr.DataTree, part: Part, genes: Any, other_genes: Any) -> xr.Dataset:
-    rows = _index(fit, genes)
-    columns = rows if other_genes is None else _index(fit, other_genes)
+    rows = gene_index(fit, genes)
+    columns = rows if other_genes is None else gene_index(fit, other_genes)
     question, dims = part.question, ("gene", "other_gene")
     left, right = (part.genes(index, intervals=False) for index in (rows, columns))
     variables = {"estimate": (dims, _over_blocks(estimates, question, left, right))}
@@ -129,17 +130,6 @@ def _matrix(fit: xr.DataTree, part: Part, genes: Any, other_genes: Any) -> xr.Da
         attrs |= {"interval": question.interval, "level": question.level}
     labels = fit["gene"].to_numpy()
     return xr.Dataset(variables, {"gene": labels[rows], "other_gene": labels[columns]}, attrs)
-
-
-def _index(fit: xr.DataTree, genes: Any) -> Any:
-    """Positions, as a slice if they can be: Dask slices without a shuffle."""
-    if genes is None or (
-        isinstance(genes, xr.DataArray) and np.array_equal(genes.to_numpy(), fit["gene"].to_numpy())
-    ):
-        return slice(None)
-    positions = gene_positions(fit, genes)
-    is_range = (np.diff(positions) == 1).all()
-    return slice(int(positions[0]), int(positions[-1]) + 1) if is_range else positions
 
 
 def _over_blocks(kernel: Any, question: Question, left: Genes, right: Genes, ends: int = 0) -> Any:
@@ -174,22 +164,7 @@ def _piece_length(genes: Genes) -> int:
 
 def _pieces(genes: Genes, length: int) -> Any:
     """A Dask array whose blocks are `Genes` of this length."""
-    arguments: list[Any] = []
-    for number, field in enumerate(genes):
-        if field is None:
-            arguments += [None, None]
-            continue
-        chunks = (length, *field.shape[1:])
-        if isinstance(field, da.Array) and field.size:
-            array = field.rechunk(chunks)
-        elif field.size:
-            array = da.from_array(field, chunks, name=False)
-        else:
-            array = da.zeros(field.shape, dtype=field.dtype, chunks=chunks)
-        arguments += [array, ("i", *(f"{number}.{axis}" for axis in range(1, field.ndim)))]
-    return da.blockwise(
-        _gather, ("i",), *arguments, concatenate=True, align_arrays=False, meta=np.empty(0, object)
-    )
+    return over_gene_blocks(_gather, genes, length)
 
 
 def _gather(*fields: Any) -> Genes:

@@ -36,6 +36,7 @@ def network(
     ----------
     fit, genes, part, study, level, interval
         As for `correlation`. With ``interval=None`` the threshold alone decides.
+        A gene that the study lacks has no edge in its specific or total part.
     threshold : float
         The absolute correlation that a pair must exceed.
     hub_degree : int
@@ -81,7 +82,7 @@ def _loaded(genes: Genes) -> Genes:
 
 def _strong_pairs(root: Matrix, threshold: float, most: int) -> tuple[Matrix, Matrix]:
     """No correlation exceeds the product of two rows' lengths, so most blocks are never made."""
-    lengths = np.linalg.norm(root, axis=1) * (1 + 1e-9)
+    lengths = np.nan_to_num(np.linalg.norm(root, axis=1)) * (1 + 1e-9)
     order = np.argsort(-lengths, kind="stable")
     order = order[lengths[order] * lengths.max() > threshold]
     blocks = [order[at : at + _BLOCK_GENES] for at in range(0, len(order), _BLOCK_GENES)]

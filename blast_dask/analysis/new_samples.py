@@ -22,10 +22,12 @@ from blast_dask.analysis.matching import (
     opened_data,
     warn_if_on_another_scale,
 )
+from blast_dask.analysis.new_covariates import Offsets
 from blast_dask.errors import BlastError, require_choice
 from blast_dask.model.likelihood import Conditional, Evidence
 from blast_dask.model.linalg import Matrix, consecutive
 from blast_dask.runtime.blas import single_threaded_blas
+from blast_dask.store.fits import has_gaps
 from blast_dask.store.location import StorageOptions
 from blast_dask.studies.study import Study
 
@@ -42,9 +44,12 @@ class NewSamples:
     Attributes
     ----------
     values
-        The data, in blocks of bounded size.
+        The data, in blocks of bounded size, less what their covariates add.
     positions
-        For each column of the data, its gene's position in the fit, or -1.
+        For each column of the data, its gene's position in the fit; or -1 if the fit does not
+        have it, or not for this study.
+    offsets
+        What the covariates add; None if the fit has none.
     table
         A row for each gene of the fit: its mean, its noise variance, and then its loadings, all
         in the units of the data. It is lazy if the fit is.
@@ -64,9 +69,15 @@ class NewSamples:
         self.member = one_study(data, self.study)
         warn_if_on_another_scale(fit, data, self.member)
         self.positions = match_genes(fit, self.member)
-        center, scale, noise, loadings = _parameters(fit, self.study)
+        weights = _weights(fit, self.study)
+        center, scale, noise, loadings = _parameters(fit, self.study, weights)
+        self.offsets = Offsets.of(fit, self.member, weights or {})
+        if has_gaps(fit):
+            self._leave_out_unknown(np.asarray(center))
         self.shared_rank, self.rank = fit["estimates"].sizes["shared_factor"], loadings.shape[1]
         self.values = _in_blocks(self.member, self.rank)
+        if self.offsets is not None:
+            self.values = self.shifted(self.values, self.positions, -1)
         if standardize == "own":
             center, scale = self._own_moments(fit.attrs["settings"], *compute(center, scale))
         columns = [center[:, None], (noise * scale**2)[:, None], loadings * scale[:, None]]
@@ -80,6 +91,20 @@ class NewSamples:
     def coords(self) -> dict[str, Any]:
         metadata = {name: ("obs", values) for name, values in self.member.metadata.items()}
         return {"obs": self.member.obs} | metadata
+
+    def shifted(self, values: da.Array, positions: Matrix, sign: int) -> da.Array:
+        """Samples by these genes, plus or minus what the covariates add."""
+        if self.offsets is None:
+            return values
+        width = (self.offsets.columns.shape[1],)
+        effects = sign * self.offsets.effects[positions] * (positions >= 0)[:, None]
+        return da.blockwise(  # type: ignore[no-any-return]
+            *(_plus_product, "ij", values, "ij"),
+            *(views(self.offsets.columns, (values.chunks[0], width)), "ik"),
+            *(views(effects, (values.chunks[1], width)), "jk"),
+            concatenate=True,
+            meta=np.empty((0, 0)),
+        )
 
     def table_of(self, positions: Matrix, lengths: Sequence[int]) -> da.Array:
         """These genes' rows of the table, in blocks of these lengths."""
@@ -125,6 +150,17 @@ class NewSamples:
             layer[name, row] = Task((name, row), _conditional, *level)
         graph = HighLevelGraph.from_collections(name, layer, list[Any]([values, mask, table]))
         return da.Array(graph, name, values.chunks[:1], meta=np.empty(0, object))
+
+    def _leave_out_unknown(self, center: Matrix) -> None:
+        unknown = np.isnan(center)
+        if self.offsets is not None:
+            unknown |= np.isnan(self.offsets.effects).any(axis=1)
+        self.positions = np.where(unknown[self.positions], -1, self.positions)
+        if (self.positions < 0).all():
+            raise BlastError(
+                f"The training samples of study {self.member.name!r} had none of these genes. "
+                "Pass study=None, which uses the shared factors alone."
+            )
 
     def _own_moments(self, settings: Any, center: Matrix, scale: Matrix) -> tuple[Matrix, Matrix]:
         """The data's centre and scale, where the fit used one and a gene has two values."""
@@ -173,6 +209,11 @@ def _evidence(block: Matrix, mask: Matrix, table: Matrix, study: str, first_row:
         return Evidence.of(_chosen_values(block, mask, study, first_row) - mean, loadings, noise)
 
 
+def _plus_product(values: Matrix, columns: Matrix, effects: Matrix) -> Matrix:
+    with single_threaded_blas():
+        return values + columns @ effects.T
+
+
 def _total(*parts: Evidence) -> Evidence:
     return sum(parts[1:], parts[0])
 
@@ -182,7 +223,19 @@ def _conditional(*parts: Evidence) -> Conditional:
         return _total(*parts).conditional()
 
 
-def _parameters(fit: xr.DataTree, study: str | None) -> tuple[Any, Any, Any, Any]:
+def _weights(fit: xr.DataTree, study: str | None) -> dict[str, Matrix] | None:
+    """With gaps or covariates, how much each training study counts for each gene."""
+    if fit.attrs["format_version"] == 1:
+        return None
+    names = fit.attrs["studies"] if study is None else [study]
+    (counts,) = compute({name: fit["statistics"][name]["value_count"].data for name in names})
+    total = np.maximum(sum(counts.values()), 1)
+    return {name: count / total for name, count in counts.items()}
+
+
+def _parameters(
+    fit: xr.DataTree, study: str | None, weights: dict[str, Matrix] | None
+) -> tuple[Any, Any, Any, Any]:
     """Centre, scale, noise variance and loadings. An unseen study gets the training average."""
     estimates = fit["estimates"]
 
@@ -193,6 +246,16 @@ def _parameters(fit: xr.DataTree, study: str | None) -> tuple[Any, Any, Any, Any
     if study is not None:
         center, scale, noise = (read(f"{study}/{v}") for v in ("center", "scale", "noise_variance"))
         return center, scale, noise, side_by_side([shared, read(f"{study}/specific_loadings")])
+    if weights is not None:
+        center, square = (
+            sum(
+                w * np.nan_to_num(read(f"{name}/{variable}") ** power)
+                for name, w in weights.items()
+            )
+            for variable, power in (("center", 1), ("scale", 2))
+        )
+        unknown = np.where(sum(weights.values()) > 0, 0, np.nan)
+        return center + unknown, square**0.5, read("noise_variance"), shared
     sizes = {name: estimates[name].sizes["obs"] for name in fit.attrs["studies"]}
     center, square = (
         sum(n * read(f"{name}/{variable}") ** power for name, n in sizes.items())

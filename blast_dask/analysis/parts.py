@@ -1,6 +1,7 @@
 """Which matrix of a fit is meant, and the arrays that its entries are made from."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from blast_dask.errors import BlastError, require_choice, require_positive, some_of, warn
 from blast_dask.model.covariance_entries import Genes, Question
-from blast_dask.store.fits import require_study
+from blast_dask.store.fits import effective_sizes, has_gaps, require_study
 
 _DRAWS_PER_TAIL = 5
 
@@ -38,7 +39,7 @@ class Part:
         require_choice("interval", interval, ("auto", "draws", "analytic", None))
         level = require_positive("level", level, below=1)
         self._fit, settings = fit, fit.attrs["settings"]
-        self._sizes = {name: fit["estimates"][name].sizes["obs"] for name in fit.attrs["studies"]}
+        self._sizes = effective_sizes(fit)
         self._per_study = settings["noise"] == "per-study"
         self.study = _study(fit, part, study)
         self.question = Question(
@@ -66,6 +67,8 @@ class Part:
             return np.concatenate([values[:, chain] for chain in range(values.shape[1])], axis=1)
 
         def noise(group: str) -> Any:
+            if has_gaps(self._fit):
+                return self._noise_with_gaps(read, group)
             return sum(share * read(path) for path, share, _ in self._noises(group, self.study))
 
         found = {"position": np.arange(self._fit.sizes["gene"])[index]}
@@ -80,6 +83,14 @@ class Part:
                 break
         if interval == "analytic":
             found["shared"], found["noise"] = read("estimates/shared_loadings"), noise("estimates")
+        if interval == "analytic" and has_gaps(self._fit):
+            found["shared_noise"] = question.samples * read("statistics/shared_error")
+            if question.part != "shared":
+                error = read(f"statistics/{self.study}/specific_error")
+                found["specific_noise"] = question.study_samples * error
+            counts = sum(self._counts(read).values())
+            found["noise_error"] = 2 * found["noise"] ** 2 / np.maximum(counts, 1)
+        elif interval == "analytic":
             # The shared loadings weigh each study by its precision, hence a harmonic mean.
             every = self._noises("estimates", None)
             found["shared_noise"] = 1 / sum(share / read(path) for path, share, _ in every)
@@ -88,6 +99,21 @@ class Part:
                 for path, share, size in self._noises("estimates", self.study)
             )
         return Genes(**found)
+
+    def _counts(self, read: Callable[[str], Any]) -> dict[str, Any]:
+        """Each gene's number of values, in the studies that its noise variance comes from."""
+        names = [self.study] if self.study and self._per_study else self._sizes
+        return {name: read(f"statistics/{name}/value_count") for name in names}
+
+    def _noise_with_gaps(self, read: Callable[[str], Any], group: str) -> Any:
+        if not self._per_study or (group == "estimates" and not self.study):
+            return read(f"{group}/noise_variance")
+        if self.study:
+            return read(f"{group}/{self.study}/noise_variance")
+        counts = {name: count[:, None] for name, count in self._counts(read).items()}
+        total: Any = sum(counts.values())
+        parts = (n * np.nan_to_num(read(f"{group}/{s}/noise_variance")) for s, n in counts.items())
+        return sum(parts) / np.where(total > 0, total, np.nan)
 
     def _noises(self, group: str, study: str | None) -> list[tuple[str, float, int]]:
         """The variances whose weighted mean is the noise: path, weight and number of samples."""

@@ -37,7 +37,7 @@ def project(
         Samples by genes, on the scale of the training data; ``prepare(..., like=fit)`` gets raw
         data there. Labelled genes may come in any order, and those that the fit lacks are
         ignored. An absent gene or a NaN counts as not observed. Of several studies, the one named
-        by `study` is taken.
+        by `study` is taken. If the fit has covariates, the samples need them as metadata.
     study : str or None
         The study that the samples belong to. With None it is one that the fit never saw, and gets
         the shared factors, the pooled noise, and the training studies' average centre and scale.
@@ -92,7 +92,7 @@ def predict(
         As for `project`.
     genes : label or sequence of labels
         The genes to predict. If `data` has them their values are not used, except for their
-        centre and scale under ``standardize="own"``.
+        centre and scale under ``standardize="own"``. A gene that the study never measured is NaN.
     level : float
         The probability of the predictive interval, which includes the gene's noise.
 
@@ -121,7 +121,10 @@ def predict(
         meta=np.empty((0, 0, 0)),
     )
     names = ("estimate", "lower", "upper")
-    variables = {name: (("obs", "gene"), stacked[index]) for index, name in enumerate(names)}
+    variables = {
+        name: (("obs", "gene"), new.shifted(stacked[index], targets, 1))
+        for index, name in enumerate(names)
+    }
     coords = new.coords | {"gene": fit["gene"].to_numpy()[targets]}
     return _finished(xr.Dataset(variables, coords, {"level": float(level)}), new, known)
 

@@ -30,6 +30,9 @@ class Genes(NamedTuple):
     shared_noise, noise_error
         For analytic intervals: the noise variance that the shared loadings were estimated
         against, and the sampling variance of `noise`.
+    specific_noise
+        With gaps, a gene's loadings are as unsure as those of a complete gene with more noise.
+        That is then its `shared_noise`, and this for its specific loadings.
     shared_draws, specific_draws, noise_draws
         For intervals from draws: (gene, draw, factor), and (gene, draw).
     """
@@ -40,6 +43,7 @@ class Genes(NamedTuple):
     noise: Any = None
     shared_noise: Any = None
     noise_error: Any = None
+    specific_noise: Any = None
     shared_draws: Any = None
     specific_draws: Any = None
     noise_draws: Any = None
@@ -85,7 +89,7 @@ def estimates(question: Question, left: Genes, right: Genes, paired: bool = Fals
     rows, columns = (estimate_root(question, genes) for genes in (left, right))
     values, same = _inner(rows, columns, paired), _diagonal(left, right, paired)
     if question.correlation:
-        values[same] = 1
+        values[same] = _one_or_nan(values[same])
     elif question.has_noise:
         values[same] += left.noise[same[0]]
     return values
@@ -134,13 +138,15 @@ def _drawn_bounds(question: Question, left: Genes, right: Genes, paired: bool) -
         values = np.ascontiguousarray(products.transpose(1, 2, 0))
     same = _diagonal(left, right, paired)
     if len(same[0]):
-        values[same] = _drawn_diagonal(question, left.take(same[0]))
+        values[same] = (
+            _one_or_nan(values[same])
+            if question.correlation
+            else _drawn_diagonal(question, left.take(same[0]))
+        )
     return _equal_tails(values, question.level)
 
 
-def _drawn_diagonal(question: Question, genes: Genes) -> Matrix | float:
-    if question.correlation:
-        return 1.0
+def _drawn_diagonal(question: Question, genes: Genes) -> Matrix:
     squares = row_norms(question.loadings(genes.shared_draws, genes.specific_draws))
     if question.inflation is None:
         # A draw's own noise adds to its squared length, which no other entry suffers from.
@@ -169,7 +175,7 @@ def _analytic_bounds(question: Question, left: Genes, right: Genes, paired: bool
         inside = np.clip(estimate, -1 + 1e-15, 1 - 1e-15)
         centre, reach = np.arctanh(inside), reach / (1 - inside**2)
         lower, upper = np.tanh(centre - reach), np.tanh(centre + reach)
-        lower[same] = upper[same] = 1
+        lower[same] = upper[same] = estimate[same]
         return np.stack([lower, upper])
     lower = estimate - reach
     lower[same] = np.maximum(lower[same], 0)
@@ -215,7 +221,10 @@ def _sampling_variance(
         errors = noise(left.shared_noise, right.shared_noise)
         variance += of_part(0, shared, errors) / question.samples
     if question.part != "shared":
-        own, errors = low_rank(left.specific, right.specific), noise(left.noise, right.noise)
+        own = low_rank(left.specific, right.specific)
+        errors = noise(
+            *(g.noise if g.specific_noise is None else g.specific_noise for g in (left, right))
+        )
         variance += of_part(1, own, errors, shared) / question.study_samples
     if question.correlation:
         relative = left.noise_error[down] / left_unit**2 + right.noise_error / right_unit**2
@@ -239,6 +248,11 @@ def _variance(loadings: Matrix, noise: Matrix) -> Matrix:
 
 def _standardized(loadings: Matrix, noise: Matrix) -> Matrix:
     return np.asarray(loadings / np.sqrt(_variance(loadings, noise))[..., None])
+
+
+def _one_or_nan(values: Matrix) -> Matrix:
+    """The diagonal of a correlation matrix, which is unknown for a gene that was not measured."""
+    return np.where(np.isnan(values), np.nan, 1)
 
 
 def _inner(rows: Matrix, columns: Matrix, paired: bool) -> Matrix:

@@ -55,8 +55,10 @@ class Regressors:
     def gram(self) -> Matrix:
         return self.columns.T @ self.columns
 
-    def observed_gram(self, missing: Matrix) -> Matrix:
+    def grams(self, missing: Matrix | None) -> Matrix:
         """The Gram matrix of the columns for each gene, whose gaps are these packed bits."""
+        if missing is None or not missing.any():
+            return self.gram[None]
         first, second = np.triu_indices(len(self.gram))
         place = np.empty(self.gram.shape, int)
         place[first, second] = place[second, first] = np.arange(len(first))
@@ -260,8 +262,7 @@ def score_grams(
     regressors: Regressors, missing: Matrix | None, genes: int
 ) -> tuple[Matrix, Matrix]:
     """`NormalEquations.gram` and `sizes` for so many genes, with these gaps."""
-    whole = missing is None or not missing.any()
-    gram = regressors.gram[None] if missing is None or whole else regressors.observed_gram(missing)
+    gram = regressors.grams(missing)
     fixed, counts = regressors.fixed, np.rint(gram[:, 0, 0]) + np.zeros(genes)
     if not regressors.center:
         return gram[:, fixed:, fixed:], counts

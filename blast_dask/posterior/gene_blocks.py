@@ -31,15 +31,27 @@ class GapDesign:
 
     @classmethod
     def of_fit(cls, fit: xr.DataTree) -> "GapDesign":
-        regressors, scattered = [], []
-        for name in fit.attrs["studies"]:
-            node, statistics = fit["estimates"].children[name], fit["statistics"].children[name]
-            scores = np.hstack([node["shared_scores"], node["specific_scores"]])
-            values = statistics.data_vars.get("covariate_values")
-            covariates = None if values is None else values.to_numpy()
-            regressors.append(Regressors.of(scores, covariates, fit.attrs["settings"]["center"]))
-            scattered.append("gap_bits" in statistics.data_vars)
-        return cls(regressors, scattered)
+        names = fit.attrs["studies"]
+        scattered = ["gap_bits" in fit["statistics"].children[name].data_vars for name in names]
+        return cls([regressors_in(fit, name) for name in names], scattered)
+
+
+def regressors_in(fit: xr.DataTree, study: str) -> Regressors:
+    node = fit["estimates"].children[study]
+    scores = np.hstack([node["shared_scores"], node["specific_scores"]])
+    values = fit["statistics"].children[study].data_vars.get("covariate_values")
+    covariates = None if values is None else values.to_numpy()
+    return Regressors.of(scores, covariates, fit.attrs["settings"]["center"])
+
+
+def equations_in(
+    block: Mapping[str, Matrix], study: str, regressors: Regressors
+) -> NormalEquations:
+    """From a block of one study's statistics, in their units."""
+    squares, *products = (block[pattern.replace("*", study)] for pattern in _SUFFICIENT)
+    genes, bits = np.flatnonzero(~np.isnan(squares)), block.get(f"statistics/{study}/gap_bits")
+    gram, sizes = score_grams(regressors, None if bits is None else bits[genes], len(genes))
+    return NormalEquations(genes, gram, np.hstack(products)[genes], squares[genes], sizes)
 
 
 @dataclass(frozen=True)
@@ -74,17 +86,9 @@ class StoredStatistics:
     def equations(self, block: Mapping[str, Matrix]) -> GeneEquations:
         """In the units of the stored statistics."""
         assert self.gaps is not None
-        studies = []
-        for name, regressors in zip(self.names, self.gaps.regressors, strict=True):
-            squares, *products = (block[pattern.replace("*", name)] for pattern in _SUFFICIENT)
-            genes, bits = (
-                np.flatnonzero(~np.isnan(squares)),
-                block.get(f"statistics/{name}/gap_bits"),
-            )
-            gram, sizes = score_grams(regressors, None if bits is None else bits[genes], len(genes))
-            both = np.hstack(products)[genes]
-            studies.append(NormalEquations(genes, gram, both, squares[genes], sizes))
-        return GeneEquations(self.design, len(squares), studies)
+        pairs = zip(self.names, self.gaps.regressors, strict=True)
+        studies = [equations_in(block, name, regressors) for name, regressors in pairs]
+        return GeneEquations(self.design, len(next(iter(block.values()))), studies)
 
     def genes_at_a_time(self) -> int:
         assert self.gaps is not None

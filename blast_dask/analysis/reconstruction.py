@@ -1,0 +1,139 @@
+"""`reconstruct`: a study's denoised values, and predictions of what it did not measure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from blast_dask.analysis.blocks import bounded, gene_index, over_variables, read_genes, views
+from blast_dask.errors import require_positive
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.observed import Regressors
+from blast_dask.model.reconstruction import GeneCurves, Reconstruction, StudyEstimates, Transfer
+from blast_dask.posterior.gene_blocks import GapDesign, Model
+from blast_dask.runtime.blas import single_threaded_blas
+from blast_dask.store.fits import as_fit, has_gaps, require_study
+from blast_dask.store.location import StorageOptions, StoreLike
+
+_BLOCK_VALUES = 2**20
+_FEWEST_TO_LEARN_FROM, _ENOUGH_TO_LEARN_FROM = 5, 4096
+
+
+def reconstruct(
+    fit: "xr.DataTree | StoreLike",
+    study: str,
+    genes: Any = None,
+    *,
+    level: float = 0.95,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
+    """The values that a fit expects for a study's own samples, whether measured or not.
+
+    For a measured value this is the value without its noise. A gene that the study lacks is
+    predicted from the shared factors, and its level is guessed from a study that has it.
+
+    Parameters
+    ----------
+    fit : fit, or its store
+    study : str
+        One of the fit's studies. For new samples, use `predict`.
+    genes : str or sequence of str, optional
+        By default, all genes.
+    level : float
+        The probability that a measurement, with its noise, falls within the interval.
+    storage_options : mapping, optional
+        Passed to fsspec when `fit` is a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy ``estimate``, ``lower`` and ``upper`` over (obs, gene), in the units of the data and
+        with the effects of any covariates. The data are not read.
+
+    Examples
+    --------
+    >>> filled = studies["a/expression"].fillna(reconstruct(fit, "a")["estimate"])  # doctest: +SKIP
+    """
+    tree, level = as_fit(fit, storage_options), require_positive("level", level, below=1)
+    name, index, model = require_study(tree, study), gene_index(tree, genes), Model.of_fit(tree)
+    gaps, number = model.gaps or GapDesign.of_fit(tree), list(model.names).index(name)
+    model, regressors = replace(model, gaps=gaps), gaps.regressors[number]
+    paths = _paths(model, "covariates" in tree.attrs)
+    transfer = _transfer(tree, model, paths, number, regressors) if has_gaps(tree) else None
+    plan = Reconstruction(number, regressors, model.prior, model.settings.per_study, transfer)
+    curves = over_variables(
+        _curves, (model, plan), read_genes(tree, paths, index), model.genes_at_a_time()
+    )
+    samples, width = regressors.columns.shape
+    lengths = bounded([samples], _BLOCK_VALUES // max(*curves.chunks[0], width**2))
+    blocks = views(regressors.columns, (lengths, (width,))), "ik", curves, "j"
+    options: dict[str, Any] = {"concatenate": True, "meta": np.empty((0, 0))}
+    estimate = da.blockwise(_estimate, "ij", *blocks, **options)
+    reach = da.blockwise(_reach, "ij", *blocks, level, None, **options)
+    variables = {"estimate": estimate, "lower": estimate - reach, "upper": estimate + reach}
+    obs = tree["estimates"].children[name]["obs"].coords
+    coords = {f"{k}_" if k in variables else k: each.variable for k, each in obs.items()}
+    return xr.Dataset(
+        {key: (("obs", "gene"), values) for key, values in variables.items()},
+        coords | {"gene": tree["gene"].to_numpy()[index]},
+        {"study": name, "level": level},
+    )
+
+
+def _paths(model: Model, has_covariates: bool) -> list[str]:
+    own = ["specific_loadings", "noise_variance", "center", "scale"]
+    own += ["covariate_effects"] * has_covariates
+    overall = ["estimates/shared_loadings", "estimates/noise_variance"]
+    return [*model.statistics_paths(), *model.paths(*overall, *(f"estimates/*/{v}" for v in own))]
+
+
+def _estimates(names: Sequence[str], block: Mapping[str, Matrix]) -> list[StudyEstimates]:
+    no_effects = np.zeros((len(block["estimates/noise_variance"]), 0))
+    return [
+        StudyEstimates(
+            specific=block[f"estimates/{name}/specific_loadings"],
+            noise=block[f"estimates/{name}/noise_variance"],
+            center=block[f"estimates/{name}/center"],
+            scale=block[f"estimates/{name}/scale"],
+            effects=block.get(f"estimates/{name}/covariate_effects", no_effects),
+            missing=block.get(f"statistics/{name}/gap_bits"),
+        )
+        for name in names
+    ]
+
+
+def _transfer(
+    fit: xr.DataTree, model: Model, paths: Sequence[str], study: int, regressors: Regressors
+) -> Transfer | None:
+    """None if the study lacks no gene, or the fit was cut to too few to learn from."""
+    marks = model.paths("estimates/*/measured")
+    if fit[marks[study]].to_numpy().all():
+        return None
+    (measured,) = dask.compute([fit[path].data for path in marks])
+    common = np.flatnonzero(np.all(measured, axis=0))
+    if len(common) < _FEWEST_TO_LEARN_FROM:
+        return None
+    chosen = common[:: max(1, len(common) // _ENOUGH_TO_LEARN_FROM)]
+    (block,) = dask.compute(read_genes(fit, [p for p in paths if p.startswith("est")], chosen))
+    noise = block["estimates/noise_variance"]
+    return Transfer.of(_estimates(model.names, block), study, regressors, noise)
+
+
+def _curves(common: tuple[Model, Reconstruction], block: Mapping[str, Matrix]) -> GeneCurves:
+    model, plan = common
+    shared, noise = block["estimates/shared_loadings"], block["estimates/noise_variance"]
+    return plan.curves(model.equations(block), shared, noise, _estimates(model.names, block))
+
+
+def _estimate(rows: Matrix, curves: GeneCurves) -> Matrix:
+    with single_threaded_blas():
+        return curves.estimate(rows)
+
+
+def _reach(rows: Matrix, curves: GeneCurves, level: float) -> Matrix:
+    with single_threaded_blas():
+        return curves.reach(rows, level)
