@@ -12,7 +12,7 @@ from blast_dask.errors import some_of
 FEWEST_GENES = 20
 _FEWEST_FOR_A_SCALE = 4
 # No logarithm of an expression value is larger.
-LARGEST_LOG = 30
+LARGEST_LOG, _FEWEST_LARGE = 30, 4
 # The ratio of spreads that is another scale, and the ratio that is if the levels differ too.
 _OTHER_SPREAD, _OTHER_SPREAD_AND_LEVEL = 2.5, 1.5
 _OTHER_LEVEL = 5
@@ -87,7 +87,7 @@ class GeneSums:
         # Centred data have means near zero, however widely they spread.
         if self.means < 0.01 * self.spreads or (self.means < self.spreads and correlation < 0.9):
             return False
-        is_large = self.large >= 0.01 * self.genes
+        is_large = self.large >= max(_FEWEST_LARGE, 0.01 * self.genes)
         return bool(
             (is_large and slope >= 0.45 and correlation >= 0.6)
             or (count == self.genes and slope >= 0.85 and correlation >= 0.9)

@@ -56,12 +56,11 @@ def read_parquet(place: str, parts: Sequence[Part], request: Request) -> Source:
                 "of one table. Give each table as a source of its own."
             )
         values = values or found
-        frames.append(
-            described.assign(**{k: pd.Categorical([v] * len(described)) for k, v in keys.items()})
-        )
+        frames.append(described.assign(**keys))
     # Row numbers that each part carries are no labels.
     is_numbered = all(f.index.name is None and f.index.dtype.kind in "iu" for f in frames)
     described = pd.concat(frames, ignore_index=is_numbered) if len(frames) > 1 else frames[0]
+    described = described.astype(dict.fromkeys(parts[0][1], "category"))
     check_shape(place, (len(described), len(values) + described.shape[1]))
     rows, corner = describe_rows(place, described, request, has_values=bool(values))
     matrix = _Columns([file for file, _ in parts], values, len(described))

@@ -78,9 +78,11 @@ def find_layout(
     columns = list(zip(*whole, strict=True))
     used = [at for at in range(width) if (header and header[at]) or any(columns[at])]
     subheaders = [[""] * (width - len(each.cells)) + each.cells[:width] for each in below]
-    if header and not heads_labels(header[0]):
+    if header and genes_in_by_heading(header[0]) != "rows":
         # The heading of the labels may stand on a lower line, as in Firehose's and pandas' files.
-        header[0] = next((cells[0] for cells in subheaders if heads_labels(cells[0])), header[0])
+        header[0] = next(
+            (cells[0] for cells in subheaders if genes_in_by_heading(cells[0]) == "rows"), header[0]
+        )
     label = _label_column(place, header, columns, used, is_known=has_header)
     # An unnamed column in front of the labels is row numbers.
     others = [
