@@ -8,38 +8,51 @@ from blast_dask.errors import BlastError, BlastWarning, StoreError
 
 if TYPE_CHECKING:
     from blast_dask import plot
+    from blast_dask.analysis.annotating import annotate
     from blast_dask.analysis.covariance import correlation, covariance
     from blast_dask.analysis.evaluation import evaluate
-    from blast_dask.analysis.exporting import annotate, export, write_network
-    from blast_dask.analysis.factors import rotate, top_genes, variance_explained
+    from blast_dask.analysis.factors import rotate, top_genes
+    from blast_dask.analysis.graph_files import write_network
     from blast_dask.analysis.networks import network
     from blast_dask.analysis.prediction import log_likelihood, predict, project
+    from blast_dask.analysis.tables import export
+    from blast_dask.analysis.variance import variance_explained
+    from blast_dask.discovery.programs import programs
+    from blast_dask.discovery.replication import replicate
     from blast_dask.fitting.fit import fit, plan
     from blast_dask.fitting.select_ranks import select_ranks
     from blast_dask.inputs.prepare import prepare
+    from blast_dask.interpretation.association import associate
+    from blast_dask.interpretation.enrichment import enrich
     from blast_dask.posterior.sample import sample
     from blast_dask.reporting.page import report
     from blast_dask.simulation.simulate import simulate
     from blast_dask.store.fits import open_fit
+    from blast_dask.store.programs import open_programs
     from blast_dask.store.studies import open_studies
     from blast_dask.studies.splitting import split
 
 # Names load on first use, so that `blast-dask --help` does not wait for xarray and Dask.
 _HOMES = {
-    "annotate": "analysis.exporting",
+    "annotate": "analysis.annotating",
+    "associate": "interpretation.association",
     "correlation": "analysis.covariance",
     "covariance": "analysis.covariance",
+    "enrich": "interpretation.enrichment",
     "evaluate": "analysis.evaluation",
-    "export": "analysis.exporting",
+    "export": "analysis.tables",
     "fit": "fitting.fit",
     "log_likelihood": "analysis.prediction",
     "network": "analysis.networks",
     "open_fit": "store.fits",
+    "open_programs": "store.programs",
     "open_studies": "store.studies",
     "plan": "fitting.fit",
     "predict": "analysis.prediction",
     "prepare": "inputs.prepare",
+    "programs": "discovery.programs",
     "project": "analysis.prediction",
+    "replicate": "discovery.replication",
     "report": "reporting.page",
     "rotate": "analysis.factors",
     "sample": "posterior.sample",
@@ -47,8 +60,8 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "split": "studies.splitting",
     "top_genes": "analysis.factors",
-    "variance_explained": "analysis.factors",
-    "write_network": "analysis.exporting",
+    "variance_explained": "analysis.variance",
+    "write_network": "analysis.graph_files",
 }
 
 __all__ = [
@@ -57,20 +70,25 @@ __all__ = [
     "StoreError",
     "__version__",
     "annotate",
+    "associate",
     "correlation",
     "covariance",
+    "enrich",
     "evaluate",
     "export",
     "fit",
     "log_likelihood",
     "network",
     "open_fit",
+    "open_programs",
     "open_studies",
     "plan",
     "plot",
     "predict",
     "prepare",
+    "programs",
     "project",
+    "replicate",
     "report",
     "rotate",
     "sample",

@@ -1,53 +1,15 @@
-"""What the factors mean: their shares of variance, a rotation, and their top genes."""
+"""What the factors mean: a rotation, and their top genes."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from blast_dask.errors import BlastError, require_choice, require_count, require_positive
+from blast_dask.errors import BlastError, require_count, require_positive
 from blast_dask.model.varimax import varimax
 from blast_dask.posterior.sample import sample
 from blast_dask.store.fits import as_fit, require_study
 from blast_dask.store.location import StoreLike
-
-
-def variance_explained(fit: "xr.DataTree | StoreLike", by: str = "study") -> xr.Dataset:
-    """The shares of the fitted variance that are shared, specific and noise.
-
-    Parameters
-    ----------
-    fit : fit, or its store
-    by : {"study", "factor", "gene"}
-        With "factor", a study has 0 for the specific factors beyond its rank.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``shared``, ``specific`` and ``noise``, which add up to 1 in each study, or by gene in
-        each study and gene. Only the result by gene is lazy.
-    """
-    require_choice("by", by, ("study", "factor", "gene"))
-    tree = as_fit(fit)
-    names, found = tree.attrs["studies"], []
-    for name in names:
-        node = tree["estimates"].children[name]
-        parts = xr.Dataset(
-            {
-                "shared": tree["estimates/shared_loadings"] ** 2,
-                "specific": node["specific_loadings"] ** 2,
-                "noise": node["noise_variance"],
-            }
-        )
-        totals = parts.sum(["shared_factor", "specific_factor"], skipna=False)
-        if by != "gene":
-            totals = totals.sum("gene", skipna=False)
-            parts = parts.sum("gene", skipna=False)
-        whole = totals["shared"] + totals["specific"] + totals["noise"]
-        found.append((parts if by == "factor" else totals) / whole.where(whole > 0))
-    shares = xr.concat(found, "study", join="outer", fill_value=0).assign_coords(study=names)
-    shares = shares.drop_attrs()
-    return shares if by == "gene" else shares.compute()
 
 
 def rotate(fit: "xr.DataTree | StoreLike") -> xr.DataTree:

@@ -5,8 +5,6 @@ After an interruption, the same command goes on where it stopped.
 """
 
 import argparse
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from blast_dask.cli.clusters import add_cluster_options, cluster
@@ -18,10 +16,8 @@ from blast_dask.cli.options import (
 )
 from blast_dask.cli.prepare import (
     add_preparation_options,
-    parse_sources,
-    preparation_keywords,
-    print_report,
 )
+from blast_dask.cli.sources import add_sources, studies_of
 from blast_dask.cli.summary import describe
 from blast_dask.errors import BlastError
 
@@ -39,9 +35,7 @@ _OTHER_KEYWORDS = (
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "sources", nargs="+", metavar="[NAME=]PATH", help="one studies store, or each study's file"
-    )
+    add_sources(parser)
     add_output_options(parser, "the fit to write")
     parser.add_argument("--dry-run", action="store_true", help="print the plan, and fit nothing")
     flag: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
@@ -83,12 +77,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask.fitting.fit import fit, plan
+    from blast_dask.store.formats import FIT
     from blast_dask.store.location import redact
 
     keywords = given(args, *_RANK_KEYWORDS, *_SOLVER_KEYWORDS, *_OTHER_KEYWORDS)
     if args.select_ranks and given(args, *_RANK_KEYWORDS):
         raise BlastError("--select-ranks chooses the ranks. Leave out the ranks and --tau.")
-    with cluster(args), _studies(args) as studies:
+    with cluster(args), studies_of(args, FIT) as studies:
         if args.dry_run:
             print(plan(studies, args.output, **keywords))
             return
@@ -108,25 +103,3 @@ def _selected_ranks(args: argparse.Namespace, studies: "DataTree", keywords: dic
     ranks = select_ranks(studies, **given(args, *_SOLVER_KEYWORDS, "prior_dof", "prior_variance"))
     print(f"{ranks}\n")
     return ranks
-
-
-@contextmanager
-def _studies(args: argparse.Namespace) -> Iterator["DataTree"]:
-    from blast_dask.cli.prepared import prepared_beside
-    from blast_dask.store.location import Location
-    from blast_dask.store.studies import is_studies_store, open_studies
-
-    preparation = preparation_keywords(args)
-    first = Location.of(args.sources[0], args.storage_options) if len(args.sources) == 1 else None
-    if first is None or not is_studies_store(first):
-        with prepared_beside(args, parse_sources(args.sources), preparation) as studies:
-            print_report(studies)
-            yield studies
-        return
-    if preparation:
-        options = ", ".join(f"--{name.replace('_', '-')}" for name in preparation)
-        raise BlastError(
-            f"{first.label} is already prepared, so {options} cannot apply. Leave that out, or "
-            "prepare the raw files again."
-        )
-    yield open_studies(first)

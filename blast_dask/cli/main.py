@@ -13,8 +13,11 @@ from blast_dask.cli.options import add_skip_option
 from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
-_COMMANDS = ("demo", "simulate", "prepare", "fit", "summary", "report", "network", "export")
-_RESUMABLE = ("fit", "prepare")
+_COMMANDS = (
+    *("demo", "simulate", "prepare", "fit", "programs"),
+    *("summary", "report", "network", "export"),
+)
+_RESUMABLE = ("fit", "prepare", "programs")
 
 # A job may try again after a fault (75 is EX_TEMPFAIL); bad input would fail again.
 BAD_INPUT, BAD_USAGE, FAULT, INTERRUPTED = 1, 2, 75, 130

@@ -1,4 +1,4 @@
-"""The studies store that ``blast-dask fit`` keeps beside a fit of raw files."""
+"""The studies store that a command keeps beside its result, if it was given raw files."""
 
 import argparse
 import uuid
@@ -10,20 +10,20 @@ import xarray as xr
 
 from blast_dask.inputs.files import File
 from blast_dask.inputs.reuse import is_current, prepare_if_changed
-from blast_dask.store.formats import FIT
+from blast_dask.store.formats import Format
 from blast_dask.store.location import Location
 from blast_dask.store.transaction import check_output
 
 
 @contextmanager
 def prepared_beside(
-    args: argparse.Namespace, sources: dict[str, str], keywords: dict[str, Any]
+    args: argparse.Namespace, sources: dict[str, str], keywords: dict[str, Any], kind: Format
 ) -> Iterator[xr.DataTree]:
     """For fit.zarr, fit.studies.zarr. It is made again only if the files or options change."""
     options = args.storage_options
     files = [File.of(path, options) for path in sources.values()]
     inputs = [file.location for file in files if file.is_local]
-    check_output(Location.of(args.output, options), FIT, args.overwrite, inputs)
+    check_output(Location.of(args.output, options), kind, args.overwrite, inputs)
     address = args.output.rstrip("/").removesuffix(".zarr") + ".studies.zarr"
     keywords = keywords | {"storage_options": options}
     # A dry run leaves nothing behind.

@@ -7,7 +7,9 @@ from blast_dask.cli.options import add_output_options, add_storage_option
 
 
 def add_fit_options(parser: argparse.ArgumentParser, output: str, rotates: bool = True) -> None:
-    parser.add_argument("fit", metavar="FIT", help="a fit store")
+    parser.add_argument(
+        "fit", metavar="FIT", help="a fit or programs store" if rotates else "a fit store"
+    )
     add_output_options(parser, output)
     if rotates:
         parser.add_argument("--rotate", action="store_true", help="rotate the factors by varimax")
@@ -15,7 +17,18 @@ def add_fit_options(parser: argparse.ArgumentParser, output: str, rotates: bool 
 
 
 def opened(args: argparse.Namespace) -> Any:
-    from blast_dask import open_fit, rotate
+    from blast_dask import rotate
+    from blast_dask.store.results import as_result
 
-    fit = open_fit(args.fit, storage_options=args.storage_options)
+    fit = as_result(args.fit, args.storage_options)
     return rotate(fit) if getattr(args, "rotate", False) else fit
+
+
+def add_programs_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--programs", metavar="STORE", help="programs, to go beside the fit")
+
+
+def opened_programs(args: argparse.Namespace) -> Any:
+    from blast_dask import open_programs
+
+    return args.programs and open_programs(args.programs, storage_options=args.storage_options)

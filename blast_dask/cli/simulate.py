@@ -1,4 +1,4 @@
-"""Write simulated studies, in one of the paper's designs, to a studies store."""
+"""Write simulated studies, whose true factors are known, to a studies store."""
 
 import argparse
 
@@ -21,7 +21,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add(
         "--design",
-        choices=("independent", "collinear", "heteroscedastic", "small", "strong"),
+        choices=(
+            "independent",
+            "collinear",
+            "heteroscedastic",
+            "small",
+            "strong",
+            "subsets",
+            "dense-subsets",
+        ),
         default="independent",
         help="default: independent",
     )

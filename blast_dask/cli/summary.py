@@ -1,4 +1,4 @@
-"""Print the studies, ranks, settings and warnings of a fit, or the shape of a studies store."""
+"""Print the studies, ranks, settings and warnings of a fit, programs or studies store."""
 
 import argparse
 from collections.abc import Sequence
@@ -9,22 +9,22 @@ from blast_dask.cli.options import add_storage_option
 if TYPE_CHECKING:
     from xarray import DataTree
 
-HELP = "describe a fit or a studies store"
+HELP = "describe a fit, programs or a studies store"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE", help="a fit or a studies store")
+    parser.add_argument("store", metavar="STORE", help="a fit, programs or a studies store")
     add_storage_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask.cli.prepare import print_report
-    from blast_dask.store.fits import open_fit
     from blast_dask.store.location import Location
+    from blast_dask.store.results import as_result
     from blast_dask.store.studies import is_studies_store, open_studies
 
     location = Location.of(args.store, args.storage_options)
-    tree = (open_studies if is_studies_store(location) else open_fit)(location)
+    tree = (open_studies if is_studies_store(location) else as_result)(location)
     print(describe(tree))
     print_report(tree)
     for message in tree.attrs.get("warnings", ()):
@@ -32,16 +32,27 @@ def run(args: argparse.Namespace) -> None:
 
 
 def describe(tree: "DataTree") -> str:
-    """A few lines on a fit or on studies."""
-    from blast_dask.store.formats import STUDIES
+    """A few lines on a fit, programs or studies."""
+    from blast_dask.store.formats import FIT, STUDIES
+    from blast_dask.store.results import is_programs, study_nodes
 
-    is_fit = tree.attrs["format"] != STUDIES.name
-    nodes = (tree["estimates"] if is_fit else tree).children
+    is_fit = tree.attrs["format"] == FIT.name
+    nodes = tree.children if tree.attrs["format"] == STUDIES.name else study_nodes(tree)
     names = tree.attrs["studies"]
     sizes = [nodes[name].sizes["obs"] for name in names]
     studies = f"{len(names)} {'study' if len(names) == 1 else 'studies'}"
     lines = [f"{studies}, {sum(sizes):,} samples, {tree.sizes['gene']:,} genes"]
     columns = {"study": names, "samples": [f"{size:,}" for size in sizes]}
+    if is_programs(tree):
+        status = tree["status"].to_numpy()
+        active = (status == "active").sum(axis=0)
+        every, one = (active == len(names)).sum(), (active == 1).sum()
+        spread = (
+            f": {every} active in all studies, {len(active) - every - one} in some, {one} in one"
+        )
+        lines.append(f"{len(active)} programs" + spread * (len(names) > 1))
+        for name in ("active", "unsure", "absent"):
+            columns[name] = [str(count) for count in (status == name).sum(axis=1)]
     if is_fit:
         settings, sweeps = tree.attrs["settings"], tree["diagnostics"].sizes["sweep"]
         columns["specific rank"] = [str(settings["specific_ranks"][name]) for name in names]

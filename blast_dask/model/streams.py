@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     TRUE_LOADINGS = 5
     TRUE_SCORES = 6
     TRUE_NOISE = 7
+    BOOTSTRAP = 8
 
 
 def generator(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:

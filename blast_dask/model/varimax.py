@@ -7,13 +7,19 @@ from blast_dask.model.linalg import Matrix, row_norms
 _LEADING_GENES, _MOST_STEPS = 50_000, 1000
 
 
-def varimax(loadings: Matrix) -> Matrix:
-    """The orthogonal matrix. Factors come by falling variance, largest loading positive."""
+def varimax(loadings: Matrix, weights: Matrix | None = None, steps: int = _MOST_STEPS) -> Matrix:
+    """The orthogonal matrix. Factors come by falling variance, largest loading positive.
+
+    `weights` are given if the rows are already `representatives`.
+    """
     rotation = np.eye(loadings.shape[1])
     if not loadings.any():
         return rotation
-    rows, weights = _representatives(loadings)
-    for _ in range(_MOST_STEPS if len(rotation) > 1 else 0):
+    rows = loadings
+    if weights is None:
+        chosen, weights = representatives(row_norms(loadings), _LEADING_GENES)
+        rows = loadings[chosen]
+    for _ in range(steps if len(rotation) > 1 else 0):
         turned = rows @ rotation
         squares = turned * turned
         slope = rows.T @ (weights[:, None] * turned * (squares - weights @ squares))
@@ -26,10 +32,13 @@ def varimax(loadings: Matrix) -> Matrix:
     return np.asarray((rotation * signs)[:, np.argsort(-row_norms(turned.T), kind="stable")])
 
 
-def _representatives(loadings: Matrix) -> tuple[Matrix, Matrix]:
-    """The longest rows, which rule a quartic criterion, and a weighted sample of the rest."""
-    order = np.argsort(-row_norms(loadings), kind="stable")
-    leading, rest = order[:_LEADING_GENES], order[_LEADING_GENES:]
-    some = rest[:: len(rest) // _LEADING_GENES + 1]
+def representatives(strengths: Matrix, count: int) -> tuple[Matrix, Matrix]:
+    """The `count` strongest genes, up to as many of the rest, and the share that each stands for.
+
+    A plain sample would miss the few genes that make up a sparse factor.
+    """
+    order = np.argsort(-strengths, kind="stable")
+    leading, rest = order[:count], order[count:]
+    some = rest[:: len(rest) // count + 1]
     weights = np.r_[np.ones(len(leading)), np.full(len(some), len(rest) / max(1, len(some)))]
-    return loadings[np.r_[leading, some]], weights / len(loadings)
+    return np.r_[leading, some], weights / len(strengths)

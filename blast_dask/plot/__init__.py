@@ -1,6 +1,20 @@
-"""Pictures of a fit. Each function returns a matplotlib Figure, and needs the ``plot`` extra."""
+"""Pictures of results. Each function returns a matplotlib Figure, and needs the ``plot`` extra."""
 
 from blast_dask.plot.factors import loadings, ranks, scores, variance_explained
+from blast_dask.plot.gene_programs import program_genes, program_scores, programs
 from blast_dask.plot.genes import correlation, network
+from blast_dask.plot.meanings import associations, enrichment
 
-__all__ = ["correlation", "loadings", "network", "ranks", "scores", "variance_explained"]
+__all__ = [
+    "associations",
+    "correlation",
+    "enrichment",
+    "loadings",
+    "network",
+    "program_genes",
+    "program_scores",
+    "programs",
+    "ranks",
+    "scores",
+    "variance_explained",
+]

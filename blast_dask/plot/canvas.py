@@ -39,10 +39,10 @@ def notice(message: str) -> Any:
     return figure
 
 
-def plain(label: object) -> str:
+def plain(label: object, most: int = 32) -> str:
     """A label that fits, and that matplotlib will not read as mathematics."""
     text = str(label)
-    return (text if len(text) <= 32 else f"{text[:18]}…{text[-13:]}").replace("$", r"\$")
+    return (text if len(text) <= most else f"{text[: most - 14]}…{text[-13:]}").replace("$", r"\$")
 
 
 def color(number: int) -> str:

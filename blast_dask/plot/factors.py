@@ -7,28 +7,31 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.analysis import factors as analysis
+from blast_dask.analysis import variance
 from blast_dask.errors import BlastError, some_of
 from blast_dask.plot.canvas import COLORS, GREY, color, notice, panels, plain
-from blast_dask.store.fits import as_fit
+from blast_dask.store.fits import as_fit, require_study
 from blast_dask.store.location import StoreLike
+from blast_dask.store.results import scored_samples
 
-_MOST_POINTS = 20_000
+_MOST_POINTS, _MOST_NAMED_STUDIES = 20_000, 60
 
 
 def ranks(fit: "xr.DataTree | StoreLike") -> Any:
-    """Each study's JIC curve, and the projector spectrum that sets the shared rank."""
+    """The JIC curves of up to 100 studies, and the projector spectrum that sets the shared rank."""
     tree = as_fit(fit)
     found, settings = tree["diagnostics"].to_dataset(), tree.attrs["settings"]
     searched = "jic" in found and bool(found["jic"].notnull().any())
     figure, axes = panels(1 + searched, 4.8, 3.3)
     if searched:
         few = len(tree.attrs["studies"]) <= len(COLORS)
-        for number, name in enumerate(tree.attrs["studies"]):
-            curve = found["jic"].sel(study=name).to_series().dropna()
-            curve, shade = curve - curve.min(), color(number if few else 0)
+        curves = found["jic"].to_pandas()
+        for number, (name, curve) in enumerate(curves.iloc[:: 1 + len(curves) // 100].iterrows()):
+            curve, shade = curve.dropna() - curve.min(), color(number if few else 0)
+            used = settings["shared_rank"] + settings["specific_ranks"][name]
             axes[0].plot(curve, color=shade, lw=1.3, label=f" {plain(name)}")
-            axes[0].plot(curve[curve == 0], "o", color=shade, ms=4)
-        axes[0].set(xlabel="Rank of the study", ylabel="JIC above its minimum")
+            axes[0].plot(curve[curve.index == used], "o", color=shade, ms=4)
+        axes[0].set(xlabel="Rank of the study (dot: the rank used)", ylabel="JIC above its minimum")
         if few:
             axes[0].legend(frameon=False, fontsize=7)
     values, ax = found["projector_spectrum"].to_numpy(), axes[-1]
@@ -42,17 +45,30 @@ def ranks(fit: "xr.DataTree | StoreLike") -> Any:
 
 
 def variance_explained(fit: "xr.DataTree | StoreLike") -> Any:
-    """The shared, specific and noise shares of each study's variance."""
-    shares = 100 * analysis.variance_explained(fit).to_dataframe()
-    figure, (ax,) = panels(1, 9, 1.1 + 0.28 * len(shares))
+    """The shared, specific and noise shares of each study's observed variance.
+
+    More than 60 studies are drawn without names, in falling order of the shared part.
+    """
+    # A shared part that does not suit a study can be slightly below 0.
+    shares = 100 * variance.variance_explained(fit, basis="observed").to_dataframe().clip(0)
+    named = len(shares) <= _MOST_NAMED_STUDIES
+    shares = shares if named else shares.sort_values("shared", ascending=False)
+    figure, (ax,) = panels(1, 9, 1.1 + 0.28 * len(shares) if named else 4)
     rows, starts = np.arange(len(shares)), shares.cumsum(axis=1) - shares
     for part, shade in zip(shares, (*COLORS[:2], GREY), strict=True):
+        if not named:
+            ax.fill_betweenx(
+                rows, starts[part], starts[part] + shares[part], color=shade, label=part
+            )
+            continue
         bars = ax.barh(rows, shares[part], left=starts[part], color=shade, label=part)
         texts = [f"{share:.0f}%" if share >= 4 else "" for share in shares[part]]
         ink = "white" if part == "shared" else "black"
         ax.bar_label(bars, texts, label_type="center", fontsize=8, color=ink)
-    ax.set_yticks(rows, [plain(name) for name in shares.index])
-    ax.set(xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5), xlabel="Share of variance (%)")
+    if named:
+        ax.set_yticks(rows, [plain(name) for name in shares.index])
+    ax.set(xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5), ylabel=None if named else "Studies")
+    ax.set_xlabel("Share of the observed variance (%)")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
@@ -77,14 +93,14 @@ def scores(
         Show this study's specific factors, not the shared ones.
     """
     tree, part, frames = as_fit(fit), "specific" if study else "shared", []
-    for name in [study] if study else tree.attrs["studies"]:
-        array = analysis.study_node(tree, name)[f"{part}_scores"]
-        label = array[color_by].to_numpy() if color_by in array["obs"].coords else None
-        label = name if color_by == "study" and label is None else label
-        frames.append(pd.DataFrame(array.to_numpy()).assign(label=label))
-    table, rank = pd.concat(frames, ignore_index=True), array.shape[1]
+    for own in scored_samples(
+        tree, f"{part}_scores", [require_study(tree, study)] if study else None
+    ):
+        label = own.metadata.get(color_by, own.study if color_by == "study" else None)
+        frames.append(pd.DataFrame(own.scores).assign(label=label))
+    table, rank = pd.concat(frames, ignore_index=True), own.scores.shape[1]
     if table["label"].isna().all():
-        known = some_of(["study", *array["obs"].coords], 9)
+        known = some_of(["study", *own.metadata], 9)
         raise BlastError(f"The samples have no metadata {color_by!r}. Use one of {known}.")
     if not rank:
         return notice(f"There is no {part} factor.")

@@ -7,20 +7,14 @@ import xarray as xr
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from blast_dask.analysis import covariance
-from blast_dask.analysis.factors import variance_explained
 from blast_dask.analysis.networks import as_graph
+from blast_dask.analysis.variance import best_explained
 from blast_dask.errors import BlastError, import_extra
 from blast_dask.plot.canvas import GREY, color, notice, panels, plain
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StoreLike
 
 _MOST_GENES, _MOST_NODES = 2000, 400
-
-
-def best_explained(fit: xr.DataTree, count: int) -> Any:
-    """The genes with the smallest share of noise, on average over the studies."""
-    noise = variance_explained(fit, "gene")["noise"].mean("study", skipna=False).to_numpy()
-    return fit["gene"].to_numpy()[np.sort(np.argsort(noise, kind="stable")[:count])]
 
 
 def correlation(

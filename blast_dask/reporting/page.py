@@ -10,11 +10,11 @@ from typing import Any
 import xarray as xr
 
 from blast_dask import plot
-from blast_dask.analysis.exporting import free_path
 from blast_dask.analysis.networks import network
+from blast_dask.analysis.tables import free_path
+from blast_dask.analysis.variance import best_explained
 from blast_dask.errors import import_extra
 from blast_dask.plot.canvas import png
-from blast_dask.plot.genes import best_explained
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StoreLike, redact, write_file
 
@@ -77,7 +77,7 @@ def report(
 
 def _sections(tree: xr.DataTree, color_by: str) -> Iterator[tuple[str, str, Any]]:
     yield "Ranks", "A direction that all studies span has eigenvalue near 1.", plot.ranks(tree)
-    yield "Variance", "Shares of the fitted variance.", plot.variance_explained(tree)
+    yield "Variance", "Shares of each study's observed variance.", plot.variance_explained(tree)
     study, note = None, ""
     if not tree["estimates"].sizes["shared_factor"]:
         own = tree.attrs["settings"]["specific_ranks"]

@@ -11,12 +11,15 @@ from blast_dask.model.streams import Purpose, generator
 
 _LARGE = {"studies": 5, "samples": 500, "genes": 500, "shared_rank": 10, "specific_ranks": 5}
 _SMALL = {"studies": 3, "samples": 300, "genes": 200, "shared_rank": 5, "specific_ranks": 4}
+_SUBSETS = {"studies": 5, "samples": 100, "genes": 2000, "shared_rank": 4, "specific_ranks": 1}
 DEFAULTS: dict[str, dict[str, Any]] = {
     "independent": _LARGE,
     "collinear": _LARGE,
     "heteroscedastic": _LARGE,
     "small": _SMALL,
     "strong": _SMALL | {"genes": 1000},
+    "subsets": _SUBSETS,
+    "dense-subsets": _SUBSETS,
 }
 
 _ROWS_PER_STREAM = 1024

@@ -17,6 +17,7 @@ from blast_dask.runtime.execution import Executor
 from blast_dask.runtime.resources import check_workers
 from blast_dask.simulation.accuracy import errors_against
 from blast_dask.simulation.designs import DEFAULTS, Truth
+from blast_dask.simulation.subsets import SubsetTruth
 from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.store.formats import STUDIES, format_attrs
 from blast_dask.store.layout import study_chunks
@@ -38,6 +39,8 @@ class Simulation(NamedTuple):
     truth : xarray.DataTree
         Lazy, and laid out like a fit's ``estimates``: ``shared_loadings``, and for each study
         ``specific_loadings``, ``shared_scores``, ``specific_scores`` and ``noise_variance``.
+        The designs with subsets add ``loadings (gene, program)`` and ``score_variance (study,
+        program)``, which is 0 where a study lacks a program.
     """
 
     studies: xr.DataTree
@@ -72,16 +75,21 @@ def simulate(
 ) -> Simulation:
     """Simulate studies of any size, in float32.
 
-    Each loading is 0 or else N(0, 0.5²), with even odds, and noise variances are U(0.5, 5).
+    Noise variances are U(0.5, 5). In the paper's designs each loading is 0 or else N(0, 0.5²),
+    with even odds.
 
     Parameters
     ----------
-    design : {"independent", "collinear", "heteroscedastic", "small", "strong"}
+    design : {"independent", "collinear", "heteroscedastic", "small", "strong", "subsets",
+              "dense-subsets"}
         "collinear" adds one confounder to the shared loadings and to those of all studies but
         the first. "heteroscedastic" gives each study its own noise variances. These three default
         to 5 studies of 500 by 500, with ranks 10 and 5. "small" is 3 studies of 300 by 200 with
         ranks 5 and 4. "strong" is the same with 1,000 genes, of which every fourth has its
-        loadings multiplied by 4; it is ours, and the others are the paper's.
+        loadings multiplied by 4. It is ours, as are the last two, which are for `programs`: 5
+        studies of 100 by 2,000, with 4 programs in all, 5 in random subsets (given three studies
+        or more), and 1 in each study alone. A program's variance is 1 to 3 in a study that has
+        it. Its loadings are N(0, 0.5) on a fifth of the genes, or if dense N(0, 0.1) on all.
     store : path, URL or Zarr store, optional
         Where to write the studies. Without one they are lazy, and made anew whenever they are read.
     studies, genes, shared_rank : int, optional
@@ -113,7 +121,8 @@ def simulate(
         *_for_each("specific_ranks", specific, count, 0),
     ]
     genes = require_count("genes", default["genes"] if genes is None else genes, 2)
-    truth = Truth(design, sizes, genes, ranks, require_count("seed", seed))
+    kind = SubsetTruth.drawn if design.endswith("subsets") else Truth
+    truth = kind(design, sizes, genes, ranks, require_count("seed", seed))
     arguments = {"design": design, "samples": sizes, "genes": genes, "seed": truth.seed}
     attrs = {"simulation": arguments | {"shared_rank": ranks[0], "specific_ranks": ranks[1:]}}
     labels = np.array([f"g{number}" for number in range(genes)], object)
@@ -198,6 +207,11 @@ def _truth_tree(truth: Truth, names: list[str], labels: Matrix) -> xr.DataTree:
     genes, shared = truth.genes, truth.ranks[0]
     loadings = variable(partial(truth.loadings, 0), gene=genes, shared_factor=shared)
     nodes = {"/": xr.Dataset({"shared_loadings": loadings}, {"gene": labels})}
+    if isinstance(truth, SubsetTruth):
+        programs = range(truth.variances.shape[1])
+        of_all = partial(truth.program_loadings, programs)
+        nodes["/"]["loadings"] = variable(of_all, gene=genes, program=len(programs))
+        nodes["/"]["score_variance"] = ("study", "program"), truth.variances
     for study, (size, rank) in enumerate(zip(truth.sizes, truth.ranks[1:], strict=True)):
         part = study + 1
         variables = {

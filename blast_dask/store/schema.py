@@ -25,10 +25,17 @@ class Schema:
 
     def declared(self, path: str) -> Variable | None:
         """The variable at a path such as ``estimates/liver/center``; None for a coordinate."""
-        parts = path.split("/")
+        parts = path.lstrip("/").split("/")
         parts[1:-1] = ["*"] * len(parts[1:-1])
         return self.variables.get("/".join(parts))
 
     def open(self, location: Location) -> xr.DataTree:
         names = {path.rpartition("/")[2] for path in self.variables}
-        return open_tree(location, read_finished(location, self.kind), names)
+        tree = open_tree(location, read_finished(location, self.kind), names)
+        # Sample metadata may be called like a variable of another group, such as "status".
+        for node in tree.leaves:
+            for name in [n for n in node.data_vars if not self.declared(f"{node.path[1:]}/{n}")]:
+                values = node.variables[name].compute()
+                del node[str(name)]
+                node.coords[name] = values
+        return tree

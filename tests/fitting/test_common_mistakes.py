@@ -11,6 +11,8 @@ from support.fits import small_studies
 import blast_dask as bd
 
 GENES = [f"ENSG{number:011d}" for number in range(60)]
+# Some of these tests give raw counts on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*look unlogged")
 RANKS = {"shared_rank": 3, "specific_ranks": 1, "draws": 0}
 
 

@@ -70,10 +70,13 @@ def test_the_demo_writes_what_it_wrote(tmp_path):
 @pytest.mark.parametrize("name", INTERFACE["functions"])
 def test_a_function_takes_every_call_that_it_took(name):
     then, now = INTERFACE["functions"][name], program.interface()["functions"][name]
-    by_position = [each for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(by_position)] == by_position
-    assert all(each in now for each in then)
-    assert all("empty" not in each[2] for each in now if each not in then)
+    by_position = [each[:2] for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert [each[:2] for each in now[: len(by_position)]] == by_position
+    # A parameter keeps its default, or gains one; a new one must have one.
+    required = [each for each in then if "empty" in each[2]]
+    assert all(each in now for each in then if each not in required)
+    assert all(each[:2] in [other[:2] for other in now] for each in required)
+    assert all(each in required for each in now if "empty" in each[2])
 
 
 @pytest.mark.parametrize("name", INTERFACE["commands"])

@@ -1,0 +1,135 @@
+"""`export`: results as CSV tables, in which text stays text."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blast_dask.errors import BlastError
+from blast_dask.store.location import StoreLike, redact, write_file
+from blast_dask.store.programs import as_programs
+from blast_dask.store.results import as_result, is_programs, loaded, sample_metadata, study_nodes
+
+# A file's stem, and what makes its table.
+NamedTable: TypeAlias = tuple[str, Callable[[], pd.DataFrame]]
+
+_BY_STUDY = ["status", "activity", "activity_lower", "activity_upper", "agreement"]
+
+
+def export(
+    fit: "xr.DataTree | StoreLike",
+    folder: "str | os.PathLike[str]",
+    *,
+    programs: "xr.DataTree | StoreLike | None" = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write loadings and scores as CSV tables, and return their paths.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Parameters
+    ----------
+    fit : fit or programs, or the store of either
+    folder : path
+        For a fit it gets ``shared_loadings.csv``, ``<study>.loadings.csv`` and
+        ``<study>.scores.csv``. For programs it gets ``program_activity.csv``,
+        ``program_loadings.csv``, ``program_lfsr.csv`` and ``<study>.program_scores.csv``.
+    programs : programs, or their store, optional
+        To write beside the fit.
+    overwrite : bool
+        Replace those files.
+    """
+    fitted, found = fit_and_programs(fit, programs)
+    tables = [] if fitted is None else list(_fit_tables(fitted))
+    tables += [] if found is None else _program_tables(found)
+    paths = [free_path(os.path.join(folder, f"{stem}.csv"), overwrite) for stem, _ in tables]
+    for path, (_, table) in zip(paths, tables, strict=True):
+        write_table(table().reset_index(allow_duplicates=True), path)
+    return paths
+
+
+def fit_and_programs(fit: Any, programs: Any) -> tuple[xr.DataTree | None, xr.DataTree | None]:
+    """Either may be None, and programs may stand in the place of the fit."""
+    first = None if fit is None else as_result(fit)
+    if first is None and programs is None:
+        raise BlastError("There is no result to use. Pass a fit, programs, or both.")
+    if first is None or not is_programs(first):
+        return first, None if programs is None else as_programs(programs)
+    if programs is not None:
+        raise BlastError("Programs were given twice. Pass a fit first, or the programs alone.")
+    return None, first
+
+
+def free_path(path: "str | os.PathLike[str]", overwrite: bool, *suffixes: str) -> Path:
+    """A local path that may be written."""
+    if "://" in str(path):
+        raise BlastError(f"{redact(str(path))} is a URL. Give a local path, and copy the result.")
+    target = Path(path).expanduser()
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise BlastError(f"Cannot tell the format of {path}. End it in {' or '.join(suffixes)}.")
+    if target.exists() and not overwrite:
+        raise BlastError(f"{path} exists. Give another path, or overwrite=True (--overwrite).")
+    return target
+
+
+def file_stems(studies: Sequence[str]) -> list[str]:
+    """For each study, the start of a file name that no file system confuses with another's."""
+    stems = [re.sub(r"[^\w-]", "_", name)[:60] for name in studies]
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        return [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]
+    return stems
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write its columns, and not its index."""
+    table = table.rename(columns=as_text)
+    for position, kind in enumerate(table.dtypes):
+        if kind.kind not in "biufM":
+            table.isetitem(position, table.iloc[:, position].map(as_text))
+    write_file(path, table.to_csv(index=False).encode())
+
+
+def as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
+
+
+def as_frame(node: Any, variable: str, prefix: str) -> pd.DataFrame:
+    """A matrix of a group, with a numbered column for each factor or program."""
+    values = node.variables[variable]
+    rows, columns = (node.variables[dim].to_numpy() for dim in values.dims)
+    names = [f"{prefix}_{number}" for number in columns]
+    return pd.DataFrame(loaded(values), pd.Index(rows, name=values.dims[0]), names)
+
+
+def _fit_tables(fit: xr.DataTree) -> Iterator[NamedTable]:
+    yield "shared_loadings", partial(_loadings, fit["estimates"], "shared_loadings", "shared")
+    nodes, kinds = study_nodes(fit), {"shared_scores": "shared", "specific_scores": "specific"}
+    for stem, node in zip(file_stems(list(nodes)), nodes.values(), strict=True):
+        yield f"{stem}.loadings", partial(_loadings, node, "specific_loadings", "specific")
+        yield f"{stem}.scores", partial(_scores, node, kinds)
+
+
+def _program_tables(programs: xr.DataTree) -> Iterator[NamedTable]:
+    by_study = programs.to_dataset()[_BY_STUDY]
+    yield "program_activity", partial(by_study.to_dataframe, ["program", "study"])
+    yield "program_loadings", partial(_loadings, programs, "loadings", "program")
+    yield "program_lfsr", partial(as_frame, programs, "lfsr", "program")
+    nodes = study_nodes(programs)
+    for stem, node in zip(file_stems(list(nodes)), nodes.values(), strict=True):
+        yield f"{stem}.program_scores", partial(_scores, node, {"scores": "program"})
+
+
+def _loadings(node: Any, variable: str, prefix: str) -> pd.DataFrame:
+    noise: np.ndarray = loaded(node.variables["noise_variance"])
+    return as_frame(node, variable, prefix).assign(noise_variance=noise)
+
+
+def _scores(node: xr.DataTree, prefixes: dict[str, str]) -> pd.DataFrame:
+    scores = [as_frame(node, variable, prefix) for variable, prefix in prefixes.items()]
+    return pd.concat([*scores, pd.DataFrame(sample_metadata(node), scores[0].index)], axis=1)

@@ -1,0 +1,183 @@
+"""`variance_explained`: how much of each study the factors account for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from blast_dask.errors import require_choice
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.sums import add, sum_of
+from blast_dask.runtime.execution import Executor
+from blast_dask.store.arrays import behind
+from blast_dask.store.fits import as_fit
+from blast_dask.store.location import StoreLike
+from blast_dask.store.results import loaded, study_nodes
+from blast_dask.sweeps.slabs import Cut, Share, Slabs, map_slabs
+
+T = TypeVar("T")
+_PARTS = ("shared", "specific", "noise")
+_GENES_AT_A_TIME = 2**17
+
+
+def variance_explained(
+    fit: "xr.DataTree | StoreLike", by: str = "study", *, basis: str = "model"
+) -> xr.Dataset:
+    """The shares of the variance that are shared, specific and noise.
+
+    Parameters
+    ----------
+    fit : fit, or its store
+    by : {"study", "factor", "gene"}
+        With "factor", a study has 0 for the specific factors beyond its rank.
+    basis : {"model", "observed"}
+        "model" divides the variance that the fit implies, in which the shared factors are equally
+        strong in every study. "observed" divides that of the data: a part's share is how much
+        smaller the study's sum of squares gets when that part is subtracted. It can be below 0
+        for a shared factor that does not suit a study.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``shared``, ``specific`` and ``noise``, which add up to 1 in each study, or by gene in
+        each study and gene. Observed shares by factor add up only roughly, since shared factors
+        can be correlated within a study. Only the result by gene is lazy.
+    """
+    require_choice("by", by, ("study", "factor", "gene"))
+    require_choice("basis", basis, ("model", "observed"))
+    tree = as_fit(fit)
+    coords: dict[str, Any] = {"study": list(study_nodes(tree))}
+    if by == "gene":
+        studies = [_variances(*inputs).shares() for inputs in _inputs(tree, basis)]
+        parts = [(("study", "gene"), np.stack(each)) for each in zip(*studies, strict=True)]
+        return xr.Dataset(
+            dict(zip(_PARTS, parts, strict=True)), coords | {"gene": tree["gene"].values}
+        )
+    sums = _over_studies(tree, basis, _summed)
+    totals: list[_Variances] = [sums[study] for study in range(len(sums))]
+    shared, specific, noise = (
+        ("study", np.hstack(each)) for each in zip(*map(_Variances.shares, totals), strict=True)
+    )
+    if by == "study":
+        return xr.Dataset({"shared": shared, "specific": specific, "noise": noise}, coords)
+    whole = np.vstack([_nonzero(each.whole) for each in totals])
+    own = np.zeros((len(totals), max(each.by_specific_factor.shape[1] for each in totals)))
+    for row, each in zip(own, totals, strict=True):
+        row[: each.by_specific_factor.shape[1]] = each.by_specific_factor[0]
+    common = np.vstack([each.by_shared_factor for each in totals])
+    variables = {
+        "shared": (("study", "shared_factor"), common / whole),
+        "specific": (("study", "specific_factor"), own / whole),
+        "noise": noise,
+    }
+    coords["shared_factor"] = tree["estimates/shared_factor"].to_numpy()
+    return xr.Dataset(variables, coords | {"specific_factor": np.arange(own.shape[1])})
+
+
+def best_explained(fit: xr.DataTree, count: int) -> Matrix:
+    """The genes with the smallest share of noise, on average over the studies."""
+    blocks = _over_studies(fit, "model", _noise_shares)
+    noise = np.concatenate([blocks[start] for start in sorted(blocks)])
+    return np.asarray(fit["gene"].to_numpy()[np.sort(np.argsort(noise, kind="stable")[:count])])
+
+
+@dataclass(frozen=True)
+class _Variances:
+    """Of each gene of one study: in all, and what each part and each factor accounts for."""
+
+    whole: Any
+    shared: Any
+    specific: Any
+    by_shared_factor: Any
+    by_specific_factor: Any
+
+    def shares(self) -> tuple[Any, Any, Any]:
+        whole = _nonzero(self.whole)
+        return (
+            self.shared / whole,
+            self.specific / whole,
+            (whole - self.shared - self.specific) / whole,
+        )
+
+
+_Grams = tuple[Matrix, Matrix] | None
+
+
+def _variances(grams: _Grams, arrays: Sequence[Any]) -> _Variances:
+    """From NumPy or Dask arrays, as `_inputs` lists them."""
+    shared, specific, *rest = arrays
+    if grams is None:
+        parts = _by_row(shared**2), _by_row(specific**2)
+        return _Variances(rest[0] + sum(parts), *parts, shared**2, specific**2)
+    squares, *products = rest
+    pairs = list(zip((shared, specific), products, grams, strict=True))
+    together = [
+        _by_row(own * (2 * p - own @ gram)) if gram.size else 0 * squares for own, p, gram in pairs
+    ]
+    alone = [own * (2 * p - own * np.diag(gram)) for own, p, gram in pairs]
+    return _Variances(squares, *together, *alone)
+
+
+def _inputs(fit: xr.DataTree, basis: str) -> list[tuple[_Grams, list[Any]]]:
+    """For each study: M'M and F'F if the basis is observed, and its arrays over genes."""
+
+    def by_gene(node: Any, *names: str) -> list[Any]:
+        return [node.variables[name].transpose("gene", ...).data for name in names]
+
+    shared, found = by_gene(fit["estimates"], "shared_loadings"), list[tuple[_Grams, list[Any]]]()
+    for name, node in study_nodes(fit).items():
+        loadings = [*shared, *by_gene(node, "specific_loadings")]
+        if basis == "model":
+            found.append((None, [*loadings, *by_gene(node, "noise_variance")]))
+            continue
+        m, f = (loaded(node.variables[f"{part}_scores"]) for part in _PARTS[:2])
+        names = "sum_squares", "shared_products", "specific_products"
+        statistics = by_gene(fit["statistics"].children[name], *names)
+        found.append(((m.T @ m, f.T @ f), [*loadings, *statistics]))
+    return found
+
+
+def _over_studies(
+    fit: xr.DataTree, basis: str, reduce: Callable[[int, slice, _Variances], dict[int, T]]
+) -> dict[int, T]:
+    """The sum of ``reduce(study, genes, variances)``. Tasks read stored arrays themselves."""
+    grams, arrays = zip(*_inputs(fit, basis), strict=True)
+    cuts = [
+        Cut([behind(a) or a if isinstance(a, da.Array) else a for a in own], 0, _GENES_AT_A_TIME)
+        for own in arrays
+    ]
+    shares = [
+        Share(study, [slab]) for study, cut in enumerate(cuts) for slab in range(len(cut.spans))
+    ]
+    kernel = partial(_reduce_slabs, reduce, grams)
+    return map_slabs(Executor(progress=False), "Variance", kernel, cuts, shares, add)[0]
+
+
+def _reduce_slabs(
+    reduce: Callable[[int, slice, _Variances], T], grams: Sequence[_Grams], slabs: Slabs
+) -> T:
+    return sum_of(reduce(slabs.cut, span, _variances(grams[slabs.cut], a)) for span, a in slabs)
+
+
+def _summed(study: int, _: slice, genes: _Variances) -> dict[int, _Variances]:
+    """Over the genes that the study measured."""
+    known = ~np.isnan(genes.whole)
+    return {
+        study: _Variances(*(part[known].sum(0, keepdims=True) for part in vars(genes).values()))
+    }
+
+
+def _noise_shares(_: int, span: slice, genes: _Variances) -> dict[int, Matrix]:
+    return {span.start: genes.shares()[2]}
+
+
+def _by_row(values: Any) -> Any:
+    return values.sum(axis=1)
+
+
+def _nonzero(values: Any) -> Any:
+    return np.where(values > 0, values, np.nan)

@@ -1,0 +1,1 @@
+"""Gene programs, from the call to the result."""

@@ -1,0 +1,130 @@
+"""`replicate`: known programs, looked for in a new study."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from blast_dask.analysis.matching import (
+    match_genes,
+    one_study,
+    opened_data,
+    warn_if_on_another_scale,
+)
+from blast_dask.discovery.pipeline import metadata_beside_scores, require_variation
+from blast_dask.discovery.presence import presence_against
+from blast_dask.discovery.programs import needs_of
+from blast_dask.errors import BlastError
+from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
+from blast_dask.model.programs.activity import ScoreVariance
+from blast_dask.model.programs.settings import ProgramSettings
+from blast_dask.runtime.blas import single_threaded_blas
+from blast_dask.runtime.execution import Executor
+from blast_dask.solvers.pooled.stack import Stack
+from blast_dask.solvers.pooled.tall import TallStack
+from blast_dask.solvers.pooled.wide import WideStack
+from blast_dask.store.location import StorageOptions, StoreLike
+from blast_dask.store.programs import PROGRAMS_SCHEMA, as_programs
+from blast_dask.studies.gathering import Studies
+from blast_dask.sweeps.checkpoints import Checkpoints
+from blast_dask.sweeps.resuming import InputFiles
+from blast_dask.sweeps.run import Run, begin
+from blast_dask.sweeps.sweeper import open_sweeper
+
+_RESULTS = ("activity", "activity_lower", "activity_upper", "agreement", "status")
+
+
+def replicate(
+    programs: "xr.DataTree | StoreLike",
+    data: Any,
+    *,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Test whether a new study has each of these programs.
+
+    The new study is centred, and scaled if the others were, on its own samples. It is judged by
+    the threshold and level that `programs` was given.
+
+    Parameters
+    ----------
+    programs : programs, or their store
+    data : array, DataFrame, DataArray, or studies tree or store
+        One study, as samples by genes. ``prepare(..., like=programs)`` gets raw data there.
+        Labelled genes may come in any order, and some may be absent.
+    storage_options, progress
+        As for `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``scores`` over ``(obs, program)``, with the samples' metadata. Over ``program``:
+        ``status``, ``activity``, ``activity_lower``, ``activity_upper`` and ``agreement``, as in
+        `programs`. ``attrs["genes_used"]`` counts the genes that both have.
+    """
+    tree, data = as_programs(programs, storage_options), opened_data(data, storage_options)
+    study = one_study(data, None)
+    warn_if_on_another_scale(tree, data, study)
+    if len(study.obs) < 2:
+        raise BlastError(
+            f"Study {study.name!r} has one sample, and a program shows only in how samples "
+            "differ. Pass all the samples of the study together."
+        )
+    positions, known = match_genes(tree, study), tree.attrs["settings"]
+    settings = ProgramSettings(**{name: known[name] for name in vars(ProgramSettings())})
+    genes = tree["gene"].to_numpy()[positions[positions >= 0]]
+    study = study if study.genes is None else study.with_genes(genes)
+    studies, executor = Studies([study], genes), Executor(progress)
+    run = Run(
+        PROGRAMS_SCHEMA, studies, {}, partial(needs_of, studies, settings, False), None, False
+    )
+    layout = begin(run, executor, InputFiles(studies)).layout
+    with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
+        stack = (WideStack if layout.wide else TallStack)(sweeper, settings.scale)
+        found = _look_for(tree.to_dataset(), positions[positions >= 0], stack, settings)
+    metadata = metadata_beside_scores(study, *_RESULTS)
+    coords = {"obs": study.obs} | {name: ("obs", values) for name, values in metadata.items()}
+    return found.assign_coords(coords).assign_attrs(level=settings.level)
+
+
+def _look_for(
+    programs: xr.Dataset, positions: Matrix, stack: Stack, settings: ProgramSettings
+) -> xr.Dataset:
+    (moments,), (samples,), count = stack.moments(), stack.sizes, programs.sizes["program"]
+    require_variation(stack.sweeper.studies.names, [moments])
+    noise = programs["noise_variance"].to_numpy()[positions]
+    used = (noise > 0) & (moments.sum_squares > 0)
+    genes = int(used.sum())
+    if genes <= 2 * count:
+        raise BlastError(
+            f"Study {stack.sweeper.studies.names[0]!r} varies in only {genes} of the programs' "
+            f"genes, too few to tell {count} programs apart. Check its gene identifiers."
+        )
+    deviations = np.where(used, np.sqrt(noise), np.inf)
+    scaled = programs["loadings"].to_numpy()[positions] * used[:, None]
+    loadings = scaled / deviations[:, None]
+    gram = loadings.T @ loadings
+    inverse, lengths = pseudo_inverse(gram), np.diag(gram)
+    (scores,) = stack.scores(loadings @ inverse / deviations[:, None])
+    scores = scores.astype(float)
+    left = moments.sum_squares @ deviations**-2 - np.vdot(gram, scores.T @ scores)
+    floor = max(left, 0) / (samples * (genes - count)) * np.diag(inverse)
+    evidence = stack.evidence(deviations, [scores], loadings)
+    norms = np.sqrt(evidence.squares * lengths)
+    agreement = np.clip(evidence.overlaps / np.where(norms > 0, norms, np.nan), -1, 1)
+    variance = ScoreVariance(scores, floor, np.maximum(lengths, 1e-100), genes)
+    strongest = programs["score_variance"].to_numpy().max(axis=0)
+    presence = presence_against([variance], strongest, agreement, settings, stack.sweeper.executor)
+    # A study that has none of a program's genes cannot show that it lacks the program.
+    presence = replace(presence, status=np.where(lengths > 0, presence.status, "unsure"))
+    total = np.array([moments.sum_squares[used].sum() / samples])
+    results = presence.activities(row_norms(scaled.T), total)
+    results |= {"agreement": agreement, "status": presence.status.astype(object)}
+    variables = {name: ("program", values[0]) for name, values in results.items()}
+    return xr.Dataset(
+        {"scores": (("obs", "program"), scores), **variables},
+        {"program": programs["program"].to_numpy()},
+        {"genes_used": genes},
+    )

@@ -1,0 +1,1 @@
+"""The mathematics of programs: sparse factors whose variance may differ from study to study."""

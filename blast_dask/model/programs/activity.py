@@ -1,0 +1,96 @@
+"""How strongly each study has each program, and whether that is more than chance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blast_dask.model.linalg import Matrix, row_norms
+
+DRAWS = 1000
+# With more samples than this, the bootstrap's law is as good as a gamma with its two moments.
+_MOST_WEIGHTED_SAMPLES = 500
+# Weak programs that are blends of unrelated ones from different studies stay under this.
+_LEAST_AGREEMENT = 0.4
+_MOST_OVERFIT = 0.8
+
+
+@dataclass(frozen=True)
+class ScoreVariance:
+    """One study's scores X, and the mean square that noise alone would give them.
+
+    `strengths` are ‖L‖² for the whitened loadings, on this many `genes`.
+    """
+
+    scores: Matrix
+    floor: Matrix
+    strengths: Matrix
+    genes: int
+
+    def estimate(self) -> Matrix:
+        return np.maximum(row_norms(self.scores.T.astype(float)) / len(self.scores) - self.floor, 0)
+
+    def leak(self) -> Matrix:
+        """The variance that the error of the rotation is expected to lend from other programs.
+
+        Each pair of programs is turned by about 1/√p. No number of samples averages that away.
+        """
+        parts = self.estimate() * self.strengths
+        return np.asarray((parts.sum() - parts) / (self.strengths * self.genes))
+
+    def draws(self, random: np.random.Generator) -> Matrix:
+        """A Bayesian bootstrap of the samples, as draws by programs."""
+        squares = np.square(self.scores, dtype=float)
+        samples = len(squares)
+        if samples <= _MOST_WEIGHTED_SAMPLES:
+            weights = random.standard_exponential((DRAWS, samples))
+            means = weights @ squares / weights.sum(axis=1, keepdims=True)
+        else:
+            mean = np.maximum(squares.mean(axis=0), 1e-100)
+            shape = mean**2 * (samples + 1) / np.maximum(squares.var(axis=0), 1e-12 * mean**2)
+            means = random.gamma(shape, mean / shape, (DRAWS, len(mean)))
+        return np.asarray(np.maximum(means - self.floor, 0))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """For one study, the ends of two intervals, stacked: its variance, and that variance as a
+    share of the strongest study's."""
+
+    variance: Matrix
+    ratio: Matrix
+
+    @classmethod
+    def of(cls, draws: Matrix, leak: Matrix, strongest: Matrix, level: float) -> "Bounds":
+        """A leak can only add variance, so only the lower ends allow for it."""
+
+        def ends(unit: Matrix | float) -> Matrix:
+            lower = np.quantile(np.maximum(draws - leak, 0) / unit, (1 - level) / 2, axis=0)
+            return np.stack([lower, np.quantile(draws / unit, (1 + level) / 2, axis=0)])
+
+        return cls(ends(1.0), ends(np.maximum(strongest, 1e-100)))
+
+
+def fitted_floor(residual: float, singular_squares: Matrix, dual: Matrix, genes: int) -> Matrix:
+    """What a study with this residual mean square gets from noise in the scores T B.
+
+    A singular vector leans towards the noise that it was fitted to, the more the weaker it is.
+    """
+    gain = 1 / (1 - np.minimum(genes * residual / singular_squares, _MOST_OVERFIT))
+    return np.asarray(residual / genes * row_norms(dual.T * gain))
+
+
+def agreement(own_squares: Matrix, overlaps: Matrix, total_squares: Matrix) -> Matrix:
+    """The cosine of a study's evidence o and the rest O − o, from ‖o‖², o'O and ‖O‖².
+
+    It is NaN where there is nothing to compare, as with one study.
+    """
+    rest = total_squares - 2 * overlaps + own_squares
+    usable = (rest > 1e-9 * total_squares) & (own_squares > 0)
+    cosine = (overlaps - own_squares) / np.sqrt(np.where(usable, own_squares * rest, np.nan))
+    return np.asarray(np.clip(cosine, -1, 1))
+
+
+def status(ratio: Matrix, agreements: Matrix, threshold: float) -> Matrix:
+    """ "active", "absent" or "unsure", from the lower and upper ends of the ratio."""
+    active = (ratio[0] > threshold) & (agreements > _LEAST_AGREEMENT)
+    return np.select([active, ratio[1] < threshold], ["active", "absent"], "unsure").astype(object)

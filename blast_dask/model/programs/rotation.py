@@ -1,0 +1,104 @@
+"""From singular vectors to programs.
+
+The loadings V A should have heavy tails, and the scores T A⁻ᵀ should be uncorrelated within each
+study. Either wish alone leaves some programs mixed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.varimax import varimax
+
+# The loadings are taken to follow Student's t with 4 degrees of freedom.
+_TAIL_WEIGHT, _TAIL_SCALE = 2.5, 3.0
+_START_STEPS = 30
+_STEPS_PER_ROUND, _MOST_ROUNDS = 25, 60
+_SETTLED_STEP = 1e-4
+_LEAST_CURVATURE = 0.05
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The function f(A) that the rotation minimises, for one gene.
+
+    Attributes
+    ----------
+    axes, gene_shares
+        Rows of V, and the share of all genes that each stands for.
+    moments, study_weights
+        Each study's C, and its w n / p.
+    """
+
+    axes: Matrix
+    gene_shares: Matrix
+    moments: Matrix
+    study_weights: Matrix
+
+    @classmethod
+    def of(
+        cls, axes: Matrix, gene_shares: Matrix, score_grams: Matrix, sizes: Matrix, genes: int
+    ) -> "Criterion":
+        moments = score_grams / sizes[:, None, None] + np.eye(axes.shape[1]) / genes
+        # With more samples than genes, a slight correlation would otherwise split a program.
+        weight = min(1, genes / sizes.sum())
+        return cls(axes, gene_shares, moments, weight * sizes / genes)
+
+    def value_and_slope(self, turn: Matrix) -> tuple[float, Matrix]:
+        loadings, dual = self.axes @ turn, np.linalg.inv(turn).T
+        spread = loadings * loadings
+        spread += _TAIL_SCALE
+        loadings /= spread
+        loadings *= self.gene_shares[:, None]
+        value = _TAIL_WEIGHT * (self.gene_shares @ np.log(spread, out=spread)).sum()
+        slope = 2 * _TAIL_WEIGHT * (self.axes.T @ loadings)
+        volume = self.study_weights.sum() - 1
+        products, variances = self._score_moments(dual)
+        value += volume * np.linalg.slogdet(turn)[1]
+        value += (self.study_weights @ np.log(variances)).sum() / 2
+        by_dual = np.einsum("slk,sk->lk", products, self.study_weights[:, None] / variances)
+        return float(value), slope + volume * dual - dual @ by_dual.T @ dual
+
+    def curvatures(self, turn: Matrix) -> Matrix:
+        """Roughly the second derivative of f(A (I + E)) in each entry of E."""
+        squares = (self.axes @ turn) ** 2
+        tails = 2 * _TAIL_WEIGHT * (_TAIL_SCALE - squares) / (_TAIL_SCALE + squares) ** 2
+        variances = self._score_moments(np.linalg.inv(turn).T)[1]
+        by_scores = (self.study_weights[:, None] / variances).T @ variances
+        np.fill_diagonal(by_scores, 1)
+        by_loadings = (squares * self.gene_shares[:, None]).T @ tails
+        return np.maximum(by_loadings + by_scores, _LEAST_CURVATURE)
+
+    def _score_moments(self, dual: Matrix) -> tuple[Matrix, Matrix]:
+        """CB and the diagonal of B'CB, for each study."""
+        products = (self.moments.reshape(-1, len(dual)) @ dual).reshape(self.moments.shape)
+        return products, np.einsum("slk,lk->sk", products, dual)
+
+
+def find_turn(criterion: Criterion) -> Matrix:
+    """The matrix A, by L-BFGS from the varimax rotation.
+
+    Programs differ in variance a thousandfold, which would stall plain L-BFGS. So it runs in
+    rounds, each in coordinates that are scaled by the curvature at its start.
+    """
+    turn = varimax(criterion.axes, criterion.gene_shares, _START_STEPS)
+    for _ in range(_MOST_ROUNDS):
+        step = _round(criterion, turn)
+        turn = turn + turn @ step
+        if np.abs(step).max() < _SETTLED_STEP:
+            break
+    return turn
+
+
+def _round(criterion: Criterion, turn: Matrix) -> Matrix:
+    units = criterion.curvatures(turn) ** -0.5
+
+    def objective(flat: Matrix) -> tuple[float, Matrix]:
+        value, slope = criterion.value_and_slope(turn + turn @ (units * flat.reshape(turn.shape)))
+        return value, (units * (turn.T @ slope)).ravel()
+
+    options = {"maxiter": _STEPS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-6}
+    found = minimize(objective, np.zeros(turn.size), jac=True, method="L-BFGS-B", options=options)
+    return np.asarray(units * found.x.reshape(turn.shape))

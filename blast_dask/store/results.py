@@ -1,0 +1,71 @@
+"""A result of either kind, a fit or programs, and the samples that it scores."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from blast_dask.store.arrays import behind
+from blast_dask.store.fits import as_fit
+from blast_dask.store.formats import PROGRAMS, read_attrs
+from blast_dask.store.location import Location, StorageOptions, StoreLike
+from blast_dask.store.programs import as_programs
+
+
+@dataclass(frozen=True)
+class ScoredSamples:
+    """One study's scores, as samples by programs or factors, and its sample metadata."""
+
+    study: str
+    obs: NDArray[Any]
+    scores: NDArray[Any]
+    metadata: dict[str, NDArray[Any]]
+
+
+def is_programs(result: xr.DataTree) -> bool:
+    return bool(result.attrs.get("format") == PROGRAMS.name)
+
+
+def as_result(
+    result: "xr.DataTree | StoreLike | Location", options: StorageOptions = None
+) -> xr.DataTree:
+    """Accept a fit, programs, or the store of either."""
+    if isinstance(result, xr.DataTree | xr.Dataset | xr.DataArray):
+        attrs = result.attrs
+    else:
+        attrs = read_attrs(Location.of(result, options)) or {}
+    accept: Any = as_programs if attrs.get("format") == PROGRAMS.name else as_fit
+    return accept(result, options)
+
+
+def study_nodes(result: xr.DataTree) -> dict[str, xr.DataTree]:
+    """The group of each study that holds its scores."""
+    children = result["studies" if is_programs(result) else "estimates"].children
+    return {name: children[name] for name in result.attrs["studies"] if name in children}
+
+
+def sample_metadata(node: xr.DataTree) -> dict[str, NDArray[Any]]:
+    coords = ((str(name), node.variables[name]) for name in node.coords if name != "obs")
+    return {name: values.to_numpy() for name, values in coords if values.dims == ("obs",)}
+
+
+def scored_samples(
+    result: xr.DataTree, variable: str | None = None, studies: Sequence[str] | None = None
+) -> Iterator[ScoredSamples]:
+    """One study at a time; by default with the scores of the programs or the shared factors."""
+    variable = variable or ("scores" if is_programs(result) else "shared_scores")
+    nodes = study_nodes(result)
+    for name in nodes if studies is None else studies:
+        variables = nodes[name].variables
+        scores = loaded(variables[variable].transpose("obs", ...))
+        yield ScoredSamples(name, variables["obs"].to_numpy(), scores, sample_metadata(nodes[name]))
+
+
+def loaded(variable: xr.Variable) -> NDArray[Any]:
+    """Its values. A plain stored array is read here, since a graph for each study is slow."""
+    stored = behind(variable.data) if isinstance(variable.data, da.Array) else None
+    return np.asarray(variable.to_numpy() if stored is None else stored.read())

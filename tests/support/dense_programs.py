@@ -1,0 +1,109 @@
+"""The method of `programs` on one matrix in memory, with no thought for speed."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment, minimize
+from scipy.stats import norm
+
+
+def matched(expected, found):
+    """For columns of loadings: which of each go together, and their correlations."""
+    count = expected.shape[1]
+    correlations = np.corrcoef(expected.T, found.T)[:count, count:]
+    left, right = linear_sum_assignment(-np.abs(correlations))
+    return left, right, correlations[left, right]
+
+
+def dense_programs(studies, start, scale=True):
+    """`start` holds rough loadings, which pick the local optimum and the order of the programs."""
+    studies = [np.asarray(y, float) - np.mean(y, axis=0, dtype=float) for y in studies]
+    studies = [y / y.std(axis=0, ddof=1) if scale else y for y in studies]
+    y, sizes = np.vstack(studies), [len(each) for each in studies]
+    (samples, genes), rows = y.shape, np.split(np.arange(len(y)), np.cumsum(sizes)[:-1])
+    free = samples - len(studies)
+    root = np.sqrt(_noise(y, free))
+    _, d, right = np.linalg.svd(y / root, full_matrices=False)
+    count = np.sum(d > 1.1 * (np.sqrt(free) + np.sqrt(genes)))
+    v = right[:count].T * np.sqrt(genes)
+    t = y / root @ v / genes
+    a = _rotation(v, [t[each] for each in rows], v.T @ (start / root[:, None]) / genes)
+    a *= np.sqrt(np.mean((t @ np.linalg.inv(a).T) ** 2, axis=0))
+    b = np.linalg.inv(a).T
+    loadings, scores = v @ a, t @ b
+    residual = y / root - scores @ loadings.T
+    variances, evidence = [], []
+    for each in rows:
+        r, x = np.mean(residual[each] ** 2), scores[each]
+        gain = 1 / (1 - np.minimum(genes * r / d[:count] ** 2, 0.8))
+        floor = r / genes * np.sum((b * gain[:, None]) ** 2, axis=0)
+        variances.append(np.maximum(np.mean(x**2, axis=0) - floor, 0))
+        evidence.append(residual[each].T @ x + np.sum(x**2, axis=0) * loadings)
+    noise = np.sum(residual**2, axis=0) / (free - count)
+    errors = np.outer(noise, np.diag(np.linalg.inv(scores.T @ scores)))
+    strengths = root**2 @ (loadings**2 - errors)
+    lengths = np.sum(loadings**2, axis=0)
+    for k in range(count):
+        others = np.delete(loadings**2 / lengths, k, axis=1)
+        errors[:, k] += lengths[k] / genes * others.sum(axis=1)
+    totals = np.array([np.sum(each**2) / len(each) for each in studies])
+    return {
+        "estimates": loadings * root[:, None],
+        "errors": errors * root[:, None] ** 2,
+        "scores": scores,
+        "noise_variance": noise * root**2,
+        "score_variance": np.array(variances),
+        "activity": np.array(variances) * strengths / totals[:, None],
+        "agreement": np.array([_cosines(own, sum(evidence) - own) for own in evidence]),
+    }
+
+
+def shrunk_by_em(estimates, errors, steps=4000):
+    """Posterior means and local false sign rates, with the mixture fitted by plain EM."""
+    least = np.median(errors) / 100
+    variances = np.r_[0, np.geomspace(least, 4 * np.max(estimates**2 - errors), 20)]
+    densities = norm.pdf(estimates[:, None], 0, np.sqrt(errors[:, None] + variances))
+    shares = np.full(21, 1 / 21)
+    for _ in range(steps):
+        counts = shares * (densities.T @ (1 / (densities @ shares))) + 9 * (variances == 0)
+        shares = counts / counts.sum()
+    chances = densities * shares / (densities @ shares)[:, None]
+    kept = variances[1:] / (variances[1:] + errors[:, None])
+    means, deviations = kept * estimates[:, None], np.sqrt(kept * errors[:, None])
+    below = np.sum(chances[:, 1:] * norm.cdf(0, means, deviations), axis=1)
+    above = 1 - chances[:, 0] - below
+    return np.sum(chances[:, 1:] * means, axis=1), 1 - np.maximum(below, above)
+
+
+def _noise(y, free):
+    samples, genes = y.shape
+    _, d, right = np.linalg.svd(y, full_matrices=False)
+    fitted, squares = np.cumsum((d[:, None] * right)[:40] ** 2, axis=0), np.sum(y**2, axis=0)
+    jic = []
+    for k, f in enumerate(fitted, 1):
+        prior = np.mean(f / (squares - f)) / k
+        left = squares - f + f * (1 - samples / (samples + 1 / prior)) ** 2
+        jic.append(samples * np.log(left).sum() + k * max(y.shape) * np.log(min(y.shape)))
+    rank = 1 + np.argmin(jic)
+    return (squares - fitted[rank - 1]) / (free - rank) / (1 - rank / genes)
+
+
+def _rotation(v, scores, start):
+    """With numerical derivatives, so that the package's own are put to the test."""
+    genes, samples = len(v), sum(map(len, scores))
+    weight = min(1, genes / samples)
+    moments = [t.T @ t / len(t) + np.eye(v.shape[1]) / genes for t in scores]
+
+    def criterion(flat):
+        a = flat.reshape(start.shape)
+        b = np.linalg.inv(a).T
+        value = 2.5 * np.log1p((v @ a) ** 2 / 3).sum()
+        value += (weight * samples - genes) * np.linalg.slogdet(a)[1]
+        for t, c in zip(scores, moments, strict=True):
+            value += weight / 2 * len(t) * np.log(np.diag(b.T @ c @ b)).sum()
+        return value / genes
+
+    first = (start / np.linalg.norm(start, axis=0)).ravel()
+    return minimize(criterion, first, method="BFGS", jac="3-point").x.reshape(start.shape)
+
+
+def _cosines(a, b):
+    return np.sum(a * b, axis=0) / np.linalg.norm(a, axis=0) / np.linalg.norm(b, axis=0)
