@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from blast_dask.cli.clusters import add_cluster_options, cluster
 from blast_dask.cli.options import (
+    add_covariates_option,
     add_output_options,
     add_rank_options,
     add_storage_option,
@@ -50,13 +51,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--center", **flag, help="subtract each gene's mean in each study (default: yes)")
     add("--scale", **flag, help="divide by its standard deviation (default: no)")
-    add(
-        "--covariates",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="sample metadata to adjust for, such as age sex",
-    )
+    add_covariates_option(add)
     add("--whiten", **flag, help="fit again with genes weighted by precision (default: no)")
     add("--noise", choices=("pooled", "per-study"), help="default: pooled")
     add("--calibration", choices=("joint", "mean", "max", "none"), help="default: joint")

@@ -38,6 +38,14 @@ def add_rank_options(add: Callable[..., object]) -> None:
     add("--specific-ranks", type=whole_numbers, metavar="Q[,Q...]", help=each)
 
 
+def add_names_option(add: Callable[..., object], flag: str, help: str) -> None:
+    add(flag, nargs="+", action="extend", metavar="NAME", help=help)
+
+
+def add_covariates_option(add: Callable[..., object]) -> None:
+    add_names_option(add, "--covariates", "sample metadata to adjust for, such as age sex")
+
+
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options that were given, so that defaults are written once, in the library."""
     return {name: value for name in names if (value := getattr(args, name)) is not None}

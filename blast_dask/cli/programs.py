@@ -8,14 +8,19 @@ import argparse
 from collections.abc import Callable
 
 from blast_dask.cli.clusters import add_cluster_options, cluster
-from blast_dask.cli.options import add_output_options, add_storage_option, given
+from blast_dask.cli.options import (
+    add_covariates_option,
+    add_output_options,
+    add_storage_option,
+    given,
+)
 from blast_dask.cli.prepare import add_preparation_options
 from blast_dask.cli.sources import add_sources, studies_of
 from blast_dask.cli.summary import describe
 
 HELP = "find gene programs, and which studies have each"
 
-KEYWORDS = ("count", "max_count", "scale", "threshold", "level", "seed")
+KEYWORDS = ("count", "max_count", "scale", "covariates", "threshold", "level", "seed")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +34,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="divide each gene by its standard deviation in each study (default: yes)",
     )
+    add_covariates_option(add)
     add(
         "--threshold",
         type=float,

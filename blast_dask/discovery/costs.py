@@ -47,14 +47,21 @@ class ProgramCosts:
         solving = 1.0 + self.layout.wide
         if solver == "randomized":
             solving = _TYPICAL_SWEEPS + PILOT_SWEEPS * pilot_share(self._cuts)
-        return any(self.layout.copied) + 3 + self.layout.wide + solving
+        cleaned = self.studies.has_gaps or self.studies.has_covariates
+        return (
+            any(self.layout.copied)
+            + cleaned * (2 - self.layout.wide)
+            + 3
+            + self.layout.wide
+            + solving
+        )
 
     def tasks(self, solver: str) -> int:
         return round(self.reads(solver) * (2 * self._tasks() - 1)) + self._count
 
     def output_size(self) -> int:
         per_gene = 2 * self._count + 2 * len(self.studies.sizes) + 1
-        return 8 * (self._genes * per_gene + self._samples * self._count)
+        return 8 * (len(self.studies.whole.genes) * per_gene + self._samples * self._count)
 
     def scratch_size(self) -> int:
         pairs = zip(self.studies.arrays, self.layout.copied, strict=True)
@@ -74,7 +81,12 @@ class ProgramCosts:
         sweep += gathered // max(1, self.resources.workers)
         worker = max(sweep, threads * max(self._copy_bytes, _SMALL_TASK_BYTES))
         solving = 40 * self._side**2 if exact else 24 * KEPT_BLOCKS * self._side * self._width
-        by_gene = 8 * self._genes * (6 * self._count + 6 * studies)
+        all_genes = len(self.studies.whole.genes)
+        by_gene = 8 * all_genes * (7 * self._count + 9 * studies)
+        if not self.layout.wide and (self.studies.has_gaps or self.studies.has_covariates):
+            # The last sweep gathers each study's own products with the scores.
+            sums = 16 * all_genes * studies * self._count
+            worker, by_gene = worker + 2 * sums, by_gene + 2 * sums
         by_sample = (12 if self.stored else 16) * self._samples * self._count
         labels = _LABEL_BYTES * (self._genes + self._samples)
         return worker, labels + solving + by_gene + by_sample

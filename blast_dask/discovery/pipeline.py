@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from operator import call
 
 import numpy as np
 
+from blast_dask.discovery.genes import GeneFits, complete_fits, observed_fits, shrunk_loadings
 from blast_dask.discovery.presence import Presence, presence_among
 from blast_dask.discovery.rotating import Rotated, rotate_subspace
 from blast_dask.discovery.subspace import Subspace, find_subspace
@@ -16,9 +16,8 @@ from blast_dask.model.linalg import Matrix, row_norms
 from blast_dask.model.programs.activity import ScoreVariance, agreement, fitted_floor
 from blast_dask.model.programs.counting import StackShape
 from blast_dask.model.programs.settings import ProgramSettings
-from blast_dask.model.programs.shrinkage import rotation_errors, shrink
 from blast_dask.model.standardize import Moments
-from blast_dask.runtime.execution import Bulky, Executor
+from blast_dask.runtime.execution import Executor
 from blast_dask.solvers.pooled.stack import Stack
 from blast_dask.solvers.pooled.tall import TallStack
 from blast_dask.solvers.pooled.wide import WideStack
@@ -31,9 +30,6 @@ from blast_dask.sweeps.run import RootAttrs
 from blast_dask.sweeps.slab_sizes import Approach
 from blast_dask.sweeps.sweeper import open_sweeper
 
-# Rounding can leave less than nothing of a gene that the programs explain whole.
-_SMALLEST_RESIDUAL = 1e-6
-
 
 def run_programs(
     studies: Studies, settings: ProgramSettings, approach: Approach, output: Output
@@ -45,8 +41,8 @@ def run_programs(
         moments = stack.moments()
         require_variation(studies.names, moments)
         squares = np.sum([each.sum_squares for each in moments], axis=0)
-        samples = sum(studies.sizes)
-        shape = StackShape(samples, samples - len(moments), int(np.count_nonzero(squares)))
+        free_samples = sum(studies.shapes.sizes) - len(moments)
+        shape = StackShape(sum(studies.sizes), free_samples, int(np.count_nonzero(squares)))
         subspace = remember(
             "subspace", partial(find_subspace, stack, shape, squares, settings, approach.solver)
         )
@@ -54,32 +50,46 @@ def run_programs(
             warn(message)
         rotated = remember("rotated", partial(rotate_subspace, stack, subspace, squares > 0))
         agreements = remember("agreement", partial(_agreement, stack, subspace, rotated))
-    output.put("gene", studies.genes)
-    output.put("program", np.arange(len(rotated.dual)))
-    output.put("study", np.array(studies.names, object))
-    strengths = _write_genes(shape, squares, subspace, rotated, output)
+        if studies.has_gaps or studies.has_covariates:
+            fits = remember("genes", partial(observed_fits, sweeper, rotated, settings.scale))
+        else:
+            fits = complete_fits(moments, subspace.deviations, rotated, free_samples)
     presence = _presence(shape, moments, subspace, rotated, agreements, settings, output.executor)
-    totals = np.array([own.sum_squares.sum() for own in moments]) / studies.sizes
-    for name, values in presence.activities(strengths, totals).items():
+    active, common = presence.status == "active", studies.common
+    loadings, rates = shrunk_loadings(fits, active, rotated, shape.genes, output.executor)
+    variables = {
+        "gene": studies.whole.genes,
+        "program": np.arange(len(rotated.dual)),
+        "study": np.array(studies.names, object),
+        "loadings": loadings,
+        "lfsr": rates,
+        "noise_variance": fits.noise,
+        **presence.activities(fits.strengths(common), fits.mean_squares[common].sum(axis=0)),
+        "agreement": agreements,
+        "status": presence.status,
+        "score_variance": presence.variance,
+    }
+    for name, values in variables.items():
         output.put(name, values)
-    output.put("agreement", agreements)
-    output.put("status", presence.status)
-    output.put("score_variance", presence.variance)
-    for member, own, scores in zip(studies.members, moments, rotated.scores, strict=True):
+    _write_studies(studies, rotated, fits, output)
+    return {
+        "studies": studies.names,
+        "settings": asdict(settings) | {"count": len(rotated.dual), "solver": approach.solver},
+        "estimated": ["count"] * (settings.count is None),
+        "warnings": [*studies.earlier_warnings, *studies.warnings, *subspace.warnings],
+    } | ({} if studies.prepared_with is None else {"studies_settings": dict(studies.prepared_with)})
+
+
+def _write_studies(studies: Studies, rotated: Rotated, fits: GeneFits, output: Output) -> None:
+    for study, (member, scores) in enumerate(zip(studies.members, rotated.scores, strict=True)):
         group = f"studies/{member.name}"
         output.put(f"{group}/obs", member.obs)
         metadata = metadata_beside_scores(member)
         for column, values in metadata.items():
             output.put(f"{group}/{column}", values, "obs")
         output.put(f"{group}/scores", scores.astype(float), **coordinates_attr(metadata))
-        output.put(f"{group}/center", own.center)
-        output.put(f"{group}/scale", own.scale)
-    return {
-        "studies": studies.names,
-        "settings": asdict(settings) | {"count": len(rotated.dual), "solver": approach.solver},
-        "estimated": ["count"] * (settings.count is None),
-        "warnings": [*studies.warnings, *subspace.warnings],
-    } | ({} if studies.prepared_with is None else {"studies_settings": dict(studies.prepared_with)})
+        output.put(f"{group}/center", fits.centers[:, study])
+        output.put(f"{group}/scale", fits.scales[:, study])
 
 
 def metadata_beside_scores(study: Study, *also_taken: str) -> dict[str, Matrix]:
@@ -102,30 +112,6 @@ def _agreement(stack: Stack, subspace: Subspace, rotated: Rotated) -> Matrix:
     samples = sum(stack.sizes)
     total = samples**2 * row_norms(rotated.loadings.T)
     return agreement(evidence.squares, samples * evidence.overlaps, total)
-
-
-def _write_genes(
-    shape: StackShape, squares: Matrix, subspace: Subspace, rotated: Rotated, output: Output
-) -> Matrix:
-    """Write what is known of each gene, and return each program's ‖L‖²."""
-    unit, count = subspace.deviations[:, None], len(rotated.dual)
-    gram = np.sum([each.T.astype(float) @ each for each in rotated.scores], axis=0)
-    estimates = rotated.loadings * unit
-    residual = squares - np.einsum("jk,jk->j", estimates @ gram, estimates)
-    noise = np.maximum(residual, _SMALLEST_RESIDUAL * squares) / (shape.free_samples - count)
-    errors = noise[:, None] * np.diag(np.linalg.inv(gram))
-    # Each estimate is too long by its own error, which would overstate weak programs.
-    strengths = np.maximum(row_norms(estimates.T) - errors.sum(axis=0), 0)
-    varies = squares > 0
-    errors[varies] += rotation_errors(rotated.loadings[varies]) * unit[varies] ** 2
-    jobs = [(Bulky(a.copy()), Bulky(b.copy())) for a, b in zip(estimates.T, errors.T, strict=True)]
-    loadings, rates = np.empty((2, *estimates.shape))
-    for program, shrunk in enumerate(output.executor.map("Genes", call, jobs, shrink)):
-        loadings[:, program], rates[:, program] = shrunk
-    output.put("loadings", loadings)
-    output.put("lfsr", rates)
-    output.put("noise_variance", noise)
-    return strengths
 
 
 def _presence(

@@ -14,6 +14,7 @@ from blast_dask.store.formats import PROGRAMS
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.programs import PROGRAMS_SCHEMA
 from blast_dask.store.transaction import check_output
+from blast_dask.studies.covariates import ColumnNames, column_names
 from blast_dask.studies.gathering import Studies, gather_studies
 from blast_dask.sweeps.planning import Plan, make_plan
 from blast_dask.sweeps.run import Needs, Run, carry_out, check_disk
@@ -27,6 +28,8 @@ def programs(
     count: int | None = None,
     max_count: int = 50,
     scale: bool = True,
+    covariates: ColumnNames = None,
+    missing: str = "error",
     threshold: float = 0.05,
     level: float = 0.95,
     seed: int = 0,
@@ -54,6 +57,12 @@ def programs(
     scale : bool
         Whether each gene is divided by its standard deviation in each study, which lets studies
         from different platforms be compared. Its mean in the study is always subtracted.
+    covariates : str or sequence of str, optional
+        Sample metadata, such as age or sequencing depth, whose effects are first taken out of
+        every gene, within each study.
+    missing : {"error", "keep"}
+        As for `fit`. Scores and activity come from the genes that all studies have. Another gene's
+        loading is NaN unless the program is active in a study that measured it.
     threshold : float
         A program is absent from a study in which its variance is surely under this share of that
         in the study where it is strongest.
@@ -89,7 +98,9 @@ def programs(
     >>> found = programs("studies.zarr", "programs.zarr")  # doctest: +SKIP
     >>> found["status"].to_pandas()  # doctest: +SKIP
     """
-    settings = ProgramSettings(count, max_count, scale, threshold, level, seed).checked()
+    names = column_names("covariates", covariates) or None
+    settings = ProgramSettings(count, max_count, scale, names, missing, threshold, level, seed)
+    settings = settings.checked()
     run = _checked_run(studies, store, settings, overwrite, storage_options)
     return carry_out(run, partial(run_programs, run.studies, settings), progress)
 
@@ -130,7 +141,9 @@ def _checked_run(
     overwrite: bool,
     storage_options: StorageOptions,
 ) -> Run:
-    gathered = gather_studies(studies, storage_options)
+    gathered = gather_studies(
+        studies, storage_options, covariates=settings.covariates, missing=settings.missing
+    )
     if "program" in gathered.names:
         raise BlastError(
             "'program' cannot be a study name here, since the result uses that name. Rename the "

@@ -16,7 +16,7 @@ from blast_dask.analysis.matching import (
 from blast_dask.discovery.pipeline import metadata_beside_scores, require_variation
 from blast_dask.discovery.presence import presence_against
 from blast_dask.discovery.programs import needs_of
-from blast_dask.errors import BlastError
+from blast_dask.errors import BlastError, warn
 from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
 from blast_dask.model.programs.activity import ScoreVariance
 from blast_dask.model.programs.settings import ProgramSettings
@@ -27,6 +27,8 @@ from blast_dask.solvers.pooled.tall import TallStack
 from blast_dask.solvers.pooled.wide import WideStack
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import PROGRAMS_SCHEMA, as_programs
+from blast_dask.studies.covariates import with_covariates
+from blast_dask.studies.gaps import with_gaps
 from blast_dask.studies.gathering import Studies
 from blast_dask.sweeps.checkpoints import Checkpoints
 from blast_dask.sweeps.resuming import InputFiles
@@ -45,15 +47,16 @@ def replicate(
 ) -> xr.Dataset:
     """Test whether a new study has each of these programs.
 
-    The new study is centred, and scaled if the others were, on its own samples. It is judged by
-    the threshold and level that `programs` was given.
+    The new study is centred, and scaled if the others were, on its own samples. It needs the
+    covariates, and is judged by the threshold and level, that `programs` was given.
 
     Parameters
     ----------
     programs : programs, or their store
     data : array, DataFrame, DataArray, or studies tree or store
         One study, as samples by genes. ``prepare(..., like=programs)`` gets raw data there.
-        Labelled genes may come in any order, and some may be absent.
+        Labelled genes may come in any order, and some may be absent. A NaN counts as the
+        mean of its gene.
     storage_options, progress
         As for `fit`.
 
@@ -74,19 +77,38 @@ def replicate(
         )
     positions, known = match_genes(tree, study), tree.attrs["settings"]
     settings = ProgramSettings(**{name: known[name] for name in vars(ProgramSettings())})
-    genes = tree["gene"].to_numpy()[positions[positions >= 0]]
-    study = study if study.genes is None else study.with_genes(genes)
-    studies, executor = Studies([study], genes), Executor(progress)
+    whole = tree.to_dataset()[["loadings", "noise_variance", "score_variance"]].compute()
+    # A gene serves only if its loading on every program is known.
+    is_known = whole["loadings"].notnull().all("program").to_numpy()
+    (study,) = with_gaps([study], {study.name: None}, keep=True)
+    columns = np.flatnonzero((positions >= 0) & is_known[positions] & study.marks())
+    _require_genes(study.name, len(columns), tree.sizes["program"])
+    positions = positions[columns]
+    genes = tree["gene"].to_numpy()[positions]
+    members = [replace(study.with_columns(columns, genes), measured=None)]
+    if settings.covariates:
+        members, warnings = with_covariates(members, settings.covariates)
+        for message in warnings:
+            warn(message)
+    studies, executor = Studies(members, genes), Executor(progress)
     run = Run(
         PROGRAMS_SCHEMA, studies, {}, partial(needs_of, studies, settings, False), None, False
     )
     layout = begin(run, executor, InputFiles(studies)).layout
     with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
         stack = (WideStack if layout.wide else TallStack)(sweeper, settings.scale)
-        found = _look_for(tree.to_dataset(), positions[positions >= 0], stack, settings)
+        found = _look_for(whole, positions, stack, settings)
     metadata = metadata_beside_scores(study, *_RESULTS)
     coords = {"obs": study.obs} | {name: ("obs", values) for name, values in metadata.items()}
     return found.assign_coords(coords).assign_attrs(level=settings.level)
+
+
+def _require_genes(study: str, genes: int, programs: int) -> None:
+    if genes <= max(1, 2 * programs):
+        raise BlastError(
+            f"Study {study!r} varies in only {genes} of the programs' genes, too few to tell "
+            f"{programs} programs apart. Check its gene identifiers."
+        )
 
 
 def _look_for(
@@ -97,11 +119,7 @@ def _look_for(
     noise = programs["noise_variance"].to_numpy()[positions]
     used = (noise > 0) & (moments.sum_squares > 0)
     genes = int(used.sum())
-    if genes <= 2 * count:
-        raise BlastError(
-            f"Study {stack.sweeper.studies.names[0]!r} varies in only {genes} of the programs' "
-            f"genes, too few to tell {count} programs apart. Check its gene identifiers."
-        )
+    _require_genes(stack.sweeper.studies.names[0], genes, count)
     deviations = np.where(used, np.sqrt(noise), np.inf)
     scaled = programs["loadings"].to_numpy()[positions] * used[:, None]
     loadings = scaled / deviations[:, None]

@@ -9,12 +9,13 @@ import xarray as xr
 from scipy.stats import false_discovery_control
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.interpretation.traits import Names, Trait, listed
+from blast_dask.interpretation.traits import Trait
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.programs.regression import Regression, StudySums, heterogeneity
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.results import as_result, is_programs, scored_samples
+from blast_dask.studies.covariates import ColumnNames, column_names
 
 POOLED = "all"
 MOST_LEVELS = 100
@@ -24,9 +25,9 @@ _LEVEL = 0.95
 
 def associate(
     result: "xr.DataTree | StoreLike",
-    traits: Names,
+    traits: ColumnNames,
     *,
-    adjust: Names = None,
+    adjust: ColumnNames = None,
     unit: str | None = None,
     storage_options: StorageOptions = None,
 ) -> pd.DataFrame:
@@ -66,9 +67,10 @@ def associate(
         If a trait cannot be tested at all, as when it is constant within every study.
     """
     samples = Samples.of(as_result(result, storage_options))
-    if not (names := listed(traits)):
+    if not (names := column_names("traits", traits)):
         raise BlastError("No trait was named. Give the names of sample metadata, such as ['age'].")
-    others, grouping = listed(adjust), None if unit is None else samples.trait(str(unit))
+    others = column_names("adjust", adjust)
+    grouping = None if unit is None else samples.trait(str(unit))
     held = [_with_few_levels(samples.trait(name), _MOST_ADJUSTING_LEVELS) for name in others]
     tables = []
     for name in names:

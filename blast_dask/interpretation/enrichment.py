@@ -62,18 +62,20 @@ def enrich(
     tree = as_programs(programs, storage_options)
     genes = tree["gene"].to_numpy()
     names, members = tested_sets(read_gene_sets(gene_sets, storage_options), genes)
-    sizes, parts = members.sum(axis=1), []
-    for program, direction, chosen in _gene_lists(tree):
-        hits = members[:, chosen].tocsr()
+    parts = []
+    for program, direction, chosen, known in _gene_lists(tree):
+        sizes, hits = members @ known, members[:, chosen].tocsr()
         hits.sort_indices()
-        overlaps = np.diff(hits.indptr)
+        overlaps = np.diff(hits.indptr).astype(int)
         pairs, which = np.unique(np.c_[overlaps, sizes], axis=0, return_inverse=True)
-        chances = hypergeom.sf(pairs[:, 0] - 1, len(genes), pairs[:, 1], len(chosen))
+        chances = hypergeom.sf(pairs[:, 0] - 1, known.sum(), pairs[:, 1], len(chosen))
         shared = np.split(genes[chosen][hits.indices], hits.indptr[1:-1])
-        columns = [program, direction, names, sizes, overlaps, chances[which.ravel()], np.nan]
-        parts.append(
-            pd.DataFrame(dict(zip(_COLUMNS, [*columns, list(map(";".join, shared))], strict=True)))
+        rows = pd.DataFrame(
+            {"program": program, "direction": direction, "gene_set": names, "size": sizes}
+            | {"overlap": overlaps, "p_value": chances[which.ravel()], "q_value": np.nan}
+            | {"genes": list(map(";".join, shared))}
         )
+        parts.append(rows[sizes >= _SMALLEST_SET])
     if not parts:
         return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
     table = pd.concat(parts, ignore_index=True)
@@ -102,11 +104,18 @@ def tested_sets(sets: GeneSets, genes: Sequence[str] | Matrix) -> tuple[list[str
     return list(kept), matrix.tocsc()
 
 
-def _gene_lists(programs: xr.DataTree) -> Iterator[tuple[int, str, Matrix]]:
+def _gene_lists(programs: xr.DataTree) -> Iterator[tuple[int, str, Matrix, Matrix]]:
+    """Each program and direction, its genes, and a mask of the genes that could have been."""
     loadings, rates = (programs[name].to_numpy() for name in ("loadings", "lfsr"))
-    most = max(1, min(_MOST_GENES, int(_LARGEST_SHARE * len(loadings))))
     for column, program in enumerate(programs["program"].to_numpy().tolist()):
+        known = ~np.isnan(loadings[:, column])
+        most = max(1, min(_MOST_GENES, int(_LARGEST_SHARE * known.sum())))
         for direction, signed in (("up", loadings[:, column]), ("down", -loadings[:, column])):
             sure = np.flatnonzero((rates[:, column] < SURE_LFSR) & (signed > 0))
             if sure.size:
-                yield program, direction, sure[np.argsort(-signed[sure], kind="stable")[:most]]
+                yield (
+                    program,
+                    direction,
+                    sure[np.argsort(-signed[sure], kind="stable")[:most]],
+                    known,
+                )

@@ -1,18 +1,19 @@
 """A column of sample metadata over all studies, as numbers or as the levels of a category."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.naming import natural_order, safe_column_names
+from blast_dask.inputs.naming import safe_column_names
+from blast_dask.inputs.source import natural_order, text_labels
 from blast_dask.model.linalg import Matrix
 from blast_dask.store.programs import TAKEN_NAMES
+from blast_dask.studies.covariates import is_missing
 
-Names: TypeAlias = str | Iterable[str] | None
 Metadata: TypeAlias = Mapping[str, Matrix]
 
 
@@ -36,7 +37,7 @@ class Trait:
                 "see prepare's samples (--samples)."
             )
         columns = [
-            pd.Series(own.get(stored, np.full(size, np.nan))).replace("", None).infer_objects()
+            _as_column(own.get(stored, np.full(size, np.nan)))
             for own, size in zip(metadata, sizes, strict=True)
         ]
         if all(column.dtype.kind in "iuf" or column.isna().all() for column in columns):
@@ -65,11 +66,11 @@ class Trait:
         return Trait(self.name, values, None)
 
 
-def listed(names: Names) -> list[str]:
-    """One name, several or none, without repeats."""
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        return [] if names is None else [str(names)]
-    return list(dict.fromkeys(map(str, names)))
+def _as_column(values: Matrix) -> "pd.Series[Any]":
+    column = pd.Series(values).infer_objects()
+    if column.dtype.kind in "biuf":
+        return column
+    return column.mask(is_missing(text_labels(values))).infer_objects()
 
 
 def _as_level(value: object) -> str:

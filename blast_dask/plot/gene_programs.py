@@ -56,6 +56,7 @@ def program_genes(programs: "xr.DataTree | StoreLike", program: int = 0, *, coun
     column = _column(tree, program)
     loadings, rates = (tree.dataset[name][:, column].to_numpy() for name in ("loadings", "lfsr"))
     top = np.argsort(-np.abs(loadings), kind="stable")[: require_count("count", count, 1)]
+    top = top[~np.isnan(loadings[top])]
     top = top[np.argsort(loadings[top], kind="stable")]
     shades = np.where(
         rates[top] < SURE_LFSR, np.where(loadings[top] > 0, COLORS[4], COLORS[0]), GREY

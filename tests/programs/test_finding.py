@@ -141,7 +141,7 @@ def interrupt():
         ("wide", "solvers.pooled.spectrum:Aim.is_met", 2),
         ("tall", "discovery.subspace:noise_deviations", 1),
         ("tall", "discovery.rotating:find_turn", 1),
-        ("wide", "discovery.pipeline:shrink", 2),
+        ("wide", "discovery.genes:shrink", 2),
     ],
 )
 def test_an_interrupted_run_goes_on(shape, place, call, tmp_path, monkeypatch):

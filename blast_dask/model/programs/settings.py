@@ -14,6 +14,8 @@ class ProgramSettings:
     count: int | None = None
     max_count: int = 50
     scale: bool = True
+    covariates: list[str] | None = None
+    missing: str = "error"
     threshold: float = 0.05
     level: float = 0.95
     seed: int = 0

@@ -11,7 +11,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from blast_dask.model.linalg import Matrix, row_norms
+from blast_dask.model.linalg import Matrix
 from blast_dask.model.varimax import representatives
 
 _NORMALS = 20
@@ -65,14 +65,14 @@ def shrink(estimates: Matrix, errors: Matrix) -> tuple[Matrix, Matrix]:
     return means, np.minimum(rates, 1)
 
 
-def rotation_errors(loadings: Matrix) -> Matrix:
-    """The variance that each loading gets from the error of the rotation, in whitened units.
+def rotation_errors(estimates: Matrix, lengths: Matrix, genes: int) -> Matrix:
+    """The variance that each loading gets from the error of the rotation.
 
     With many samples it outweighs the regression's: each program takes in a little of the others.
+    `lengths` are ‖L‖² of the whitened loadings of the `genes` that the rotation saw.
     """
-    lengths = row_norms(loadings.T)
-    shares = loadings**2 / lengths
-    return np.asarray((shares.sum(axis=1, keepdims=True) - shares) * lengths / len(loadings))
+    shares = estimates**2 / lengths
+    return np.asarray((shares.sum(axis=1, keepdims=True) - shares) * lengths / genes)
 
 
 def _densities(estimates: Matrix, errors: Matrix, variances: Matrix) -> Matrix:

@@ -1,0 +1,123 @@
+"""Each gene's loadings: by least squares on the scores, and then shrunk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import call
+
+import numpy as np
+
+from blast_dask.discovery.rotating import Rotated
+from blast_dask.model.linalg import Matrix, row_norms
+from blast_dask.model.observed import ObservedGenes, Regressors, among_all, times
+from blast_dask.model.programs.shrinkage import rotation_errors, shrink
+from blast_dask.model.standardize import Moments
+from blast_dask.runtime.execution import Bulky, Executor
+from blast_dask.sweeps.regressions import map_genes
+from blast_dask.sweeps.sweeper import Sweeper
+
+# Rounding can leave less than nothing of a gene that the programs explain whole.
+_SMALLEST_RESIDUAL = 1e-6
+# Keeps a gene's equations solvable. What they leave open gets a huge error.
+_RIDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class GeneFits:
+    """Least squares for each gene, with genes in rows. What was not measured is NaN.
+
+    Attributes
+    ----------
+    estimates, errors
+        The loadings and their squared standard errors, by program.
+    centers, scales, mean_squares
+        By study.
+    """
+
+    estimates: Matrix
+    errors: Matrix
+    noise: Matrix
+    centers: Matrix
+    scales: Matrix
+    mean_squares: Matrix
+
+    def strengths(self, genes: Matrix) -> Matrix:
+        """‖L‖² over these genes. An estimate is too long by its own error, which is taken off."""
+        return np.maximum(np.nansum(self.estimates[genes] ** 2 - self.errors[genes], axis=0), 0)
+
+
+def complete_fits(
+    moments: Sequence[Moments], deviations: Matrix, rotated: Rotated, free_samples: int
+) -> GeneFits:
+    """Without gaps or covariates the rotated singular vectors are these fits already."""
+    centers, scales, squares = (np.column_stack(each) for each in zip(*moments, strict=True))
+    gram = np.sum([each.T.astype(float) @ each for each in rotated.scores], axis=0)
+    estimates, total = rotated.loadings * deviations[:, None], squares.sum(axis=1)
+    residual = total - np.einsum("jk,jk->j", estimates @ gram, estimates)
+    noise = np.maximum(residual, _SMALLEST_RESIDUAL * total) / (free_samples - len(gram))
+    errors = noise[:, None] * np.diag(np.linalg.inv(gram))
+    sizes = [len(each) for each in rotated.scores]
+    return GeneFits(estimates, errors, noise, centers, scales, squares / sizes)
+
+
+def observed_fits(sweeper: Sweeper, rotated: Rotated, scale: bool) -> GeneFits:
+    """One more read, of all genes, in which each is fitted on the samples that have it."""
+    scores = [each.astype(float) for each in rotated.scores]
+    blocks = map_genes(sweeper, "Loadings of all genes", scores, _fit_block, scale=scale)
+    return GeneFits(
+        *map(np.concatenate, zip(*(vars(each).values() for each in blocks), strict=True))
+    )
+
+
+def _fit_block(
+    span: slice, regressors: Sequence[Regressors], studies: list[ObservedGenes]
+) -> GeneFits:
+    genes, count = span.stop - span.start, studies[0].products.shape[1]
+    grams, products = np.zeros((genes, count, count)), np.zeros((genes, count))
+    squares, freedom = np.zeros(genes), np.full(genes, -float(count))
+    of_every_gene = _RIDGE * np.eye(count)
+    for study, own in zip(studies, regressors, strict=True):
+        equations = study.equations(own)
+        if len(equations.gram) == 1 and len(equations.genes) == genes:
+            of_every_gene = of_every_gene + equations.gram[0]
+        else:
+            grams[equations.genes] += equations.gram
+        products[equations.genes] += equations.products
+        squares[equations.genes] += equations.squares
+        freedom[equations.genes] += equations.sizes - 1
+    inverses = np.linalg.inv(grams + of_every_gene if grams.any() else of_every_gene[None])
+    estimates = times(inverses, products)
+    residual = np.maximum(
+        squares - np.einsum("jk,jk->j", estimates, products), _SMALLEST_RESIDUAL * squares
+    )
+    estimates[freedom < 1] = np.nan
+    noise = residual / np.where(freedom < 1, np.nan, freedom)
+    by_study = [
+        [
+            among_all(values, s.genes, genes)
+            for values in (s.center, s.scale, s.sum_squares / s.counts)
+        ]
+        for s in studies
+    ]
+    errors = noise[:, None] * np.diagonal(inverses, axis1=1, axis2=2)
+    return GeneFits(estimates, errors, noise, *np.transpose(by_study, (1, 2, 0)))
+
+
+def shrunk_loadings(
+    fits: GeneFits, active: Matrix, rotated: Rotated, genes: int, executor: Executor
+) -> tuple[Matrix, Matrix]:
+    """The loadings and their local false sign rates.
+
+    Both are NaN for a gene that no study in which the program is `active` has measured. The
+    rotation saw this many `genes`.
+    """
+    shown = (~np.isnan(fits.centers)).astype(np.float32) @ active > 0
+    shown &= ~np.isnan(fits.estimates)
+    estimates = np.where(shown, fits.estimates, 0)
+    errors = fits.errors + rotation_errors(estimates, row_norms(rotated.loadings.T), genes)
+    errors[~shown | (fits.noise == 0)[:, None]] = 0
+    jobs = [(Bulky(a.copy()), Bulky(b.copy())) for a, b in zip(estimates.T, errors.T, strict=True)]
+    loadings, rates = np.empty((2, *estimates.shape))
+    for program, shrunk in enumerate(executor.map("Genes", call, jobs, shrink)):
+        loadings[:, program], rates[:, program] = shrunk
+    loadings[~shown] = rates[~shown] = np.nan
+    return loadings, rates
