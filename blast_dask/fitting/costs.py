@@ -1,19 +1,25 @@
 """The arithmetic, reads, tasks and bytes of a fit, from the shapes of the studies."""
 
 import math
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from blast_dask.model.krylov import MOST_BLOCKS
+from blast_dask.model.linalg import Matrix
 from blast_dask.model.settings import Settings
+from blast_dask.model.truncated_svd import LARGEST_GRAM
 from blast_dask.posterior.draws import block_genes
 from blast_dask.runtime.resources import Resources
+from blast_dask.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
 from blast_dask.solvers.randomized import OVERSAMPLING
 from blast_dask.studies.gathering import Studies
+from blast_dask.sweeps.by_study import held_studies
 from blast_dask.sweeps.slab_sizes import Layout, copy_block
 from blast_dask.sweeps.slabs import Cut
-from blast_dask.sweeps.task_shares import pilot_share, share_out, task_count
+from blast_dask.sweeps.task_shares import group_studies, pilot_share, share_out, task_count
 
 _MB = 2**20
 _LABEL_BYTES = 200
@@ -24,6 +30,10 @@ _READ_FLOPS = 120
 # The exact solver is worth some more: it needs no gap in the spectrum.
 _EXACT_PREFERENCE = 1.25
 _NEGLIGIBLE_FLOPS = 2e10
+# Study by study: the times that each is taken up, and the reads of one too large to be held.
+_TYPICAL_VISITS, _STREAMED_READS = 4, 24
+# For each value, of a study's own iterations, and of the exact solver's.
+_ITERATING_FLOPS, _LANCZOS_FLOPS = 800, 2000
 
 
 @dataclass(frozen=True)
@@ -42,31 +52,46 @@ class FitCosts:
         exact, randomized = self._flops("exact"), self._flops("randomized")
         if exact <= _EXACT_PREFERENCE * randomized + _NEGLIGIBLE_FLOPS:
             return ["exact", "randomized"]
-        return ["randomized", "exact"] if exact < 4 * randomized else ["randomized"]
+        is_bearable = exact < 4 * randomized or self._by_study("randomized")
+        return ["randomized", "exact"] if is_bearable else ["randomized"]
 
     def reads(self, solver: str) -> float:
-        wide, searches = self.layout.wide, self.settings.rank_rule(self.studies.shapes).searches
+        wide, studies = self.layout.wide, self.studies
         if solver == "exact":
-            sweeps = 1.0 + (wide and searches)
+            sweeps = 1.0 + (wide and self.settings.rank_rule(studies.shapes).searches)
             again = sweeps * wide
+        elif self._by_study(solver):
+            again = self._visits_reads
+            # Wide data are read once for their checksums, and tall ones need no read for scores.
+            sweeps = again + (1 if wide else -1)
+            again -= not wide
         else:
             pilot = pilot_share(self._cuts)
             sweeps = _TYPICAL_SWEEPS_AFTER_WARM_START + 2 * pilot if pilot else _TYPICAL_SWEEPS
             again = _TYPICAL_SWEEPS_AFTER_WARM_START
         whitening = self.settings.whiten * (again + 1) + self.settings.reweights * (2 - wide)
-        return any(self.layout.copied) + sweeps + 1 + whitening
+        # Tall data are read for their genes' means, and for the statistics of observed values.
+        cleaning = int(any(member.needs_cleaning for member in studies.members))
+        cleaning += studies.has_gaps or studies.has_covariates
+        checksums = self.stored and studies.uncut is not None
+        extra = any(self.layout.copied) + cleaning * (not wide) + checksums
+        return extra + sweeps + 1 + whitening
 
     def tasks(self, solver: str) -> int:
-        sweep = len(share_out(self._cuts, task_count(self._cuts)))
-        sampling = math.ceil(self._genes / self._sampling_block[1]) * (self.settings.draws > 0)
+        sweep, reads = len(share_out(self._cuts, task_count(self._cuts))), self.reads(solver)
+        if self._by_study(solver):
+            sweep = len(group_studies(self._study_cuts))
+            reads *= _TYPICAL_VISITS / self._visits_reads
+        sampling = math.ceil(self._all_genes / self._sampling_block[1]) * (self.settings.draws > 0)
         # Each task of a sweep but one has another that adds its result.
-        return round(self.reads(solver) * (2 * sweep - 1)) + sampling
+        return round(reads * (2 * sweep - 1)) + sampling
 
     def output_size(self) -> int:
         shared, specific = self._likely_ranks
         count, samples = len(specific), sum(self.studies.sizes)
         per_gene = 2 + shared + count * (shared + 4) + 2 * sum(specific)
-        return 8 * (self._genes * per_gene + samples * (shared + max(specific))) + self._draw_bytes
+        estimates = 8 * (self._all_genes * per_gene + samples * (shared + max(specific)))
+        return estimates + self._mask_bytes + self._draw_bytes
 
     def scratch_size(self) -> int:
         pairs = zip(self.studies.arrays, self.layout.copied, strict=True)
@@ -75,7 +100,7 @@ class FitCosts:
     def memory(self, solver: str) -> tuple[int, int]:
         parts = self._parts(solver)
         worker = max(parts["sweep"], parts["copy"], parts["sampling"], parts["inflation"])
-        labels = _LABEL_BYTES * (self._genes + sum(self.studies.sizes))
+        labels = _LABEL_BYTES * (self._all_genes + sum(self.studies.sizes))
         driver = labels + parts["solve"] + parts["result"]
         return worker, driver
 
@@ -97,6 +122,39 @@ class FitCosts:
         return len(self.studies.genes)
 
     @cached_property
+    def _all_genes(self) -> int:
+        """With those that only some studies have, which play no part in finding the scores."""
+        return len(self.studies.whole.genes)
+
+    @cached_property
+    def _mask_bytes(self) -> int:
+        rows = sum(len(member.obs) for member in self.studies.members if member.scattered)
+        return rows * self._all_genes // 8
+
+    @cached_property
+    def _values(self) -> Matrix:
+        return np.array(self.studies.sizes) * self._genes
+
+    @cached_property
+    def _held(self) -> Matrix:
+        return np.array(held_studies(self._cuts))
+
+    @cached_property
+    def _visits_reads(self) -> float:
+        """The reads of the solver that goes study by study."""
+        return float(
+            np.average(np.where(self._held, _TYPICAL_VISITS, _STREAMED_READS), 0, self._values)
+        )
+
+    @cached_property
+    def _study_cuts(self) -> list[Cut]:
+        (first, *_), count = self._cuts, len(self.studies.sizes)
+        return [first.only(study) for study in range(count)] if self.layout.wide else self._cuts
+
+    def _by_study(self, solver: str) -> bool:
+        return solver == "randomized" and goes_by_study(self._cuts)
+
+    @cached_property
     def _cuts(self) -> list[Cut]:
         return self.layout.cuts(self.studies.arrays)
 
@@ -116,12 +174,12 @@ class FitCosts:
     def _draw_bytes(self) -> int:
         shared, specific = self._likely_ranks
         noises = len(specific) if self.settings.per_study else 1
-        return 4 * self.settings.draws * self._genes * (shared + sum(specific) + noises)
+        return 4 * self.settings.draws * self._all_genes * (shared + sum(specific) + noises)
 
     @cached_property
     def _sampling_block(self) -> tuple[int, int]:
         shared, specific = self._likely_ranks
-        return block_genes(self._genes, max(1, self.settings.draws), max(shared, *specific))
+        return block_genes(self._all_genes, max(1, self.settings.draws), max(shared, *specific))
 
     def _widths(self, solver: str, likely: bool = False) -> list[int]:
         """The rows of each compressed study."""
@@ -141,11 +199,21 @@ class FitCosts:
         )
         values = sizes.sum() * self._genes
         gram = widths.sum() ** 2 * self._genes if self.layout.wide else 0
+        if self._by_study(solver):
+            shorter = np.minimum(sizes, self._genes)
+            steps = np.where(shorter <= LARGEST_GRAM, 2 * shorter, _ITERATING_FLOPS)
+            sweeps = self.reads(solver) * (_READ_FLOPS + 4 * (self._likely_ranks[0] + OVERSAMPLING))
+            return float(self._values @ steps + sweeps * values)
         if solver == "randomized":
             sweep = gram + 4 * (sizes @ widths) * self._genes + _READ_FLOPS * values
             return float((self.reads(solver) - 1) * sweep)
         # Dense eigenproblems run on one core, in float64, and far below the peak rate.
         solving = (20 if self.layout.wide else 40) * np.sum(widths**3)
+        if len(sizes) > MANY_STUDIES:
+            # The mean projector, and the search for the shared factors among all rows.
+            shared, specific = self._likely_ranks
+            solving += 20.0 * (shared * len(sizes) + sum(specific)) ** 3
+            solving += _LANCZOS_FLOPS * widths.sum() * (widths.sum() if gram else self._genes)
         return float(
             (gram or values * self._genes)
             + (self.reads(solver) - 1) * _READ_FLOPS * values
@@ -153,34 +221,8 @@ class FitCosts:
         )
 
     def _parts(self, solver: str) -> dict[str, int]:
-        threads, sizes, genes = self.resources.threads, self.studies.sizes, self._genes
-        widths, deepest, exact = self._widths(solver), max(self._depths), solver == "exact"
-        # Blocks are counted in float64, which ill-conditioned data may turn out to need.
-        if self.layout.wide:
-            length, rows = min(genes, self.layout.lengths[0]), sum(widths)
-            slab = length * sum(sizes) * (20 if exact else 12)
-            slab += 8 * length * (8 * deepest + 3 * sum(self._depths) + (0 if exact else rows))
-            bases = (
-                0
-                if exact
-                else 8 * sum(n * (m + deepest) for n, m in zip(sizes, widths, strict=True))
-            )
-            partial = 4 * rows * (rows + 800) + bases
-            solve = 8 * rows**2 + 2 * partial + 3 * bases + 32 * max(widths) ** 2
-        else:
-            slab = (
-                12 * genes * max(min(n, m) for n, m in zip(sizes, self.layout.lengths, strict=True))
-            )
-            bases = 0 if exact else 8 * genes * sum(widths)
-            partial = 4 * genes * (genes + 800) if exact else 8 * genes * max(widths)
-            slab += 3 * partial + 16 * max(sizes) * deepest // max(
-                1, task_count(self._cuts) // len(sizes)
-            )
-            solve = 40 * genes * sum(widths) + 32 * max(widths) ** 2
-        # Results wait to be added in a fixed tree; tall ones add up to one for each study.
-        tasks = len(share_out(self._cuts, task_count(self._cuts, exact)))
-        waiting = min(tasks, math.ceil(math.log2(tasks)) + 1) + 2 * (len(self._cuts) - 1)
-        lazy = 2 * slab * any(cut.is_lazy for cut in self._cuts)
+        threads, sizes, deepest = self.resources.threads, self.studies.sizes, max(self._depths)
+        sweep, solve = self._study_bytes() if self._by_study(solver) else self._sweep_bytes(solver)
         copies = [
             math.prod(copy_block(array, self.layout.wide, self.layout.length_of(study)))
             * array.dtype.itemsize
@@ -194,11 +236,81 @@ class FitCosts:
         returned = 0 if self.stored else self.output_size()
         if self.resources.on_cluster:
             sampling += returned // max(1, self.resources.workers * threads)
+        if self._mask_bytes:
+            # The observed values of one study's block, and a small matrix for each gene.
+            lengths = (self.layout.length_of(study) for study in range(len(sizes)))
+            across = sizes if self.layout.wide else [self._all_genes] * len(sizes)
+            sweep += threads * (100 * _MB + 13 * max(map(operator.mul, lengths, across)))
+            solve += 2 * self._mask_bytes * (not self.layout.wide)
         return {
-            "sweep": threads * (slab + lazy + partial) + waiting * partial + 2 * bases,
+            "sweep": sweep,
             "copy": threads * 3 * max(copies, default=0),
             "sampling": threads * (sampling + 96 * _MB),
-            "inflation": threads * self.settings.inflates * (8 * genes * (deepest + 12) + 64 * _MB),
+            "inflation": threads
+            * self.settings.inflates
+            * (8 * self._all_genes * (deepest + 12) + 64 * _MB),
             "solve": solve + 32 * sum(sizes) * deepest,
             "result": returned * (2 if self.resources.on_cluster else 1),
         }
+
+    def _sweep_bytes(self, solver: str) -> tuple[int, int]:
+        """Of a worker and of the driver, where each sweep compresses all studies."""
+        threads, sizes, genes = self.resources.threads, self.studies.sizes, self._genes
+        widths, deepest, exact = self._widths(solver), max(self._depths), solver == "exact"
+        # Blocks are counted in float64, which ill-conditioned data may turn out to need.
+        if self.layout.wide:
+            rows = sum(widths)
+            slab = self._wide_slab(20, 0) if exact else self._wide_slab(12, rows)
+            bases = 8 * sum(n * (m + deepest) for n, m in zip(sizes, widths, strict=True))
+            bases *= not exact
+            partial = 4 * rows * (rows + 800) + bases
+            solve = 8 * rows**2 + 2 * partial + 3 * bases + 32 * max(widths) ** 2
+        else:
+            bases = 0 if exact else 8 * genes * sum(widths)
+            partial = 4 * genes * (genes + 800) if exact else 8 * genes * max(widths)
+            slab = 12 * genes * max(map(min, sizes, self.layout.lengths)) + 3 * partial
+            slab += 16 * max(sizes) * deepest // max(1, task_count(self._cuts) // len(sizes))
+            solve = 40 * genes * sum(widths) + 32 * max(widths) ** 2
+        if exact and len(sizes) > MANY_STUDIES:
+            solve += 32 * sum(self._depths) ** 2
+        # Results wait to be added in a fixed tree; tall ones add up to one for each study.
+        tasks = len(share_out(self._cuts, task_count(self._cuts, exact)))
+        waiting = min(tasks, math.ceil(math.log2(tasks)) + 1) + 2 * (len(self._cuts) - 1)
+        lazy = 2 * slab * any(cut.is_lazy for cut in self._cuts)
+        return threads * (slab + lazy + partial) + waiting * partial + 2 * bases, solve
+
+    def _wide_slab(self, value_bytes: int, rows: int) -> int:
+        length, depths = min(self._genes, self.layout.lengths[0]), self._depths
+        per_gene = value_bytes * sum(self.studies.sizes)
+        return length * (per_gene + 8 * (8 * max(depths) + 3 * sum(depths) + rows))
+
+    def _study_bytes(self) -> tuple[int, int]:
+        """Of a worker and of the driver, where a task takes whole studies."""
+        sizes, genes, depths = np.array(self.studies.sizes), self._genes, np.array(self._depths)
+        threads, wide, width = self.resources.threads, self.layout.wide, max(depths) + OVERSAMPLING
+        lengths = np.array([cut.length for cut in self._study_cuts])
+        slabs = np.minimum(self._values, lengths * (sizes if wide else genes))
+        lazy = np.array([cut.is_lazy for cut in self._study_cuts])
+        block = np.where(self._held, 8 * self._values + 4 * self._values * wide, 0) + 12 * slabs
+        # An iteration holds its vectors and their products, twice while it turns them.
+        iterating = 8 * 4 * MOST_BLOCKS * width
+        shorter = np.where(self._held, np.minimum(2 * sizes, genes), sizes if wide else genes)
+        task = block + 16 * self._values * lazy + iterating * shorter + 64 * width * (genes + sizes)
+        # What the studies return waits on the workers until all have finished.
+        itemsize = np.dtype(self.studies.dtype).itemsize
+        returned = int(genes * (itemsize * depths + 24).sum() + 8 * sizes @ depths)
+        share = min(1, 1.5 / max(1, self.resources.workers))
+        sums = 8 * genes * width * (math.ceil(math.log2(len(group_studies(self._study_cuts)))) + 2)
+        worker = threads * int(task.max()) + max(int(share * returned), sums)
+        driver = 2 * returned + iterating * genes
+        if wide:
+            slab = self._wide_slab(12, 0) * (3 if lazy.any() else 1)
+            return max(worker, threads * slab + 16 * int(sizes @ depths)), driver
+        # The statistics of tall data, which a checkpoint copies.
+        statistics = 8 * genes * int((depths + 3).sum())
+        if self.settings.reweights:
+            worker, statistics = (
+                max(worker, threads * int(block.max()) + 3 * statistics),
+                2 * statistics,
+            )
+        return worker, max(driver, 3 * statistics)

@@ -9,10 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs
-
-# An eigenvalue this far below the largest is rounding error.
-_NUMERICAL_ZERO = 1e-12
+from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs, numerical_rank
 
 
 class CompressedStudies(ABC):
@@ -39,7 +36,7 @@ class CompressedStudies(ABC):
         """A study's leading squared singular values and left vectors; fewer if its rank is less."""
         if self._spectra.get(study, (-1,))[0] < count:
             values, vectors = leading_eigenpairs(self.own(study), count)
-            rank = np.count_nonzero(values > _NUMERICAL_ZERO * values[:1])
+            rank = numerical_rank(values)
             self._spectra[study] = count, values[:rank], vectors[:, :rank]
         _, values, vectors = self._spectra[study]
         return values[:count], vectors[:, :count]

@@ -13,6 +13,12 @@ Matrix: TypeAlias = NDArray[Any]
 
 _LARGEST_DENSE_PROBLEM = 300
 _STRIP_ROWS = 768
+# An eigenvalue this far below the largest is rounding error.
+_NUMERICAL_ZERO = 1e-12
+
+
+class Overflow(ArithmeticError):
+    """Products of the data do not fit the floating-point type."""
 
 
 def leading_eigenpairs(matrix: Matrix, count: int) -> tuple[Matrix, Matrix]:
@@ -44,6 +50,11 @@ def leading_eigenvectors(times: Callable[[Matrix], Matrix], size: int, count: in
         except ArpackError:
             pass
     return leading_eigenpairs(times(np.eye(size)), count)[1]
+
+
+def numerical_rank(values: Matrix) -> int:
+    """How many of these descending eigenvalues are more than rounding error."""
+    return int(np.count_nonzero(values > _NUMERICAL_ZERO * values[:1]))
 
 
 def orthonormal(blocks: Sequence[Matrix]) -> Matrix:

@@ -7,6 +7,12 @@ import numpy as np
 
 from blast_dask.model.compressed import CompressedStudies
 from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs, leading_eigenvectors
+from blast_dask.model.truncated_svd import Blocks, TruncatedSvd
+
+_FURTHER_EIGENVALUES = 10
+_VALUE_ERROR, _MOST_STEPS = 1e-4, 200
+# An error in the axes leaks into the specific factors, the more so the wider the data's range.
+_AXIS_ERRORS = {"float32": 1e-6, "float64": 1e-11}
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,28 @@ def average_projectors(
     leading = vectors[:, : min(ranks)] / np.sqrt(values[: min(ranks)])
     pieces = zip(blocks, consecutive(ranks), strict=True)
     return np.minimum(values, 1), np.vstack([block @ leading[rows] for block, rows in pieces])
+
+
+def leading_axes(
+    directions: Matrix, ranks: Sequence[int], weights: Sequence[float], random: np.random.Generator
+) -> tuple[Matrix, Matrix]:
+    """The leading eigenvalues of that mean, and its axes as columns over genes.
+
+    `directions` stacks the right singular vectors of all studies, and is changed.
+    """
+    count = min(max(ranks) + _FURTHER_EIGENVALUES, *directions.shape)
+    if count == 0:
+        return np.zeros(0), directions.T
+    directions *= np.sqrt(np.repeat(weights, ranks))[:, None].astype(directions.dtype)
+    svd = TruncatedSvd(Blocks.whole(directions), random)
+    for _ in range(_MOST_STEPS):
+        svd.improve(count)
+        residuals = svd.residuals(count)
+        axis_error = residuals[: min(ranks)].max(initial=0)
+        if residuals.max() < _VALUE_ERROR and axis_error < _AXIS_ERRORS[directions.dtype.name]:
+            break
+    axes = np.linalg.qr(svd.projections(min(ranks)).T)[0]
+    return np.minimum(svd.values[:count], 1), axes
 
 
 def find_factors(

@@ -1,6 +1,6 @@
 """Which ranks to search, and which to take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,11 @@ from blast_dask.errors import BlastError
 from blast_dask.model.compressed import CompressedStudies
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.projection_averaging import average_projectors
+from blast_dask.model.rank_warnings import AtLimit, at_limit, capped, none_shared
 
 _FIRST_LIMIT = 30
+# A study is tiny if the median study has so many times its samples.
+_TINY_RATIO = 3
 
 
 class RankDeficient(BlastError):
@@ -72,21 +75,33 @@ class RankRule:
 
     @property
     def weights(self) -> list[float]:
-        return [n / sum(self.sizes) if self.by_size else 1 / len(self.sizes) for n in self.sizes]
+        samples = sum(self.sizes)
+        return [n / samples if self.by_size else 1 / len(self.sizes) for n in self.sizes]
+
+    def first_limit(self, study: int) -> int:
+        """The largest rank at which to work out JIC."""
+        limit = self.max_rank or max(_FIRST_LIMIT, 2 * (self.shared or 0))
+        return min(limit, self._ceiling(study)) * self.searches
 
     def first_limits(self) -> list[int]:
-        """The largest rank at which to work out JIC, for each study."""
-        limit = self.max_rank or max(_FIRST_LIMIT, 2 * (self.shared or 0))
-        return [min(limit, self._ceiling(s)) * self.searches for s in range(len(self.names))]
+        return [self.first_limit(study) for study in range(len(self.names))]
+
+    def wider(self, study: int, limit: int, curve: Matrix) -> int:
+        """Double the limit if JIC is still falling there."""
+        if self.max_rank is None and limit and self._minimiser(curve) == limit:
+            return min(2 * limit, self._ceiling(study))
+        return limit
 
     def widen(self, limits: Sequence[int], curves: Sequence[Matrix]) -> list[int]:
-        """Double the limits at which JIC is still falling."""
-        return [
-            min(2 * limit, self._ceiling(study))
-            if self.max_rank is None and limit and self._minimiser(curve) == limit
-            else limit
-            for study, (limit, curve) in enumerate(zip(limits, curves, strict=True))
-        ]
+        return [self.wider(s, *each) for s, each in enumerate(zip(limits, curves, strict=True))]
+
+    def total(self, study: int, limit: int, curve: Matrix) -> int:
+        """A study's number of factors of both kinds, by JIC."""
+        best, least = self._minimiser(curve), max(1, self.shared or 0)
+        if best != limit or limit < self._ceiling(study):
+            return best
+        rises = np.flatnonzero(np.diff(curve[least - 1 :]) > 0)
+        return least + int(rises[0]) if rises.size else best
 
     def is_settled(self, earlier: Matrix, curve: Matrix) -> bool:
         """Whether the minimiser leads every other rank by more than that lead last moved."""
@@ -108,23 +123,51 @@ class RankRule:
         self, studies: CompressedStudies, limits: Sequence[int], curves: Sequence[Matrix]
     ) -> Ranks:
         """Take the ranks that were not given from JIC and the mean projector."""
+
+        def average(totals: list[int]) -> tuple[Matrix, Matrix]:
+            found = [len(studies.spectrum(study, total)[0]) for study, total in enumerate(totals)]
+            self.require_directions(found, totals)
+            return average_projectors(studies, totals, self.weights)
+
+        return self.choose_by(average, limits, curves)
+
+    def choose_by(
+        self,
+        average: Callable[[list[int]], tuple[Matrix, Matrix]],
+        limits: Sequence[int],
+        curves: Sequence[Matrix],
+    ) -> Ranks:
+        """The same, given the mean projector's eigenvalues and axes at any total ranks."""
         warnings: list[str] = []
         shared, specific = self.shared, self.specific
         totals = None
         if self.searches:
-            totals = [self._total(s, limits[s], c, warnings) for s, c in enumerate(curves)]
-            spectrum, axes = self._average(studies, totals)
+            totals = [self.total(s, limits[s], curve) for s, curve in enumerate(curves)]
+            warnings += self._at_limit(limits, curves, totals)
+            spectrum, axes = average(totals)
             if shared is None:
                 shared = self._count_shared(spectrum, totals, warnings)
+                warnings += self._capped(shared, spectrum, totals)
             if specific is None:
                 specific = [total - shared for total in totals]
         assert shared is not None
         assert specific is not None
         if totals != [shared + rank for rank in specific]:
-            final, axes = self._average(studies, [shared + rank for rank in specific])
+            final, axes = average([shared + rank for rank in specific])
             # Keep the spectrum that the shared rank was read from, if it was.
             spectrum = spectrum if self.shared is None else final
         return Ranks(shared, list(specific), spectrum, axes[:, :shared], warnings)
+
+    def require_directions(self, found: Sequence[int], totals: Sequence[int]) -> None:
+        """Refuse a study that varies in fewer directions than its total rank."""
+        for name, count, total in zip(self.names, found, totals, strict=True):
+            if count < total:
+                raise RankDeficient(
+                    f"Study {name!r} varies in only {count} directions, too few for "
+                    f"{total} factors. Lower the ranks, and look for repeated samples or genes."
+                    if count
+                    else f"No gene varies in study {name!r}. Leave that study out."
+                )
 
     def _most(self, study: int) -> int:
         """More factors than this would leave no noise."""
@@ -138,45 +181,33 @@ class RankRule:
         least = max(1, self.shared or 0)
         return least + (int(np.argmin(curve[least - 1 :])) if len(curve) >= least else 0)
 
-    def _total(self, study: int, limit: int, curve: Matrix, warnings: list[str]) -> int:
-        best, least = self._minimiser(curve), max(1, self.shared or 0)
-        if best != limit or limit == least:
-            return best
-        start = f"JIC of study {self.names[study]!r} is lowest at rank {limit}, the last searched"
-        if limit < self._ceiling(study):
-            warnings.append(f"{start}. Raise max_rank, or leave it out.")
-            return best
-        rises = np.flatnonzero(np.diff(curve[least - 1 :]) > 0)
-        taken = least + int(rises[0]) if rises.size else best
-        warnings.append(
-            f"{start} (half its samples or genes), so "
-            + (f"its first local minimum, {taken}, is used" if rises.size else "that rank is used")
-            + ". Look at diagnostics/jic, and give the ranks yourself or use select_ranks."
-        )
-        return taken
+    def _at_limit(
+        self, limits: Sequence[int], curves: Sequence[Matrix], totals: Sequence[int]
+    ) -> list[str]:
+        least = max(1, self.shared or 0)
+        reached = [
+            AtLimit(self.names[study], limit, total, is_ceiling=limit >= self._ceiling(study))
+            for study, (limit, curve, total) in enumerate(zip(limits, curves, totals, strict=True))
+            if self._minimiser(curve) == limit != least
+        ]
+        return at_limit(reached)
 
-    def _average(self, studies: CompressedStudies, totals: list[int]) -> tuple[Matrix, Matrix]:
-        for study, total in enumerate(totals):
-            found = len(studies.spectrum(study, total)[0])
-            if found < total:
-                raise RankDeficient(
-                    f"Study {self.names[study]!r} varies in only {found} directions, too few for "
-                    f"{total} factors. Lower the ranks, and look for repeated samples or genes."
-                    if found
-                    else f"No gene varies in study {self.names[study]!r}. Leave that study out."
-                )
-        return average_projectors(studies, totals, self.weights)
+    def _capped(self, shared: int, spectrum: Matrix, totals: Sequence[int]) -> list[str]:
+        """A warning if studies that are tiny beside the others have hidden their shared factors."""
+        sizes, ranks = np.array(self.sizes), np.array(totals)
+        tiny = (sizes * _TINY_RATIO <= np.median(sizes)) & (ranks < np.median(ranks))
+        # Without those studies, no eigenvalue could be higher than this.
+        highest = spectrum / np.sum(self.weights, where=~tiny)
+        bound = int(min(np.count_nonzero(highest > 1 - self.tau), ranks[~tiny].min()))
+        capping = sorted(np.flatnonzero(tiny & (ranks < bound)).tolist(), key=totals.__getitem__)
+        if bound <= shared or not capping:
+            return []
+        worst = capping[0]
+        return [capped(shared, bound, [self.names[s] for s in capping], sizes[worst], ranks[worst])]
 
     def _count_shared(self, spectrum: Matrix, totals: list[int], warnings: list[str]) -> int:
         room = [self._most(study) - rank for study, rank in enumerate(self.specific or ())]
         above = int(np.count_nonzero(spectrum > 1 - self.tau))
         if above == 0:
-            leading = ", ".join(f"{value:.2f}" for value in spectrum[:4])
-            admitting = np.floor(100 * (1 - spectrum[0]) + 1) / 100
-            warnings.append(
-                f"No shared factor was found: the mean projector's leading eigenvalues ({leading}) "
-                f"are all below 1 - tau = {1 - self.tau:.2f}. tau={admitting:.2f} (--tau) would "
-                "admit one. You can also give shared_rank, choose the ranks with select_ranks "
-                "(--select-ranks), or make the studies more alike with scale or rank_normal."
-            )
+            warnings.append(none_shared(spectrum, self.tau))
         return min([above, *totals, *room])

@@ -1,8 +1,9 @@
 """The exact solver: ranks and factors from Gram matrices, which lose nothing of the data."""
 
+from blast_dask.model.linalg import Overflow
 from blast_dask.model.projection_averaging import find_factors
 from blast_dask.model.ranks import RankRule
-from blast_dask.solvers.interface import Compression, Overflow, Side
+from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.precision import needs_double, use_double
 from blast_dask.solvers.state import Solution, State
 

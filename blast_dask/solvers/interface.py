@@ -16,8 +16,13 @@ _WIDEST_SINGLE_RANGE = 1e4
 _SMALLEST_SINGLE = 1e-20
 
 
-class Overflow(ArithmeticError):
-    """Products of the data do not fit the floating-point type."""
+def is_too_coarse(values: Matrix, depth: int) -> bool:
+    """Whether float32 has lost digits of the first `depth` of these squared singular values."""
+    if len(values) < depth:
+        return True
+    return bool(
+        depth and values[depth - 1] < max(values[0] / _WIDEST_SINGLE_RANGE, _SMALLEST_SINGLE)
+    )
 
 
 class Compression(ABC, Generic[Solution]):
@@ -49,13 +54,8 @@ class Compression(ABC, Generic[Solution]):
 
     def too_coarse(self, depths: Sequence[int]) -> bool:
         """Whether float32 products have lost digits that the fit needs."""
-        for study, depth in enumerate(depths):
-            values = self.studies.spectrum(study, depth)[0]
-            if len(values) < depth:
-                return True
-            if depth and values[-1] < max(values[0] / _WIDEST_SINGLE_RANGE, _SMALLEST_SINGLE):
-                return True
-        return False
+        spectra = ((self.studies.spectrum(s, depth)[0], depth) for s, depth in enumerate(depths))
+        return any(is_too_coarse(*each) for each in spectra)
 
 
 class Side(ABC, Generic[Solution]):
@@ -64,6 +64,8 @@ class Side(ABC, Generic[Solution]):
     def __init__(self, sweeper: Sweeper, settings: Settings) -> None:
         self.sweeper, self.settings = sweeper, settings
         self.sizes, self.genes = sweeper.studies.sizes, len(sweeper.studies.genes)
+        # Less the degrees of freedom that covariates take.
+        self.free_samples = sweeper.studies.shapes.sizes
         self.whitening: Matrix | None = None
 
     @abstractmethod

@@ -19,8 +19,12 @@ def needs_double(compression: Compression[Any], rule: RankRule, state: State[Any
     return True
 
 
+def too_large() -> BlastError:
+    return BlastError("The data are too large to square in float64. Rescale them.")
+
+
 def use_double(state: State[Any]) -> None:
     if state.dtype == "float64":
-        raise BlastError("The data are too large to square in float64. Rescale them.")
+        raise too_large()
     logger.info("float32 is too coarse for these data; going on in float64.")
     state.dtype = "float64"

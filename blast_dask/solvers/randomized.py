@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix, share_outside
+from blast_dask.model.linalg import Matrix, Overflow, share_outside
 from blast_dask.model.projection_averaging import Factors, find_factors
 from blast_dask.model.ranks import RankDeficient, RankRule
+from blast_dask.model.settings import Settings
 from blast_dask.model.streams import Purpose, generator
-from blast_dask.solvers.interface import Compression, Overflow, Side
+from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.precision import needs_double, use_double
 from blast_dask.solvers.state import Solution, State
 from blast_dask.sweeps.checkpoints import Checkpoints
@@ -44,14 +45,18 @@ def solve_randomized(
         logger.debug("Sweep %d: ranks %s, change %.1e", count, state.ranks, state.changes[-1])
         checkpoints.save("sweep", state)
     if not state.converged:
-        error, doubt = state.error, "the ranks are still in doubt"
-        if error > settings.tolerance:
-            doubt = f"its error is about {error:.1e}, and the tolerance is {settings.tolerance:.1e}"
-        state.warnings.append(
-            f"The randomized solver has not converged after {settings.max_sweeps} sweeps: {doubt}. "
-            "The spectrum may have no gap at these ranks. Use solver='exact', or raise max_sweeps."
-        )
+        state.warnings.append(not_converged(settings, state.error, "the ranks are still in doubt"))
     return state, compression
+
+
+def not_converged(settings: Settings, error: float, doubt: str) -> str:
+    """The warning. `doubt` says what is amiss if the error is not."""
+    if error > settings.tolerance:
+        doubt = f"its error is about {error:.1e}, and the tolerance is {settings.tolerance:.1e}"
+    return (
+        f"The randomized solver has not converged after {settings.max_sweeps} sweeps: {doubt}. "
+        "The spectrum may have no gap at these ranks. Use solver='exact', or raise max_sweeps."
+    )
 
 
 def _sweep(

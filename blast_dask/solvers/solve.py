@@ -6,6 +6,8 @@ from typing import Any, Generic
 from blast_dask.model.conjugate import whitening_from
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.settings import Settings
+from blast_dask.solvers.by_study.driver import solve_by_study
+from blast_dask.solvers.by_study.suitability import goes_by_study
 from blast_dask.solvers.exact import solve_exactly
 from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.randomized import solve_randomized
@@ -18,7 +20,7 @@ from blast_dask.sweeps.sweeper import Sweeper
 
 @dataclass(frozen=True)
 class Solved(Generic[Solution]):
-    """The ranks and factors. `compression` is the last one, or None after a checkpoint."""
+    """The ranks and factors. `compression` is the last one, if any is at hand."""
 
     side: Side[Solution]
     state: State[Solution]
@@ -44,6 +46,8 @@ def solve(sweeper: Sweeper, settings: Settings, approach: Approach) -> Solved[An
     def run(stage: str, start: State[Any]) -> Solved[Any]:
         if saved := (checkpoints / stage).load("solved"):
             return Solved(side, saved, None)
+        if approach.solver == "randomized" and goes_by_study(sweeper.cuts):
+            return Solved(side, solve_by_study(side, rule, start.dtype, checkpoints / stage), None)
         if approach.solver == "randomized":
             return Solved(side, *solve_randomized(side, rule, start, checkpoints / stage))
         state, compression = solve_exactly(side, rule, start)

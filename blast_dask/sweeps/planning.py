@@ -134,11 +134,11 @@ def make_plan(
 def _plan(
     studies: Studies, costs: Costs, solver: str, layout: Layout, resources: Resources
 ) -> Plan:
-    size = sum(math.prod(a.shape) * np.dtype(a.dtype).itemsize for a in studies.arrays)
+    size = sum(math.prod(a.shape) * np.dtype(a.dtype).itemsize for a in studies.whole.arrays)
     limit = "" if resources.memory is None else f" of {format_bytes(resources.memory)}"
     notes = {
         "data": f"{len(studies.sizes)} studies, {sum(studies.sizes):,} samples, "
-        f"{len(studies.genes):,} genes, {format_bytes(size)}, read in blocks of "
+        f"{len(studies.whole.genes):,} genes, {format_bytes(size)}, read in blocks of "
         + ("genes" if layout.wide else "samples"),
         "worker": f"{limit} with {resources.threads} thread(s)".lstrip(),
         "output": "in the store" if costs.stored else "in memory",

@@ -1,5 +1,6 @@
 """Dealing slabs out to tasks. It depends on the data's shape alone, so sums keep their order."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ from blast_dask.sweeps.slabs import Cut, Share
 
 _PILOT_STRIDE = 16
 _LARGEST_PILOT_SHARE = 1 / 6
-_TASK_BYTES = 256 * 2**20
+_TASK_BYTES, _STUDY_TASK_BYTES = 256 * 2**20, 48 * 2**20
 _FEWEST_TASKS, _MOST_TASKS = 16, 512
 _FEWEST_GRAM_TASKS = 4
 _GRAM_TASK_FLOPS = 2e11
@@ -38,6 +39,17 @@ def share_out(cuts: Sequence[Cut], tasks: int, pilot: bool = False) -> list[Shar
         )
         shares += [Share(index, part.tolist()) for part in np.array_split(np.array(slabs), count)]
     return shares
+
+
+def group_studies(cuts: Sequence[Cut]) -> list[range]:
+    """Deal studies, each with a cut of its own, to tasks that get about as many values."""
+    values = np.array([math.prod(cut.arrays[0].shape) for cut in cuts])
+    tasks = min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * int(values.sum()) // _STUDY_TASK_BYTES))
+    task = (np.cumsum(values) - values // 2) * tasks // values.sum()
+    # All that a task needs of a lazy array is made before it starts.
+    lazy = np.array([cut.is_lazy for cut in cuts])
+    starts = np.flatnonzero((np.diff(task) > 0) | lazy[:-1] | lazy[1:]) + 1
+    return [range(*edges) for edges in itertools.pairwise([0, *starts.tolist(), len(cuts)])]
 
 
 def pilot_share(cuts: Sequence[Cut]) -> float:

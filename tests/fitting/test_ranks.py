@@ -22,7 +22,7 @@ def assert_usable(path, studies, fit):
 def test_no_shared_factor_warns_with_the_tau_that_admits_one(tmp_path, shape, solver):
     studies = small_studies(**shape, shared_rank=0)
     with pytest.warns(
-        bd.BlastWarning, match=r"No shared factor.*eigenvalues \(0\.\d\d, "
+        bd.BlastWarning, match=r"No shared factor.*score 0\.\d\d, .*blast-dask programs"
     ) as caught:
         fit = bd.fit(studies, tmp_path, solver=solver, draws=5)
     assert ranks_of(fit) == (0, [2, 1, 2])
@@ -117,3 +117,22 @@ def test_jic_that_falls_again_gives_its_first_local_minimum():
 def test_a_prior_that_swamps_the_data_warns():
     with pytest.warns(bd.BlastWarning, match="prior_variance=1e-06, or scale=True"):
         bd.fit([y / 1000 for y in small_studies(**WIDE)], draws=0)
+
+
+def test_a_tiny_study_that_caps_the_shared_rank_is_named():
+    studies = small_studies([40, 2, 40], 300, specific_ranks=(2, 0, 2))
+    with pytest.warns(bd.BlastWarning, match="'study_2' is so small that it caps the shared rank"):
+        fit = bd.fit(studies, draws=0)
+    assert ranks_of(fit)[0] == 1
+    assert "up to 3" in fit.attrs["warnings"][-1]
+
+
+def test_a_small_study_that_shows_all_shared_factors_raises_no_alarm():
+    fit = bd.fit(small_studies([200, 25, 200], 300, specific_ranks=(2, 0, 2)), draws=0)
+    assert (ranks_of(fit)[0], fit.attrs["warnings"]) == (3, [])
+
+
+def test_like_warnings_of_many_studies_come_as_one():
+    with pytest.warns(bd.BlastWarning, match="Raise max_rank.* in 7 more studies") as caught:
+        bd.fit(small_studies([40] * 8, 200, 3, [0] * 8), max_rank=3, draws=0)
+    assert len(caught) == 1

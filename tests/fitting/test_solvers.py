@@ -223,7 +223,7 @@ def test_a_solver_that_does_not_converge_says_so():
     ("samples", "genes", "solver"),
     [
         ([500] * 5, 5000, "exact"),
-        ([100] * 50, 20_000, "exact"),
+        ([100] * 50, 20_000, "randomized"),
         ([1000] * 5, 400_000, "randomized"),
         ([200_000] * 3, 20_000, "randomized"),
     ],

@@ -20,6 +20,7 @@ from blast_dask.model.conjugate import Design, GeneStatistics
 from blast_dask.model.jic import jic_curve, jic_sums
 from blast_dask.model.linalg import (
     Matrix,
+    Overflow,
     from_strips,
     leading_eigenpairs,
     orthonormal,
@@ -29,7 +30,7 @@ from blast_dask.model.linalg import (
 from blast_dask.model.projection_averaging import Factors, signs
 from blast_dask.model.reweighting import reweighted_factors, weighted_loadings
 from blast_dask.model.standardize import spread
-from blast_dask.solvers.interface import Compression, Overflow, Side
+from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.state import Scored, Scores, State
 from blast_dask.solvers.tall import tasks
 from blast_dask.solvers.tall.tasks import CrossProducts
@@ -43,7 +44,8 @@ _SMALLEST_SINGLE_RESIDUAL = 1e-4
 class TallSolution:
     """For each study, over genes: ‖y‖², M'y and F'y, and the centre and scale behind them.
 
-    The centred data times `weights` are the scores, the shared ones first.
+    The centred data times `weights` are the scores, the shared ones first. A solver that has
+    the `scores` already gives those instead.
     """
 
     sum_squares: list[Matrix]
@@ -52,6 +54,7 @@ class TallSolution:
     center: list[Matrix]
     scale: list[Matrix]
     weights: list[Matrix]
+    scores: Scores | None = None
 
     def statistics(self, design: Design) -> GeneStatistics:
         return GeneStatistics(
@@ -143,23 +146,27 @@ class TallSide(Side[TallSolution]):
         return TallCompression(self, studies)
 
     def scores(self, solution: TallSolution, dtype: str) -> Scored[TallSolution]:
+        scores = solution.scores or self._read_scores(solution, dtype)
+        shared_signs = signs(np.vstack(scores.shared))
+        # In place, as with many studies these are most of what this process holds.
+        for study, specific in enumerate(scores.specific):
+            specific_signs = signs(specific)
+            scores.shared[study] *= shared_signs
+            solution.shared_products[study] *= shared_signs
+            specific *= specific_signs
+            solution.specific_products[study] *= specific_signs
+            if solution.weights:
+                solution.weights[study] *= np.append(shared_signs, specific_signs)
+        return Scored(replace(solution, weights=[], scores=None), scores, dtype)
+
+    def _read_scores(self, solution: TallSolution, dtype: str) -> Scores:
         rank = solution.shared_products[0].shape[1]
         kernel = partial(tasks.scores, dtype, solution.center, solution.weights)
         pieces: list[list[Matrix]] = [[] for _ in self.sizes]
         for study, piece in self.sweeper.each("Scores", kernel):
             pieces[study].append(piece)
         both = [np.vstack(each) for each in pieces]
-        shared, specific = [each[:, :rank] for each in both], [each[:, rank:] for each in both]
-        shared_signs = [signs(np.vstack(shared))] * len(shared)
-        specific_signs = [signs(each) for each in specific]
-        signed = replace(
-            solution,
-            shared_products=_times(solution.shared_products, shared_signs),
-            specific_products=_times(solution.specific_products, specific_signs),
-            weights=_times(solution.weights, list(map(np.append, shared_signs, specific_signs))),
-        )
-        scores = Scores(_times(shared, shared_signs), _times(specific, specific_signs))
-        return Scored(signed, scores, dtype)
+        return Scores([e[:, :rank].copy("K") for e in both], [e[:, rank:].copy("K") for e in both])
 
     def variances(self, scored: Scored[TallSolution]) -> Matrix:
         return scored.solution.statistics(scored.scores.design(self.settings)).mean_squares()
@@ -184,9 +191,11 @@ class TallSide(Side[TallSolution]):
 
 class TallCompression(Compression[TallSolution]):
     studies: RowStudies
+    # The shared directions over genes, which the next basis of every study holds.
+    _common: tuple[Factors, Matrix] | None = None
 
     def __init__(self, side: TallSide, parts: Sequence[_Study]) -> None:
-        self.parts = parts
+        self.parts, self._free_samples = parts, side.free_samples
         self._whitening = np.ones(side.genes) if side.whitening is None else side.whitening
         self.studies = RowStudies([part.rows / self._whitening for part in parts])
 
@@ -208,7 +217,7 @@ class TallCompression(Compression[TallSolution]):
 
     def curves(self, limits: Sequence[int]) -> list[Matrix]:
         return [
-            jic_curve(jic_sums(*self._projections(study, limit)), self.parts[study].samples)
+            jic_curve(jic_sums(*self._projections(study, limit)), self._free_samples[study])
             for study, limit in enumerate(limits)
         ]
 
@@ -245,8 +254,7 @@ class TallCompression(Compression[TallSolution]):
         if factors is None:
             return better, []
         own = self.studies.studies[study].T @ factors.specific[study]
-        return better, [own, self.studies.over_genes(np.hstack([factors.axes, factors.shared]))]
-
-
-def _times(matrices: Sequence[Matrix], factors: Sequence[Matrix]) -> list[Matrix]:
-    return [matrix * factor for matrix, factor in zip(matrices, factors, strict=True)]
+        if self._common is None or self._common[0] is not factors:
+            over_genes = self.studies.over_genes(np.hstack([factors.axes, factors.shared]))
+            self._common = factors, over_genes
+        return better, [own, self._common[1]]

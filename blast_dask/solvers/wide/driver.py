@@ -12,6 +12,7 @@ from blast_dask.model.compressed import GramStudies
 from blast_dask.model.jic import jic_curve
 from blast_dask.model.linalg import (
     Matrix,
+    Overflow,
     consecutive,
     from_strips,
     leading_eigenpairs,
@@ -20,7 +21,7 @@ from blast_dask.model.linalg import (
 )
 from blast_dask.model.projection_averaging import Factors, signs
 from blast_dask.model.reweighting import reweighted_factors
-from blast_dask.solvers.interface import Compression, Overflow, Side
+from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.state import Scored, Scores, State
 from blast_dask.solvers.wide import tasks
 from blast_dask.solvers.wide.tasks import PowerSums, Reading, score_rows
@@ -129,7 +130,7 @@ class WideCompression(Compression[WideSolution]):
             rows = [np.ascontiguousarray(vectors.T, self._dtype) for _, vectors in spectra]
             kernel = partial(tasks.jic, self._side.reading(self._dtype), rows)
             sums = self._side.total("Ranks", kernel)
-        parts = zip(sums, self._side.sizes, spectra, strict=True)
+        parts = zip(sums, self._side.free_samples, spectra, strict=True)
         return [jic_curve(each, size)[: len(values)] for each, size, (values, _) in parts]
 
     def solution(self, factors: Factors) -> WideSolution:

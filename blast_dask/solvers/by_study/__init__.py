@@ -1,0 +1,1 @@
+"""For many studies: a task takes whole studies, and does each one's own algebra."""

@@ -1,0 +1,92 @@
+"""Inside a task, from the slabs of one study to the matrix that the model sees."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from blast_dask.model.linalg import Matrix
+from blast_dask.model.standardize import Moments, spread
+from blast_dask.model.truncated_svd import Blocks
+from blast_dask.sweeps.by_study import StudySlabs
+from blast_dask.sweeps.sweeper import standardize_at
+
+# A mean is subtracted in two steps if rounding it leaves more than this share of a gene's spread.
+_LARGEST_OFFSET = 1e-5
+
+
+@dataclass(frozen=True)
+class StudyReading:
+    """How every study is centred, scaled and whitened, and in which type it is multiplied."""
+
+    dtype: str
+    center: bool
+    scale: bool
+    whitening: Matrix | None
+
+    def __call__(self, study: StudySlabs) -> tuple[Blocks, Moments]:
+        """The matrix, and its moments before whitening."""
+        study.slabs.dtype = self.dtype
+        if study.is_held:
+            return self._held(study)
+        return self._by_genes(study) if study.slabs.axis else self._by_samples(study)
+
+    def whitened_squares(self, moments: Moments) -> Matrix:
+        return moments.sum_squares / (1 if self.whitening is None else self.whitening**2)
+
+    def _standardize(self, block: Matrix, study: int, genes: slice) -> Moments:
+        moments = standardize_at(block, study, 0, genes.start, self.center, self.scale)
+        if self.whitening is not None:
+            block /= self.whitening[genes].astype(self.dtype)
+        return moments
+
+    def _held(self, study: StudySlabs) -> tuple[Blocks, Moments]:
+        if len(study.slabs.spans) == 1:
+            whole = next(iter(study.slabs))[1][0]
+        else:
+            whole = np.empty(study.shape, self.dtype)
+            for span, blocks in study.slabs:
+                whole[span] = blocks[0]
+        return Blocks.whole(whole), self._standardize(whole, study.index, slice(0, None))
+
+    def _by_genes(self, study: StudySlabs) -> tuple[Blocks, Moments]:
+        def read() -> Iterator[tuple[slice, Matrix]]:
+            for span, blocks in study.slabs:
+                self._standardize(blocks[0], study.index, span)
+                yield span, blocks[0]
+
+        parts = [self._standardize(blocks[0], study.index, span) for span, blocks in study.slabs]
+        moments = Moments(*map(np.concatenate, zip(*parts, strict=True)))
+        return Blocks(study.shape, self.dtype, 1, read), moments
+
+    def _by_samples(self, study: StudySlabs) -> tuple[Blocks, Moments]:
+        samples = study.shape[0]
+        mean, squares = _pooled_moments(study)
+        center, scale = mean * self.center, spread(squares * self.scale, samples)
+        moments = Moments(center, scale, (squares + samples * (mean - center) ** 2) / scale**2)
+        shift = center.astype(self.dtype)
+        offset = (center - shift).astype(self.dtype)
+        is_coarse = np.any(np.abs(offset) > _LARGEST_OFFSET * spread(squares, samples))
+        divisors = (scale * (1 if self.whitening is None else self.whitening)).astype(self.dtype)
+
+        def read() -> Iterator[tuple[slice, Matrix]]:
+            for span, blocks in study.slabs:
+                blocks[0] -= shift
+                if is_coarse:
+                    blocks[0] -= offset
+                if self.scale or self.whitening is not None:
+                    blocks[0] /= divisors
+                yield span, blocks[0]
+
+        return Blocks(study.shape, self.dtype, 0, read), moments
+
+
+def _pooled_moments(study: StudySlabs) -> tuple[Matrix, Matrix]:
+    """Each gene's mean and its squares about that, from slabs of samples."""
+    seen, (mean, squares) = 0, np.zeros((2, study.shape[1]))
+    for span, blocks in study.slabs:
+        part = standardize_at(blocks[0], study.index, span.start, 0, center=True, scale=False)
+        share, gap = len(blocks[0]) / (seen + len(blocks[0])), part.center - mean
+        mean, squares = mean + share * gap, squares + part.sum_squares + seen * share * gap**2
+        seen += len(blocks[0])
+    return mean, squares
