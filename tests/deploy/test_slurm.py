@@ -36,27 +36,25 @@ SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+NodeName={host} NodeAddr=127.0.0.1 CPUs=32 RealMemory=128000
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
 
-# Holds the tasks of a worker at its third, until the file `go` appears.
+# Holds a worker at the start of each stage, for as long as the file hold-STAGE exists.
 GATE = """\
 import os, pathlib, time
-from distributed import WorkerPlugin
+import blast_dask.runtime.execution as execution
+from distributed.worker import thread_state
 
-class Gate(WorkerPlugin):
-    finished = 0
+def gated(function, *arguments, run=execution._run):
+    hold = pathlib.Path("hold-" + thread_state.key[0].split("-")[0])
+    if hold.exists():
+        pathlib.Path(f"{hold}-has-{os.environ['SLURM_JOB_ID']}").touch()
+    while hold.exists():
+        time.sleep(0.1)
+    return run(function, *arguments)
 
-    def transition(self, key, start, finish, **_):
-        self.finished += start == "executing"
-        if self.finished == 3:
-            pathlib.Path("held-" + os.environ["SLURM_JOB_ID"]).touch()
-            while not os.path.exists("go"):
-                time.sleep(0.1)
-
-async def dask_setup(worker):
-    await worker.plugin_add(Gate(), name="gate")
+execution._run = gated
 """
 
 
@@ -92,33 +90,106 @@ def slurm():
             wait_for(lambda: not ask("squeue", "-h"), "the jobs to end")
 
 
-@pytest.mark.parametrize("jobs", ["2", "1:2"])
-def test_fit_survives_a_cancelled_worker_job(slurm, studies, local_fit, tmp_path, jobs):
-    folder = shutil.copytree(ROOT / "deploy/slurm", tmp_path / "my $HOME; it's")
-    (folder / "gate.py").write_text(GATE)
-    config = yaml.safe_load((folder / "jobqueue.yaml").read_text())
-    config["jobqueue"]["slurm"] |= {"cores": 1, "processes": 1, "memory": "2GiB", "interface": "lo"}
-    config["jobqueue"]["slurm"]["worker-extra-args"] += ["--preload", "gate.py"]
-    (folder / "jobqueue.yaml").write_text(yaml.safe_dump(config))
-    output = folder / "a `fit` $(here).zarr"
-    environment = os.environ | {"BLAST_PYTHON": sys.executable, "BLAST_JOBS": jobs}
-    command = ["sbatch", "--parsable", "submit.sh", "fit", studies, "--output", output]
-    (driver,) = ask(*command, cwd=folder, env=environment, check=True)
+class Submission:
+    """A fit, submitted with the shipped files. Only the network and the gate are our own."""
 
-    def ended():
-        return driver not in ask("squeue", "-h", "-o", "%i")
+    def __init__(self, folder, studies, jobs, holds=(), **changes):
+        self.folder = shutil.copytree(ROOT / "deploy/slurm", folder / "my $HOME; it's")
+        (self.folder / "gate.py").write_text(GATE)
+        config = yaml.safe_load((self.folder / "jobqueue.yaml").read_text())
+        config["jobqueue"]["slurm"] |= {"interface": "lo", **changes}
+        config["jobqueue"]["slurm"]["worker-extra-args"] += ["--preload", "gate.py"]
+        (self.folder / "jobqueue.yaml").write_text(yaml.safe_dump(config))
+        for stage in holds:
+            (self.folder / f"hold-{stage}").touch()
+        self.output = self.folder / "a `fit` $(here).zarr"
+        self._command = ["sbatch", "--parsable", "submit.sh", "fit", studies, "-o", self.output]
+        self._variables = {"BLAST_PYTHON": sys.executable, "BLAST_JOBS": jobs}
+        self.submit()
 
-    def log():
-        return (folder / f"slurm-{driver}.out").read_text()
+    def submit(self):
+        environment = os.environ | self._variables | {"BLAST_POLL_SECONDS": "1"}
+        (self.driver,) = ask(*self._command, cwd=self.folder, env=environment, check=True)
 
-    wait_for(lambda: any(folder.glob("held-*")) or ended(), "a worker in mid-run")
-    assert not ended(), log()
-    assert len(ask("squeue", "-h", "-o", "%i", "--name=blast-worker")) >= int(jobs[0])
-    victim = next(folder.glob("held-*")).name.removeprefix("held-")
+    def log(self):
+        return (self.folder / f"slurm-{self.driver}.out").read_text()
+
+    def job_held_at(self, stage):
+        marks = f"hold-{stage}-has-*"
+        wait_for(lambda: any(self.folder.glob(marks)) or has_ended(self.driver), stage)
+        assert not has_ended(self.driver), self.log()
+        return next(self.folder.glob(marks)).name.rpartition("-")[2]
+
+    def release(self, stage):
+        (self.folder / f"hold-{stage}").unlink()
+
+    def exit_status(self):
+        wait_for(lambda: has_ended(self.driver), "the driver")
+        wait_for(lambda: not ask("squeue", "-h"), "the driver to cancel its workers", 120)
+        return described(self.driver)["ExitCode"]
+
+
+def has_ended(job):
+    return job not in ask("squeue", "-h", "-o", "%i")
+
+
+def described(job):
+    return dict(part.partition("=")[::2] for part in ask("scontrol", "show", "job", job))
+
+
+def test_shipped_settings_survive_a_time_limit_a_cancellation_and_a_requeue(
+    slurm, studies, local_fit, tmp_path
+):
+    run = Submission(tmp_path, studies, "1", holds=("gram", "statistics", "sampling"))
+
+    first = run.job_held_at("gram")
+    assert described(first)["NumCPUs"] == "8"
+    ask("scontrol", "update", f"JobId={first}", "EndTime=now+1", check=True)
+    wait_for(lambda: has_ended(first), "the time limit")
+    assert described(first)["JobState"] == "TIMEOUT"
+    run.release("gram")
+
+    second = run.job_held_at("statistics")
+    assert second != first
+    logged = len(run.log())
+    ask("scontrol", "update", "PartitionName=test", "State=DOWN", check=True)
+    try:
+        ask("scancel", "--full", "--signal=KILL", second, check=True)
+        wait_for(lambda: has_ended(second), "the cancellation")
+        wait_for(lambda: "Waiting for workers" in run.log()[logged:], "a word about the wait")
+    finally:
+        ask("scontrol", "update", "PartitionName=test", "State=UP", check=True)
+    run.release("statistics")
+
+    third = run.job_held_at("sampling")
+    ask("scontrol", "requeue", run.driver, check=True)
+    wait_for(lambda: has_ended(third), "the driver to cancel its workers")
+    wait_for(lambda: described(run.driver)["JobState"] == "PENDING", "the requeue")
+    run.release("sampling")
+    # From here on, to redo a finished stage is to hang.
+    (run.folder / "hold-statistics").touch()
+    # SLURM would let two minutes pass.
+    ask("scontrol", "update", f"JobId={run.driver}", "StartTime=now", check=True)
+
+    assert run.exit_status() == "0:0", run.log()
+    assert described(run.driver)["Restarts"] == "1"
+    assert_same_fit(bd.open_fit(run.output), local_fit)
+    run.submit()
+    assert run.exit_status() == "0:0", run.log()
+    assert "already finished" in run.log()
+
+
+def test_an_adaptive_range_survives_a_cancelled_job(slurm, studies, local_fit, tmp_path):
+    run = Submission(tmp_path, studies, "1:2", holds=["statistics"], cores=2, processes=2)
+    victim = run.job_held_at("statistics")
     ask("scancel", "--full", "--signal=KILL", victim, check=True)
-    wait_for(lambda: victim not in ask("squeue", "-h", "-o", "%i"), "the cancellation")
-    (folder / "go").touch()
-    wait_for(ended, "the fit")
-    assert "Wrote" in log(), log()
-    assert_same_fit(bd.open_fit(output), local_fit)
-    wait_for(lambda: not ask("squeue", "-h"), "the driver to cancel its workers", 60)
+    wait_for(lambda: has_ended(victim), "the cancellation")
+    run.release("statistics")
+    assert run.exit_status() == "0:0", run.log()
+    assert_same_fit(bd.open_fit(run.output), local_fit)
+
+
+def test_worker_jobs_that_cannot_start_are_not_submitted_for_ever(slurm, studies, tmp_path):
+    run = Submission(tmp_path, studies, "1", **{"job-script-prologue": ["exit 1"]})
+    assert run.exit_status() == "1:0"
+    assert "keep ending before their workers connect" in run.log()
