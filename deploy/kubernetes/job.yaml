@@ -6,7 +6,8 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # the same command resumes
+      # Kubernetes would restart for ever, and the operator removes the workers only at the end.
+      restartPolicy: Never
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -18,26 +19,32 @@ spec:
           image: blast-dask:latest  # EDIT: your image, the same in every pod
           imagePullPolicy: IfNotPresent
           args:
-            - python
+            - sh
             - -c
-            # Block sizes follow the workers' memory, so one must be there to ask.
+            # Each attempt resumes. Statuses 1 and 2 mean bad input, which would only fail again.
             - |
-              import sys
-              from distributed import Client
-              from blast_dask.cli import main
-              with Client(timeout=600) as client:
-                  client.wait_for_workers(1)
-                  sys.exit(main(sys.argv[1:]))
+              for attempt in 1 2 3; do
+                blast-dask "$@" --scheduler="$DASK_SCHEDULER_ADDRESS"
+                status=$?
+                [ "$status" -le 2 ] && break
+                echo "Attempt $attempt of 3 ended with status $status." >&2
+              done
+              exit "$status"
+            - blast-dask
             # EDIT: the arguments of blast-dask, with paths under /data or s3:// URLs.
             - fit
             - /data/studies.zarr
             - --output=/data/fit.zarr
+            - --skip-finished
           resources:
             requests: {cpu: "1", memory: 8Gi}
             limits: {cpu: "1", memory: 8Gi}
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
+          env:
+            # The scheduler's pod may start later than this one.
+            - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 600s}
           envFrom:
             - secretRef: {name: blast-dask-storage, optional: true}
           volumeMounts:

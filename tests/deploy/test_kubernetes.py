@@ -69,6 +69,23 @@ def test_limits_agree_and_the_service_is_internal(name):
     assert service["selector"]["dask.org/cluster-name"] == given["metadata"]["name"]
 
 
+@pytest.mark.parametrize(
+    ("statuses", "attempts"),
+    [([0], 1), ([1, 0], 1), ([2, 0], 1), ([75, 137, 0], 3), ([75, 1, 0], 2), ([75] * 9, 3)],
+)
+def test_only_faults_are_retried_and_not_for_ever(tmp_path, statuses, attempts):
+    pod = manifest("job")["spec"]["job"]
+    assert pod["spec"]["restartPolicy"] == "Never"
+    cases = " ".join(f"{count}) exit {status};;" for count, status in enumerate(statuses, 1))
+    stand_in = tmp_path / "blast-dask"
+    stand_in.write_text(f'#!/bin/sh\necho "$@" >> calls\ncase $(wc -l < calls) in {cases} esac\n')
+    stand_in.chmod(0o755)
+    environment = {"PATH": f"{tmp_path}{os.pathsep}{os.defpath}"}
+    ended = subprocess.run(container(pod)["args"], env=environment, cwd=tmp_path)
+    assert ended.returncode == statuses[attempts - 1]
+    assert len((tmp_path / "calls").read_text().splitlines()) == attempts
+
+
 def test_command_lines_run_the_fit(studies, local_fit, tmp_path):
     job = manifest("job")["spec"]
     cluster = job["cluster"]["spec"]
@@ -94,10 +111,16 @@ def test_command_lines_run_the_fit(studies, local_fit, tmp_path):
         }
         return running([*command, *more], env=environment, cwd=tmp_path)
 
+    def run_job(*more):
+        with start(job["job"], *more) as runner:
+            return runner.wait(300)
+
     with (
         start(cluster["scheduler"], "--host=127.0.0.1"),
         start(cluster["worker"], "--host=127.0.0.1"),
-        start(job["job"]) as runner,
     ):
-        assert runner.wait(300) == 0
-    assert_same_fit(bd.open_fit(tmp_path / "fit.zarr"), local_fit)
+        assert run_job() == 0
+        written = bd.open_fit(tmp_path / "fit.zarr")
+        assert run_job() == 0
+        assert run_job("--seed=1") == 1
+    assert_same_fit(written, local_fit)
