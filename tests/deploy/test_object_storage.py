@@ -2,42 +2,38 @@
 
 import json
 import logging
-import uuid
+import subprocess
+import sys
 
-import boto3
 import numpy as np
 import pytest
-from moto.server import ThreadedMotoServer
+import xarray as xr
+from support.buckets import SECRET, s3_server
 from support.deployment import assert_same_fit
+from support.fits import small_studies
 from zarr.storage import MemoryStore
 
 import blast_dask as bd
 from blast_dask.cli import main
 from blast_dask.store.transaction import Transaction
 
-SECRET = "not-for-any-log"
+PATTERNS = ["fit[1].zarr", "fit*.zarr", "fit?.zarr"]
 
 
 @pytest.fixture(scope="module")
-def options():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        server.start()
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        patch.setenv("AWS_ENDPOINT_URL", endpoint)
-        patch.setenv("AWS_ACCESS_KEY_ID", "test")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        yield {"key": "test", "secret": SECRET, "endpoint_url": endpoint}
-        server.stop()
+def server():
+    with s3_server() as started:
+        yield started
 
 
 @pytest.fixture
-def bucket(options):
-    name = uuid.uuid4().hex
-    boto3.client("s3", endpoint_url=options["endpoint_url"]).create_bucket(Bucket=name)
-    return f"s3://{name}"
+def options(server):
+    return {"key": "test", "secret": SECRET, "endpoint_url": server.endpoint}
+
+
+@pytest.fixture
+def bucket(server):
+    return server.new_bucket()
 
 
 def test_commands_on_workers(options, bucket, local_fit, capsys, caplog):
@@ -69,11 +65,10 @@ def test_interrupted_overwrite_keeps_the_old_and_resumes(
     assert_same_fit(bd.fit(data, url, overwrite=True, storage_options=options), local_fit)
 
 
-def test_prepare_from_and_to_a_bucket(options, bucket, tmp_path):
+def test_prepare_from_and_to_a_bucket(server, options, bucket, tmp_path):
     values = np.arange(600.0).reshape(20, 30)
     np.save(tmp_path / "a.npy", values)
-    s3 = boto3.client("s3", endpoint_url=options["endpoint_url"])
-    s3.upload_file(str(tmp_path / "a.npy"), bucket.removeprefix("s3://"), "a.npy")
+    server.client.upload_file(str(tmp_path / "a.npy"), bucket.removeprefix("s3://"), "a.npy")
     sources = dict.fromkeys("ab", f"{bucket}/a.npy")
     found = bd.prepare(sources, f"{bucket}/studies", storage_options=options)
     (stored,) = found["a"].data_vars.values()
@@ -83,3 +78,82 @@ def test_prepare_from_and_to_a_bucket(options, bucket, tmp_path):
 @pytest.mark.parametrize("store", [MemoryStore(), "memory://fit.zarr"])
 def test_memory_on_threads(studies, local_fit, store):
     assert_same_fit(bd.fit(bd.open_studies(studies), store), local_fit)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_path_is_never_a_pattern(server, bucket, studies, local_fit, name):
+    server.upload(studies.with_name("fit.zarr"), f"{bucket}/fit1.zarr")
+    before = server.contents(f"{bucket}/fit1.zarr")
+    bd.fit(studies, f"{bucket}/{name}", draws=2)
+    assert_same_fit(bd.fit(studies, f"{bucket}/{name}", overwrite=True), local_fit)
+    assert server.contents(f"{bucket}/fit1.zarr") == before
+    assert server.contents(f"{bucket}/{name}").keys() == before.keys()
+
+
+def test_a_study_name_is_never_a_pattern(server, bucket):
+    arrays = small_studies([20, 20, 20], 30)
+    bd.prepare(dict(zip(["a[1]", "b", "c"], arrays, strict=True)), f"{bucket}/studies")
+    server.client.put_object(Bucket=bucket.removeprefix("s3://"), Key="studies/a1", Body=b"mine")
+    found = bd.prepare({"b": arrays[1], "c*": arrays[2]}, f"{bucket}/studies", overwrite=True)
+    np.testing.assert_array_equal(found["c*/expression"], arrays[2])
+    names = {key.partition("/")[0] for key in server.contents(f"{bucket}/studies")}
+    assert names == {"zarr.json", "gene", "b", "c*", "a1"}
+
+
+KILLED_FIT = """\
+import os, sys, blast_dask as bd
+from blast_dask.store.transaction import Transaction
+Transaction.publish = lambda *_: os._exit(9)
+bd.fit(*sys.argv[1:3], seed=int(sys.argv[3]))
+"""
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_server_that_does_not_say_which_condition_failed(
+    server, bucket, studies, local_fit, monkeypatch, overwrite
+):
+    monkeypatch.setattr(server, "names_conditions", False)
+    command = [sys.executable, "-c", KILLED_FIT, studies, f"{bucket}/fit", str(int(overwrite))]
+    assert subprocess.run(command).returncode == 9
+    refused = server.refusals
+    assert_same_fit(bd.fit(studies, f"{bucket}/fit", overwrite=overwrite), local_fit)
+    assert server.refusals > refused
+
+
+@pytest.mark.parametrize("count", [2, 12])
+def test_opening_takes_a_few_requests_whatever_the_studies(server, bucket, tmp_path, count):
+    arrays = small_studies([30] * count, 80, specific_ranks=[1] * count)
+    lines = {"line": ("obs", ["é", "b"] * 15)}
+    labelled = [xr.DataArray(array, lines, ("obs", "gene")) for array in arrays]
+    studies = bd.prepare(labelled, tmp_path / "studies")
+    expected = bd.fit(studies, tmp_path / "fit", draws=2).load()
+    server.upload(tmp_path, bucket)
+    with server.counting() as requests:
+        fit = bd.open_fit(f"{bucket}/fit")
+    assert len(requests) == 3
+    xr.testing.assert_identical(fit.load(), expected)
+    with server.counting() as requests:
+        bd.open_studies(f"{bucket}/studies")
+    assert len(requests) == 2
+
+
+def test_a_small_fit_takes_few_requests(server, bucket, tmp_path):
+    bd.simulate("small", f"{bucket}/studies")
+    with server.counting() as requests:
+        bd.fit(f"{bucket}/studies", f"{bucket}/fit")
+    # The heartbeat's requests follow the clock.
+    requests = [request for request in requests if "lease.json" not in request]
+    assert len(requests) < 2.5 * len(server.contents(f"{bucket}/fit"))
+
+
+def test_a_bucket_gets_the_same_objects_as_a_disk(server, bucket, studies, local_fit):
+    bd.sample(bd.fit(studies, f"{bucket}/fit", draws=0), f"{bucket}/fit")
+    plain = xr.open_datatree(f"{bucket}/fit", engine="zarr", consolidated=False)
+    assert_same_fit(plain, local_fit)
+    folder = studies.with_name("fit.zarr")
+    files = {str(file.relative_to(folder)) for file in folder.rglob("*") if file.is_file()}
+    assert server.contents(f"{bucket}/fit").keys() == files
+    with server.counting() as requests:
+        fit = bd.open_fit(f"{bucket}/fit")
+    assert len(requests) == 3
+    assert_same_fit(fit, local_fit)

@@ -9,7 +9,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
-from support.faults import fill_the_disk, kill_this_process, strike
+from support.faults import fill_the_disk, interrupt, interrupted, kill_this_process, strike
 from support.fits import (
     TALL,
     WIDE,
@@ -24,21 +24,6 @@ import blast_dask as bd
 from blast_dask.posterior import draws as sampling
 
 SETTINGS = {"solver": "randomized", "draws": 10, "calibration": "mean"}
-
-
-class Interrupted(Exception):
-    pass
-
-
-def interrupt():
-    raise Interrupted
-
-
-def interrupted(place, call, run):
-    with pytest.MonkeyPatch.context() as patch:
-        strike(place, call, interrupt, patch.setattr)
-        with pytest.raises(Interrupted):
-            run()
 
 
 @pytest.fixture(scope="module")

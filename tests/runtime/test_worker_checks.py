@@ -1,12 +1,8 @@
 """Workers that are not ready for a run are named before any work starts."""
 
-import subprocess
-import sys
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from support.deployment import empty_cluster, worker
 from zarr.storage import LocalStore, MemoryStore
 
 import blast_dask as bd
@@ -17,33 +13,8 @@ DATA = {name: np.random.default_rng(0).normal(size=(20, 30)) for name in "ab"}
 
 @pytest.fixture
 def connected():
-    with (
-        LocalCluster(
-            n_workers=0,
-            processes=False,
-            protocol="tcp://",
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with empty_cluster() as client:
         yield client
-
-
-@contextmanager
-def worker(client, folder, setup=""):
-    """A worker process that runs in `folder`, after the Python statements `setup`."""
-    code = f"import sys\n{setup}\nfrom distributed.cli.dask_worker import main\nmain()"
-    options = ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
-    options += ["--dashboard-address", "127.0.0.1:0"]
-    command = [sys.executable, "-c", code, client.scheduler.address, *options]
-    with subprocess.Popen(command, cwd=folder) as process:
-        try:
-            client.wait_for_workers(1, timeout=120)
-            yield
-        finally:
-            process.kill()
 
 
 @pytest.mark.parametrize(

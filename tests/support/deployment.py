@@ -2,11 +2,13 @@
 
 import socket
 import subprocess
+import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import xarray as xr
+from distributed import Client, LocalCluster
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -43,3 +45,37 @@ def assert_same_fit(found, expected):
     for group in ("estimates", "posterior"):
         for node in expected[group].subtree:
             xr.testing.assert_equal(found[node.path].to_dataset().compute(), node.to_dataset())
+
+
+@contextmanager
+def empty_cluster(**options):
+    """The client of a scheduler in this process. Workers that it starts are threads."""
+    with (
+        LocalCluster(
+            **{"n_workers": 0, "threads_per_worker": 1, "memory_limit": None} | options,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def worker(client, folder, setup=""):
+    """One more worker process, which runs in `folder` after the Python statements `setup`."""
+    code = f"import sys\n{setup}\nfrom distributed.cli.dask_worker import main\nmain()"
+    options = ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
+    options += ["--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-c", code, client.scheduler.address, *options]
+    before = client.nthreads().keys()
+    with subprocess.Popen(command, cwd=folder) as process:
+        try:
+            wait_for(lambda: client.nthreads().keys() - before, "a worker")
+            yield process
+        finally:
+            process.kill()

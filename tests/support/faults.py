@@ -7,6 +7,8 @@ import os
 import signal
 from pathlib import Path
 
+import pytest
+
 
 def strike(place, call, fault, setattr=setattr):
     """Run `fault` just before the given call, counted from 1, of 'module:function'."""
@@ -59,3 +61,19 @@ def fill_the_disk(after, setattr):
 
     setattr(Path, "open", opener)
     return attempts
+
+
+class Interrupted(Exception):
+    pass
+
+
+def interrupt():
+    raise Interrupted
+
+
+def interrupted(place, call, run):
+    """Have `run` fail just before the given call of 'module:function'."""
+    with pytest.MonkeyPatch.context() as patch:
+        strike(place, call, interrupt, patch.setattr)
+        with pytest.raises(Interrupted):
+            run()
