@@ -57,6 +57,7 @@ def run_programs(
     presence = _presence(shape, moments, subspace, rotated, agreements, settings, output.executor)
     active, common = presence.status == "active", studies.common
     loadings, rates = shrunk_loadings(fits, active, rotated, shape.genes, output.executor)
+    shares = fits.strengths(common) / fits.mean_squares[common].sum(axis=0)[:, None]
     variables = {
         "gene": studies.whole.genes,
         "program": np.arange(len(rotated.dual)),
@@ -64,7 +65,7 @@ def run_programs(
         "loadings": loadings,
         "lfsr": rates,
         "noise_variance": fits.noise,
-        **presence.activities(fits.strengths(common), fits.mean_squares[common].sum(axis=0)),
+        **presence.activities(shares, np.nan_to_num(loadings[common]), settings.scale),
         "agreement": agreements,
         "status": presence.status,
         "score_variance": presence.variance,

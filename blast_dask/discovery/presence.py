@@ -8,7 +8,7 @@ from operator import call
 import numpy as np
 
 from blast_dask.model.linalg import Matrix
-from blast_dask.model.programs.activity import DRAWS, Bounds, ScoreVariance, status
+from blast_dask.model.programs.activity import DRAWS, Bounds, ScoreVariance, after_scaling, status
 from blast_dask.model.programs.settings import ProgramSettings
 from blast_dask.model.streams import Purpose, generator
 from blast_dask.runtime.execution import Bulky, Executor
@@ -18,22 +18,24 @@ _MOST_TASKS = 32
 
 @dataclass(frozen=True)
 class Presence:
-    """As studies by programs: the variance of the scores, the ends of its interval, the status."""
+    """As studies by programs: the variance of the scores, and what is known of its error.
+
+    `ends` stacks the lower and the upper ends of the bootstrap intervals.
+    """
 
     variance: Matrix
-    lower: Matrix
-    upper: Matrix
+    ends: Matrix
+    leak: Matrix
     status: Matrix
 
-    def activities(self, strengths: Matrix, study_variances: Matrix) -> dict[str, Matrix]:
-        """The variables that give it as a share of each study, for loadings of these ‖L‖²."""
-        share = strengths / study_variances[:, None]
-        ends = {
-            "activity": self.variance,
-            "activity_lower": self.lower,
-            "activity_upper": self.upper,
+    def activities(self, shares: Matrix, loadings: Matrix, scaled: bool) -> dict[str, Matrix]:
+        """The variables for these `shares` of each study that a variance of 1 would have."""
+        lower, upper = after_scaling(self.ends, self.variance, loadings) if scaled else self.ends
+        return {
+            "activity": self.variance * shares,
+            "activity_lower": np.maximum(lower - self.leak, 0) * shares,
+            "activity_upper": (upper + self.leak) * shares,
         }
-        return {name: values * share for name, values in ends.items()}
 
 
 def presence_among(
@@ -66,10 +68,11 @@ def presence_against(
     jobs = [(Bulky({study: studies[study] for study in group.tolist()}),) for group in groups]
     parts = executor.map("Activity", call, jobs, partial(_bounds, reference, settings))
     bounds = [each for part in parts for each in part]
-    lower, upper = np.stack([each.variance for each in bounds], axis=1)
+    ends = np.stack([each.variance for each in bounds], axis=1)
     ratio = np.stack([each.ratio for each in bounds], axis=1)
     variance = np.array([study.estimate() for study in studies])
-    return Presence(variance, lower, upper, status(ratio, agreement, settings.threshold))
+    leak = np.array([study.leak() for study in studies])
+    return Presence(variance, ends, leak, status(ratio, agreement, settings.threshold))
 
 
 def _draws(variance: ScoreVariance, study: int, seed: int) -> Matrix:

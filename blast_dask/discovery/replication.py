@@ -137,8 +137,8 @@ def _look_for(
     presence = presence_against([variance], strongest, agreement, settings, stack.sweeper.executor)
     # A study that has none of a program's genes cannot show that it lacks the program.
     presence = replace(presence, status=np.where(lengths > 0, presence.status, "unsure"))
-    total = np.array([moments.sum_squares[used].sum() / samples])
-    results = presence.activities(row_norms(scaled.T), total)
+    shares = row_norms(scaled.T) * samples / moments.sum_squares[used].sum()
+    results = presence.activities(shares, scaled, settings.scale)
     results |= {"agreement": agreement, "status": presence.status.astype(object)}
     variables = {name: ("program", values[0]) for name, values in results.items()}
     return xr.Dataset(

@@ -18,7 +18,10 @@ from blast_dask.store.programs import as_programs
 
 @dataclass(frozen=True)
 class ScoredSamples:
-    """One study's scores, as samples by programs or factors, and its sample metadata."""
+    """One study's scores, as samples by programs or factors, and its sample metadata.
+
+    Numbers that are marked as the labels of categories have become text.
+    """
 
     study: str
     obs: NDArray[Any]
@@ -62,7 +65,17 @@ def scored_samples(
     for name in nodes if studies is None else studies:
         variables = nodes[name].variables
         scores = loaded(variables[variable].transpose("obs", ...))
-        yield ScoredSamples(name, variables["obs"].to_numpy(), scores, sample_metadata(nodes[name]))
+        metadata = {
+            column: _as_labels(values) if variables[column].attrs.get("categorical") else values
+            for column, values in sample_metadata(nodes[name]).items()
+        }
+        yield ScoredSamples(name, variables["obs"].to_numpy(), scores, metadata)
+
+
+def _as_labels(numbers: NDArray[Any]) -> NDArray[Any]:
+    found, codes = np.unique(numbers, return_inverse=True)
+    labels = ["" if value != value else str(value).removesuffix(".0") for value in found.tolist()]
+    return np.array(labels, object)[codes]
 
 
 def loaded(variable: xr.Variable) -> NDArray[Any]:

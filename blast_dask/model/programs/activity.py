@@ -11,7 +11,7 @@ DRAWS = 1000
 _MOST_WEIGHTED_SAMPLES = 500
 # Weak programs that are blends of unrelated ones from different studies stay under this.
 _LEAST_AGREEMENT = 0.4
-_MOST_OVERFIT = 0.8
+_MOST_OVERFIT, _LARGEST_OWN_SHARE = 0.8, 0.9
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class ScoreVariance:
         return np.maximum(row_norms(self.scores.T.astype(float)) / len(self.scores) - self.floor, 0)
 
     def leak(self) -> Matrix:
-        """The variance that the error of the rotation is expected to lend from other programs.
+        """The variance that the error of the rotation moves between this program and the others.
 
         Each pair of programs is turned by about 1/√p. No number of samples averages that away.
         """
@@ -53,21 +53,29 @@ class ScoreVariance:
 
 @dataclass(frozen=True)
 class Bounds:
-    """For one study, the ends of two intervals, stacked: its variance, and that variance as a
-    share of the strongest study's."""
+    """The two ends of a study's bootstrap intervals: of its variance, and of that over another."""
 
     variance: Matrix
     ratio: Matrix
 
     @classmethod
     def of(cls, draws: Matrix, leak: Matrix, strongest: Matrix, level: float) -> "Bounds":
-        """A leak can only add variance, so only the lower ends allow for it."""
+        """A leak can make an absent program look present, so the lower ratio allows for it."""
+        ends, unit = [(1 - level) / 2, (1 + level) / 2], np.maximum(strongest, 1e-100)
+        lower = np.quantile(np.maximum(draws - leak, 0) / unit, ends[0], axis=0)
+        ratio = np.stack([lower, np.quantile(draws / unit, ends[1], axis=0)])
+        return cls(np.quantile(draws, ends, axis=0), ratio)
 
-        def ends(unit: Matrix | float) -> Matrix:
-            lower = np.quantile(np.maximum(draws - leak, 0) / unit, (1 - level) / 2, axis=0)
-            return np.stack([lower, np.quantile(draws / unit, (1 + level) / 2, axis=0)])
 
-        return cls(ends(1.0), ends(np.maximum(strongest, 1e-100)))
+def after_scaling(ends: Matrix, variance: Matrix, loadings: Matrix) -> Matrix:
+    """The ends of a variance's interval, had the genes been scaled again in each draw.
+
+    More of a program also widens its genes' spread, and scaling by that takes part of it back.
+    """
+    squares = loadings**2
+    typical = np.sum(squares**2, axis=0) / np.maximum(squares.sum(axis=0), 1e-100)
+    typical = np.minimum(typical, _LARGEST_OWN_SHARE / np.maximum(variance, 1e-100))
+    return np.asarray(ends / (1 + typical * (ends - variance)))
 
 
 def fitted_floor(residual: float, singular_squares: Matrix, dual: Matrix, genes: int) -> Matrix:
@@ -91,6 +99,6 @@ def agreement(own_squares: Matrix, overlaps: Matrix, total_squares: Matrix) -> M
 
 
 def status(ratio: Matrix, agreements: Matrix, threshold: float) -> Matrix:
-    """ "active", "absent" or "unsure", from the lower and upper ends of the ratio."""
+    """From the lower and upper ends of the ratio to the strongest study."""
     active = (ratio[0] > threshold) & (agreements > _LEAST_AGREEMENT)
     return np.select([active, ratio[1] < threshold], ["active", "absent"], "unsure").astype(object)

@@ -1,0 +1,37 @@
+"""The public data sets, from a folder shared/data beside the checkout, prepared in memory."""
+
+import warnings
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+
+import blast_dask as bd
+
+FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
+HALLMARKS = FOLDER / "gene_sets" / "h.all.v7.0.symbols.gmt"
+
+
+@cache
+def ovarian() -> dict[str, pd.DataFrame]:
+    """The 1,620 genes that the three studies have."""
+    return _tables("ovarian")
+
+
+@cache
+def cellbench(top_genes: int | None = 2000) -> dict[str, pd.DataFrame]:
+    return _tables("cellbench", counts=True, top_genes=top_genes)
+
+
+def cell_lines(study: str) -> pd.Series:
+    sheet = pd.read_csv(FOLDER / "cellbench/meta/samples.tsv", sep="\t", index_col="sample")
+    return sheet.loc[sheet["study"] == study, "cell_line_demuxlet"]
+
+
+def _tables(name: str, **keywords: object) -> dict[str, pd.DataFrame]:
+    if not FOLDER.is_dir():
+        raise SystemExit(f"This case needs the real data in {FOLDER}; see docs/programs.md.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bd.BlastWarning)
+        studies = bd.prepare(sorted((FOLDER / name).glob("*.tsv.gz")), None, **keywords)
+    return {study: node["expression"].to_pandas() for study, node in studies.children.items()}
