@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from blast_dask.analysis.graph_files import write_network
     from blast_dask.analysis.networks import network
     from blast_dask.analysis.prediction import log_likelihood, predict, project
+    from blast_dask.analysis.reconstruction import reconstruct
     from blast_dask.analysis.tables import export
     from blast_dask.analysis.variance import variance_explained
+    from blast_dask.correction.correct import correct
     from blast_dask.discovery.programs import programs
     from blast_dask.discovery.replication import replicate
     from blast_dask.fitting.fit import fit, plan
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "annotate": "analysis.annotating",
     "associate": "interpretation.association",
+    "correct": "correction.correct",
     "correlation": "analysis.covariance",
     "covariance": "analysis.covariance",
     "enrich": "interpretation.enrichment",
@@ -52,6 +55,7 @@ _HOMES = {
     "prepare": "inputs.prepare",
     "programs": "discovery.programs",
     "project": "analysis.prediction",
+    "reconstruct": "analysis.reconstruction",
     "replicate": "discovery.replication",
     "report": "reporting.page",
     "rotate": "analysis.factors",
@@ -71,6 +75,7 @@ __all__ = [
     "__version__",
     "annotate",
     "associate",
+    "correct",
     "correlation",
     "covariance",
     "enrich",
@@ -88,6 +93,7 @@ __all__ = [
     "prepare",
     "programs",
     "project",
+    "reconstruct",
     "replicate",
     "report",
     "rotate",

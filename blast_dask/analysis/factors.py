@@ -28,9 +28,9 @@ def rotate(fit: "xr.DataTree | StoreLike") -> xr.DataTree:
         A fit, lazy if `fit` is. The store is not changed.
     """
     tree = as_fit(fit)
-    shared = varimax(tree["estimates/shared_loadings"].to_numpy())
+    shared = _varimax(tree["estimates/shared_loadings"].to_numpy())
     own = {
-        name: varimax(node["specific_loadings"].to_numpy())
+        name: _varimax(node["specific_loadings"].to_numpy())
         for name, node in tree["estimates"].children.items()
     }
     groups = {}
@@ -44,6 +44,11 @@ def rotate(fit: "xr.DataTree | StoreLike") -> xr.DataTree:
     rotated = xr.DataTree.from_dict(groups)
     rotated.attrs = tree.attrs | {"rotation": "varimax"}
     return rotated
+
+
+def _varimax(loadings: Any) -> Any:
+    """Of the genes that were measured."""
+    return varimax(loadings[~np.isnan(loadings).any(axis=1)])
 
 
 def _turned(variable: xr.Variable, dim: str, rotation: Any) -> xr.Variable:
@@ -104,6 +109,7 @@ def top_genes(
         )
     values = loadings[:, factor].to_numpy()
     top = np.argsort(-np.abs(values), kind="stable")[: require_count("count", count, 1)]
+    top = top[~np.isnan(values[top])]
     genes = tree["gene"].to_numpy()[top]
     if "posterior" not in tree.children or tree["posterior"].sizes["draw"] < 200:
         tree = sample(tree, genes=list(genes), draws=1000, progress=False)

@@ -50,6 +50,7 @@ class Part:
             sum(self._sizes.values()),
             self._sizes[self.study] if self.study else 0,
             None if settings["calibration"] == "joint" else self._inflation(),
+            self._ranks() if has_gaps(fit) else (0, 0),
         )
 
     def genes(self, index: Any = slice(None), *, intervals: bool = True) -> Genes:
@@ -122,6 +123,10 @@ class Part:
         sizes = {study: self._sizes[study]} if study else self._sizes
         total = sum(sizes.values())
         return [(f"{group}/{name}/noise_variance", n / total, n) for name, n in sizes.items()]
+
+    def _ranks(self) -> tuple[int, int]:
+        settings = self._fit.attrs["settings"]
+        return settings["shared_rank"], settings["specific_ranks"].get(self.study, 0)
 
     def _inflation(self) -> tuple[float, float]:
         if self._fit.attrs["settings"]["calibration"] == "none":

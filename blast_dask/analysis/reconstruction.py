@@ -12,8 +12,13 @@ import xarray as xr
 from blast_dask.analysis.blocks import bounded, gene_index, over_variables, read_genes, views
 from blast_dask.errors import require_positive
 from blast_dask.model.linalg import Matrix
-from blast_dask.model.observed import Regressors
-from blast_dask.model.reconstruction import GeneCurves, Reconstruction, StudyEstimates, Transfer
+from blast_dask.model.reconstruction import (
+    GeneCurves,
+    Reconstruction,
+    StudyEstimates,
+    Transfer,
+    learnt_precisions,
+)
 from blast_dask.posterior.gene_blocks import GapDesign, Model
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.fits import as_fit, has_gaps, require_study
@@ -63,8 +68,9 @@ def reconstruct(
     gaps, number = model.gaps or GapDesign.of_fit(tree), list(model.names).index(name)
     model, regressors = replace(model, gaps=gaps), gaps.regressors[number]
     paths = _paths(model, "covariates" in tree.attrs)
-    transfer = _transfer(tree, model, paths, number, regressors) if has_gaps(tree) else None
-    plan = Reconstruction(number, regressors, model.prior, model.settings.per_study, transfer)
+    plan = Reconstruction(number, regressors, model.prior, model.settings.per_study)
+    if has_gaps(tree):
+        plan = _learnt(plan, tree, model, paths)
     curves = over_variables(
         _curves, (model, plan), read_genes(tree, paths, index), model.genes_at_a_time()
     )
@@ -106,21 +112,24 @@ def _estimates(names: Sequence[str], block: Mapping[str, Matrix]) -> list[StudyE
     ]
 
 
-def _transfer(
-    fit: xr.DataTree, model: Model, paths: Sequence[str], study: int, regressors: Regressors
-) -> Transfer | None:
-    """None if the study lacks no gene, or the fit was cut to too few to learn from."""
-    marks = model.paths("estimates/*/measured")
-    if fit[marks[study]].to_numpy().all():
-        return None
-    (measured,) = dask.compute([fit[path].data for path in marks])
+def _learnt(
+    plan: Reconstruction, fit: xr.DataTree, model: Model, paths: list[str]
+) -> Reconstruction:
+    """With what the common genes tell of the others, unless the fit was cut to too few."""
+    (measured,) = dask.compute([fit[path].data for path in model.paths("estimates/*/measured")])
     common = np.flatnonzero(np.all(measured, axis=0))
     if len(common) < _FEWEST_TO_LEARN_FROM:
-        return None
+        return plan
     chosen = common[:: max(1, len(common) // _ENOUGH_TO_LEARN_FROM)]
-    (block,) = dask.compute(read_genes(fit, [p for p in paths if p.startswith("est")], chosen))
-    noise = block["estimates/noise_variance"]
-    return Transfer.of(_estimates(model.names, block), study, regressors, noise)
+    estimates = [path for path in paths if path.startswith("estimates/")]
+    (block,) = dask.compute(read_genes(fit, estimates, chosen))
+    shared, noise = block["estimates/shared_loadings"], block["estimates/noise_variance"]
+    studies = _estimates(model.names, block)
+    return replace(
+        plan,
+        precisions=learnt_precisions(plan.prior, shared, noise, studies),
+        transfer=Transfer.of(studies, plan.study, plan.regressors, noise),
+    )
 
 
 def _curves(common: tuple[Model, Reconstruction], block: Mapping[str, Matrix]) -> GeneCurves:

@@ -11,10 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blast_dask.analysis.study_tables import sample_table, write_expression
 from blast_dask.errors import BlastError
-from blast_dask.store.location import StoreLike, redact, write_file
+from blast_dask.store.absent_genes import chunks_by_common_genes
+from blast_dask.store.formats import STUDIES
+from blast_dask.store.location import Location, StoreLike, redact, write_file
 from blast_dask.store.programs import as_programs
 from blast_dask.store.results import as_result, is_programs, loaded, sample_metadata, study_nodes
+from blast_dask.store.studies import is_studies_store
+from blast_dask.studies.gathering import Studies, gather_whole
 
 # A file's stem, and what makes its table.
 NamedTable: TypeAlias = tuple[str, Callable[[], pd.DataFrame]]
@@ -29,28 +34,57 @@ def export(
     programs: "xr.DataTree | StoreLike | None" = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write loadings and scores as CSV tables, and return their paths.
+    """Write loadings and scores, or the values of studies, as CSV tables, and return their paths.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
     Parameters
     ----------
-    fit : fit or programs, or the store of either
+    fit : fit, programs or studies, or the store of one
     folder : path
         For a fit it gets ``shared_loadings.csv``, ``<study>.loadings.csv`` and
-        ``<study>.scores.csv``. For programs it gets ``program_activity.csv``,
+        ``<study>.scores.csv``, and with covariates ``<study>.covariates.csv``. For studies it gets
+        ``<study>.expression.csv`` and ``<study>.samples.csv``.
+        For programs it gets ``program_activity.csv``,
         ``program_loadings.csv``, ``program_lfsr.csv`` and ``<study>.program_scores.csv``.
     programs : programs, or their store, optional
         To write beside the fit.
     overwrite : bool
         Replace those files.
     """
+    if _is_studies(fit):
+        if programs is not None:
+            raise BlastError("Programs go beside a fit, not beside studies. Export them apart.")
+        return _export_studies(gather_whole(fit), folder, overwrite)
     fitted, found = fit_and_programs(fit, programs)
     tables = [] if fitted is None else list(_fit_tables(fitted))
     tables += [] if found is None else _program_tables(found)
     paths = [free_path(os.path.join(folder, f"{stem}.csv"), overwrite) for stem, _ in tables]
     for path, (_, table) in zip(paths, tables, strict=True):
         write_table(table().reset_index(allow_duplicates=True), path)
+    return paths
+
+
+def _is_studies(given: Any) -> bool:
+    if isinstance(given, xr.DataTree | xr.Dataset | xr.DataArray):
+        return given.attrs.get("format") == STUDIES.name
+    return given is not None and is_studies_store(Location.of(given))
+
+
+def _export_studies(
+    studies: Studies, folder: "str | os.PathLike[str]", overwrite: bool
+) -> list[Path]:
+    """Rows run the way that the chunks do. The folder is local, so this process writes them."""
+    paths = [
+        free_path(os.path.join(folder, f"{stem}.{kind}.csv"), overwrite)
+        for stem in file_stems(studies.names)
+        for kind in ("expression", "samples")
+    ]
+    widths = [int(member.marks().sum()) for member in studies.members]
+    genes_in_rows = chunks_by_common_genes(studies.sizes, widths, int(studies.common.sum()), 4)[1]
+    for member, values, samples in zip(studies.members, paths[::2], paths[1::2], strict=True):
+        write_expression(as_text, member, genes_in_rows, values)
+        write_table(sample_table(member).reset_index(allow_duplicates=True), samples)
     return paths
 
 
@@ -113,6 +147,8 @@ def _fit_tables(fit: xr.DataTree) -> Iterator[NamedTable]:
     for stem, node in zip(file_stems(list(nodes)), nodes.values(), strict=True):
         yield f"{stem}.loadings", partial(_loadings, node, "specific_loadings", "specific")
         yield f"{stem}.scores", partial(_scores, node, kinds)
+        if "covariates" in fit.attrs:
+            yield f"{stem}.covariates", partial(_effects, node)
 
 
 def _program_tables(programs: xr.DataTree) -> Iterator[NamedTable]:
@@ -128,6 +164,11 @@ def _program_tables(programs: xr.DataTree) -> Iterator[NamedTable]:
 def _loadings(node: Any, variable: str, prefix: str) -> pd.DataFrame:
     noise: np.ndarray = loaded(node.variables["noise_variance"])
     return as_frame(node, variable, prefix).assign(noise_variance=noise)
+
+
+def _effects(node: xr.DataTree) -> pd.DataFrame:
+    effects = as_frame(node, "covariate_effects", "effect")
+    return pd.concat([effects, as_frame(node, "covariate_errors", "error")], axis=1)
 
 
 def _scores(node: xr.DataTree, prefixes: dict[str, str]) -> pd.DataFrame:

@@ -5,16 +5,20 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from blast_dask.analysis.blocks import over_gene_blocks
 from blast_dask.errors import require_choice
 from blast_dask.model.linalg import Matrix
+from blast_dask.model.observed import Regressors, genes_at_a_time, score_grams, times
 from blast_dask.model.sums import add, sum_of
+from blast_dask.posterior.gene_blocks import regressors_in
 from blast_dask.runtime.execution import Executor
 from blast_dask.store.arrays import behind
-from blast_dask.store.fits import as_fit
+from blast_dask.store.fits import as_fit, has_gaps
 from blast_dask.store.location import StoreLike
 from blast_dask.store.results import loaded, study_nodes
 from blast_dask.sweeps.slabs import Cut, Share, Slabs, map_slabs
@@ -44,7 +48,8 @@ def variance_explained(
     -------
     xarray.Dataset
         ``shared``, ``specific`` and ``noise``, which add up to 1 in each study, or by gene in
-        each study and gene. Observed shares by factor add up only roughly, since shared factors
+        each study and gene. A gene that a study lacks is NaN there, and is left out of its sums.
+        Observed shares by factor add up only roughly, since shared factors
         can be correlated within a study. Only the result by gene is lazy.
     """
     require_choice("by", by, ("study", "factor", "gene"))
@@ -52,7 +57,7 @@ def variance_explained(
     tree = as_fit(fit)
     coords: dict[str, Any] = {"study": list(study_nodes(tree))}
     if by == "gene":
-        studies = [_variances(*inputs).shares() for inputs in _inputs(tree, basis)]
+        studies = [_lazy_shares(*inputs) for inputs in _inputs(tree, basis)]
         parts = [(("study", "gene"), np.stack(each)) for each in zip(*studies, strict=True)]
         return xr.Dataset(
             dict(zip(_PARTS, parts, strict=True)), coords | {"gene": tree["gene"].values}
@@ -79,7 +84,10 @@ def variance_explained(
 
 
 def best_explained(fit: xr.DataTree, count: int) -> Matrix:
-    """The genes with the smallest share of noise, on average over the studies."""
+    """The genes with the smallest share of noise, on average over the studies.
+
+    Those that a study lacks come last.
+    """
     blocks = _over_studies(fit, "model", _noise_shares)
     noise = np.concatenate([blocks[start] for start in sorted(blocks)])
     return np.asarray(fit["gene"].to_numpy()[np.sort(np.argsort(noise, kind="stable")[:count])])
@@ -104,11 +112,41 @@ class _Variances:
         )
 
 
-_Grams = tuple[Matrix, Matrix] | None
+# For the observed basis: M'M and F'F, or with scattered gaps what gives each gene its own.
+_Grams = tuple[Matrix, Matrix] | Regressors | None
+
+
+def _lazy_shares(grams: _Grams, arrays: Sequence[Any]) -> tuple[Any, ...]:
+    if not isinstance(grams, Regressors) or not any(isinstance(a, da.Array) for a in arrays):
+        return _variances(grams, arrays).shares()
+    length = genes_at_a_time([grams], [True])
+    blocks = over_gene_blocks(_block_shares, arrays, length, dask.delayed(grams, traverse=False))
+    return tuple(
+        da.blockwise(np.asarray, "pj", blocks, "j", new_axes={"p": 3}, meta=np.empty((0, 0)))
+    )
+
+
+def _block_shares(grams: _Grams, *arrays: Matrix) -> tuple[Any, ...]:
+    return _variances(grams, arrays).shares()
+
+
+def _with_own_grams(regressors: Regressors, arrays: Sequence[Matrix]) -> _Variances:
+    parts, step = [], genes_at_a_time([regressors], [True])
+    for start in range(0, len(arrays[0]), step):
+        shared, specific, squares, *products, missing = (a[start : start + step] for a in arrays)
+        gram, rank = score_grams(regressors, missing, len(squares))[0], shared.shape[1]
+        grams = gram[:, :rank, :rank], gram[:, rank:, rank:]
+        pairs = list(zip((shared, specific), products, grams, strict=True))
+        together = [_by_row(own * (2 * p - times(gram, own))) for own, p, gram in pairs]
+        alone = [own * (2 * p - own * np.einsum("jkk->jk", gram)) for own, p, gram in pairs]
+        parts.append([squares, *together, *alone])
+    return _Variances(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _variances(grams: _Grams, arrays: Sequence[Any]) -> _Variances:
     """From NumPy or Dask arrays, as `_inputs` lists them."""
+    if isinstance(grams, Regressors):
+        return _with_own_grams(grams, arrays)
     shared, specific, *rest = arrays
     if grams is None:
         parts = _by_row(shared**2), _by_row(specific**2)
@@ -123,7 +161,7 @@ def _variances(grams: _Grams, arrays: Sequence[Any]) -> _Variances:
 
 
 def _inputs(fit: xr.DataTree, basis: str) -> list[tuple[_Grams, list[Any]]]:
-    """For each study: M'M and F'F if the basis is observed, and its arrays over genes."""
+    """For each study: its `_Grams`, and its arrays over genes."""
 
     def by_gene(node: Any, *names: str) -> list[Any]:
         return [node.variables[name].transpose("gene", ...).data for name in names]
@@ -137,7 +175,11 @@ def _inputs(fit: xr.DataTree, basis: str) -> list[tuple[_Grams, list[Any]]]:
         m, f = (loaded(node.variables[f"{part}_scores"]) for part in _PARTS[:2])
         names = "sum_squares", "shared_products", "specific_products"
         statistics = by_gene(fit["statistics"].children[name], *names)
-        found.append(((m.T @ m, f.T @ f), [*loadings, *statistics]))
+        if has_gaps(fit) and "gap_bits" in fit["statistics"].children[name].data_vars:
+            bits = by_gene(fit["statistics"].children[name], "gap_bits")
+            found.append((regressors_in(fit, name), [*loadings, *statistics, *bits]))
+        else:
+            found.append(((m.T @ m, f.T @ f), [*loadings, *statistics]))
     return found
 
 

@@ -1,10 +1,10 @@
-"""Write the loadings and scores of a fit or of programs as CSV tables."""
+"""Write as CSV tables the loadings and scores of a fit or programs, or the values of studies."""
 
 import argparse
 
 from blast_dask.cli.results import add_fit_options, add_programs_option, opened, opened_programs
 
-HELP = "write loadings and scores as tables"
+HELP = "write loadings and scores, or studies, as tables"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -13,9 +13,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from blast_dask import export
+    from blast_dask import export, open_studies
+    from blast_dask.store.location import Location
+    from blast_dask.store.studies import is_studies_store
 
+    location = Location.of(args.fit, args.storage_options)
+    has_factors = args.rotate or not is_studies_store(location)
     paths = export(
-        opened(args), args.output, programs=opened_programs(args), overwrite=args.overwrite
+        opened(args) if has_factors else open_studies(location),
+        args.output,
+        programs=opened_programs(args),
+        overwrite=args.overwrite,
     )
     print(*paths, sep="\n")

@@ -14,7 +14,7 @@ from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
 _COMMANDS = (
-    *("demo", "simulate", "prepare", "fit", "programs"),
+    *("demo", "simulate", "prepare", "fit", "programs", "correct"),
     *("summary", "report", "network", "export"),
 )
 _RESUMABLE = ("fit", "prepare", "programs")

@@ -43,6 +43,8 @@ def describe(tree: "DataTree") -> str:
     studies = f"{len(names)} {'study' if len(names) == 1 else 'studies'}"
     lines = [f"{studies}, {sum(sizes):,} samples, {tree.sizes['gene']:,} genes"]
     columns = {"study": names, "samples": [f"{size:,}" for size in sizes]}
+    for key in ("absent_genes", "missing_values") if "gaps" in tree.attrs else ():
+        columns[key.replace("_", " ")] = [f"{tree.attrs['gaps'][name][key]:,}" for name in names]
     if is_programs(tree):
         status = tree["status"].to_numpy()
         active = (status == "active").sum(axis=0)
@@ -58,6 +60,8 @@ def describe(tree: "DataTree") -> str:
         columns["specific rank"] = [str(settings["specific_ranks"][name]) for name in names]
         leading = tree["diagnostics/projector_spectrum"].to_numpy()[: settings["shared_rank"] + 2]
         options = [f"{settings['noise']} noise", f"{settings['calibration']} calibration"]
+        if settings.get("covariates"):
+            options.append(f"adjusted for {' and '.join(settings['covariates'])}")
         options += [word for key, word in _FLAGS.items() if settings[key]]
         lines += [
             f"Shared rank: {settings['shared_rank']} (projector spectrum: "

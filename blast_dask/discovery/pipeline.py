@@ -22,9 +22,9 @@ from blast_dask.solvers.pooled.stack import Stack
 from blast_dask.solvers.pooled.tall import TallStack
 from blast_dask.solvers.pooled.wide import WideStack
 from blast_dask.store.programs import TAKEN_NAMES
-from blast_dask.store.studies import coordinates_attr
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.study import Study
+from blast_dask.sweeps.metadata import write_metadata
 from blast_dask.sweeps.output import Output
 from blast_dask.sweeps.run import RootAttrs
 from blast_dask.sweeps.slab_sizes import Approach
@@ -77,18 +77,15 @@ def run_programs(
         "studies": studies.names,
         "settings": asdict(settings) | {"count": len(rotated.dual), "solver": approach.solver},
         "estimated": ["count"] * (settings.count is None),
-        "warnings": [*studies.earlier_warnings, *studies.warnings, *subspace.warnings],
+        "warnings": [*studies.all_warnings(settings.scale), *subspace.warnings],
     } | ({} if studies.prepared_with is None else {"studies_settings": dict(studies.prepared_with)})
 
 
 def _write_studies(studies: Studies, rotated: Rotated, fits: GeneFits, output: Output) -> None:
     for study, (member, scores) in enumerate(zip(studies.members, rotated.scores, strict=True)):
         group = f"studies/{member.name}"
-        output.put(f"{group}/obs", member.obs)
-        metadata = metadata_beside_scores(member)
-        for column, values in metadata.items():
-            output.put(f"{group}/{column}", values, "obs")
-        output.put(f"{group}/scores", scores.astype(float), **coordinates_attr(metadata))
+        listed = write_metadata(output, group, member, TAKEN_NAMES)
+        output.put(f"{group}/scores", scores.astype(float), **listed)
         output.put(f"{group}/center", fits.centers[:, study])
         output.put(f"{group}/scale", fits.scales[:, study])
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from blast_dask.errors import warn
-from blast_dask.inputs.naming import safe_column_names
 from blast_dask.model.conjugate import Prior, Totals
 from blast_dask.model.settings import Settings
+from blast_dask.posterior.data_checks import data_warnings
 from blast_dask.posterior.draws import write_draws
 from blast_dask.posterior.estimates import prior_warning, stored_totals, write_estimates
 from blast_dask.posterior.gap_estimates import gap_totals, write_gap_estimates
@@ -19,8 +19,8 @@ from blast_dask.posterior.statistics import write_statistics
 from blast_dask.solvers.solve import solve
 from blast_dask.solvers.state import Scores, State
 from blast_dask.store.fits import VERSION_2_VARIABLES
-from blast_dask.store.studies import coordinates_attr
 from blast_dask.studies.gathering import Studies
+from blast_dask.sweeps.metadata import write_metadata
 from blast_dask.sweeps.output import Output
 from blast_dask.sweeps.run import RootAttrs
 from blast_dask.sweeps.slab_sizes import Approach
@@ -50,6 +50,9 @@ def run_fit(studies: Studies, settings: Settings, approach: Approach, output: Ou
         else:
             gaps, described = _write_observed(sweeper, scores, settings, output)
     stored = StoredStatistics(studies.names, settings, design, gaps)
+    doubts = data_warnings(stored, output) if studies.earlier_warnings is None else []
+    for message in doubts:
+        warn(message)
     model, prior_warnings = _write_estimates(stored, totals, output)
     inflation = None
     if settings.inflates:
@@ -77,8 +80,8 @@ def run_fit(studies: Studies, settings: Settings, approach: Approach, output: Ou
         ],
         "prior": asdict(model.prior),
         "warnings": [
-            *studies.earlier_warnings,
-            *studies.warnings,
+            *studies.all_warnings(settings.scale),
+            *doubts,
             *state.warnings,
             *prior_warnings,
         ],
@@ -136,15 +139,8 @@ def _write_scores(studies: Studies, scores: Scores, output: Output) -> None:
     taken = ["covariate", *(path.rpartition("/")[2] for path in VERSION_2_VARIABLES)]
     for study, member in enumerate(studies.members):
         group, specific = f"estimates/{member.name}", scores.specific[study]
-        output.put(f"{group}/obs", member.obs)
         output.put(f"{group}/specific_factor", np.arange(specific.shape[1]))
-        metadata = member.metadata
-        if not _is_plain(studies):
-            names = safe_column_names(list(metadata), also_taken=taken)
-            metadata = dict(zip(names, metadata.values(), strict=True))
-        for column, values in metadata.items():
-            output.put(f"{group}/{column}", values, "obs")
-        listed = coordinates_attr(metadata)
+        listed = write_metadata(output, group, member, [] if _is_plain(studies) else taken)
         output.put(f"{group}/shared_scores", scores.shared[study], **listed)
         output.put(f"{group}/specific_scores", specific, **listed)
 

@@ -1,7 +1,7 @@
-"""Filling a block's gaps with each gene's mean, and taking the covariates out of it, in place.
+"""Filling a block's gaps, and taking the covariates out of it, in place.
 
-Scores are found from blocks that were cleaned like this. A block with infinity in it stays one,
-so that whoever reads it next can name the place.
+A gap gets the gene's mean in the study, or with covariates the value that these predict. Scores
+are found from blocks that were cleaned like this.
 """
 
 from dataclasses import dataclass
@@ -10,13 +10,15 @@ import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
 from blast_dask.model.linalg import Matrix, row_norms
-from blast_dask.model.observed import EXPLAINED_WHOLLY, ObservedSums
+from blast_dask.model.observed import EXPLAINED_WHOLLY, ObservedSums, times
 from blast_dask.model.standardize import NotFinite
+
+_RIDGE = 1e-13
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def fill_gaps(block: Matrix) -> None:
-    """Of a block that holds all of a study's samples."""
+    """Of a block of all samples. Infinity stays, so that the next reader can name its place."""
     gaps = np.flatnonzero(np.isnan(block))
     if not len(gaps):
         return
@@ -32,7 +34,7 @@ def fill_gaps(block: Matrix) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")
 def remove_covariates(block: Matrix, basis: Matrix) -> None:
-    """Leave the residuals of a block of all samples on a `centred_basis`."""
+    """Leave the residuals of a block of all samples, without gaps, on a `centred_basis`."""
     first, columns = block[0].copy(), basis.astype(block.dtype)
     if np.isfinite(first).all():
         block -= first
@@ -67,22 +69,26 @@ class Trend:
     explained: Matrix
 
     @classmethod
-    def of(cls, sums: ObservedSums, samples: int) -> "Trend":
-        """From the sums over all samples, whose columns are a `centred_basis`."""
+    def of(cls, sums: ObservedSums) -> "Trend":
+        """From the sums over all samples, whose columns are a `centred_basis` and all fixed."""
         sums = sums.about_the_mean()
-        slopes = sums.products[:, 1:] / samples
-        left = sums.squares - samples * row_norms(slopes)
+        # The ridge settles the slopes that a gene's gaps leave open.
+        gram = sums.cross + _RIDGE * (1 + sums.cross[:, :1, :1]) * np.eye(sums.cross.shape[1])
+        slopes = times(np.linalg.inv(gram), sums.products)
+        left = sums.squares - np.einsum("jk,jk->j", slopes, sums.products)
         explained = np.flatnonzero(left < EXPLAINED_WHOLLY * sums.squares)
-        return cls(sums.shift, np.ascontiguousarray(slopes.T), explained)
+        return cls(sums.shift + slopes[:, 0], np.ascontiguousarray(slopes[:, 1:].T), explained)
 
     def fill_gaps(self, block: Matrix) -> None:
         gaps = np.flatnonzero(np.isnan(block))
         block.reshape(-1)[gaps] = self.means.astype(block.dtype)[gaps % block.shape[1]]
 
-    def remove_covariates(self, block: Matrix, basis: Matrix) -> None:
-        """`basis` holds the rows of the block's samples."""
+    def remove(self, block: Matrix, basis: Matrix, gaps: bool) -> None:
+        """Leave the residuals, which are 0 at any gaps. `basis` holds the block's samples."""
         means = self.means.astype(block.dtype)
         block -= means
         slopes = np.vstack([self.means - means, self.slopes])
         subtract_product(block, basis.astype(block.dtype), slopes.astype(block.dtype))
         block[:, self.explained] = 0
+        if gaps:
+            block.reshape(-1)[np.flatnonzero(np.isnan(block))] = 0

@@ -64,6 +64,9 @@ class Question:
         N and n_s.
     inflation
         ρ and ρ_s; None under the joint calibration.
+    second_order
+        The shared and the specific rank, if the product of two genes' errors is to count. With
+        gaps it can be most of the variance. Otherwise both are 0, as in the paper.
     """
 
     part: str
@@ -73,6 +76,7 @@ class Question:
     samples: int
     study_samples: int
     inflation: tuple[float, float] | None
+    second_order: tuple[int, int] = (0, 0)
 
     @property
     def has_noise(self) -> bool:
@@ -211,10 +215,15 @@ def _sampling_variance(
         return x * y + c**2 + estimate * (estimate * ((x**2 + y**2) / 2 + c**2) - 2 * c * (x + y))
 
     def of_part(which: int, own: list[Matrix], errors: list[Matrix], *beside: list[Matrix]) -> Any:
+        rank, size = question.second_order[which], (question.samples, question.study_samples)[which]
+        product = wishart(errors) * rank / size if rank else 0
         if question.inflation is None:
-            return wishart(own, errors, *beside) - wishart(errors, *beside)
-        mixed = wishart(own, errors) - wishart(own) - wishart(errors)
-        return question.inflation[which] ** 2 * mixed
+            return wishart(own, errors, *beside) - wishart(errors, *beside) + product
+        mixed, square = (
+            wishart(own, errors) - wishart(own) - wishart(errors),
+            question.inflation[which] ** 2,
+        )
+        return square * (mixed + square * product)
 
     shared, variance = low_rank(left.shared, right.shared), np.zeros_like(estimate)
     if question.part != "specific":

@@ -15,7 +15,7 @@ from blast_dask.model.conjugate import (
     whitening_from,
     without_own_pull,
 )
-from blast_dask.model.gap_posterior import GeneEquations, Regression
+from blast_dask.model.gap_posterior import GeneEquations
 from blast_dask.model.gibbs import Conditionals, fixed_point
 from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
 from blast_dask.model.streams import GeneStreams
@@ -28,7 +28,7 @@ _UNUSED_DOF = 1000.0
 
 @dataclass(frozen=True)
 class GapTotals:
-    """Sums over genes, each weighted by the share of its values that were observed.
+    """Sums over genes, each weighted by how much it tells of its loadings; 1 if it has no gap.
 
     Attributes
     ----------
@@ -77,7 +77,7 @@ class LeastSquares:
         whole = raw.total([study.squares for study in raw.studies]) / sizes
         self.whitening = whitening_from(np.stack([whole, left])) if whiten else None
         unit = np.ones(raw.genes) if self.whitening is None else self.whitening
-        self.equations, self._per_study = raw.divided_by(self.whitening), per_study
+        self.equations, self._fit, self._per_study = raw.divided_by(self.whitening), fit, per_study
         self.variance, self._shared = left / unit**2, fit.shared / unit[:, None]
         pairs = list(zip(raw.studies, squares, fit.specific, strict=True))
         self.study_variances = [rest / s.sizes / unit[s.genes] ** 2 for s, rest, _ in pairs]
@@ -86,12 +86,16 @@ class LeastSquares:
 
     def totals(self, multiple: float = 1) -> GapTotals:
         """Each gene counts `multiple` times."""
-        weights = multiple * self.equations.sizes / self.equations.design.samples
+        equations, design = self.equations, self.equations.design
+        ones = [np.ones(len(study.genes)) for study in equations.studies]
+        shared_error, specific_errors = self._fit.errors(np.ones(equations.genes), ones)
+        weights = multiple * (equations.sizes > 0) / np.maximum(design.samples * shared_error, 1)
         variances, signals, loading_grams, noise_grams = [], [], [], []
         for study, specific in enumerate(self._specific):
             loadings, noise, share = self._as_scored(study)
-            variances.append(float(multiple * share @ self.study_variances[study]))
-            signals.append(float(multiple * share @ row_norms(specific)))
+            own = multiple / np.maximum(design.sizes[study] * specific_errors[study], 1)
+            variances.append(float(own @ self.study_variances[study]))
+            signals.append(float(own @ row_norms(specific)))
             # Filling with the mean shrinks the loadings, and turns some of the signal into noise.
             noise = share * (noise + (1 - share) * row_norms(loadings))
             filled = loadings * (share * self._is_common[self._genes(study)])[:, None]
@@ -220,7 +224,7 @@ class GapEstimates:
             noise = (
                 equations.total([s.sizes * v for s, v in zip(studies, own, strict=True)]) / sizes
             )
-            posterior = weighted_posterior(equations, prior, noise, own)
+            posterior = equations.posterior(prior, equations.weights(noise, own))
         else:
             posterior = equations.posterior(prior)
             if joint:
@@ -229,19 +233,5 @@ class GapEstimates:
                 squares = np.maximum(equations.total(posterior.penalised_squares()), 0)
             noise = (prior.dof * prior.variance + squares) / equations.noise_dof(prior, joint)
             shared, own = posterior.shared, [noise[study.genes] for study in studies]
-        covariance = posterior.shared_covariance(noise)
-        return cls(
-            Estimates(shared, [part.specific(shared) for part in posterior.parts], own),
-            noise,
-            np.einsum("jkk->j", covariance) / max(1, shared.shape[1]),
-            [posterior.specific_error(study, covariance, v) for study, v in enumerate(own)],
-            corrections,
-        )
-
-
-def weighted_posterior(
-    equations: GeneEquations, prior: Prior, noise: Matrix, own_noise: Sequence[Matrix]
-) -> Regression:
-    """The regression in which each study counts by its precision."""
-    pairs = zip(equations.studies, own_noise, strict=True)
-    return equations.posterior(prior, [noise[study.genes] / own for study, own in pairs])
+        estimates = Estimates(shared, [part.specific(shared) for part in posterior.parts], own)
+        return cls(estimates, noise, *posterior.errors(noise, own), corrections)

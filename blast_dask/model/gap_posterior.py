@@ -7,12 +7,16 @@ and the largest system that is ever solved has the size of the shared rank.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from blast_dask.model.conjugate import Design, Prior
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.observed import NormalEquations, times
+
+# Of a prior on loadings, relative to the noise: the same for each factor, or a matrix.
+Precision: TypeAlias = float | Matrix
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Eliminated:
     products: Matrix
 
     @classmethod
-    def of(cls, equations: NormalEquations, rank: int, precision: float) -> "Eliminated":
+    def of(cls, equations: NormalEquations, rank: int, precision: Precision) -> "Eliminated":
         gram, products = equations.gram, equations.products
         across = gram[:, rank:, :rank]
         inverse = np.linalg.inv(gram[:, rank:, rank:] + _ridge(precision, across.shape[1]))
@@ -91,16 +95,24 @@ class GeneEquations:
         """The degrees of freedom of the pooled noise variance's posterior."""
         return prior.dof + (self.residual_dof if joint else self.sizes)
 
-    def eliminated(self, precisions: Sequence[float]) -> list[Eliminated]:
+    def eliminated(self, precisions: Sequence[Precision]) -> list[Eliminated]:
         pairs = zip(self.studies, precisions, strict=True)
         return [Eliminated.of(study, self.design.shared_rank, each) for study, each in pairs]
 
+    def weights(self, noise: Matrix, own_noise: Sequence[Matrix]) -> list[Matrix]:
+        """How much each study counts, if its noise differs from the pooled one."""
+        pairs = zip(self.studies, own_noise, strict=True)
+        return [noise[study.genes] / own for study, own in pairs]
+
     def posterior(self, prior: Prior, weights: Sequence[Matrix] | None = None) -> "Regression":
-        """The conjugate regression. `weights` is the pooled noise variance over each study's."""
+        """The conjugate regression."""
         return self.regression(prior.shared_precision, prior.specific_precisions, weights)
 
     def regression(
-        self, shared: float, specific: Sequence[float], weights: Sequence[Matrix] | None = None
+        self,
+        shared: Precision,
+        specific: Sequence[Precision],
+        weights: Sequence[Matrix] | None = None,
     ) -> "Regression":
         """With these prior precisions of the loadings."""
         parts, rank = self.eliminated(specific), self.design.shared_rank
@@ -161,8 +173,13 @@ class Regression:
         own = part.inverse * own_noise[:, None, None] - across @ part.coupling.mT
         return np.block([[shared, across.mT], [across, own]])
 
-    def specific_error(self, study: int, shared_covariance: Matrix, own_noise: Matrix) -> Matrix:
-        """The mean of the specific part of the diagonal of `covariance`."""
+    def errors(self, noise: Matrix, own_noise: Sequence[Matrix]) -> tuple[Matrix, list[Matrix]]:
+        """The variance of a shared loading and of a study's own, averaged over the factors."""
+        covariance = self.shared_covariance(noise)
+        shared = np.einsum("jkk->j", covariance) / max(1, covariance.shape[1])
+        return shared, [self._specific_error(s, covariance, v) for s, v in enumerate(own_noise)]
+
+    def _specific_error(self, study: int, shared_covariance: Matrix, own_noise: Matrix) -> Matrix:
         part = self.parts[study]
         error = np.einsum("jkk->j", part.inverse) * own_noise
         if is_coupled(part):
@@ -180,6 +197,6 @@ def residual_squares(equations: NormalEquations, loadings: Matrix) -> Matrix:
     return np.maximum(equations.squares + np.einsum("jk,jk->j", loadings, change), 0)
 
 
-def _ridge(precision: float, rank: int) -> Matrix:
+def _ridge(precision: Precision, rank: int) -> Matrix:
     """Never quite 0, since a gene may have fewer values than there are factors."""
-    return max(precision, 1e-6) * np.eye(rank)
+    return precision if isinstance(precision, np.ndarray) else max(precision, 1e-6) * np.eye(rank)

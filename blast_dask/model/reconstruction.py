@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from blast_dask.model.conjugate import Prior
-from blast_dask.model.gap_estimates import weighted_posterior
-from blast_dask.model.gap_posterior import GeneEquations, residual_squares
+from blast_dask.model.gap_posterior import GeneEquations, Precision, residual_squares
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.observed import Regressors, fixed_inverse, times
+
+# What is learnt of the loadings' spread leans on the fit's own prior by so many genes.
+_PRIOR_GENES = 20
 
 
 @dataclass(frozen=True)
@@ -102,15 +104,43 @@ def _line(x: Matrix, y: Matrix) -> tuple[float, float, float]:
     return slopes[0] - slopes[1] * x[0], slopes[1], variance
 
 
+def learnt_precisions(
+    prior: Prior, shared: Matrix, noise: Matrix, studies: Sequence[StudyEstimates]
+) -> list[Precision]:
+    """Priors on the shared and then the specific loadings, as those of the common genes spread.
+
+    The fit's prior is the same for all factors. A weak factor that rests on one odd sample would
+    then make wild predictions for that sample's gaps.
+    """
+
+    def precision(loadings: Matrix, variance: Matrix, usual: float) -> Matrix:
+        spread = loadings.T @ loadings / variance.mean()
+        spread += _PRIOR_GENES / max(usual, 1e-6) * np.eye(loadings.shape[1])
+        return np.linalg.inv(spread / (len(loadings) + _PRIOR_GENES))
+
+    pairs = zip(studies, prior.specific_precisions, strict=True)
+    specific = [precision(each.specific, each.noise, usual) for each, usual in pairs]
+    return [precision(shared, noise, prior.shared_precision), *specific]
+
+
 @dataclass(frozen=True)
 class Reconstruction:
-    """What all genes need. `transfer` is None if nothing is to be guessed."""
+    """What all genes need.
+
+    Attributes
+    ----------
+    precisions
+        With these priors the loadings are estimated anew. With None the fit's own are used.
+    transfer
+        None if nothing is to be guessed.
+    """
 
     study: int
     regressors: Regressors
     prior: Prior
     per_study: bool
-    transfer: Transfer | None
+    precisions: Sequence[Precision] | None = None
+    transfer: Transfer | None = None
 
     def curves(
         self,
@@ -122,12 +152,16 @@ class Reconstruction:
         width, count = len(self.regressors.gram), equations.genes
         own, has = studies[self.study], equations.studies[self.study].genes
         noises = [e.noise[s.genes] for e, s in zip(studies, equations.studies, strict=True)]
-        posterior = weighted_posterior(equations, self.prior, noise, noises)
+        weights = equations.weights(noise, noises)
+        if self.precisions is None:
+            posterior = equations.posterior(self.prior, weights)
+            pairs = zip(equations.studies, studies, strict=True)
+            loadings = [np.hstack([shared, found.specific])[each.genes] for each, found in pairs]
+        else:
+            posterior = equations.regression(self.precisions[0], self.precisions[1:], weights)
+            shared, loadings = posterior.shared, list(map(posterior.loadings, range(len(studies))))
         shared_covariance = posterior.shared_covariance(noise)
-        squares = [
-            residual_squares(each, np.hstack([shared, found.specific])[each.genes])
-            for each, found in zip(equations.studies, studies, strict=True)
-        ]
+        squares = list(map(residual_squares, equations.studies, loadings))
         # What the factors leave also holds the scores' errors, of which the noise was cleared.
         dof = equations.residual_dof
         left = np.maximum(noise, equations.total(squares) / dof)
@@ -137,7 +171,7 @@ class Reconstruction:
         mean, covariance = np.full((count, width), np.nan), np.zeros((count, width, width))
         center, scale, doubt = own.center.copy(), own.scale.copy(), np.zeros(count)
         errors = posterior.covariance(self.study, shared_covariance, own.noise[has])
-        mean[has], covariance[has] = self._of_measured(own, has, shared, errors)
+        mean[has], covariance[has] = self._of_measured(own, has, loadings[self.study], errors)
         lacks = np.flatnonzero(np.isnan(own.center))
         if self.transfer is not None:
             center[lacks], doubt[lacks], scale[lacks] = self.transfer.guess(studies, lacks)
@@ -153,7 +187,7 @@ class Reconstruction:
         return GeneCurves(mean, covariance, left * scale**2 + doubt, dof + self.prior.dof)
 
     def _of_measured(
-        self, own: StudyEstimates, genes: Matrix, shared: Matrix, errors: Matrix
+        self, own: StudyEstimates, genes: Matrix, loadings: Matrix, errors: Matrix
     ) -> tuple[Matrix, Matrix]:
         """Over a gene's own rows the scores are not centred, which the fixed columns offset."""
         regressors, fixed = self.regressors, self.regressors.fixed
@@ -161,7 +195,7 @@ class Reconstruction:
         inverse = fixed_inverse(gram[:, :fixed, :fixed])[0] * regressors.center
         identity = np.tile(np.eye(errors.shape[1]), (len(gram), 1, 1))
         spread = np.concatenate([-inverse @ gram[:, :fixed, fixed:], identity], axis=1)
-        mean = times(spread, np.hstack([shared, own.specific])[genes])
+        mean = times(spread, loadings)
         mean[:, 1:fixed] += own.fixed_slopes(regressors)[genes]
         covariance = spread @ errors @ spread.mT
         covariance[:, :fixed, :fixed] += inverse * own.noise[genes, None, None]

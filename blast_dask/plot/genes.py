@@ -22,6 +22,8 @@ def correlation(
 ) -> Any:
     """Clustered heat maps, shared and by study. An entry whose 95% interval holds 0 is set to 0.
 
+    A gene that a study lacks is grey there.
+
     Parameters
     ----------
     fit : fit, or its store
@@ -40,14 +42,15 @@ def correlation(
     for study in shown:
         part = "shared" if study is None else "total"
         found = covariance.correlation(tree, genes, part=part, study=study).compute()
-        maps.append(np.where((found["lower"] > 0) | (found["upper"] < 0), found["estimate"], 0))
-    order = leaves_list(linkage(np.mean(maps, axis=0), "average"))
+        maps.append(np.where((found["lower"] <= 0) & (found["upper"] >= 0), 0, found["estimate"]))
+    order = leaves_list(linkage(np.mean(np.nan_to_num(maps), axis=0), "average"))
     labels = [plain(gene) for gene in found["gene"].to_numpy()[order]] if len(order) <= 30 else []
     figure, axes = panels(len(maps), 3.2, 3.1)
     for study, values, ax in zip(shown, maps, axes, strict=True):
         image = ax.imshow(values[np.ix_(order, order)], cmap="RdBu_r", vmin=-1, vmax=1)
         ax.set_title("Shared" if study is None else plain(study), fontsize=10)
         ax.set_xticks([])
+        ax.set_facecolor(GREY)
         ax.set_yticks(range(len(labels)), labels, fontsize=6)
         ax.spines[:].set_visible(False)
     figure.colorbar(image, ax=axes, shrink=0.6, label=f"Correlation, {len(order):,} genes")

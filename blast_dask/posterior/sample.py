@@ -197,7 +197,8 @@ def _copy(tree: xr.DataTree, arrays: dict[str, Array], output: Output) -> None:
         elif known or path.rpartition("/")[2] in variable.coords:
             metadata = {str(c): None for c in variable.coords if known and c not in variable.dims}
             dim = None if known else str(variable.dims[0])
-            output.put(path, variable.to_numpy(), dim, **coordinates_attr(metadata))
+            attrs: Any = coordinates_attr(metadata) if known else variable.attrs
+            output.put(path, variable.to_numpy(), dim, **attrs)
     cut = Cut([arrays[path] for path in by_gene], 0, _COPIED_GENES)
     output.fill("Copying", partial(_copy_genes, by_gene), cut, by_gene)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.naming import safe_column_names
-from blast_dask.inputs.source import natural_order
+from blast_dask.inputs.source import natural_order, text_labels
 from blast_dask.model.covariates import Covariates, Term
 from blast_dask.model.linalg import Matrix
 from blast_dask.studies.study import Study
@@ -84,7 +84,14 @@ def metadata_column(member: Study, name: str, role: str) -> Matrix:
             f"{some_of(member.obs[lacking])} ({lacking.sum():,} of {len(lacking):,} samples). "
             "Fill it in, or leave those samples out with prepare(..., exclude=[...])."
         )
+    values = as_meant(member, stored)
     return values.astype(float) if values.dtype.kind in "biuf" else values
+
+
+def as_meant(member: Study, column: str) -> Matrix:
+    """A column of metadata, as text if its numbers stand for categories."""
+    values = member.metadata[column]
+    return text_labels(values.tolist()) if column in member.categories else values
 
 
 def is_missing(values: Matrix) -> Matrix:

@@ -37,14 +37,14 @@ class Studies:
     Attributes
     ----------
     warnings, earlier_warnings
-        What gathering warned of, and what `prepare` had.
+        What gathering warned of, and what `prepare` had; None if it did not check these data.
     """
 
     members: list[Study]
     genes: Labels
     prepared_with: Mapping[str, Any] | None = None
     warnings: list[str] = field(default_factory=list)
-    earlier_warnings: list[str] = field(default_factory=list)
+    earlier_warnings: list[str] | None = None
     uncut: "Studies | None" = None
 
     @property
@@ -87,6 +87,12 @@ class Studies:
         """float32 if it holds every value exactly, else float64."""
         exact = all(np.can_cast(array.dtype, np.float32) for array in self.arrays)
         return "float32" if exact else "float64"
+
+    def all_warnings(self, scaled: bool) -> list[str]:
+        """For a result to keep. It speaks of the ranks itself, and scaling mends the scales."""
+        settled = ["cap the shared rank", *["on different scales"] * scaled]
+        earlier = (w for w in self.earlier_warnings or () if not any(s in w for s in settled))
+        return [*earlier, *self.warnings]
 
     def locations(self) -> list[Location]:
         """The stores that these studies are read from, as far as can be seen."""
@@ -167,7 +173,7 @@ def gather_whole(
         warn(message)
     members = [member if member.genes is None else member.with_genes(labels) for member in members]
     attrs = studies.attrs if isinstance(studies, xr.DataTree) else {}
-    earlier = list(attrs.get("preparation", {}).get("warnings", ()))
+    earlier = attrs.get("preparation", {}).get("warnings")
     return Studies(members, labels, attrs.get("settings"), warnings, earlier)
 
 

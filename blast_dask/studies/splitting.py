@@ -88,7 +88,10 @@ def with_samples(member: Study, rows: Matrix) -> Study:
 
 
 def _dataset(member: Study) -> xr.Dataset:
-    coords: dict[str, Any] = {name: ("obs", column) for name, column in member.metadata.items()}
+    coords: dict[str, Any] = {
+        name: ("obs", column, member.metadata_attrs(name))
+        for name, column in member.metadata.items()
+    }
     if member.measured is not None or member.scattered:
         coords["measured"] = "gene", member.marks()
     return xr.Dataset(

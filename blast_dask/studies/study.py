@@ -30,6 +30,8 @@ class Study:
 
     Attributes
     ----------
+    categories
+        The metadata that are numbers, but stand for categories.
     measured
         Marks the genes that it has; None if it has all. The others are NaN.
     scattered
@@ -44,6 +46,7 @@ class Study:
     measured: NDArray[np.bool_] | None = None
     scattered: bool = False
     covariates: Covariates | None = None
+    categories: tuple[str, ...] = ()
 
     @property
     def covariate_count(self) -> int:
@@ -52,6 +55,9 @@ class Study:
     @property
     def needs_cleaning(self) -> bool:
         return self.scattered or self.covariate_count > 0
+
+    def metadata_attrs(self, column: str) -> dict[str, Any]:
+        return {"categorical": True} if column in self.categories else {}
 
     def marks(self) -> NDArray[np.bool_]:
         """`measured`, also if it has all genes."""
@@ -91,11 +97,14 @@ def as_study(name: str, value: Any) -> Study:
             raise BlastError(f"Study {name!r} has no variable 'expression'. Pass the array itself.")
         value = value["expression"]
     genes, obs, metadata, measured = None, None, dict[str, Any](), None
+    categories: tuple[str, ...] = ()
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         marks = value.coords.get("measured")
         if marks is not None and marks.dims == ("gene",) and marks.dtype == bool:
             measured = marks.to_numpy()
-        value, genes, obs, metadata = _from_xarray(value)
+        value, genes, obs, columns = _from_xarray(value)
+        metadata = {key: _plain(column.to_numpy()) for key, column in columns.items()}
+        categories = tuple(key for key, column in columns.items() if _is_categorical(column))
     elif isinstance(value, pd.DataFrame):
         is_numbered = value.columns.equals(pd.RangeIndex(value.shape[1]))
         genes, obs = None if is_numbered else text_labels(value.columns), text_labels(value.index)
@@ -108,7 +117,7 @@ def as_study(name: str, value: Any) -> Study:
             "Make them unique, or let prepare merge them."
         )
     obs = numbered(values.shape[0]) if obs is None else obs
-    return Study(name, values, genes, obs, metadata, measured)
+    return Study(name, values, genes, obs, metadata, measured, categories=categories)
 
 
 def _from_xarray(array: xr.DataArray) -> tuple[Any, Labels | None, Labels | None, dict[str, Any]]:
@@ -118,14 +127,17 @@ def _from_xarray(array: xr.DataArray) -> tuple[Any, Labels | None, Labels | None
         array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
     obs, genes = (text_labels(array.indexes[d]) if d in array.indexes else None for d in array.dims)
     columns = [c for c in array.coords if array[c].dims == array.dims[:1] and c != array.dims[0]]
-    values = [array[column].to_numpy() for column in columns]
-    plain = [each if each.dtype.kind in "biuf" else text_labels(each) for each in values]
-    return (
-        array.data,
-        genes,
-        obs,
-        dict(zip(safe_column_names(list(map(str, columns))), plain, strict=True)),
-    )
+    names = safe_column_names(list(map(str, columns)))
+    return array.data, genes, obs, {n: array[c] for n, c in zip(names, columns, strict=True)}
+
+
+def _plain(values: NDArray[Any]) -> NDArray[Any]:
+    return values if values.dtype.kind in "biuf" else text_labels(values)
+
+
+def _is_categorical(column: xr.DataArray) -> bool:
+    is_marked = column.attrs.get("categorical") or isinstance(column.dtype, pd.CategoricalDtype)
+    return bool(is_marked) and column.to_numpy().dtype.kind in "iuf"
 
 
 def _from_frame(name: str, frame: pd.DataFrame) -> NDArray[Any]:

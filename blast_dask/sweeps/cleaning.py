@@ -41,12 +41,17 @@ class Cleaner:
         return cls(study, member.scattered, basis) if member.needs_cleaning else None
 
     def __call__(self, block: Matrix, span: slice) -> None:
-        if self.scattered:
+        if self.basis is None:
             (fill_gaps if self.trend is None else self.trend.fill_gaps)(block)
-        if self.basis is not None and self.trend is not None:
-            self.trend.remove_covariates(block, self.basis[span])
-        elif self.basis is not None:
-            with placed(self.study, 0, range(span.start, span.stop)):
+            return
+        if self.trend is not None:
+            self.trend.remove(block, self.basis[span], self.scattered)
+            return
+        with placed(self.study, 0, range(span.start, span.stop)):
+            if self.scattered:
+                sums, _ = observed_sums(block.copy(), self.basis, self.basis.shape[1], gaps=True)
+                Trend.of(sums).remove(block, self.basis, gaps=True)
+            else:
                 remove_covariates(block, self.basis)
 
 
@@ -71,6 +76,6 @@ def trend_sums(
             return None
         basis = np.ones((len(block), 1)) if cleaner.basis is None else cleaner.basis[span]
         with placed(cleaner.study, span.start, range(block.shape[1])):
-            return observed_sums(block, basis, 1, cleaner.scattered)[0]
+            return observed_sums(block, basis, basis.shape[1], cleaner.scattered)[0]
 
     return {slabs.cut: sum_of(sums(span, blocks[0]) for span, blocks in slabs)}

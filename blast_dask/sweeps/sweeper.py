@@ -28,8 +28,8 @@ T = TypeVar("T")
 class Sweeper:
     """Runs sweeps over the studies.
 
-    Kernels see the genes that all studies have, with gaps filled by the gene's mean in the study
-    and covariates taken out, unless the sweeper is `raw`. For tall data that takes one more read.
+    Kernels see the genes that all studies have, with gaps filled and covariates taken out, unless
+    the sweeper is `raw`. For tall data that takes one more read.
 
     The first whole sweep also records checksums of the data, for a resumed run to compare. Later
     sweeps compare them too, except on local files, whose times tell more cheaply of a change.
@@ -135,8 +135,8 @@ class Sweeper:
 
         def read() -> list[Trend | None]:
             sums = self.total("Means", partial(trend_sums, self.studies.dtype, cleaners))
-            pairs = ((sums[study], size) for study, size in enumerate(self.studies.sizes))
-            return [None if each is None else Trend.of(each, size) for each, size in pairs]
+            found = (sums[study] for study in range(len(cleaners)))
+            return [None if each is None else Trend.of(each) for each in found]
 
         trends = self.checkpoints.remember("trends", read)
         return [c and replace(c, trend=t) for c, t in zip(cleaners, trends, strict=True)]

@@ -4,21 +4,20 @@ import numpy as np
 import pytest
 from support.dense import dense_fit
 from support.fits import TALL, assert_identical, by_study, gram_error, variables_of
-from support.gaps import COVARIATES, RANKS, cleaned, fixed_columns, gappy_studies, gene_by_gene
+from support.gaps import (
+    COVARIATES,
+    RANKS,
+    cleaned,
+    fixed_columns,
+    gappy_studies,
+    gene_by_gene,
+    use_small_slabs,
+)
 
 import blast_dask as bd
-from blast_dask.store import layout
-from blast_dask.sweeps import slab_sizes
 
 SMALL_WIDE = {"samples": [50, 70, 60], "genes": 500}
 GENES = range(0, 90, 4)
-
-
-@pytest.fixture
-def small_slabs(monkeypatch):
-    """Several slabs, of a length that is no multiple of 8."""
-    for module in (layout, slab_sizes):
-        monkeypatch.setattr(module, "panel_length", lambda length, *_: min(length, 149))
 
 
 def fitted(studies, **keywords):
@@ -35,7 +34,8 @@ def fitted(studies, **keywords):
         {"solver": "randomized", "covariates": COVARIATES},
     ],
 )
-def test_scores_and_estimates_equal_the_plain_version(small_slabs, shape, keywords):
+def test_scores_and_estimates_equal_the_plain_version(monkeypatch, shape, keywords):
+    use_small_slabs(monkeypatch)
     covariates, center = keywords.get("covariates", ()), keywords.get("center", True)
     studies = gappy_studies(**shape, effect=2 * bool(covariates))
     if not center:
@@ -68,7 +68,8 @@ def test_scores_and_estimates_equal_the_plain_version(small_slabs, shape, keywor
 
 @pytest.mark.parametrize("shape", [SMALL_WIDE, TALL], ids=["wide", "tall"])
 @pytest.mark.parametrize("gaps", [{}, {"absent": 0, "scattered": (0, 0, 0)}], ids=["gaps", "none"])
-def test_effects_and_errors_are_least_squares(small_slabs, shape, gaps):
+def test_effects_and_errors_are_least_squares(monkeypatch, shape, gaps):
+    use_small_slabs(monkeypatch)
     studies = gappy_studies(**shape, effect=1, **gaps)
     fit = fitted(studies, covariates=COVARIATES, scale=True)
     for name, study in studies.items():

@@ -45,6 +45,7 @@ def small_slabs(monkeypatch):
 @solvers
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("scale", [True, False])
+@pytest.mark.filterwarnings("ignore:The studies are on different scales")
 def test_centring_and_scaling(shape, solver, center, scale, small_slabs):
     random = np.random.default_rng(0)
     offset = random.normal(size=shape["genes"]).astype("f4")

@@ -1,13 +1,15 @@
 """What follows from a fit with gaps and covariates: intervals, networks, and predictions."""
 
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
+import xarray as xr
 from support.gaps import COVARIATES, RANKS, fixed_columns, gappy_studies, gene_by_gene
 
 import blast_dask as bd
-from blast_dask.analysis.observed_variance import removed_squares
-from blast_dask.analysis.reconstruction import reconstruct
 
 
 @pytest.fixture(scope="module")
@@ -55,11 +57,11 @@ def test_fitted_values_and_intervals_equal_the_plain_version(studies, scale):
     keywords = {"covariates": COVARIATES, "scale": scale, "draws": 0}
     fit = bd.fit(studies, missing="keep", **keywords, **RANKS)
     genes = np.flatnonzero(fit["estimates/c/measured"])[::-9]
-    found = reconstruct(fit, "c", fit["gene"][genes], level=0.8)
+    found = bd.reconstruct(fit, "c", fit["gene"][genes], level=0.8)
     assert found["estimate"].chunks
     found = found.compute()
     for at, gene in enumerate(genes):
-        plain = gene_by_gene(fit, studies, gene, COVARIATES)
+        plain = gene_by_gene(fit, studies, gene, COVARIATES, learnt=True)
         rows, unit = plain.rows[2], float(fit["estimates/c/scale"][gene])
         np.testing.assert_allclose(found["estimate"][:, at], unit * rows @ plain.mean, atol=1e-4)
         noise = float(fit["estimates/noise_variance"][gene])
@@ -75,7 +77,7 @@ def test_a_fit_without_gaps_is_reconstructed_too():
     node = fit["estimates/b"]
     expected = node["center"] + node["shared_scores"] @ fit["estimates/shared_loadings"]
     expected += node["specific_scores"] @ node["specific_loadings"]
-    np.testing.assert_allclose(reconstruct(fit, "b")["estimate"], expected.T, atol=1e-5)
+    np.testing.assert_allclose(bd.reconstruct(fit, "b")["estimate"], expected.T, atol=1e-5)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"scale": True, "noise": "per-study"}])
@@ -86,7 +88,10 @@ def test_genes_that_a_study_lacks_are_predicted_on_its_own_scale(keywords):
     whole["b"] = whole["b"] * (3 if keywords else 1) + 100
     studies = whole | {"b": whole["b"].where(whole["b"]["gene"].isin(whole["b"]["gene"][:250]))}
     fit = bd.fit(studies, missing="keep", covariates=COVARIATES, draws=0, **keywords, **RANKS)
-    found, truth = reconstruct(fit, "b").isel(gene=slice(250, None)).compute(), whole["b"][:, 250:]
+    found, truth = (
+        bd.reconstruct(fit, "b").isel(gene=slice(250, None)).compute(),
+        whole["b"][:, 250:],
+    )
     assert 0.92 < ((found["lower"] < truth) & (truth < found["upper"])).mean() < 0.98
     assert (found["estimate"] - truth).var("obs").mean() < 0.7 * truth.var("obs").mean()
 
@@ -141,17 +146,51 @@ def test_a_split_keeps_gaps_and_covariates(studies):
     assert (found["normalized_error"] < 0.5).all()
 
 
-def test_the_squares_that_factors_remove_are_those_of_the_observed_values(studies, fit):
-    found, node = removed_squares(fit, "c").compute(), fit["estimates/c"]
-    x = fixed_columns(studies["c"], COVARIATES)
-    np.testing.assert_array_equal(found["both"].notnull(), node["measured"])
-    for gene in np.flatnonzero(node["measured"])[:10]:
+def test_observed_variance_is_that_of_the_observed_values(studies, fit):
+    node, x = fit["estimates/c"], fixed_columns(studies["c"], COVARIATES)
+    squares = np.full((240, 8), np.nan)
+    for gene in np.flatnonzero(node["measured"]):
         y = studies["c"].to_numpy()[:, gene].astype(float)
         seen = ~np.isnan(y)
-        beside = np.eye(seen.sum()) - x[seen] @ np.linalg.pinv(x[seen])
-        shared = (node["shared_scores"] * fit["estimates/shared_loadings"][gene]).to_numpy()
-        own = (node["specific_scores"] * node["specific_loadings"][gene]).to_numpy()
-        parts = [y, shared.sum(1), own.sum(1), shared.sum(1) + own.sum(1), *shared.T, *own.T]
-        total = np.sum((beside @ y[seen]) ** 2)
-        expected = [total - np.sum((beside @ (y - part)[seen]) ** 2) for part in parts]
-        np.testing.assert_allclose(np.hstack(list(found.isel(gene=gene).values())), expected, 1e-6)
+        shared = node["shared_scores"].values * fit["estimates/shared_loadings"].values[gene]
+        own = node["specific_scores"].values * node["specific_loadings"].values[gene]
+        left = (y[:, None] - np.c_[0 * y, shared.sum(1), own.sum(1), shared, own])[seen]
+        squares[gene] = np.linalg.lstsq(x[seen], left)[1]
+    for each in (fit, fit.chunk(gene=100)):
+        found = bd.variance_explained(each, "gene", basis="observed").sel(study="c")
+        expected = 1 - squares[:, 1:3] / squares[:, :1]
+        np.testing.assert_allclose(np.c_[found["shared"], found["specific"]], expected, atol=1e-6)
+    found = bd.variance_explained(fit, "factor", basis="observed").sel(study="c")
+    expected = 1 - np.nansum(squares[:, 3:], 0) / np.nansum(squares[:, 0])
+    np.testing.assert_allclose(np.r_[found["shared"], found["specific"]], expected, atol=1e-6)
+    shares = bd.variance_explained(fit).to_dataframe()
+    np.testing.assert_allclose(shares.sum(axis=1, skipna=False), 1)
+
+
+def test_a_rotation_changes_no_interval_or_prediction(fit):
+    rotated = bd.rotate(fit)
+    assert not np.allclose(*(f["estimates/c/specific_scores"] for f in (fit, rotated)))
+    first, second = (bd.reconstruct(each, "c").compute() for each in (fit, rotated))
+    xr.testing.assert_allclose(first, second, rtol=1e-6)
+    top = bd.top_genes(rotated.drop_nodes("posterior"), 1, study="c", count=240)
+    assert top.sizes["gene"] == fit["estimates/c/measured"].sum()
+    assert ((top["lower"] < top["estimate"]) & (top["estimate"] < top["upper"])).all()
+
+
+def test_tables_and_pictures_show_what_a_study_lacks(fit, tmp_path):
+    bd.export(fit, tmp_path)
+    node = fit["estimates/a"]
+    loadings, effects = (pd.read_csv(tmp_path / f"a.{k}.csv") for k in ("loadings", "covariates"))
+    np.testing.assert_array_equal(loadings["specific_0"].notna(), node["measured"])
+    np.testing.assert_allclose(effects["effect_site=y"], node["covariate_effects"][:, 1])
+    np.testing.assert_allclose(effects["error_age"], node["covariate_errors"][:, 0])
+    figure = bd.plot.correlation(fit, fit["gene"].values[:30], studies=["a"])
+    unknown = np.ma.getmaskarray(figure.axes[1].images[0].get_array())
+    assert unknown.diagonal().sum() == (~node["measured"][:30]).sum() > 0
+
+
+@pytest.mark.slow
+def test_the_report_of_a_fit_with_gaps(fit, tmp_path):
+    page = bd.report(fit, tmp_path / "report.html").read_text()
+    assert page.count("<img") >= 6
+    assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page))

@@ -7,10 +7,18 @@ import pandas as pd
 import scipy.linalg
 import xarray as xr
 
+from blast_dask.store import absent_genes, layout
+from blast_dask.sweeps import slab_sizes
 from support.fits import by_study, small_studies
 
 RANKS = {"shared_rank": 3, "specific_ranks": [2, 1, 2]}
 COVARIATES = ["age", "site"]
+
+
+def use_small_slabs(monkeypatch):
+    """Several slabs, of a length that is no multiple of 8."""
+    for module in (absent_genes, layout, slab_sizes):
+        monkeypatch.setattr(module, "panel_length", lambda length, *_: min(length, 149))
 
 
 def gappy_studies(samples, genes, *, absent=0.15, scattered=(0.15, 0, 0.3), effect=0.0, seed=1):
@@ -46,20 +54,24 @@ def fixed_columns(study, covariates, center=True):
 
 
 def cleaned(studies, covariates=()):
-    """The common genes, filled with their means and less their covariates."""
+    """The common genes, less their covariates, and with their means in their gaps."""
     common = np.all([study.notnull().any("obs") for study in studies.values()], axis=0)
     arrays = []
     for study in studies.values():
-        y, x = study.to_numpy().astype(float)[:, common], fixed_columns(study, covariates)[:, 1:]
-        y = np.where(np.isnan(y), np.nanmean(y, 0), y)
-        arrays.append(y - x @ np.linalg.lstsq(x, y)[0])
+        arrays.append(study.to_numpy().astype(float)[:, common])
+        x = fixed_columns(study, covariates)
+        for y in arrays[-1].T:
+            seen = ~np.isnan(y)
+            slopes = np.linalg.lstsq(x[seen], y[seen])[0]
+            y[:] = slopes[0] + np.where(seen, y - x @ slopes, 0)
     return arrays
 
 
-def gene_by_gene(fit, studies, gene, covariates=(), weights=(1, 1, 1)):
+def gene_by_gene(fit, studies, gene, covariates=(), weights=(1, 1, 1), learnt=False):
     """One gene's regression on the matrix D of all studies, given a fit's scores and prior.
 
     Its columns are the shared scores, and then each study's specific scores and fixed columns.
+    The prior is `learnt` from the common genes' loadings for a reconstruction.
     """
     prior, settings = fit.attrs["prior"], fit.attrs["settings"]
     shared, specific = by_study(fit, "shared_scores"), by_study(fit, "specific_scores")
@@ -79,7 +91,19 @@ def gene_by_gene(fit, studies, gene, covariates=(), weights=(1, 1, 1)):
     seen = ~np.isnan(y)
     root = np.sqrt(np.array(weights, float))[origin][seen]
     d, y = whole[seen] * root[:, None], y[seen] * root
-    inverse = np.linalg.pinv(d.T @ d + np.diag(precisions))
+    penalty = np.diag(precisions)
+    if learnt:
+        common = np.all(by_study(fit, "measured"), axis=0)
+        loadings = [
+            fit["estimates/shared_loadings"].to_numpy(),
+            *by_study(fit, "specific_loadings"),
+        ]
+        noise = fit["estimates/noise_variance"].to_numpy()[common].mean()
+        for each, columns in zip(loadings, [np.arange(3), *specific_columns], strict=True):
+            at = np.ix_(columns, columns)
+            spread = each[common].T @ each[common] / noise + 20 * np.linalg.inv(penalty[at])
+            penalty[at] = np.linalg.inv(spread / (common.sum() + 20))
+    inverse = np.linalg.pinv(d.T @ d + penalty)
     mean, flat = inverse @ d.T @ y, d[:, np.array(precisions) == 0]
     return SimpleNamespace(
         has=[seen[origin == s].any() for s in range(3)],

@@ -1,0 +1,1 @@
+"""`correct`: studies with their batch effects removed, as a new studies store."""

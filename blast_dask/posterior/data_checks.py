@@ -1,0 +1,35 @@
+"""What a fit's own sums say of data that `prepare` has not checked."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from blast_dask.inputs.checks.studies import GeneSums, study_warnings
+from blast_dask.model.sums import sum_of
+from blast_dask.posterior.gene_blocks import StoredStatistics
+from blast_dask.sweeps.output import Output
+from blast_dask.sweeps.slabs import Cut, Share, Slabs, map_slabs
+
+_GENES_AT_A_TIME = 2**18
+
+
+def data_warnings(stored: StoredStatistics, output: Output) -> list[str]:
+    """Whether studies look unlogged, or are on different scales. That needs their means."""
+    if not stored.settings.center:
+        return []
+    patterns = ["estimates/*/center", "estimates/*/scale", "statistics/*/sum_squares"]
+    patterns += ["statistics/*/value_count"] * (stored.gaps is not None)
+    cuts = [
+        Cut([output.arrays[each.replace("*", name)] for each in patterns], 0, _GENES_AT_A_TIME)
+        for name in stored.names
+    ]
+    shares = [Share(study, range(len(cut.spans))) for study, cut in enumerate(cuts)]
+    kernel = partial(_sums, stored.design.sizes)
+    sums = map_slabs(output.executor, "Checking the scales", kernel, cuts, shares)
+    return study_warnings(dict(zip(stored.names, sums, strict=True)), scaled=stored.settings.scale)
+
+
+def _sums(sizes: Sequence[int], slabs: Slabs) -> GeneSums:
+    return sum_of(
+        GeneSums.of(sizes[slabs.cut], center, squares * scale**2, *counts)
+        for _, (center, scale, squares, *counts) in slabs
+    )
