@@ -154,7 +154,10 @@ def prepare(
         storage_options=storage_options,
     )
     target = None if store is None else Location.of(store, storage_options)
-    return carry_out(order, target, overwrite=overwrite, progress=progress)
+    studies = carry_out(order, target, overwrite=overwrite, progress=progress)
+    for doubt in studies.attrs["preparation"]["warnings"]:
+        warn(doubt)
+    return studies
 
 
 def carry_out(
@@ -165,7 +168,7 @@ def carry_out(
     progress: bool | None,
     marks: Mapping[str, Any] | None = None,
 ) -> xr.DataTree:
-    """Prepare the studies, log the report and issue its warnings. `marks` are root attributes."""
+    """Prepare the studies, and log the report. `marks` are root attributes."""
     if store is None and current_client() is not None:
         order = replace(order, inputs={name: _fetched(v) for name, v in order.inputs.items()})
     target = store or Location.of(MemoryStore())
@@ -189,8 +192,6 @@ def carry_out(
             tree = tree.load() if store is None else tree
     for line in tree.attrs["preparation"]["report"]:
         logger.info("%s", line)
-    for doubt in tree.attrs["preparation"]["warnings"]:
-        warn(doubt)
     return tree
 
 

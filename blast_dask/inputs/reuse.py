@@ -39,10 +39,13 @@ def prepare_if_changed(
         )
     if order.signature is None or found.get(_SIGNATURE) != order.signature:
         marks = {_SIGNATURE: order.signature}
-        return carry_out(order, target, overwrite=True, progress=progress, marks=marks)
-    studies = open_studies(target)
+        studies = carry_out(order, target, overwrite=True, progress=progress, marks=marks)
+    else:
+        studies = open_studies(target)
     for doubt in studies.attrs["preparation"]["warnings"]:
-        warn(doubt)
+        # The fit that follows says this itself, from the ranks that it finds.
+        if "cap the shared rank" not in doubt:
+            warn(doubt)
     return studies
 
 

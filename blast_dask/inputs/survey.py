@@ -11,6 +11,7 @@ from scipy import sparse
 from blast_dask.errors import BlastError
 from blast_dask.inputs.genes.matching import GeneMap
 from blast_dask.inputs.matrices.bands import Block
+from blast_dask.inputs.matrices.sparse_rows import column_sums
 from blast_dask.inputs.matrices.workspace import Workspace, add_by_study, band_jobs
 from blast_dask.inputs.settings import Settings
 from blast_dask.inputs.source import Labels
@@ -19,6 +20,7 @@ from blast_dask.inputs.transform import Normalised, stored_values
 
 # log2 of 30 million. Counts, TPM and intensities go beyond it in any real sample.
 _LARGEST_LOG = 25
+_EXAMINED_VALUES = 2**15
 _FAULTS = {
     "infinite": "is infinite or beyond float32, as after a log of zero. Mend it, or make it NaN.",
     "negative": (
@@ -39,7 +41,7 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class RawValues:
-    """Of values that are to be logged: how many are not zero, or not whole, and the largest."""
+    """Of values that are to be logged: how many of some are not zero, or not whole; the largest."""
 
     nonzero: int = 0
     fractions: int = 0
@@ -189,8 +191,11 @@ def _survey_band(
     is_empty = _is_all_missing(block, is_finite) if sizes is None else sizes == 0
     if is_empty.any():
         block = block[np.flatnonzero(~is_empty)]
-    measure = _sparse_moments if sparse.issparse(block) else _dense_moments
-    observed, nonzero, mean, squares = measure(block, is_finite)
+    if not sparse.issparse(block):
+        observed, nonzero, mean, squares = _dense_moments(block, is_finite)
+    else:
+        measure = _moments_of_logs if is_finite and takes_logs else _sparse_moments
+        observed, nonzero, mean, squares = measure(block)
     moments = Moments(
         *(observed.astype(np.int32), nonzero.astype(np.int32), mean, squares),
         empty_samples=start + np.flatnonzero(is_empty),
@@ -203,10 +208,8 @@ def _survey_band(
 def _raw_values(raw: Block, not_genes: NDArray[np.intp]) -> RawValues:
     if len(not_genes):
         raw = raw[:, np.delete(np.arange(raw.shape[1]), not_genes)]
-    values = stored_values(raw).reshape(-1)
-    largest = float(np.fmax.reduce(values, initial=0))
-    if largest > _LARGEST_LOG:
-        return RawValues(largest=largest)
+    largest = float(np.fmax.reduce(stored_values(raw), axis=None, initial=0))
+    values = stored_values(raw).flat[:_EXAMINED_VALUES]
     fractions = np.count_nonzero(values > np.floor(values))
     return RawValues(int(np.count_nonzero(values > 0)), int(fractions), largest)
 
@@ -239,7 +242,14 @@ def _dense_moments(block: Block, is_finite: bool) -> tuple[Any, Any, Any, Any]:
     return observed, nonzero, mean, np.einsum("ij,ij->j", values, values)
 
 
-def _sparse_moments(block: Block, is_finite: bool) -> tuple[Any, Any, Any, Any]:
+def _moments_of_logs(block: Block) -> tuple[Any, Any, Any, Any]:
+    """Logs are small, so float64 keeps their spread without centring them first."""
+    nonzero, sums, squares = column_sums(block)
+    mean = sums / max(1, block.shape[0])
+    return np.full(len(sums), block.shape[0]), nonzero, mean, np.maximum(squares - sums * mean, 0)
+
+
+def _sparse_moments(block: Block) -> tuple[Any, Any, Any, Any]:
     height, width = block.shape
     genes, values = block.indices.astype(np.intp), block.data.astype(np.float64)
     missing = np.isnan(values)

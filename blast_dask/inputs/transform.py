@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from blast_dask.inputs.matrices.bands import BAND_VALUES, Block, Matrix, dense, ranges, stack
+from blast_dask.inputs.matrices.sparse_rows import moved_columns, row_sums, scaled_logs
 
 
 class Normalised(Matrix):
@@ -72,7 +73,7 @@ class Normalised(Matrix):
 
     def apply(self, raw: Block, sizes: NDArray[np.float64] | None = None) -> Block:
         """Transform raw rows. Their library `sizes` are worked out unless they are given."""
-        block = raw if self._columns is None else take_columns(raw, self._columns)
+        block = raw if self._columns is None else self._chosen_columns(raw, self._columns)
         block = block if self.density is not None else dense(block)
         if self._starts is not None:
             block = self._merge(block, self._starts)
@@ -85,13 +86,18 @@ class Normalised(Matrix):
         if not sparse.issparse(block):
             scaled = np.multiply(block, factors[:, None], order="C")
             return np.log1p(scaled, out=scaled)
-        values = np.repeat(factors, np.diff(block.indptr))
-        values *= block.data
-        return _with_values(block, np.log1p(values, out=values))
+        return _with_values(block, scaled_logs(block, factors))
 
     def library_sizes(self, raw: Block) -> NDArray[np.float64]:
         sizes = _row_sums(raw)
         return sizes - _row_sums(raw[:, self.not_genes]) if len(self.not_genes) else sizes
+
+    def _chosen_columns(self, raw: Block, columns: NDArray[np.int32]) -> Block:
+        if not sparse.issparse(raw):
+            return np.take(raw, columns, axis=1)
+        targets = np.full(raw.shape[1], -1, np.int32)
+        targets[columns] = np.arange(len(columns))
+        return moved_columns(raw, targets, len(columns))
 
     def _merge(self, block: Block, starts: NDArray[np.intp]) -> Block:
         width = block.shape[1]
@@ -152,10 +158,6 @@ def _with_values(block: Block, values: NDArray[Any]) -> Block:
     return sparse.csr_array((values, block.indices, block.indptr), block.shape)
 
 
-def take_columns(block: Block, columns: NDArray[np.integer]) -> Block:
-    return block[:, columns] if sparse.issparse(block) else np.take(block, columns, axis=1)
-
-
 def _normal_scores(values: NDArray[np.float32]) -> NDArray[np.float64]:
     from scipy.stats import rankdata  # Slow to import, and seldom needed.
 
@@ -172,8 +174,7 @@ def _row_sums(block: Block) -> NDArray[np.float64]:
     if not sparse.issparse(block):
         sums = block.sum(axis=1, dtype=np.float64)
         return np.nansum(block, axis=1, dtype=np.float64) if np.isnan(sums).any() else sums
-    sums, filled = np.zeros(block.shape[0]), np.flatnonzero(np.diff(block.indptr))
-    sums[filled] = np.add.reduceat(block.data, block.indptr[filled], dtype=np.float64)
-    if np.isnan(sums).any():
-        return _row_sums(_with_values(block, np.nan_to_num(block.data)))
-    return sums
+    sums = row_sums(block)
+    return (
+        row_sums(_with_values(block, np.nan_to_num(block.data))) if np.isnan(sums).any() else sums
+    )

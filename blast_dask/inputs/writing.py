@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from blast_dask.inputs.checks.samples import SampleSums, directions
 from blast_dask.inputs.checks.studies import FEWEST_GENES
 from blast_dask.inputs.genes.matching import GeneMap
-from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, dense, ranges
+from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, by_rows, dense, ranges
 from blast_dask.inputs.matrices.workspace import Workspace, add_by_study
 from blast_dask.inputs.naming import safe_column_names
 from blast_dask.inputs.selection import Selection
@@ -160,6 +160,6 @@ def _write_chunk(
     matrices, arrays, by_gene, summing = shared
     values = dense(matrices[name].read(start, stop))
     if by_gene:
-        values = np.ascontiguousarray(values.T)
+        values = by_rows(values.T)
     arrays[name].write((slice(None), slice(start, stop)) if by_gene else slice(start, stop), values)
     return summing is None or summing.sums(name, values, start * by_gene)

@@ -42,6 +42,8 @@ PIECEWISE = {
     "quoted, with no last line end": table(0).to_csv(quoting=2).rstrip(),
     "geo": f"!series_matrix_table_begin\n{TEXT}!series_matrix_table_end\n" + "x,1\n" * 200,
     "line breaks in cells": table(0).assign(note=["a\n" * 9 + "b"] * 9 + ["c"] * 51).to_csv(),
+    "european": table(0).to_csv(sep=";", decimal=","),
+    "odd rows": TEXT.replace("g20,", "# 1,2,3,4,5,6,7\n g20 ,").replace("g40,", ",,,,,,\n\ng40,"),
     "old mac": TEXT.replace("\n", "\r"),
 }
 

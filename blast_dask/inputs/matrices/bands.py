@@ -15,6 +15,7 @@ Block: TypeAlias = Any
 BAND_VALUES = 4 * 2**20
 # A sparse band may span this many times more entries, which bounds it however the values lie.
 _MOST_SPARSE_GAIN = 8
+_STRIP, _STRIP_VALUES = 64, 2**15
 
 
 class Matrix(ABC):
@@ -87,6 +88,16 @@ def stack(blocks: list[Block]) -> Block:
 
 def dense(block: Block) -> NDArray[np.float32]:
     return block.toarray() if sparse.issparse(block) else block
+
+
+def by_rows(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The values in C order. Turned a strip at a time, which keeps the work in the cache."""
+    if values.strides[1] == values.itemsize:
+        return np.ascontiguousarray(values)
+    turned = np.empty(values.shape, values.dtype)
+    for start, stop in ranges(values.shape[1], max(_STRIP, _STRIP_VALUES // len(values))):
+        turned[:, start:stop] = values[:, start:stop]
+    return turned
 
 
 def as_block(values: Any) -> Block:

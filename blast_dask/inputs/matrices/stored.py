@@ -34,7 +34,8 @@ class Container:
             if self._is_hdf5:
                 h5py = import_extra("h5py", "anndata", f"Reading {file.label}")
                 handle = file.address if file.is_local else stack.enter_context(file.open())
-                yield stack.enter_context(h5py.File(handle, "r"))
+                # Without a cache, plain chunks are read straight into place.
+                yield stack.enter_context(h5py.File(handle, "r", rdcc_nbytes=0))
             else:
                 yield zarr.open(file.location.store, mode="r")
 

@@ -18,7 +18,7 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
 from blast_dask.errors import StoreError
-from blast_dask.inputs.matrices.bands import Block, Matrix
+from blast_dask.inputs.matrices.bands import Block, Matrix, by_rows
 from blast_dask.store.location import Location
 
 _POINTER, _VALUE = np.dtype("<i4"), np.dtype("<f4")
@@ -72,7 +72,7 @@ def write_tiles(scratch: Location, block: Block, cuts: Iterable[int]) -> list[Ti
             arrays = [(pointers - pointers[0]).astype(_POINTER), columns[own], values[own]]
             tile = tile._replace(stored=len(arrays[1]), types=(columns.dtype.str, values.dtype.str))
         else:
-            arrays = [np.ascontiguousarray(block[start:stop], _VALUE).reshape(-1)]
+            arrays = [by_rows(block[start:stop]).astype(_VALUE, copy=False).reshape(-1)]
         checksum = 0
         for array in arrays:
             parts.append(array.view(np.uint8))

@@ -9,11 +9,12 @@ from typing import IO, NamedTuple
 from blast_dask.errors import BlastError
 from blast_dask.inputs.files import File, reading
 from blast_dask.inputs.limits import LONGEST_LINE, check_shape
-from blast_dask.inputs.matrices.tiles import Tile, read_bytes, stacked, write_bytes
+from blast_dask.inputs.matrices.tiles import Tile, read_bytes, stacked, write_bytes, write_tile
 from blast_dask.inputs.readers.pieces import InPieces
 from blast_dask.inputs.readers.tables import as_source, open_table, read_text, write_rows
 from blast_dask.inputs.source import Request, Source
 from blast_dask.inputs.text.decoding import SNIFFED_BYTES, UTF8, find_encoding, lines_of, open_lines
+from blast_dask.inputs.text.plain import parse_plain
 from blast_dask.inputs.text.table import Table
 from blast_dask.store.location import Location
 
@@ -83,7 +84,14 @@ class _LargeText(InPieces):
         """None if the piece is faulty, or cannot be read apart from its neighbours."""
         (start, stop), data = self.cuts[number], self._bytes(*self.cuts[number])
         is_cut_in_a_line = number + 1 < self.count and not data.endswith(b"\n")
-        if len(data) != stop - start or is_cut_in_a_line or data.count(b'"') % 2:
+        if len(data) != stop - start or is_cut_in_a_line:
+            return None
+        layout = self.table.layout
+        if number and (plain := parse_plain(data, layout, self.table.delimiter)):
+            values, texts = plain
+            labels = [] if layout.label_column is None else texts.pop(layout.label_column)
+            return Rows([write_tile(self.scratch, values, 0)], labels, texts, is_last=False)
+        if data.count(b'"') % 2:
             return None
         lines = lines_of(self.file.label, data)
         try:

@@ -50,6 +50,8 @@ _BY_HEADER = (
     Quantifier("GDC", "unstranded", "tpm_unstranded", ("stranded_first",)),
     Quantifier("StringTie", None, "TPM", ("Coverage", "FPKM")),
 )
+# One of these is near the top of every such file.
+MARKS = ("N_unmapped", *(quantifier.marks[0] for quantifier in _BY_HEADER))
 # How the programs end the names of their files. If a folder has several, the first is read.
 _ENDINGS = (
     *("quant.sf", "quant.genes.sf", ".sf", "abundance.tsv", "genes.results", "isoforms.results"),
@@ -67,9 +69,13 @@ def quantifier_of(table: Table) -> Quantifier | None:
         return STAR if is_star else None
     headings = set(layout.header)
     return next(
-        (q for q in _BY_HEADER if {q.counts or q.abundance, q.abundance, *q.marks} <= headings),
+        (q for q in _BY_HEADER if _is_marked(q, headings)),
         None,
     )
+
+
+def _is_marked(quantifier: Quantifier, headings: set[str]) -> bool:
+    return {quantifier.counts, quantifier.abundance, *quantifier.marks} - {None} <= headings
 
 
 def named_as_output(names: Sequence[str]) -> list[str]:

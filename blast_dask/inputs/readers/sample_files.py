@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from blast_dask.inputs.files import File
 from blast_dask.inputs.matrices.tiles import Tile, Tiled, stacked, write_tile
 from blast_dask.inputs.readers.pieces import InPieces
 from blast_dask.inputs.readers.quantifiers import (
+    MARKS,
     STAR,
     STRANDS,
     Quantifier,
@@ -30,6 +32,7 @@ from blast_dask.inputs.vocabulary import SUMMARY_ROWS, genes_in_by_heading
 from blast_dask.store.location import Location
 
 _FILES_TO_A_PIECE = 24
+_SNIFFED_LINES = 10
 
 
 class Samples(NamedTuple):
@@ -107,11 +110,10 @@ def _name_of(file: File) -> str:
 def _sniff(file: File, request: Request) -> Quantifier | None:
     """A fault is left for the reader that then takes the file to word."""
     try:
-        # A table of many samples has a long first line, and is not worth laying out twice.
-        if b"\n" not in file.start(1000).replace(b"\r", b"\n"):
-            return None
         with open_lines(file, request.encoding) as lines:
-            return quantifier_of(Table(file.label, lines))
+            head = list(islice(lines, _SNIFFED_LINES))
+            is_likely = any(mark in line[:1000] for line in head for mark in MARKS)
+            return quantifier_of(Table(file.label, chain(head, lines))) if is_likely else None
     except BlastError:
         return None
 

@@ -60,11 +60,11 @@ class Table:
         head = _read_head(place, lines)
         self.dialect: Dialect = find_dialect(place, head)
         try:
-            self._delimiter = "\t" if is_sheet else self.dialect.delimiter or self._sniff(head)
+            self.delimiter = "\t" if is_sheet else self.dialect.delimiter or self._sniff(head)
             self.layout: Layout = find_layout(
                 place,
                 self._records(head),
-                None if is_sheet else self._delimiter,
+                None if is_sheet else self.delimiter,
                 text_headings=[text_heading, *self.dialect.text_headings],
                 excluded=excluded,
                 has_header=self.dialect.header_line is not None,
@@ -76,7 +76,7 @@ class Table:
         self.titles = [line for line in above if not is_blank(line) and not is_comment(line)]
         # What separates the values that `_rows` gives must be no part of a number.
         in_numbers = [SPACES] if self.layout.spelling == Spelling() else [SPACES, ","]
-        self._joint = "\t" if self._delimiter in in_numbers else self._delimiter
+        self._joint = "\t" if self.delimiter in in_numbers else self.delimiter
         self._start(chain(head[self.lines_above :], lines))
 
     def _start(self, rows: Iterator[str]) -> None:
@@ -137,10 +137,10 @@ class Table:
             if is_blank(line) or skipped + 1 < number <= self.dialect.last_header_line:
                 continue
             if is_comment(line):
-                remark = remark if records else Record(number, split(line, self._delimiter))
+                remark = remark if records else Record(number, split(line, self.delimiter))
                 if not self._is_row(line):
                     continue
-            records.append(Record(number, split(line, self._delimiter, lines)))
+            records.append(Record(number, split(line, self.delimiter, lines)))
         if not records:
             raise BlastError(f"{self._place} is empty: it has no rows. Check the file.")
         # "#gene" above a row of values is a header in disguise.
@@ -153,14 +153,14 @@ class Table:
 
     def _is_row(self, comment: str) -> bool:
         """Whether a line that starts like a comment is a row with a label such as "#N/A"."""
-        if self._delimiter == SPACES or re.match(r'"?(!(Series|Sample|Platform)_|#+\s)', comment):
+        if self.delimiter == SPACES or re.match(r'"?(!(Series|Sample|Platform)_|#+\s)', comment):
             return False
-        cells = split(comment, self._delimiter)[1:]
+        cells = split(comment, self.delimiter)[1:]
         return 2 * sum(map(looks_numeric, cells)) >= len(cells) > 0
 
     def _rows(self) -> Iterator[tuple[int, str]]:
         """Each row's line number and its values, still as text. Its words are put aside."""
-        layout, delimiter = self.layout, self._delimiter
+        layout, delimiter = self.layout, self.delimiter
         leading, gaps = layout.value_columns[0], len(layout.value_columns) - 1
         # Most tables have words first and then only numbers, which need not be split here.
         is_simple = leading + gaps + 1 == layout.width and delimiter == self._joint
@@ -193,13 +193,13 @@ class Table:
 
     def _split_row(self, line: str, number: int) -> list[str]:
         try:
-            cells = split(line, self._delimiter, self._lines)
+            cells = split(line, self.delimiter, self._lines)
         except csv.Error as error:
             raise self._bad_quotes(f"on line {number}") from error
         width = self.layout.width
         # A stray quote would swallow the rows up to the next one.
         if self._lines.number > number and any(
-            "\n" in cell and cell.count(self._delimiter) >= width - 1 for cell in cells
+            "\n" in cell and cell.count(self.delimiter) >= width - 1 for cell in cells
         ):
             raise self._bad_quotes(f"on line {number}")
         if len(cells) < width or filled_length(cells) > width:
