@@ -23,6 +23,8 @@ from blast_dask.store.disk import write_file
 StoreLike: TypeAlias = "str | os.PathLike[str] | Store"
 StorageOptions: TypeAlias = Mapping[str, Any] | None
 
+_WEB = ("http://", "https://")
+
 
 def redact(text: str) -> str:
     """Remove user names, passwords and signed queries from every URL in a text."""
@@ -197,7 +199,8 @@ class Location:
                         status = os.stat(file)
                         found.append((file, str(status.st_size), str(status.st_mtime_ns)))
             return sorted(found)
-        if isinstance(self.store, FsspecStore):
+        # A web server's listing is its links, which take a request each and carry no version.
+        if isinstance(self.store, FsspecStore) and not self.store.path.startswith(_WEB):
             try:
                 files = buckets.files_under(self.store.fs, self._remote_path)
             except (OSError, NotImplementedError):

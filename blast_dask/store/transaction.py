@@ -156,9 +156,13 @@ class Transaction:
         self._lease.confirm()
 
     def restart(self) -> None:
-        """Drop resumed work that turned out to be of no use."""
+        """Drop resumed work that turned out to come from other data, if overwriting is allowed."""
         if not self.overwrite:
             raise self._other_run("other data")
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Drop resumed work, and move to a folder that the old run's workers do not know."""
         self._clear_work()
         self._record |= {"run": uuid.uuid4().hex, "data_version": self._data_version}
         self.resumed, self.data_unchanged = False, True
@@ -172,7 +176,8 @@ class Transaction:
         self.confirm()
         version = attrs.get("format_version", 1)
         attrs = {**attrs, **format_attrs(self._kind, complete=True, version=version)}
-        attrs["origin"] = origin_of(attrs, self._record["recipe"], self._data_version)
+        if origin := origin_of(attrs, self._record["recipe"], self._data_version):
+            attrs["origin"] = origin
         publication = Publication.of(self.staged, self.target, attrs, only)
         self._record |= {
             "phase": "clearing" if publication.old else "moving",

@@ -146,7 +146,7 @@ def open_tree(
         store: Any = location.store
         return xr.open_datatree(store, engine="zarr", consolidated=False, chunks={})
     manifest = attrs["arrays"]
-    copies = read_index(location, hosts_in(manifest)) if location.is_remote else {}
+    copies = _copies(location, manifest)
     listed = [(group, name) for group, names in manifest.items() for name in names]
 
     def open_array(group: str, name: str) -> _Opened:
@@ -172,6 +172,15 @@ def open_tree(
     tree = xr.DataTree.from_dict({f"/{g}": xr.Dataset(data_vars[g], coords[g]) for g in manifest})
     tree.attrs = {key: value for key, value in attrs.items() if key not in _PRIVATE_ATTRS}
     return tree
+
+
+def _copies(location: Location, manifest: Mapping[str, list[str]]) -> dict[str, bytes]:
+    try:
+        return read_index(location, hosts_in(manifest)) if location.is_remote else {}
+    except Exception:
+        # A server that may not be listed calls an absent index forbidden. Any true fault will
+        # show again when the arrays are read.
+        return {}
 
 
 def _is_read_on_opening(path: str, dims: Sequence[str], dtype: np.dtype[Any]) -> bool:

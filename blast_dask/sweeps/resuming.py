@@ -55,7 +55,8 @@ class InputFiles:
 
     def were_touched(self) -> bool:
         """Whether any file has been written or removed since this object was made."""
-        return any(self._marks) and self._look() != self._marks
+        pairs = zip(self._marks, self._look(), strict=True) if any(self._marks) else ()
+        return any(before and now and before != now for before, now in pairs)
 
     def _look(self) -> list[str | None]:
         listings = self.places[0].each(Location.listing, self.places) if self.places else []

@@ -117,7 +117,7 @@ def _resume(
     approach: Approach | None = checkpoints.load("approach")
     if approach is None or checkpoints.load("digest") is None:
         # The run had not got through the data once, so nothing of it can be vouched for.
-        transaction.scratch.delete()
+        transaction.start_afresh()
         return None
     with first_worker():
         try:
@@ -129,7 +129,7 @@ def _resume(
                     f"blocks that it began with. {error} To start afresh with smaller blocks, "
                     "pass overwrite=True (--overwrite)."
                 ) from None
-            transaction.restart()
+            transaction.start_afresh()
             return None
         check_workers(files.places, transaction.scratch, executor)
     if transaction.data_unchanged:

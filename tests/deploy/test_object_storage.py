@@ -2,8 +2,13 @@
 
 import json
 import logging
+import os
+import shutil
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -157,3 +162,28 @@ def test_a_bucket_gets_the_same_objects_as_a_disk(server, bucket, studies, local
         fit = bd.open_fit(f"{bucket}/fit")
     assert len(requests) == 3
     assert_same_fit(fit, local_fit)
+
+
+class Reticent(SimpleHTTPRequestHandler):
+    """Like a public bucket that may not be listed: what is not a file is forbidden."""
+
+    def send_head(self):
+        if os.path.isfile(self.translate_path(self.path)):
+            return super().send_head()
+        return self.send_error(403)
+
+    def log_message(self, *_):
+        pass
+
+
+def test_stores_without_an_index_on_a_server_that_lists_nothing(studies, local_fit, tmp_path):
+    ignore = shutil.ignore_patterns("index.json.gz")
+    folder = shutil.copytree(studies.parent, tmp_path / "served", ignore=ignore)
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Reticent, directory=folder)) as web:
+        threading.Thread(target=web.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{web.server_port}"
+        try:
+            assert_same_fit(bd.open_fit(f"{url}/fit.zarr"), local_fit)
+            assert_same_fit(bd.fit(f"{url}/studies.zarr", tmp_path / "fit.zarr"), local_fit)
+        finally:
+            web.shutdown()

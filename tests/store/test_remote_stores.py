@@ -6,6 +6,7 @@ import fsspec
 import pytest
 import xarray as xr
 import zarr
+from support.faults import interrupted
 from support.fits import assert_identical, small_studies
 
 import blast_dask as bd
@@ -79,3 +80,23 @@ def test_labels_that_were_edited_since_are_not_passed_over(url):
         bd.open_fit(url)["estimates/noise_variance"].load()
     FILES.rm_file(f"{url}/gene/index.json.gz")
     assert bd.open_fit(url).load()["gene"][0] == "renamed"
+
+
+@pytest.mark.parametrize(
+    ("place", "call"),
+    [
+        ("store.location:Location.delete", 2),
+        ("store.buckets:copy_file", 5),
+        ("store.publishing:Publication._unpack_index", 1),
+    ],
+)
+@pytest.mark.slow
+def test_an_interrupted_replacement_is_finished_by_the_next_run(url, place, call):
+    def run():
+        return bd.fit(STUDIES, url, draws=3, overwrite=True)
+
+    interrupted(place, call, run)
+    with pytest.raises(bd.StoreError, match="unfinished"):
+        bd.open_fit(url)
+    assert_identical(run(), bd.fit(STUDIES, draws=3))
+    assert not FILES.find(f"{url}/_work")
