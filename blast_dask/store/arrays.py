@@ -15,7 +15,7 @@ from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
 from blast_dask.store.buckets import side_by_side
-from blast_dask.store.descriptions import Anchor, describe_array
+from blast_dask.store.descriptions import Anchor, describe_array, plain_numbers
 from blast_dask.store.disk import write_file
 from blast_dask.store.location import Location
 from blast_dask.store.problems import DamagedError, UnreachableError
@@ -46,6 +46,7 @@ class StoredArray:
     def __init__(self, array: zarr.Array, *, complete: bool, label: str | None = None) -> None:
         label = label or Location.of(array.store).label
         self._array = array = array if complete else _with_absolute_path(array)
+        self._plain: dict[str, Any] | None = None
         self._complete = complete
         self.location = Location(array.store, label, array.path)
         is_old = array.metadata.zarr_format == 2
@@ -74,6 +75,8 @@ class StoredArray:
         cls, location: Location, description: bytes | None, anchor: Anchor | None = None
     ) -> Self:
         """The array with this ``zarr.json``. If that is not stored yet, `anchor` stands for it."""
+        if location.path is not None and np.little_endian and (plain := plain_numbers(description)):
+            return cls._of_plain_files(location, plain, anchor)
         try:
             place = StorePath(location.store, location.prefix)
             array = zarr.Array.from_dict(place, json.loads(description or b""))
@@ -81,6 +84,20 @@ class StoredArray:
             raise DamagedError.at(location, "its description cannot be read") from error
         stored = cls(array, complete=True, label=location.label)
         stored._anchor = anchor or stored._anchor
+        return stored
+
+    @classmethod
+    def _of_plain_files(
+        cls, location: Location, metadata: dict[str, Any], anchor: Anchor | None
+    ) -> Self:
+        """Without Zarr's own object, which is slow to make and pickle for thousands of arrays."""
+        stored = cls.__new__(cls)
+        stored.location, stored._plain = location, metadata
+        stored._anchor = anchor or Anchor(location / "zarr.json")
+        stored.shape, stored.ndim = tuple(metadata["shape"]), len(metadata["shape"])
+        stored.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        stored.dtype = np.dtype(metadata["data_type"])
+        stored._complete = stored._checksummed = stored._plain_files = True
         return stored
 
     @classmethod
@@ -102,11 +119,13 @@ class StoredArray:
 
     @property
     def dims(self) -> tuple[str, ...]:
+        if self._plain is not None:
+            return tuple(map(str, self._plain["dimension_names"]))
         return tuple(map(str, getattr(self._array.metadata, "dimension_names", None) or ()))
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return dict(self._array.attrs)
+        return dict(self._array.attrs if self._plain is None else self._plain["attributes"])
 
     def __getitem__(self, key: Region | slice) -> NDArray[Any]:
         return self.read(key)
@@ -157,7 +176,8 @@ class StoredArray:
         for index, in_chunk, in_region in self._pieces(region):
             chunk_values = np.asarray(values[in_region])
             if chunk_values.shape != self.chunks:
-                chunk_values = np.full(self.chunks, self._array.fill_value, self.dtype)
+                fill = self._array.fill_value if self._plain is None else self._plain["fill_value"]
+                chunk_values = np.full(self.chunks, self.dtype.type(fill))
                 chunk_values[in_chunk] = values[in_region]
             data = np.ascontiguousarray(chunk_values, self.dtype).reshape(-1).view(np.uint8)
             path = self._chunk(index).path
@@ -172,7 +192,7 @@ class StoredArray:
     def chunk_keys(self) -> list[str]:
         """The names of all chunks, under `location`."""
         pieces = self._pieces(self._bounded(()))
-        return [self._array.metadata.encode_chunk_key(index) for index, _, _ in pieces]
+        return [self._key(index) for index, _, _ in pieces]
 
     def _bytes_read(self, region: Region) -> int:
         chunks = sum(1 for _ in self._pieces(self._bounded(region)))
@@ -203,7 +223,12 @@ class StoredArray:
             )
 
     def _chunk(self, index: tuple[int, ...]) -> Location:
-        return self.location / self._array.metadata.encode_chunk_key(index)
+        return self.location / self._key(index)
+
+    def _key(self, index: tuple[int, ...]) -> str:
+        if self._plain is None:
+            return self._array.metadata.encode_chunk_key(index)
+        return "/".join(["c", *map(str, index)])
 
     def _read_file(self, index: tuple[int, ...], buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize

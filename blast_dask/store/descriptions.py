@@ -28,10 +28,34 @@ def describe_array(
     attrs: Mapping[str, Any] | None = None,
 ) -> bytes:
     """An array with checksummed chunks. zarr.create_array would take a dozen requests."""
-    dtype = np.dtype(dtype)
+    metadata = _metadata(dims, shape, np.dtype(dtype), chunks, compress, attrs)
+    return json.dumps(metadata).encode()
+
+
+def plain_numbers(description: bytes | None) -> dict[str, Any] | None:
+    """The parsed description, if it is just what `describe_array` gives uncompressed numbers."""
+    try:
+        found: dict[str, Any] = json.loads(description or b"")
+        dtype, chunks = np.dtype(found["data_type"]), found["chunk_grid"]["configuration"]
+        parts = found["dimension_names"], found["shape"], dtype, chunks["chunk_shape"]
+        is_same = found == _metadata(*parts, False, found["attributes"])
+        is_whole = len(found["dimension_names"]) == len(found["shape"]) and min(found["shape"]) >= 0
+    except (ValueError, KeyError, TypeError):
+        return None
+    return found if is_same and is_whole and dtype.kind in "fiu" else None
+
+
+def _metadata(
+    dims: Sequence[str],
+    shape: Sequence[int],
+    dtype: np.dtype[Any],
+    chunks: Sequence[int] | None,
+    compress: bool,
+    attrs: Mapping[str, Any] | None,
+) -> dict[str, Any]:
     is_text = dtype.kind in "OUT"
     sizes = [int(max(1, min(c, n))) for c, n in zip(chunks or shape, shape, strict=True)]
-    metadata = {
+    return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": [int(size) for size in shape],
@@ -43,7 +67,6 @@ def describe_array(
         "dimension_names": list(dims),
         "attributes": dict(attrs or {}),
     }
-    return json.dumps(metadata, indent=1).encode()
 
 
 def describe_group(attrs: Mapping[str, Any] | None = None) -> bytes:

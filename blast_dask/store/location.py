@@ -6,7 +6,8 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -69,9 +70,12 @@ class Location:
             ) from None
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, prefix=f"{self.prefix}/{name}".strip("/"))
+        return Location(self.store, self.label, f"{self.prefix}/{name}".strip("/"))
 
-    @property
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Location, (self.store, self.label, self.prefix)
+
+    @cached_property
     def path(self) -> Path | None:
         """The local path, if files can be used directly; not for subclasses, which may watch."""
         return self.store.root / self.prefix if type(self.store) is LocalStore else None

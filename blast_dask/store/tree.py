@@ -5,6 +5,8 @@ import uuid
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +116,7 @@ class _GuardedArray(StoredArray):
             return super().read(key, buffer)
         finally:
             root, stamp = self.guard
-            if stamp.encode() not in ((root / "zarr.json").read() or b""):
+            if not _has_stamp(root / "zarr.json", stamp):
                 raise StoreError(
                     f"{root.label} was replaced or removed after it was opened. Open it again."
                 )
@@ -126,6 +128,22 @@ class _Opened(NamedTuple):
     array: _GuardedArray
     is_coordinate: bool
     values: NDArray[Any] | None
+
+
+def _has_stamp(attrs: Location, stamp: str) -> bool:
+    """A root lists every array, so a local one is read again only if its file has changed."""
+    if attrs.path is None:
+        return stamp.encode() in (attrs.read() or b"")
+    try:
+        status = attrs.path.stat()
+        return _file_has(attrs.path, stamp, status.st_ino, status.st_ctime_ns, status.st_size)
+    except OSError:
+        return False
+
+
+@lru_cache(maxsize=64)
+def _file_has(path: Path, stamp: str, *_version: int) -> bool:
+    return stamp.encode() in path.read_bytes()
 
 
 def new_stamp() -> str:
