@@ -124,10 +124,6 @@ class File:
         with reading(self.label, "a compressed file"), self.open_decompressed() as stream:
             return stream.read(count)
 
-    def is_compressed(self) -> bool:
-        with self.open() as stream:
-            return stream.read(8).startswith(tuple(_DECOMPRESSORS))
-
     def open(self) -> IO[bytes]:
         if self.is_local:
             return open(self.address, "rb")
@@ -152,6 +148,10 @@ class File:
         if self.is_local:
             return fsspec.filesystem("file"), os.path.realpath(self.address)
         return fsspec.url_to_fs(self.address, **self.options)
+
+
+def is_compressed(start: bytes) -> bool:
+    return start.startswith(tuple(_DECOMPRESSORS))
 
 
 def fingerprint(value: Any) -> str:

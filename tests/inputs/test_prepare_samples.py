@@ -40,6 +40,7 @@ SHEETS = {
     "comments": "#Sample,Id,Age,Dose,Tissue,Zip,Ok\n#STRING\n" + SHEET,
     "hashed header": "#" + SHEET,
     "short header": SHEET.removeprefix("sample,"),
+    "units": SHEET.replace("\n", "\n,,years,mg,,,\n", 1),
     "a row twice": SHEET + SHEET.splitlines()[1],
 }
 
@@ -175,7 +176,12 @@ def test_columns_are_left_out_by_their_headings(tmp_path, extra):
 
 
 def test_samples_with_such_names_are_kept(tmp_path):
-    for names in (list("ABCDEF"), ["total_RNA_1", "COVID", "T", "N"], ["a_logFC", "b_logFC"]):
+    for names in (
+        list("ABCDEF"),
+        ["total_RNA_1", "COVID", "T", "N"],
+        ["a_logFC", "b_logFC"],
+        ["FDR_1", "FDR_2", "c"],
+    ):
         assert values(bd.prepare(saved(tmp_path, logs(names)), None)["a"], "obs") == names
     tested = logs("ABCDEF").assign(FDR=UNIFORM)
     assert values(bd.prepare(saved(tmp_path, tested), None)["a"], "obs") == list("ABCDEF")
@@ -243,7 +249,11 @@ def test_further_header_lines_describe_the_samples(tmp_path, header, column):
 
 @pytest.mark.parametrize(
     "header",
-    ["REF,a,a,b,b\ngene,raw_count,TPM,raw_count,TPM\n", "gene,a_count,a_TPM,b_count,b_TPM\n"],
+    [
+        "REF,a,a,b,b\ngene,raw_count,TPM,raw_count,TPM\n",
+        "gene,a_count,a_TPM,b_count,b_TPM\n",
+        "gene,read count.a,FPKM.a,read count.b,FPKM.b\n",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:.*look like logs")
 def test_one_measure_of_each_sample_is_taken(tmp_path, header):
@@ -281,11 +291,21 @@ def test_long_tables_are_pivoted(tmp_path, rows, form):
         assert values(study, "weight") == [int(name[1]) for name in values(study, "obs")]
 
 
+def test_delimiters_are_told_from_bars_in_labels_and_commas_in_numbers(tmp_path):
+    barred = logs(SAMPLES).rename(index=lambda gene: f"{gene}|7157").abs().astype(int)
+    tabbed = long(var_name="sample").assign(view="RNA").to_csv(sep="\t", decimal=",", index=False)
+    for content, expected in ((barred, barred), (tabbed, logs(SAMPLES))):
+        found = bd.prepare(saved(tmp_path, content), None)["a"]["expression"]
+        np.testing.assert_allclose(found, expected.T, rtol=1e-6)
+
+
 def test_a_long_table_may_hold_studies_but_no_pair_twice():
     rows = long(var_name="sample")
     both = pd.concat([rows.assign(study="u"), rows.assign(study="v", value=rows["value"] + 1)])
     tree = bd.prepare(both.reset_index(drop=True), None, group_by="study")
     np.testing.assert_allclose(tree["v"]["expression"], logs(SAMPLES).T + 1, rtol=1e-6)
+    with pytest.warns(bd.BlastWarning, match="could not be pivoted"):
+        bd.prepare(rows.drop(columns="gene"), None)
     with pytest.raises(bd.BlastError, match="more than once"):
         bd.prepare(both.drop(columns="study").reset_index(drop=True), None)
 

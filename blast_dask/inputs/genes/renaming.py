@@ -74,9 +74,9 @@ def _columns(given: Any, encoding: str | None, options: StorageOptions) -> list[
         raise BlastError(
             f"gene_names= is a {type(given).__name__}. Give a path, a DataFrame or a mapping."
         )
-    if len(columns) != 2:
+    if len(columns) < 2:
         raise BlastError(
-            f"{place} has {len(columns)} column(s), and gene_names needs two. Give the old labels "
+            f"{place} has fewer than the two columns that gene_names needs. Give the old labels "
             "in the first, and the new ones in the second."
         )
-    return columns
+    return columns[:2]

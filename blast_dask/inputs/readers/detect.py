@@ -14,7 +14,7 @@ import zarr
 from scipy import sparse
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.files import File, fingerprint, reading
+from blast_dask.inputs.files import File, fingerprint, is_compressed, reading
 from blast_dask.inputs.matrices.bands import InMemory
 from blast_dask.inputs.matrices.stored import Container
 from blast_dask.inputs.matrices.workspace import Workspace, copied_out
@@ -170,10 +170,12 @@ def _read_by_content(
     file: File, request: Request, scratch: Location, spare_cores: bool
 ) -> Source | InPieces:
     with file.open() as stream:
-        start = stream.read(8)
+        head = stream.read(_LONGEST_USER_BLOCK + len(_HDF5_START))
+    start = head[:8]
     if not start:
         raise BlastError(f"{file.label} is empty: it has no bytes. Download or export it again.")
-    if start.startswith(_HDF5_START) or (not file.is_compressed() and _has_user_block(file)):
+    # HDF5 may start after a user block: 512 bytes of anything, or twice that, and so on.
+    if any(head.startswith(_HDF5_START, at) for at in (0, *(2**n for n in range(9, 21)))):
         return _read_hdf5(Container(file, is_hdf5=True), request)
     if parquet.is_parquet(start):
         return parquet.read_parquet(file.label, [(file, {})], request)
@@ -183,7 +185,7 @@ def _read_by_content(
         return tables.read_workbook(file, request, scratch)
     if cellranger.MATRIX_NAME.fullmatch(file.name):
         return cellranger.read_matrix_market(file.parent, file.name, request.encoding, scratch)
-    if rds.is_r_data(file.start(8)):
+    if rds.is_r_data(file.start(8) if is_compressed(start) else start):
         return rds.read_rds(file, request)
     if file.name.lower().endswith(_BINARY_SUFFIXES):
         raise BlastError(
@@ -191,16 +193,7 @@ def _read_by_content(
             f"it starts with {start!r}. Download or export it again, or correct its name."
         )
     one_sample = sample_files.read_file(file, request, scratch)
-    return one_sample or plan_text(file, request, scratch, spare_cores=spare_cores)
-
-
-def _has_user_block(file: File) -> bool:
-    """HDF5 may start after 512 bytes of anything, or after twice that, and so on."""
-    with file.open() as stream:
-        start = stream.read(_LONGEST_USER_BLOCK + len(_HDF5_START))
-    return any(
-        start.startswith(_HDF5_START, 2**power) for power in range(9, len(start).bit_length())
-    )
+    return one_sample or plan_text(file, request, scratch, is_compressed(start), spare_cores)
 
 
 def _read_folder(folder: File, request: Request, scratch: Location) -> Source | InPieces:

@@ -32,13 +32,12 @@ class Rows(NamedTuple):
 
 
 def plan_text(
-    file: File, request: Request, scratch: Location, *, spare_cores: bool
+    file: File, request: Request, scratch: Location, is_compressed: bool, spare_cores: bool
 ) -> "Source | InPieces":
     """Read a small table at once, and plan the reading of a large one.
 
     A compressed file has to be unpacked first, which pays only if cores would else be idle.
     """
-    is_compressed = file.is_compressed()
     size = file.size() * (_USUAL_COMPRESSION * spare_cores if is_compressed else 1)
     start = file.start(SNIFFED_BYTES) if size > PIECE_BYTES else b""
     if not start or find_encoding(file.label, start, request.encoding) != UTF8:

@@ -23,6 +23,7 @@ _FORMER_HEADINGS = ("variable", "name", "key", "var2", "run", "library")
 _STUDY_HEADINGS = ("study", "group", "batch", "dataset")
 # Without telling headings, this share of all pairs must be there.
 _FULL_GRID = 0.8
+_MANY_REPEATS = 10
 
 
 def pivoted_if_long(source: Source, request: Request, scratch: Location) -> Source:
@@ -38,6 +39,11 @@ def pivoted_if_long(source: Source, request: Request, scratch: Location) -> Sour
     codes = {name: each for name, each in codes.items() if len(each[1]) <= 0.75 * height}
     keys = _find_keys(codes, width, height)
     if keys is None:
+        if source.corner in codes and len(codes[source.corner][1]) <= height / _MANY_REPEATS:
+            source.doubts.append(
+                "repeats its labels as a long table does, but could not be pivoted; if it is one, "
+                "head its columns 'sample', 'gene' and 'value'"
+            )
         return source
     (across, along), values = keys, _value_columns(source)
     row, rows = codes[along]

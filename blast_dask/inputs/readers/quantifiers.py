@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.source import Request
 from blast_dask.inputs.text.table import Table
+from blast_dask.inputs.vocabulary import squeezed
 
 STRANDS = ("unstranded", "forward", "reverse")
 # Libraries that keep the strand have about 95% of their reads on one; the others have half.
@@ -38,8 +39,9 @@ class Quantifier:
             return [request.usual_layer]
         if self == STAR:
             return list(STRANDS)
+        by_word = {squeezed(name): name for name in columns}
         wanted = (self.abundance, self.counts) if request.log else (self.counts, self.abundance)
-        return [next(name for name in wanted if name)]
+        return [next(by_word[squeezed(name)] for name in wanted if name)]
 
 
 STAR = Quantifier("STAR", None, None)
@@ -50,8 +52,8 @@ _BY_HEADER = (
     Quantifier("GDC", "unstranded", "tpm_unstranded", ("stranded_first",)),
     Quantifier("StringTie", None, "TPM", ("Coverage", "FPKM")),
 )
-# One of these is near the top of every such file.
-MARKS = ("N_unmapped", *(quantifier.marks[0] for quantifier in _BY_HEADER))
+# Once `squeezed`, one of these is near the top of every such file.
+MARKS = ("nunmapped", *(squeezed(quantifier.marks[0]) for quantifier in _BY_HEADER))
 # How the programs end the names of their files. If a folder has several, the first is read.
 _ENDINGS = (
     *("quant.sf", "quant.genes.sf", ".sf", "abundance.tsv", "genes.results", "isoforms.results"),
@@ -67,7 +69,7 @@ def quantifier_of(table: Table) -> Quantifier | None:
     if layout.header is None:
         is_star = layout.first_label == "N_unmapped" and len(layout.value_columns) == len(STRANDS)
         return STAR if is_star else None
-    headings = set(layout.header)
+    headings = set(map(squeezed, layout.header))
     return next(
         (q for q in _BY_HEADER if _is_marked(q, headings)),
         None,
@@ -75,7 +77,8 @@ def quantifier_of(table: Table) -> Quantifier | None:
 
 
 def _is_marked(quantifier: Quantifier, headings: set[str]) -> bool:
-    return {quantifier.counts, quantifier.abundance, *quantifier.marks} - {None} <= headings
+    needed = (quantifier.counts, quantifier.abundance, *quantifier.marks)
+    return all(squeezed(name) in headings for name in needed if name)
 
 
 def named_as_output(names: Sequence[str]) -> list[str]:

@@ -28,7 +28,7 @@ from blast_dask.inputs.readers.tables import note_repairs
 from blast_dask.inputs.source import Axis, Request, Source, text_labels
 from blast_dask.inputs.text.decoding import Repair, open_lines
 from blast_dask.inputs.text.table import Table
-from blast_dask.inputs.vocabulary import SUMMARY_ROWS, genes_in_by_heading
+from blast_dask.inputs.vocabulary import SUMMARY_ROWS, genes_in_by_heading, squeezed
 from blast_dask.store.location import Location
 
 _FILES_TO_A_PIECE = 24
@@ -112,7 +112,8 @@ def _sniff(file: File, request: Request) -> Quantifier | None:
     try:
         with open_lines(file, request.encoding) as lines:
             head = list(islice(lines, _SNIFFED_LINES))
-            is_likely = any(mark in line[:1000] for line in head for mark in MARKS)
+            words = squeezed("".join(line[:1000] for line in head))
+            is_likely = any(mark in words for mark in MARKS)
             return quantifier_of(Table(file.label, chain(head, lines))) if is_likely else None
     except BlastError:
         return None

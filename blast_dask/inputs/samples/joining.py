@@ -38,6 +38,9 @@ def join_sheet(sources: Mapping[str, Source], sheets: Sequence[Sheet], report: R
     report.record("sample_sheet", "study_column", study)
     _report_leftovers(sheet, column, rows, samples, report)
 
+    used = np.unique(rows[rows >= 0])
+    sheet, rows = sheet.only(used), np.where(rows >= 0, np.searchsorted(used, rows), -1)
+    _report_types(sheet, column, report)
     columns = {name: _taken(v, rows) for name, v in sheet.values.items() if name != column}
     remarks, starts = (
         [],
@@ -192,6 +195,9 @@ def _report_leftovers(
             "column 'study' that names its source.",
             doubt=True,
         )
+
+
+def _report_types(sheet: Sheet, column: str, report: Report) -> None:
     if doubts := [f"{name!r}, as {why}" for name, why in sheet.doubts.items() if name != column]:
         report.say(
             f"Columns of the sample sheet that look like numbers were kept as text: "

@@ -12,15 +12,13 @@ from blast_dask.errors import BlastError, some_of
 from blast_dask.inputs.checks.columns import odd_columns
 from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, dense, ranges
 from blast_dask.inputs.matrices.workspace import Workspace
-from blast_dask.inputs.readers.tables import MEASURE
 from blast_dask.inputs.report import Report
+from blast_dask.inputs.samples.measures import keep_one_measure
 from blast_dask.inputs.settings import Settings
-from blast_dask.inputs.source import Labels, Source, text_labels
+from blast_dask.inputs.source import Labels, Source
 from blast_dask.inputs.vocabulary import (
     EFFECT,
     P_VALUE,
-    best_measure,
-    is_measure,
     is_statistic,
     is_summary,
     squeezed,
@@ -30,12 +28,11 @@ _EXCERPT_GENES, _EXCERPT_VALUES, _EXCERPT_PLACES = 1000, 2**19, 8
 _MOST_SCREENED = 5000
 _MOST_SHOWN = 6
 _P_VALUE, _EFFECT = re.compile(P_VALUE), re.compile(EFFECT)
+# Samples have such names too ("FDR_1", a first-degree relative), so values must confirm them.
+_ACRONYMS = ("fdr", "lfc")
 _ID = re.compile(r".*([a-z]I[Dd]|[\W_](?i:id|number|no|index|rank))s?")
 # Beside the columns of a test these are its statistics. Elsewhere they may be samples.
 _BESIDE_A_TEST = re.compile(r"stat(istic)?|lr|se|sd|fc|z?score|dispersion|[tbfzp]")
-_MEASURED = re.compile(
-    r"(.+?)[\W_]+((?:[a-z]+[\W_])?(?:counts?|reads|signal)|tpm|[fr]pkm|cpm)", re.I
-)
 _SUMMARY_WORDS = ("mean", "average", "avg", "median", "total", "sum", "sd", "stdev", "variance")
 
 
@@ -79,7 +76,8 @@ def screen_tables(
     tables = {n: s for n, s in sources.items() if s.is_table and s.samples.labels is not None}
     remarks = []
     for name, source in tables.items():
-        remarks += [(name, remark) for remark in _keep_one_measure(source, settings)]
+        if remark := keep_one_measure(name, source, counts=not settings.log):
+            remarks.append((name, remark))
         if len(dropped := _leave_out(source, _by_heading(source))):
             some = report.record_labels("not_samples", name, dropped)
             remarks.append((name, f"left out the statistics and totals ({some})"))
@@ -91,9 +89,13 @@ def screen_tables(
     suspects: dict[tuple[str, str], list[str]] = defaultdict(list)
     for name, odd in zip(screened, workspace.map("Screening", _screen, jobs, None), strict=True):
         labels = _labels(tables[name])
-        ids = [at for at in odd if _ID.fullmatch(labels[at])]
+        ids = [
+            at
+            for at in odd
+            if _ID.fullmatch(labels[at]) or set(_ACRONYMS) & set(_phrases(labels[at]))
+        ]
         if len(dropped := _leave_out(tables[name], ids)):
-            remarks.append((name, f"left out the ids ({some_of(dropped, 6)})"))
+            remarks.append((name, f"left out the ids and statistics ({some_of(dropped, 6)})"))
         odd = _named_as_summaries(labels, kept[name]) | odd
         for at in sorted(set(odd) - set(ids)):
             suspects[labels[at], odd[at]].append(name)
@@ -135,37 +137,6 @@ def _check_some_are_left(source: Source) -> None:
             )
 
 
-def _keep_one_measure(source: Source, settings: Settings) -> list[str]:
-    """Of columns such as A_count and A_TPM, one is the sample A."""
-    labels, samples = _labels(source), source.samples
-    measures = samples.metadata.get(MEASURE)
-    if measures is None or source.genes_in != "rows" or source.kind in ("DataFrame", "long table"):
-        matches = [_MEASURED.fullmatch(label) for label in labels[:_MOST_SCREENED]]
-        if source.genes_in != "rows" or len(labels) > _MOST_SCREENED:
-            return []
-        stems = text_labels(found[1] if found else "" for found in matches)
-        measures = text_labels(found[2] if found else "" for found in matches)
-        # In "liver_count" the measure is "count"; in "A_raw_count" it is both words.
-        for at in np.flatnonzero([bool(m) and not is_measure(m) for m in measures]):
-            last = re.split(r"[\W_]", measures[at])[-1]
-            stems[at], measures[at] = labels[at][: -len(last) - 1], last
-    else:
-        stems = labels
-    kinds = [kind for kind in dict.fromkeys(measures) if kind]
-    chosen = best_measure(kinds, counts=not settings.log)
-    if len(kinds) < 2 or chosen is None:
-        return []
-    is_other = (measures != chosen) & pd.Index(stems).isin(stems[measures == chosen])
-    if not is_other.any():
-        return []
-    samples.ignore(is_other)
-    samples.labels = np.where(measures == chosen, stems, labels)
-    if stems is labels:
-        del samples.metadata[MEASURE]
-    others = some_of(kind for kind in kinds if kind != chosen)
-    return [f"took each sample's {chosen!r}, and left out {others}"]
-
-
 def _by_heading(source: Source) -> list[int]:
     labels, kept = _labels(source), source.samples.kept(source.sample_count)
     if source.genes_in != "rows":
@@ -173,13 +144,13 @@ def _by_heading(source: Source) -> list[int]:
         ends = np.union1d(kept[:10], kept[-10:])
         return [int(at) for at in ends if is_summary(labels[at])]
     kept = kept[: 4 * _MOST_SCREENED]
-    words = {int(at): _phrases(labels[at]) for at in kept}
+    words = {int(at): [w for w in _phrases(labels[at]) if w not in _ACRONYMS] for at in kept}
     effects = {at: next(filter(_EFFECT.fullmatch, own), None) for at, own in words.items()}
     tests = {at for at, own in words.items() if any(map(_P_VALUE.fullmatch, own))}
     # Where most columns are log ratios or log CPM, that is how the samples were measured.
     usual = {w for w, n in Counter(effects.values()).items() if n > max(1, len(kept) / 2)}
     tests |= {at for at, word in effects.items() if word and (word not in usual)}
-    found = tests | {at for at in words if is_summary(labels[at])}
+    found = tests | {at for at in words if is_summary(labels[at]) or is_statistic(labels[at])}
     if tests or any(map(is_statistic, source.genes.metadata)):
         beside = {at for at in words if _BESIDE_A_TEST.fullmatch(squeezed(labels[at]))}
         are_letters = any(

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,33 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 
 @dataclass(frozen=True)
 class Sheet:
-    """One table. `doubts` says of a column why it is text, though it looks like numbers."""
+    """One table.
+
+    Attributes
+    ----------
+    doubts
+        For a column that looks like numbers, why it is text.
+    is_typed, delimiter
+        Whether the types came with the table. If not, the delimiter helps to read its numbers.
+    """
 
     place: str
     texts: dict[str, Labels]
     values: dict[str, NDArray[Any]]
     doubts: dict[str, str]
+    is_typed: bool = True
+    delimiter: str | None = None
+
+    def only(self, rows: NDArray[np.intp]) -> "Sheet":
+        """These rows, typed anew, so that a line of units or a footnote spoils no column."""
+        texts = {name: cells[rows] for name, cells in self.texts.items()}
+        values = {name: own[rows] for name, own in self.values.items()}
+        doubts: dict[str, str] = {}
+        for name in () if self.is_typed else texts:
+            if values[name].dtype != object or name in self.doubts:
+                values[name], doubt = _typed(texts[name], self.delimiter)
+                doubts |= {name: doubt} if doubt else {}
+        return replace(self, texts=texts, values=values, doubts=doubts)
 
     def __len__(self) -> int:
         return len(next(iter(self.texts.values())))
@@ -83,7 +104,7 @@ def _from_cells(place: str, rows: list[list[str]], delimiter: str | None) -> She
     for name, cells in texts.items():
         values[name], doubt = _typed(cells, delimiter)
         doubts |= {name: doubt} if doubt else {}
-    return Sheet(place, texts, values, doubts)
+    return Sheet(place, texts, values, doubts, False, delimiter)
 
 
 def _distinct(headings: list[str]) -> list[str]:
@@ -101,6 +122,8 @@ def _typed(cells: Labels, delimiter: str | None) -> tuple[NDArray[Any], str | No
     if present and all(cell.lower() in _TRUTH for cell in present):
         truths = np.array([_TRUTH.get(cell.lower(), np.nan) for cell in distinct])[codes]
         return truths if np.isnan(truths).any() else truths.astype(bool), None
+    if not present:
+        return words if words.any() else np.full(len(cells), np.nan), None
     numeric = list(filter(looks_numeric, present))
     if 2 * len(numeric) <= len(present) or any(map(_LEADING_ZERO.fullmatch, present)):
         return words, None
@@ -112,8 +135,8 @@ def _typed(cells: Labels, delimiter: str | None) -> tuple[NDArray[Any], str | No
         return words, f"{min(numeric, key=lambda cell: ',' not in cell)!r} could be two numbers"
     parsed = [spelling.number(cell) for cell in distinct]
     if None in parsed:
+        is_mostly_numbers = 2 * parsed.count(None) < len(present) and len(present) > 2
         odd = distinct[parsed.index(None)]
-        is_mostly_numbers = 2 * parsed.count(None) < len(present) and len(present) > 4
         return words, f"{odd[:40]!r} is no number" if is_mostly_numbers else None
     numbers = np.array(parsed)[codes]
     if not all(cell.lstrip("+-").isdigit() for cell in present):

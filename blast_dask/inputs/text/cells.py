@@ -12,6 +12,7 @@ SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",")
 _SNIFFED_CHARACTERS = 2000
 _SNIFFED_LINES = 40
+_FILLED = re.compile(r'[^\s,;|"]')
 
 
 def split(line: str, delimiter: str, following: Iterator[str] | None = None) -> list[str]:
@@ -34,17 +35,21 @@ def filled_length(cells: Sequence[str]) -> int:
 
 
 def is_blank(line: str) -> bool:
-    return not re.search(r'[^\s,;|"]', line)
+    return not (line[:1].isalnum() or _FILLED.search(line))
 
 
 def is_comment(line: str) -> bool:
     return line.lstrip(' "').startswith(("#", "!"))
 
 
-def find_delimiter(lines: Sequence[str]) -> str | None:
+def find_delimiter(lines: list[str]) -> str | None:
     """The delimiter that cuts these lines into even rows of numbers, if any does."""
-    shares = {}
+    shares: dict[str, float] = {}
+    even = {d for d in _DELIMITERS if _is_even(lines[:2] + lines[-_SNIFFED_LINES:], d)}
     for delimiter in _DELIMITERS:
+        # Labels such as TP53|7157 hold bars, and numbers hold commas, but a header does neither.
+        if delimiter in "|," and delimiter not in lines[0] and any(shares.get(d, 1) for d in even):
+            continue
         shares[delimiter] = _numeric_share(lines[-_SNIFFED_LINES:], delimiter)
         # The comma comes last, since it may be the decimal mark among the others.
         if shares[delimiter] >= 0.5:
@@ -53,6 +58,11 @@ def find_delimiter(lines: Sequence[str]) -> str | None:
     if shares[best] > 0:
         return best
     return SPACES if _numeric_share(lines[-_SNIFFED_LINES:], SPACES) >= 0.4 else None
+
+
+def _is_even(lines: Sequence[str], delimiter: str) -> bool:
+    counts = {line.count(delimiter) for line in lines}
+    return len(counts) == 1 and 0 not in counts
 
 
 def _numeric_share(lines: Sequence[str], delimiter: str) -> float:

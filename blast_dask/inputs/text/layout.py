@@ -20,6 +20,7 @@ from blast_dask.inputs.vocabulary import (
 
 _MOST_SUBHEADERS = 10
 _EXAMINED_ROWS = 5
+_ALL_PLAIN = re.compile(r"(?:-?\d++(?:[.,]\d++)?\n)*+")
 
 
 class Record(NamedTuple):
@@ -78,11 +79,11 @@ def find_layout(
     columns = list(zip(*whole, strict=True))
     used = [at for at in range(width) if (header and header[at]) or any(columns[at])]
     subheaders = [[""] * (width - len(each.cells)) + each.cells[:width] for each in below]
-    if header and genes_in_by_heading(header[0]) != "rows":
-        # The heading of the labels may stand on a lower line, as in Firehose's and pandas' files.
-        header[0] = next(
-            (cells[0] for cells in subheaders if genes_in_by_heading(cells[0]) == "rows"), header[0]
-        )
+    if header and subheaders:
+        # The heading of the genes may stand on a lower line, as in Firehose's and pandas' files.
+        for at in (at for at in used if _is_text(columns[at]) or at == used[0]):
+            headings = (cells[at] for cells in (header, *subheaders))
+            header[at] = next((h for h in headings if genes_in_by_heading(h) == "rows"), header[at])
     label = _label_column(place, header, columns, used, is_known=has_header)
     # An unnamed column in front of the labels is row numbers.
     others = [
@@ -187,6 +188,8 @@ def _subheaders(
     header: Record, rows: Sequence[Record], text_headings: Sequence[str | None]
 ) -> list[Record]:
     """The records under the header that say more of each column, such as its unit or group."""
+    if not rows or (_is_values(rows[0]) and not _may_describe(rows[0].cells[0], text_headings)):
+        return []
     late = _usual(rows[len(rows) // 2 :])[-_EXAMINED_ROWS:] if len(rows) > 1 else []
     columns = list(zip(*(row.cells for row in late), strict=True))
     numeric = [
@@ -205,11 +208,19 @@ def _subheaders(
         words = sum(not looks_numeric(cell) and not is_missing(cell) for cell in values)
         is_words = words >= 2 and not any(map(looks_numeric, values))
         is_named = bool(genes_in_by_heading(corner)) and (words or not any(values))
-        is_trait_row = may_hold_traits and corner and (is_trait(corner) or corner in text_headings)
+        is_trait_row = may_hold_traits and _may_describe(corner, text_headings)
         if not (is_words or is_named or is_trait_row):
             break
         found.append(row)
     return found
+
+
+def _is_values(record: Record) -> bool:
+    return looks_numeric(record.cells[-1]) and not heads_labels(record.cells[0])
+
+
+def _may_describe(label: str, text_headings: Sequence[str | None]) -> bool:
+    return bool(label) and (is_trait(label) or label in text_headings)
 
 
 def _full_header(place: str, first: Record, rows: Sequence[Record]) -> list[str]:
@@ -274,6 +285,8 @@ def _label_column(
 
 def _is_text(cells: Sequence[str]) -> bool:
     """Whether a column is words. One word among numbers is a fault, to be reported."""
+    if _ALL_PLAIN.fullmatch("\n".join([*cells, ""])):  # A quick way out for most columns.
+        return False
     distinct = set(cells)
     words = {c for c in distinct if not (c.isdigit() or looks_numeric(c) or is_missing(c))}
     if not words:

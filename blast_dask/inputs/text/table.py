@@ -169,9 +169,10 @@ class Table:
         words = re.compile(rf"(?:{cell}){{{leading}}}")
         for line in self._lines:
             number = self._lines.number
-            if is_blank(line):
+            is_usual = line[:1].isalnum()
+            if not is_usual and is_blank(line):
                 continue
-            if is_comment(line) and not self._is_row(line):
+            if not is_usual and is_comment(line) and not self._is_row(line):
                 if self.dialect.ends_at(line):
                     return
                 continue
@@ -229,7 +230,9 @@ class Table:
                     f"Write plain numbers, with {self.layout.spelling.decimal!r} as the decimal "
                     "mark throughout, and no units or thousands separators"
                 )
-            elif not any(map(looks_numeric, rows[row].split(self._joint))):
+            elif self._joint in rows[row] and not any(
+                map(looks_numeric, rows[row].split(self._joint))
+            ):
                 remedy = "The line has no numbers. If it is a further header, remove it"
             name = repr(header[at]) if header else at + 1
             raise BlastError(
