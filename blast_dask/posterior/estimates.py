@@ -1,7 +1,7 @@
 """Point estimates of the loadings and noise variances, from the stored statistics."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -12,11 +12,12 @@ from blast_dask.model.gibbs import per_study_estimates
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.sums import add
 from blast_dask.posterior.gene_blocks import Model, StoredStatistics, by_path
+from blast_dask.solvers.by_study.suitability import MANY_STUDIES
 from blast_dask.store.arrays import StoredArray
 from blast_dask.sweeps.output import Output, Write
 from blast_dask.sweeps.slabs import Cut, Share, Slabs, map_slabs
 
-_TASK_BYTES = 24 * 2**20
+_TASK_BYTES, _LARGEST_TASK_BYTES = 24 * 2**20, 192 * 2**20
 # With scattered gaps the work grows with the values, and must be shared out more finely.
 _TASK_VALUES, _FEWEST_GENES = 2**24, 256
 
@@ -30,6 +31,9 @@ def statistics_cut(stored: StoredStatistics, output: Output) -> Cut:
         arrays[0].chunks[0] if isinstance(arrays[0], StoredArray) else 1,
     )
     most = max(1, _TASK_BYTES // (8 * columns))
+    if len(design.sizes) > MANY_STUDIES and 8 * columns * chunk <= _LARGEST_TASK_BYTES:
+        # Otherwise the tasks, each of which reads a chunk of every study, grow with the studies.
+        most = max(most, chunk)
     if stored.gaps is not None and any(stored.gaps.scattered):
         most = min(most, max(_FEWEST_GENES, _TASK_VALUES // design.samples))
     return Cut(arrays, 0, min(genes, most // chunk * chunk or most))
@@ -50,6 +54,12 @@ def _totals(stored: StoredStatistics, slabs: Slabs) -> Totals:
 def write_estimates(model: Model, totals: Totals, output: Output) -> None:
     """Write the loadings and noise variances, and what the calibration will need."""
     settings, design, cut = model.settings, model.design, statistics_cut(model, output)
+    if len(model.names) > MANY_STUDIES and not any(isinstance(a, StoredArray) for a in cut.arrays):
+        # Sending every study's statistics to the workers would take longer than the arithmetic.
+        whole = dict(zip(model.statistics_paths(), map(np.asarray, cut.arrays), strict=True))
+        for path, values in _by_path(model, totals, whole):
+            output.put(path, values)
+        return
     columns: dict[str, tuple[int, ...]] = {"estimates/shared_loadings": (design.shared_rank,)}
     specific = zip(model.paths("estimates/*/specific_loadings"), design.specific_ranks, strict=True)
     columns |= {path: (rank,) for path, rank in specific}
@@ -64,9 +74,15 @@ def write_estimates(model: Model, totals: Totals, output: Output) -> None:
 
 def _estimate(model: Model, totals: Totals, slabs: Slabs, write: Write) -> None:
     for span, block in by_path(model.statistics_paths(), slabs):
-        for pattern, values in _estimates_of(model, totals, block).items():
-            for path, each in zip(model.paths(pattern), values, strict=True):
-                write(path, span, each)
+        for path, values in _by_path(model, totals, block):
+            write(path, span, values)
+
+
+def _by_path(
+    model: Model, totals: Totals, block: Mapping[str, Matrix]
+) -> Iterator[tuple[str, Matrix]]:
+    for pattern, values in _estimates_of(model, totals, block).items():
+        yield from zip(model.paths(pattern), values, strict=True)
 
 
 def _estimates_of(
