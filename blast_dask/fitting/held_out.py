@@ -97,7 +97,7 @@ class _Reading:
             studies = []
             for study, (train, held) in enumerate(self.division):
                 block = blocks[study]
-                _require_finite(block[held], study, held, span.start)
+                require_finite(block[held], study, held, span.start)
                 if self.chosen is not None:
                     block = block[:, self.chosen[span]]
                 training = block[train].astype(float)
@@ -120,11 +120,11 @@ def _rows(held_out: Sequence[Matrix], slabs: Slabs) -> tuple[int, Matrix]:
     for span, blocks in slabs:
         rows = held[(span.start <= held) & (held < span.stop)]
         pieces.append(blocks[0][rows - span.start])
-        _require_finite(pieces[-1], slabs.cut, rows, 0)
+        require_finite(pieces[-1], slabs.cut, rows, 0)
     return slabs.cut, np.vstack(pieces)
 
 
-def _require_finite(values: Matrix, study: int, rows: Matrix, first_column: int) -> None:
+def require_finite(values: Matrix, study: int, rows: Matrix, first_column: int) -> None:
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         value = float(values[row, column])

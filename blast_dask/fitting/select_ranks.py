@@ -1,6 +1,7 @@
 """`select_ranks`: ranks by the likelihood of held-out samples."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from blast_dask.errors import BlastError, some_of, warn
 from blast_dask.fitting.fit import checked_run
 from blast_dask.fitting.held_out import Division, TallPanels, WidePanels, panels_of
+from blast_dask.fitting.many_studies import compress_by_study, read_in_place
 from blast_dask.model.compressed import GramStudies
 from blast_dask.model.conjugate import Totals
 from blast_dask.model.likelihood import Evidence
@@ -22,11 +24,13 @@ from blast_dask.model.rank_search import (
     by_study,
     held_out_evidence,
     search,
+    thrifty_search,
 )
 from blast_dask.model.settings import Settings
 from blast_dask.model.streams import Purpose, generator
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.runtime.execution import Executor
+from blast_dask.solvers.by_study.suitability import goes_by_study
 from blast_dask.solvers.solve import solve
 from blast_dask.store.location import StorageOptions
 from blast_dask.studies.covariates import ColumnNames
@@ -41,11 +45,13 @@ from blast_dask.sweeps.watching import ChangedDataError
 
 _DEFAULT_MAX_RANK = 50
 _HELD_OUT_SHARE, _MOST_HELD_OUT, _FEWEST_SAMPLES = 0.2, 300, 4
+# With many studies, each gives fewer.
+_AMPLE_HELD_OUT, _MOST_HELD_OUT_IN_ALL = 100, 10_000
 # Past the true rank a spectrum has no gap, so more sweeps would only sort noise from noise.
 _SWEEPS = 4
 # Scores leave a study's leading subspace a little, so more of it is kept than any rank needs.
 _SPARE_DIRECTIONS = 60
-_SEARCH_GENES, _FINALISTS = 8192, 10
+_SEARCH_GENES, _MANY_STUDIES_GENES, _FINALISTS = 8192, 4096, 10
 
 
 class RankSelection(Mapping[str, Any]):
@@ -102,9 +108,10 @@ def select_ranks(
 ) -> RankSelection:
     """Choose the ranks under which held-out samples are most likely.
 
-    A fifth of each study, or 300 samples if that is fewer, is held out. The rest is compressed
-    once, and that serves every candidate, so the data are read about as often as by one or two
-    fits. Candidates are scored as fits with pooled noise and no whitening.
+    A fifth of each study, or 300 samples if that is fewer, is held out; with many studies, as few
+    as 100. The rest is compressed once, and that serves every candidate, so the data are read about
+    as often as by one or two fits. Candidates are scored as fits with pooled noise and no
+    whitening.
 
     Parameters
     ----------
@@ -158,13 +165,15 @@ def select_ranks(
         missing=missing,
     )
     gathered, executor, files = run.studies, Executor(progress), InputFiles(run.studies)
-    division = [_divide(member, settings.seed) for member in gathered.members]
+    division = [_divide(each, len(gathered.members), settings.seed) for each in gathered.members]
     approach = begin(run, executor, files)
     with (
         single_threaded_blas(),
         open_sweeper(gathered, approach.layout, executor, Checkpoints()) as sweeper,
     ):
-        scores, jic, limits = _compare(sweeper, division, settings, approach)
+        is_by_study = approach.solver == "randomized" and goes_by_study(sweeper.cuts)
+        compare = _compare_by_study if is_by_study else _compare
+        scores, jic, limits = compare(sweeper, division, settings, approach)
     if files.were_touched():
         raise ChangedDataError
     ranked = sorted(scores, key=scores.__getitem__, reverse=True)
@@ -177,14 +186,15 @@ def select_ranks(
     return RankSelection(gathered.names, table)
 
 
-def _divide(member: Study, seed: int) -> tuple[Matrix, Matrix]:
+def _divide(member: Study, studies: int, seed: int) -> tuple[Matrix, Matrix]:
     size = len(member.obs)
     if size < _FEWEST_SAMPLES:
         raise BlastError(
             f"Study {member.name!r} has {size} samples, and select_ranks needs {_FEWEST_SAMPLES} "
             "to hold one out. Leave that study out, or give the ranks yourself."
         )
-    return divide(member, min(round(_HELD_OUT_SHARE * size), _MOST_HELD_OUT), seed)
+    most = min(_MOST_HELD_OUT, max(_AMPLE_HELD_OUT, _MOST_HELD_OUT_IN_ALL // studies))
+    return divide(member, min(round(_HELD_OUT_SHARE * size), most), seed)
 
 
 def _training_part(sweeper: Sweeper, division: Division, layout: Layout) -> Sweeper:
@@ -214,25 +224,58 @@ def _compare(
     panels = panels_of(sweeper, division, solved, vectors)
     rule = settings.rank_rule(training.studies.shapes)
     prior = settings.prior_dof, settings.prior_variance
-    random = generator(settings.seed, Purpose.HELD_OUT, 0, 0)
-    chosen = random.permutation(rule.genes) < _SEARCH_GENES
+    chosen = _some_genes(rule.genes, _SEARCH_GENES, settings.seed)
     panel = panels.gather(chosen)
 
     def trial(candidate: Candidate) -> Trial:
         return Trial.of(candidate, reduced, rule.sizes, rule.weights, settings.center)
+
+    jic = Candidate(state.ranks[0], tuple(state.ranks[1:]))
+    with _scoring(sweeper.executor, trial, panel, prior) as score:
+        scores = search(score, jic, limits)
+    if not chosen.all():
+        leaders = sorted(scores, key=scores.__getitem__, reverse=True)[:_FINALISTS]
+        scores = _on_all_genes(list(dict.fromkeys([*leaders, jic])), trial, panels, prior)
+    return scores, jic, limits
+
+
+def _compare_by_study(
+    sweeper: Sweeper, division: Division, settings: Settings, approach: Approach
+) -> tuple[dict[Candidate, float], Candidate, list[int]]:
+    """The same for many studies."""
+    training = _training_part(sweeper, division, approach.layout)
+    chosen = _some_genes(len(sweeper.studies.genes), _MANY_STUDIES_GENES, settings.seed)
+    training = read_in_place(training, sweeper, division)
+    found = compress_by_study(sweeper, training, division, settings, chosen)
+    sizes, prior = training.studies.shapes.sizes, (settings.prior_dof, settings.prior_variance)
+
+    def trial(candidate: Candidate) -> Trial:
+        return Trial.of_factors(found.space.factors(*candidate), sizes, settings.center)
+
+    with _scoring(sweeper.executor, trial, found.panel, prior) as score:
+        return thrifty_search(score, found.jic, found.limits), found.jic, found.limits
+
+
+def _some_genes(genes: int, most: int, seed: int) -> Matrix:
+    return generator(seed, Purpose.HELD_OUT, 0, 0).permutation(genes) < most
+
+
+@contextmanager
+def _scoring(
+    executor: Executor,
+    trial: Callable[[Candidate], Trial],
+    panel: Panel,
+    prior: tuple[float, float],
+) -> Iterator[Callable[[Candidate], Matrix]]:
+    """The function from a candidate to each study's score, under a progress bar."""
 
     def score(candidate: Candidate) -> Matrix:
         bar.update()
         statistics = trial(candidate).statistics(panel)
         return by_study(held_out_evidence(panel, statistics, statistics.totals(False), prior))
 
-    jic = Candidate(state.ranks[0], tuple(state.ranks[1:]))
-    with sweeper.executor.bar("Ranks", None, "candidate") as bar:
-        scores = search(score, jic, limits)
-    if not chosen.all():
-        leaders = sorted(scores, key=scores.__getitem__, reverse=True)[:_FINALISTS]
-        scores = _on_all_genes(list(dict.fromkeys([*leaders, jic])), trial, panels, prior)
-    return scores, jic, limits
+    with executor.bar("Ranks", None, "candidate") as bar:
+        yield score
 
 
 def _on_all_genes(

@@ -53,13 +53,18 @@ def average_projectors(
 
 
 def leading_axes(
-    directions: Matrix, ranks: Sequence[int], weights: Sequence[float], random: np.random.Generator
+    directions: Matrix,
+    ranks: Sequence[int],
+    weights: Sequence[float],
+    random: np.random.Generator,
+    fewest: int = 0,
 ) -> tuple[Matrix, Matrix]:
     """The leading eigenvalues of that mean, and its axes as columns over genes.
 
-    `directions` stacks the right singular vectors of all studies, and is changed.
+    `directions` stacks the right singular vectors of all studies, and is changed. There are as
+    many axes as can be shared, or `fewest`.
     """
-    count = min(max(ranks) + _FURTHER_EIGENVALUES, *directions.shape)
+    count = min(max(fewest, max(ranks) + _FURTHER_EIGENVALUES), *directions.shape)
     if count == 0:
         return np.zeros(0), directions.T
     directions *= np.sqrt(np.repeat(weights, ranks))[:, None].astype(directions.dtype)
@@ -70,7 +75,7 @@ def leading_axes(
         axis_error = residuals[: min(ranks)].max(initial=0)
         if residuals.max() < _VALUE_ERROR and axis_error < _AXIS_ERRORS[directions.dtype.name]:
             break
-    axes = np.linalg.qr(svd.projections(min(ranks)).T)[0]
+    axes = np.linalg.qr(svd.projections(max(fewest, min(ranks))).T)[0]
     return np.minimum(svd.values[:count], 1), axes
 
 

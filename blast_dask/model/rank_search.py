@@ -10,11 +10,13 @@ import numpy as np
 from blast_dask.model.compressed import CompressedStudies
 from blast_dask.model.conjugate import Design, GeneStatistics, Prior, Totals, pooled_estimates
 from blast_dask.model.likelihood import Evidence
-from blast_dask.model.linalg import Matrix
-from blast_dask.model.projection_averaging import average_projectors, find_factors
+from blast_dask.model.linalg import Matrix, consecutive
+from blast_dask.model.projection_averaging import Factors, average_projectors, find_factors
 
 _STEPS = (8, 4, 2, 1)
 _MOST_STUDIES_MOVED_ALONE = 12
+# Changes to the shared rank and to every specific rank.
+_WAYS = ((1, 0), (1, -1), (-1, 0), (-1, 1), (0, 1), (0, -1))
 
 
 class Candidate(NamedTuple):
@@ -68,8 +70,12 @@ class Trial:
         axes = np.zeros((studies.size, 0))
         if shared:
             axes = average_projectors(studies, [shared + q for q in specific], weights)[1]
-        factors = find_factors(studies, axes[:, :shared], specific)
-        common = [factors.shared[rows] * math.sqrt(sum(sizes)) for rows in studies.rows]
+        return cls.of_factors(find_factors(studies, axes[:, :shared], specific), sizes, center)
+
+    @classmethod
+    def of_factors(cls, factors: Factors, sizes: Sequence[int], center: bool) -> "Trial":
+        widths, specific = zip(*(own.shape for own in factors.specific), strict=True)
+        common = [factors.shared[rows] * math.sqrt(sum(sizes)) for rows in consecutive(widths)]
         parts = zip(common, factors.specific, sizes, strict=True)
         return cls(
             Design(sizes, [each.T @ each for each in common], specific, center),
@@ -78,7 +84,10 @@ class Trial:
 
     def statistics(self, panel: Panel) -> GeneStatistics:
         rank = self.design.shared_rank
-        products = [rows.T @ scores for rows, scores in zip(panel.rows, self.scores, strict=True)]
+        products = [
+            np.asarray(rows.T @ scores.astype(rows.dtype, copy=False), float)
+            for rows, scores in zip(panel.rows, self.scores, strict=True)
+        ]
         shared, specific = [p[:, :rank] for p in products], [p[:, rank:] for p in products]
         return GeneStatistics(self.design, panel.sum_squares, shared, specific)
 
@@ -102,6 +111,64 @@ def by_study(evidence: Sequence[Evidence]) -> Matrix:
     return np.array([each.conditional().log_likelihood.sum() for each in evidence])
 
 
+class _Climb:
+    """The candidates tried so far, with each study's score."""
+
+    def __init__(
+        self, score: Callable[[Candidate], Matrix], start: Candidate, limits: Sequence[int]
+    ) -> None:
+        self._score, self._limits = score, np.array(limits)
+        self.scores = {start: score(start)}
+
+    def tried(self, shared: int, specific: Matrix) -> Candidate:
+        """The nearest candidate within the limits, which is scored unless it has been."""
+        shared = int(np.clip(shared, 0, self._limits.min()))
+        # One study alone cannot tell its own factors from shared ones.
+        room = (self._limits - shared) * (len(self._limits) > 1)
+        candidate = Candidate(shared, tuple(np.clip(specific, 0, room).tolist()))
+        if candidate not in self.scores:
+            self.scores[candidate] = self._score(candidate)
+        return candidate
+
+    def best(self) -> Candidate:
+        return max(self.scores, key=lambda candidate: self.scores[candidate].sum())
+
+    def totals(self) -> dict[Candidate, float]:
+        return {candidate: float(each.sum()) for candidate, each in self.scores.items()}
+
+    def move_each_study(self, here: Candidate, step: int) -> None:
+        """A study's score depends mostly on its own rank, so two trials give each its direction."""
+        shared, specific = here.shared, np.array(here.specific)
+        options = [here, self.tried(shared, specific + step), self.tried(shared, specific - step)]
+        liked = np.argmax([self.scores[option] for option in options], axis=0)
+        self.tried(shared, np.array([options[i].specific[s] for s, i in enumerate(liked)]))
+
+    def explore(self, here: Candidate, step: int) -> None:
+        shared, specific, count = here.shared, np.array(here.specific), len(self._limits)
+        for move in (step, -step):
+            self.tried(shared + move, specific)
+            self.tried(shared + move, specific - move)
+        self.move_each_study(here, step)
+        if step > 1 or self.best() != here:
+            return
+        # Each study's own factors can pose as shared ones, which no small step undoes.
+        self.tried(shared - count, specific + 1)
+        if count <= _MOST_STUDIES_MOVED_ALONE:
+            for unit in np.eye(count, dtype=int):
+                self.tried(shared, specific + unit)
+                self.tried(shared, specific - unit)
+                self.tried(shared - 1, specific + unit)
+
+    def follow(self, shared: int, specific: int) -> None:
+        """Go one way, in steps that double while they gain and then halve."""
+        step, is_growing = 1, True
+        while step:
+            here = self.best()
+            self.tried(here.shared + step * shared, np.array(here.specific) + step * specific)
+            is_growing &= self.best() != here
+            step = 2 * step if is_growing else step // 2
+
+
 def search(
     score: Callable[[Candidate], Matrix], start: Candidate, limits: Sequence[int]
 ) -> dict[Candidate, float]:
@@ -109,42 +176,25 @@ def search(
 
     `score` gives a value for each study, and `limits` bound each study's factors of both kinds.
     """
-    scores = {start: score(start)}
-
-    def tried(shared: int, specific: Matrix) -> Candidate:
-        shared = int(np.clip(shared, 0, min(limits)))
-        # One study alone cannot tell its own factors from shared ones.
-        room = (np.array(limits) - shared) * (len(limits) > 1)
-        candidate = Candidate(shared, tuple(np.clip(specific, 0, room).tolist()))
-        if candidate not in scores:
-            scores[candidate] = score(candidate)
-        return candidate
-
-    def best() -> Candidate:
-        return max(scores, key=lambda candidate: scores[candidate].sum())
-
-    def explore(here: Candidate, step: int) -> None:
-        shared, specific = here.shared, np.array(here.specific)
-        for move in (step, -step):
-            tried(shared + move, specific)
-            tried(shared + move, specific - move)
-        # A study's score depends mostly on its own rank, so two trials give each its direction.
-        options = [here, tried(shared, specific + step), tried(shared, specific - step)]
-        liked = np.argmax([scores[option] for option in options], axis=0)
-        tried(shared, np.array([options[i].specific[study] for study, i in enumerate(liked)]))
-        if step > 1 or best() != here:
-            return
-        # Each study's own factors can pose as shared ones, which no small step undoes.
-        tried(shared - len(limits), specific + 1)
-        if len(limits) <= _MOST_STUDIES_MOVED_ALONE:
-            for unit in np.eye(len(limits), dtype=int):
-                tried(shared, specific + unit)
-                tried(shared, specific - unit)
-                tried(shared - 1, specific + unit)
-
+    climb = _Climb(score, start, limits)
     for step in _STEPS:
         here = None
-        while here != best():
-            here = best()
-            explore(here, step)
-    return {candidate: float(each.sum()) for candidate, each in scores.items()}
+        while here != climb.best():
+            here = climb.best()
+            climb.explore(here, step)
+    return climb.totals()
+
+
+def thrifty_search(
+    score: Callable[[Candidate], Matrix], start: Candidate, limits: Sequence[int]
+) -> dict[Candidate, float]:
+    """The same with fewer candidates, for many studies: it follows one way at a time."""
+    climb, began = _Climb(score, start, limits), None
+    while began != climb.best():
+        began, here = climb.best(), None
+        for way in _WAYS:
+            climb.follow(*way)
+        while here != climb.best():
+            here = climb.best()
+            climb.move_each_study(here, 1)
+    return climb.totals()

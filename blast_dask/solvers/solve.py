@@ -47,7 +47,7 @@ def solve(sweeper: Sweeper, settings: Settings, approach: Approach) -> Solved[An
         if saved := (checkpoints / stage).load("solved"):
             return Solved(side, saved, None)
         if approach.solver == "randomized" and goes_by_study(sweeper.cuts):
-            return Solved(side, solve_by_study(side, rule, start.dtype, checkpoints / stage), None)
+            return Solved(side, solve_by_study(side, start.dtype, checkpoints / stage), None)
         if approach.solver == "randomized":
             return Solved(side, *solve_randomized(side, rule, start, checkpoints / stage))
         state, compression = solve_exactly(side, rule, start)

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import zarr
 from support.fits import TALL, WIDE, CountingStore, ranks_of, small_studies, stored_simulation
 from zarr.storage import LocalStore
 
 import blast_dask as bd
 from blast_dask.cli.main import main
 from blast_dask.fitting import select_ranks as selection
-from blast_dask.model.rank_search import Candidate, search
+from blast_dask.model.rank_search import Candidate, search, thrifty_search
 
 SHAPES = pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])
 SOLVERS = pytest.mark.parametrize("solver", ["exact", "randomized"])
@@ -56,7 +57,8 @@ def test_reads_at_most_as_much_as_two_fits(monkeypatch, tmp_path, samples, genes
     assert ranks["shared_rank"] == 3
 
 
-def test_search_climbs_far_from_its_start():
+@pytest.mark.parametrize("search", [search, thrifty_search])
+def test_search_climbs_far_from_its_start(search):
     def score(candidate):
         totals = candidate.shared + np.array(candidate.specific)
         return -np.abs(totals - [30, 19, 44]) - abs(candidate.shared - 17)
@@ -100,3 +102,25 @@ def test_command_line(tmp_path, capsys):
     assert not main(["fit", str(path), "-o", str(tmp_path / "fit"), *options])
     assert "held-out log-likelihood" in capsys.readouterr().out
     assert ranks_of(bd.open_fit(tmp_path / "fit")) == (3, [2, 2, 2])
+
+
+@pytest.mark.parametrize(("samples", "genes", "scale"), [(60, 330, True), (200, 80, False)], ids=["wide", "tall"])
+def test_many_studies_are_scored_as_real_fits_are(tmp_path, samples, genes, scale):
+    specific = [2, 1, 0] * 6
+    studies = [y + 1 for y in small_studies([samples] * 18, genes, specific_ranks=specific)]
+    stored = [zarr.create_array(tmp_path / str(i), data=y) for i, y in enumerate(studies)]
+    ranks = bd.select_ranks(stored, solver="randomized", scale=scale, max_rank=10)
+    assert (ranks["shared_rank"], list(ranks["specific_ranks"].values())) == (3, specific)
+    train, test = bd.split(studies)
+    found = bd.evaluate(bd.fit(train, draws=0, scale=scale, **ranks), test).sum()
+    expected = float(found["log_likelihood"] / found["samples"])
+    assert ranks.candidates["log_likelihood"][0] == pytest.approx(expected, abs=0.01)
+
+
+def test_many_studies_reveal_a_factor_too_weak_for_any_one():
+    random = np.random.default_rng(0)
+    loadings = random.normal(size=(3, 100)) * np.array([[1], [1], [0.09]])
+    studies = random.normal(size=(30, 100, 3)) @ loadings + random.normal(size=(30, 100, 100))
+    ranks = bd.select_ranks(list(studies), solver="randomized", max_rank=8)
+    table = ranks.candidates
+    assert (table["shared_rank"][table["jic"]].item(), ranks["shared_rank"]) == (2, 3)

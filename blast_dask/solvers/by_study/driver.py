@@ -17,7 +17,8 @@ from blast_dask.errors import some_of
 from blast_dask.model.krylov import Krylov
 from blast_dask.model.linalg import Matrix, Overflow, leading_eigenpairs
 from blast_dask.model.projection_averaging import leading_axes
-from blast_dask.model.ranks import RankRule, Ranks
+from blast_dask.model.ranks import Ranks
+from blast_dask.model.settings import Settings
 from blast_dask.model.streams import Purpose, generator
 from blast_dask.model.sums import sum_of
 from blast_dask.solvers.by_study import tasks
@@ -27,10 +28,11 @@ from blast_dask.solvers.interface import Side
 from blast_dask.solvers.precision import too_large
 from blast_dask.solvers.randomized import OVERSAMPLING, not_converged
 from blast_dask.solvers.state import Scores, State
-from blast_dask.solvers.tall.driver import TallSide, TallSolution
+from blast_dask.solvers.tall.driver import TallSolution
 from blast_dask.solvers.wide.driver import WideSolution
 from blast_dask.sweeps.by_study import StudySweeper
 from blast_dask.sweeps.checkpoints import Checkpoints
+from blast_dask.sweeps.sweeper import Sweeper
 
 # Steps within a task cost no read, so there may be more of them than sweeps.
 _STEPS_PER_SWEEP = 4
@@ -58,10 +60,12 @@ class Shared:
 class StudySolver:
     """The steps, each of which is a graph or a few."""
 
-    def __init__(self, side: Side[Any], rule: RankRule, dtype: str) -> None:
-        settings = side.settings
-        self.side, self.rule, self.sweeper = side, rule, StudySweeper(side.sweeper)
-        self.reading = StudyReading(dtype, settings.center, settings.scale, side.whitening)
+    def __init__(
+        self, sweeper: Sweeper, settings: Settings, dtype: str, whitening: Matrix | None
+    ) -> None:
+        self.rule, self.sweeper = settings.rank_rule(sweeper.studies.shapes), StudySweeper(sweeper)
+        self._sizes, self._is_wide = sweeper.studies.sizes, sweeper.is_wide
+        self.reading = StudyReading(dtype, settings.center, settings.scale, whitening)
         # A covariance is wrong by about √2 times the angle of its vectors.
         steps = _STEPS_PER_SWEEP * settings.max_sweeps
         self.effort = Effort(settings.tolerance / 2, steps, settings.seed)
@@ -77,7 +81,7 @@ class StudySolver:
         return found
 
     def ranked(self) -> Ranked:
-        rule, count = self.rule, len(self.side.sizes)
+        rule, count = self.rule, len(self._sizes)
         found = self.own_svds([None] * count) if rule.searches else []
         limits = [each.limit for each in found] or [0] * count
         curves = [each.curve for each in found] or [np.zeros(0)] * count
@@ -98,7 +102,7 @@ class StudySolver:
 
     def specific(self, ranks: Ranks, width: int) -> tuple[Specific, Shared]:
         """The specific factors, and the first sweep for `width` shared directions."""
-        axes, genes = np.ascontiguousarray(ranks.axes.T), self.side.genes
+        axes, genes = np.ascontiguousarray(ranks.axes.T), self.rule.genes
         guessed = self._random(0).standard_normal((min(width, genes) - len(axes), genes))
         block = np.linalg.qr(np.vstack([axes, guessed]).T)[0].T
         kernel = partial(tasks.specific, self.reading, self.effort, axes, block)
@@ -119,18 +123,17 @@ class StudySolver:
     def solution(
         self, directions: Matrix, specific: Sequence[Matrix]
     ) -> WideSolution | TallSolution:
-        is_tall = isinstance(self.side, TallSide)
-        kernel = partial(tasks.projected, self.reading, is_tall, directions)
+        kernel = partial(tasks.projected, self.reading, not self._is_wide, directions)
         parts = self.sweeper.each("Scores", kernel, specific)
         # The scores are orthonormal but for their scale and for rounding.
-        gram = sum_of(part.shared @ part.shared.T for part in parts) / sum(self.side.sizes)
+        gram = sum_of(part.shared @ part.shared.T for part in parts) / sum(self._sizes)
         turn = _orthonormalizer(gram)
-        roots = [math.sqrt(size) for size in self.side.sizes]
+        roots = [math.sqrt(size) for size in self._sizes]
         scores = Scores(
             [part.shared.T @ turn for part in parts],
             [each.T * root for each, root in zip(specific, roots, strict=True)],
         )
-        if not is_tall:
+        if self._is_wide:
             return WideSolution(scores, [])
         solution = TallSolution([], [], [], [], [], [], scores)
         parts.reverse()
@@ -149,11 +152,10 @@ class StudySolver:
         return generator(self.effort.seed, Purpose.SOLVER, 1 + sweep)
 
 
-def solve_by_study(
-    side: Side[Any], rule: RankRule, dtype: str, checkpoints: Checkpoints
-) -> State[Any]:
+def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> State[Any]:
     """Find the ranks and factors, to the tolerance of the settings."""
-    solver, settings = StudySolver(side, rule, dtype), side.settings
+    settings = side.settings
+    solver = StudySolver(side.sweeper, settings, dtype, side.whitening)
     ranked = checkpoints.remember("ranks", solver.ranked)
     solver.reading, ranks = replace(solver.reading, dtype=ranked.dtype), ranked.ranks
     width = ranks.shared and ranks.shared + OVERSAMPLING
@@ -171,7 +173,7 @@ def solve_by_study(
     state = State[Any](ranked.dtype, ranked.limits, curves=ranked.curves, changes=shared.errors)
     state.take(ranks, solver.solution(shared.known.vectors[: ranks.shared], scores))
     errors = np.maximum(ranked.errors, [specific.errors[study] for study in studies])
-    unsettled = list(compress(rule.names, errors > solver.effort.tolerance))
+    unsettled = list(compress(solver.rule.names, errors > solver.effort.tolerance))
     state.converged = is_done() and not unsettled
     if not state.converged:
         doubt = f"the factors of {some_of(unsettled)} have not settled"

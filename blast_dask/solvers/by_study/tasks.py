@@ -22,11 +22,15 @@ _OWN, _SPECIFIC = range(2)
 
 @dataclass(frozen=True)
 class Effort:
-    """A study's vectors are improved until their angle from the true ones is below `tolerance`."""
+    """A study's vectors are improved until their angle from the true ones is below `tolerance`.
+
+    If `deep`, so are all that JIC looks at, and not only those that it takes.
+    """
 
     tolerance: float
     steps: int
     seed: int
+    deep: bool = False
 
     def random(self, stage: int, study: int) -> np.random.Generator:
         return generator(self.seed, Purpose.SOLVER, 0, study, stage)
@@ -44,12 +48,15 @@ class Own:
         The right singular vectors, in the type that the study needs; fewer if its rank is less.
     error
         Their angle from the true ones; infinite if the rank is still in doubt.
+    left
+        After a deep effort, the left singular vectors up to the limit.
     """
 
     limit: int
     curve: Matrix
     directions: Matrix
     error: float
+    left: Matrix | None
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ def _own_svd(
     curve, is_sure = np.zeros(0), given is not None
     for step in range(1, effort.steps + 1):
         depth = max(limit, total)
-        svd.improve(max(total, _FIRST_GUESS), depth)
+        svd.improve(depth if effort.deep else max(total, _FIRST_GUESS), depth)
         if step < _FEWEST_STEPS - 1 and not svd.is_exact:
             continue
         projections = svd.projections(depth)
@@ -116,12 +123,9 @@ def _own_svd(
     ):
         return None
     directions = np.linalg.qr(projections[:total].T)[0].T
-    return Own(
-        limit,
-        curve,
-        np.ascontiguousarray(directions, reading.dtype),
-        svd.error(total) if is_sure else np.inf,
-    )
+    left = svd.left(limit).astype(reading.dtype) if effort.deep else None
+    error = svd.error(total) if is_sure else np.inf
+    return Own(limit, curve, np.ascontiguousarray(directions, reading.dtype), error, left)
 
 
 def specific(

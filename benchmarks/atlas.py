@@ -1,0 +1,104 @@
+"""Single-cell atlases, in which each donor is a study."""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import blast_dask as bd
+from benchmarks.donors import ACTIVE, SHARED, write_h5ad, write_studies
+from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
+
+_PREPARE = f"s = bd.prepare(path, out + '/s', group_by='donor', counts=True, top_genes={ACTIVE})"
+_PROGRAMS = {
+    "fit": f"import blast_dask as bd; {_PREPARE}; bd.fit(s, out + '/f', draws=0)",
+    "programs": f"import blast_dask as bd; {_PREPARE}; bd.programs(s, out + '/p')",
+    "scanpy": (
+        "import scanpy as sc; a = sc.read_h5ad(path); sc.pp.normalize_total(a); sc.pp.log1p(a); "
+        f"sc.pp.highly_variable_genes(a, n_top_genes={ACTIVE}, subset=True); sc.pp.pca(a, 30)"
+    ),
+}
+
+
+def donors(bench: Bench) -> Iterator[Result]:
+    """200,000 cells as 100 studies and as 4, and the choice of ranks for the 100."""
+    few, many = (write_studies(bench.folder / str(n), n, 200_000 // n) for n in (4, 100))
+    shares: list[float] = []
+
+    def fit_many() -> None:
+        started, own = time.perf_counter(), time.thread_time()
+        _fit(many, bench.output)
+        shares.append((time.thread_time() - own) / (time.perf_counter() - started))
+
+    with workers(2, "1GB") as client, PeakMemory.of_workers(client) as peak:
+        seconds = bench.medians(
+            four=partial(_fit, few, bench.output),
+            hundred=fit_many,
+            select_ranks=partial(_select_ranks, many),
+        )
+    yield ratio("donors", seconds, "hundred", "four", 3)
+    yield Result("donors: the driver's share of the time", max(shares), 0.25, "its CPU time")
+    yield ratio("donors", seconds, "select_ranks", "hundred", 3)
+    yield Result("donors: peak worker memory, GB", peak.bytes / 1e9, 1, "")
+
+
+def thousand(bench: Bench) -> Iterator[Result]:
+    """1,000 studies of 200 cells, and 100 of them."""
+    hundred, all_studies = (write_studies(bench.folder / str(n), n, 200) for n in (100, 1000))
+    with workers(2, "1GB") as client:
+        with PeakMemory([os.getpid(), *client.run(os.getpid).values()]) as peak:
+            seconds = bench.medians(
+                hundred=partial(_fit, hundred, bench.output),
+                thousand=partial(_fit, all_studies, bench.output),
+            )
+    yield ratio("studies", seconds, "thousand", "hundred", 12)
+    yield Result("thousand: peak memory of a process, GB", peak.bytes / 1e9, 2, "")
+
+
+def h5ad(bench: Bench) -> Iterator[Result]:
+    """From the file to a result, against scanpy's way to principal components."""
+    path, peaks = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000), dict[str, int]()
+    runs = {name: partial(_run, code, path, bench, peaks, name) for name, code in _PROGRAMS.items()}
+    seconds = bench.medians(**runs)
+    yield ratio("h5ad", seconds, "fit", "scanpy", 0.25)
+    yield ratio("h5ad", seconds, "programs", "scanpy", 0.4)
+    for name, peak in peaks.items():
+        yield Result(f"h5ad: peak memory of {name}, GB", peak / 1e9, None, "")
+
+
+def million(bench: Bench) -> Iterator[Result]:
+    """From the file to programs, for 1,000,000 cells of 500 donors and for a fifth of that."""
+    runs, peaks = {}, dict[str, int]()
+    for name, count in (("fifth", 100), ("million", 500)):
+        path = write_h5ad(bench.folder / f"{name}.h5ad", count, 2000)
+        runs[name] = partial(_run, _PROGRAMS["programs"], path, bench, peaks, name)
+    yield ratio("cells", bench.medians(**runs), "million", "fifth", 6)
+    yield Result("million: peak memory, GB", peaks["million"] / 1e9, 2, "")
+
+
+def _fit(studies: Path, output: Path) -> None:
+    settings = bd.fit(studies, output, draws=0).attrs["settings"]
+    ranks = settings["shared_rank"], set(settings["specific_ranks"].values())
+    if ranks != (SHARED, {1}):
+        raise SystemExit(f"The fit found the ranks {ranks}, not the true ones.")
+
+
+def _select_ranks(studies: Path) -> Any:
+    # Logged counts are not linear in the factors, so further ones predict, up to max_rank.
+    with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+        return bd.select_ranks(studies)
+
+
+def _run(code: str, path: Path, bench: Bench, peaks: dict[str, int], name: str) -> None:
+    """In a process of its own, on threads, with its imports."""
+    program = f"import sys; path, out = sys.argv[1:]; {code}"
+    process = subprocess.Popen([sys.executable, "-c", program, path, bench.output])
+    with PeakMemory([process.pid]) as peak:
+        if process.wait():
+            raise SystemExit(f"The run of {name} failed.")
+    peaks[name] = max(peak.bytes, peaks.get(name, 0))
