@@ -5,23 +5,24 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import cases, large, projection, scaling
+from benchmarks import atlas, cases, large, projection, scaling
 from benchmarks.harness import Bench
 
 USUAL = [
     *(cases.paper, cases.wide, cases.tall, cases.many, cases.small, cases.startup),
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
+    *(atlas.donors, atlas.thousand, atlas.h5ad),
 ]
-CASES = {case.__name__: case for case in [*USUAL, large.beyond_memory]}
+CASES = {case.__name__: case for case in [*USUAL, atlas.million, large.beyond_memory]}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "cases", nargs="*", help=f"of {', '.join(CASES)}; by default all but the last"
+        "cases", nargs="*", help=f"of {', '.join(CASES)}; by default all but the last two"
     )
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
-    parser.add_argument("--scratch", help="a folder with 12 GB free; 40 GB for beyond_memory")
+    parser.add_argument("--scratch", help="a folder with 12 GB free; 40 GB for the last two")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"there is no case {', '.join(unknown)}")

@@ -18,7 +18,7 @@ from tests.support.dense import dense_draws, dense_fit
 
 def paper(bench: Bench) -> Iterator[Result]:
     with bench.data(samples=500, genes=5000) as studies:
-        yield from _against_floor("paper", bench, studies, 500, 3)
+        yield from _against_floor("paper", bench, studies, 500, 1.8)
         command = [sys.executable, "-m", "blast_dask", "fit", studies, "-o", bench.output]
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         with PeakMemory([process.pid]) as peak:
@@ -55,7 +55,7 @@ def tall(bench: Bench) -> Iterator[Result]:
 def many(bench: Bench) -> Iterator[Result]:
     # With 100 samples, JIC finds all 15 factors only if they are stronger than the paper's.
     with bench.data(design="strong", studies=50, samples=100, genes=20_000) as studies:
-        yield from _against_floor("many", bench, studies, 50, 3)
+        yield from _against_floor("many", bench, studies, 50, 2.5)
 
 
 def small(bench: Bench) -> Iterator[Result]:
@@ -98,8 +98,8 @@ def _against_floor(
         floor=floor,
         raw_floor=partial(floor, raw=True),
     )
-    yield ratio(name, seconds, "fit", "floor", target)
-    yield ratio(name, seconds, "fit", "raw_floor", None)
+    yield ratio(name, seconds, "fit", "floor", None)
+    yield ratio(name, seconds, "fit", "raw_floor", target)
 
 
 def _memory(name: str, peak: PeakMemory, planned: int) -> Result:

@@ -1,7 +1,8 @@
 """Print the studies, ranks, settings and warnings of a fit, programs or studies store."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from statistics import median_low
 from typing import TYPE_CHECKING
 
 from blast_dask.cli.options import add_storage_option
@@ -9,7 +10,10 @@ from blast_dask.cli.options import add_storage_option
 if TYPE_CHECKING:
     from xarray import DataTree
 
+    from blast_dask.store.location import Location
+
 HELP = "describe a fit, programs or a studies store"
+_MOST_LISTED, _FIRST_LISTED = 30, 5
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -20,15 +24,28 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from blast_dask.cli.prepare import print_report
     from blast_dask.store.location import Location
-    from blast_dask.store.results import as_result
-    from blast_dask.store.studies import is_studies_store, open_studies
 
-    location = Location.of(args.store, args.storage_options)
-    tree = (open_studies if is_studies_store(location) else as_result)(location)
+    tree = _opened(Location.of(args.store, args.storage_options))
     print(describe(tree))
     print_report(tree)
     for message in tree.attrs.get("warnings", ()):
         print(f"Warning: {message}")
+
+
+def _opened(location: "Location") -> "DataTree":
+    """Of a fit of many studies, only the few arrays that are described."""
+    from blast_dask.store.formats import FIT, read_attrs, read_finished
+    from blast_dask.store.results import as_result
+    from blast_dask.store.studies import is_studies_store, open_studies
+    from blast_dask.store.tree import open_tree
+
+    attrs = read_attrs(location) or {}
+    is_long = len(attrs.get("studies", ())) > _MOST_LISTED
+    if not (is_long and attrs.get("format") == FIT.name and "arrays" in attrs):
+        return (open_studies if is_studies_store(location) else as_result)(location)
+    arrays = {group: attrs["arrays"][group] for group in ("", "diagnostics")}
+    arrays |= {f"estimates/{name}": ["obs"] for name in attrs["studies"]}
+    return open_tree(location, read_finished(location, FIT) | {"arrays": arrays})
 
 
 def describe(tree: "DataTree") -> str:
@@ -40,11 +57,11 @@ def describe(tree: "DataTree") -> str:
     nodes = tree.children if tree.attrs["format"] == STUDIES.name else study_nodes(tree)
     names = tree.attrs["studies"]
     sizes = [nodes[name].sizes["obs"] for name in names]
-    studies = f"{len(names)} {'study' if len(names) == 1 else 'studies'}"
+    studies = f"{len(names):,} {'study' if len(names) == 1 else 'studies'}"
     lines = [f"{studies}, {sum(sizes):,} samples, {tree.sizes['gene']:,} genes"]
-    columns = {"study": names, "samples": [f"{size:,}" for size in sizes]}
+    columns = {"samples": sizes}
     for key in ("absent_genes", "missing_values") if "gaps" in tree.attrs else ():
-        columns[key.replace("_", " ")] = [f"{tree.attrs['gaps'][name][key]:,}" for name in names]
+        columns[key.replace("_", " ")] = [tree.attrs["gaps"][name][key] for name in names]
     if is_programs(tree):
         status = tree["status"].to_numpy()
         active = (status == "active").sum(axis=0)
@@ -54,10 +71,10 @@ def describe(tree: "DataTree") -> str:
         )
         lines.append(f"{len(active)} programs" + spread * (len(names) > 1))
         for name in ("active", "unsure", "absent"):
-            columns[name] = [str(count) for count in (status == name).sum(axis=1)]
+            columns[name] = (status == name).sum(axis=1).tolist()
     if is_fit:
         settings, sweeps = tree.attrs["settings"], tree["diagnostics"].sizes["sweep"]
-        columns["specific rank"] = [str(settings["specific_ranks"][name]) for name in names]
+        columns["specific rank"] = [settings["specific_ranks"][name] for name in names]
         leading = tree["diagnostics/projector_spectrum"].to_numpy()[: settings["shared_rank"] + 2]
         options = [f"{settings['noise']} noise", f"{settings['calibration']} calibration"]
         if settings.get("covariates"):
@@ -71,17 +88,25 @@ def describe(tree: "DataTree") -> str:
             f"Model: {', '.join(options)}",
             f"Draws: {settings['draws']:,}, with seed {settings['seed']}",
         ]
-    return "\n".join([*lines, *_table(columns)])
+    return "\n".join([*lines, *_table(names, columns)])
 
 
 _FLAGS = {"center": "centred", "scale": "scaled", "whiten": "whitened"}
 
 
-def _table(columns: dict[str, Sequence[str]]) -> list[str]:
+def _table(names: Sequence[str], numbers: Mapping[str, Sequence[int]]) -> list[str]:
+    """A row for each study; if they are many, for the first few and for their range."""
+    columns = {"study": list(names)} | {k: [f"{n:,}" for n in v] for k, v in numbers.items()}
+    if len(names) > _MOST_LISTED:
+        more = f"({len(names) - _FIRST_LISTED:,} more)"
+        columns["study"][_FIRST_LISTED:] = more, "lowest", "median", "highest"
+        for title, values in numbers.items():
+            spread = (f"{pick(values):,}" for pick in (min, median_low, max))
+            columns[title][_FIRST_LISTED:] = "", *spread
     padded = []
     for index, (title, cells) in enumerate(columns.items()):
         width = max(map(len, [title, *cells]))
         padded.append(
             [cell.rjust(width) if index else cell.ljust(width) for cell in [title, *cells]]
         )
-    return ["  " + "  ".join(row) for row in zip(*padded, strict=True)]
+    return [f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True)]

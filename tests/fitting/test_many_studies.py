@@ -19,6 +19,7 @@ from support.fits import (
 from zarr.storage import LocalStore
 
 import blast_dask as bd
+from blast_dask.cli.main import main
 
 COUNT = 18
 SPECIFIC = [2, 1, 0] * (COUNT // 3)
@@ -160,3 +161,17 @@ def test_planned_memory_is_linear_in_the_studies(tmp_path, samples, genes):
         return bd.plan(studies, tmp_path / "fit", draws=0).driver_memory
 
     assert planned(400) < 4 * planned(100)
+
+
+def test_a_summary_gives_their_range_in_place_of_a_long_list(tmp_path, capsys):
+    bd.fit(small_studies(range(30, 61), 100, 2, [0] * 30 + [1]), tmp_path, **SETTINGS)
+    assert not main(["summary", str(tmp_path)])
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert lines[0][:4] == ["31", "studies,", "1,395", "samples,"]
+    assert lines[-5:] == [
+        ["study_5", "34", "0"],
+        ["(26", "more)"],
+        ["lowest", "30", "0"],
+        ["median", "45", "0"],
+        ["highest", "60", "1"],
+    ]

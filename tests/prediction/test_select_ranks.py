@@ -104,7 +104,9 @@ def test_command_line(tmp_path, capsys):
     assert ranks_of(bd.open_fit(tmp_path / "fit")) == (3, [2, 2, 2])
 
 
-@pytest.mark.parametrize(("samples", "genes", "scale"), [(60, 330, True), (200, 80, False)], ids=["wide", "tall"])
+@pytest.mark.parametrize(
+    ("samples", "genes", "scale"), [(60, 330, True), (200, 80, False)], ids=["wide", "tall"]
+)
 def test_many_studies_are_scored_as_real_fits_are(tmp_path, samples, genes, scale):
     specific = [2, 1, 0] * 6
     studies = [y + 1 for y in small_studies([samples] * 18, genes, specific_ranks=specific)]
