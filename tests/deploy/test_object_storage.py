@@ -71,13 +71,13 @@ def test_interrupted_overwrite_keeps_the_old_and_resumes(
 
 
 def test_prepare_from_and_to_a_bucket(server, options, bucket, tmp_path):
-    values = np.arange(600.0).reshape(20, 30)
-    np.save(tmp_path / "a.npy", values)
-    server.client.upload_file(str(tmp_path / "a.npy"), bucket.removeprefix("s3://"), "a.npy")
-    sources = dict.fromkeys("ab", f"{bucket}/a.npy")
+    arrays = dict(zip("abc", small_studies([20, 20, 20], 30), strict=True))
+    for name, values in arrays.items():
+        np.save(tmp_path / f"{name}.npy", values)
+    server.upload(tmp_path, bucket)
+    sources = {name: f"{bucket}/{name}.npy" for name in arrays}
     found = bd.prepare(sources, f"{bucket}/studies", storage_options=options)
-    (stored,) = found["a"].data_vars.values()
-    np.testing.assert_array_equal(stored, values)
+    np.testing.assert_array_equal(found["a/expression"], arrays["a"])
 
 
 @pytest.mark.parametrize("store", [MemoryStore(), "memory://fit.zarr"])
