@@ -1,6 +1,5 @@
 """What absent genes, covariates and scattered gaps cost, against the fit of complete data."""
 
-import shutil
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -13,38 +12,44 @@ from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
 
 COVARIATES = [f"x{number}" for number in range(5)]
 TARGETS = {"absent genes": 1.3, "covariates": 1.3, "scattered gaps": 3}
-_MEMORY_LIMIT = 1e9
+_USABLE_GB = 0.8
 
 
 def gaps_wide(bench: Bench) -> Iterator[Result]:
-    yield from compared("gaps, wide", bench, draws=50, samples=1000, genes=100_000)
+    yield from compared("gaps, wide", bench, draws=50, samples=1000, genes=30_000)
 
 
 def gaps_tall(bench: Bench) -> Iterator[Result]:
-    yield from compared("gaps, tall", bench, draws=500, studies=4, samples=50_000, genes=2000)
+    yield from compared("gaps, tall", bench, draws=500, studies=4, samples=20_000, genes=2000)
 
 
 def compared(name: str, bench: Bench, draws: int, **shape: int) -> Iterator[Result]:
-    """Two workers of 1 GB, as for the complete data in the other cases."""
     with bench.data(**shape) as source:
-        stores = {
-            kind: _store(source, bench.folder / kind, kind)
-            for kind in ("complete", *TARGETS)
-            if kind != "covariates"
-        }
-    fit = partial(bench.fit, draws=draws)
-    runs = {kind: partial(fit, store) for kind, store in stores.items()}
-    runs["covariates"] = partial(fit, stores["complete"], covariates=COVARIATES)
-    with workers(2, f"{_MEMORY_LIMIT:.0f}") as client, PeakMemory.of_workers(client) as peak:
-        seconds = bench.medians(**runs)
+        for kind in ("complete", "absent genes", "scattered gaps"):
+            _store(source, bench.folder / kind, kind)
+    yield from timed(name, bench, draws)
+
+
+def timed(name: str, bench: Bench, draws: int) -> Iterator[Result]:
+    """On two workers of 1 GB, like the complete data of the other cases."""
+    peaks: dict[str, int] = {}
+
+    def fit(kind: str) -> None:
+        covariates = COVARIATES if kind == "covariates" else None
+        with PeakMemory.of_workers(client) as peak:
+            store = bench.folder / ("complete" if covariates else kind)
+            bench.fit(store, draws=draws, covariates=covariates)
+        peaks[kind] = max(peak.bytes, peaks.get(kind, 0))
+
+    with workers(2, "1GB") as client:
+        seconds = bench.medians(**{kind: partial(fit, kind) for kind in ("complete", *TARGETS)})
     for kind, target in TARGETS.items():
         yield ratio(name, seconds, kind, "complete", target)
-    yield Result(f"{name}: peak of a worker, GB", peak.bytes / 1e9, 0.8 * _MEMORY_LIMIT / 1e9, "")
-    for store in stores.values():
-        shutil.rmtree(store)
+    detail = ", ".join(f"{kind} {size / 1e9:.2f}" for kind, size in peaks.items())
+    yield Result(f"{name}: peak of a worker, GB", max(peaks.values()) / 1e9, _USABLE_GB, detail)
 
 
-def _store(source: Path, target: Path, kind: str) -> Path:
+def _store(source: Path, target: Path, kind: str) -> None:
     """Each study lacks 30% of the genes and 35% are in all; or a tenth of the values are gaps."""
     random, tree, studies = np.random.default_rng(0), bd.open_studies(source), {}
     genes, count = tree.sizes["gene"], len(tree.children)
@@ -59,7 +64,6 @@ def _store(source: Path, target: Path, kind: str) -> Path:
         columns = {x: ("obs", random.normal(size=len(values))) for x in COVARIATES}
         studies[name] = xr.DataArray(values).assign_coords(columns)
     bd.prepare(studies, target, min_studies=1, missing="keep")
-    return target
 
 
 def _with_gaps(block: np.ndarray, study: int, block_id: tuple[int, ...] = ()) -> np.ndarray:

@@ -16,6 +16,10 @@ import blast_dask as bd
 STUDIES, SAMPLES, GENES, SHARED, SPECIFIC = 4, 200, 1500, 10, 5
 CHECKED_GENES = 120
 
+Absent = tuple[float, ...] | None
+# In both, 35% of the genes are in all studies. The first is what independent losses give.
+EACH_HAS_77, EACH_HAS_70 = (0.35, 0.42, 0.19, 0.04), (0.35, 0.25, 0.25, 0.15)
+
 
 @dataclass
 class Truth:
@@ -44,11 +48,13 @@ def simulated(random: np.random.Generator, age_share: float = 0) -> Truth:
     return truth
 
 
-def hidden_values(random: np.random.Generator, scattered: float, absent: bool) -> np.ndarray:
-    """If genes are `absent`, 35% are in all studies, and each study has 70%."""
+def hidden_values(
+    random: np.random.Generator, scattered: float, absent: Absent = None
+) -> np.ndarray:
+    """`absent` has the shares of the genes that 0, 1, 2 and 3 studies lack."""
     hidden = random.random((STUDIES, SAMPLES, GENES)) < scattered
     if absent:
-        lacking = random.choice(4, GENES, p=[0.35, 0.25, 0.25, 0.15])
+        lacking = random.choice(4, GENES, p=absent)
         hidden |= (random.random((STUDIES, GENES)).argsort(0) < lacking)[:, None]
     return hidden
 
@@ -99,10 +105,11 @@ def replicate(seed: int, **keywords: object) -> dict[str, dict[str, float]]:
     random, every = np.random.default_rng(seed), np.arange(GENES)
     truth, rows = simulated(random), {}
     for name, scattered, absent in [
-        ("complete", 0, False),
-        ("10% missing", 0.1, False),
-        ("30% missing", 0.3, False),
-        ("genes absent", 0, True),
+        ("complete", 0, None),
+        ("10% missing", 0.1, None),
+        ("30% missing", 0.3, None),
+        ("23% absent", 0, EACH_HAS_77),
+        ("30% absent", 0, EACH_HAS_70),
     ]:
         hidden = hidden_values(random, scattered, absent)
         fit = fitted(truth, hidden, **keywords)
@@ -114,12 +121,12 @@ def replicate(seed: int, **keywords: object) -> dict[str, dict[str, float]]:
     rows["genes in one study"]["values"] = value_coverage(fit, truth, hidden, alone)
     truth = simulated(random, age_share=1 / 3)
     for name, scattered in [("age adjusted", 0), ("age adjusted, 30% missing", 0.3)]:
-        hidden = hidden_values(random, scattered, False)
+        hidden = hidden_values(random, scattered)
         fit = fitted(truth, hidden, covariates="age", **keywords)
         rows[name] = {"error": shared_error(fit, truth)} | covariance_coverage(fit, truth, every)
         rows[name]["age in scores"] = age_in_scores(fit, truth)
     rows[name]["values"] = value_coverage(fit, truth, hidden, every)
-    fit = fitted(truth, hidden_values(random, 0, False), **keywords)
+    fit = fitted(truth, hidden_values(random, 0), **keywords)
     rows["age ignored"] = {
         "error": shared_error(fit, truth),
         "age in scores": age_in_scores(fit, truth),

@@ -77,7 +77,7 @@ class Part:
             if question.part != "specific":
                 found[f"shared{suffix}"] = read(f"{group}/shared_loadings")
             if question.part != "shared":
-                found[f"specific{suffix}"] = read(f"{group}/{self.study}/specific_loadings")
+                found[f"specific{suffix}"] = self._specific(read, group)
             if question.has_noise:
                 found[f"noise{suffix}"] = noise(group)
             if interval != "draws":
@@ -100,6 +100,14 @@ class Part:
                 for path, share, size in self._noises("estimates", self.study)
             )
         return Genes(**found)
+
+    def _specific(self, read: Callable[[str], Any], group: str) -> Any:
+        values = read(f"{group}/{self.study}/specific_loadings")
+        if values.shape[-1] or not has_gaps(self._fit):
+            return values
+        # Without specific factors, a column of zeros must carry the NaN of the absent genes.
+        zeros = 0 * read(f"estimates/{self.study}/scale")[:, None]
+        return zeros if values.ndim == 2 else zeros[:, None] * np.ones((values.shape[1], 1), "f4")
 
     def _counts(self, read: Callable[[str], Any]) -> dict[str, Any]:
         """Each gene's number of values, in the studies that its noise variance comes from."""

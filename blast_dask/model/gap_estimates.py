@@ -105,7 +105,10 @@ class LeastSquares:
         return GapTotals(weights.sum(), *overall, variances, signals, loading_grams, noise_grams)
 
     def corrected_variance(self, totals: GapTotals) -> Matrix:
-        """V*, as in `GeneStatistics`. Only the common genes have pulled on the scores."""
+        """V*, as in `GeneStatistics`, for the common genes.
+
+        The others keep V. They have not pulled on the scores, whose errors are noise to them.
+        """
         equations, excess, free_share = self.equations, [], []
         for study, each in enumerate(equations.studies):
             weight = each.sizes / equations.sizes[each.genes]
@@ -122,9 +125,9 @@ class LeastSquares:
 
     def _pull(self, totals: GapTotals, study: int) -> tuple[Matrix, Matrix, Matrix]:
         loadings, variance, share = self._as_scored(study)
+        loadings = loadings * self._is_common[self._genes(study), None]
         dual = loadings @ pseudo_inverse(totals.loading_grams[study])
-        pull = share * self._is_common[self._genes(study)]
-        leverage = np.minimum(np.einsum("jk,jk->j", dual, loadings) * pull, 1)
+        leverage = np.minimum(np.einsum("jk,jk->j", dual, loadings) * share, 1)
         borrowed = np.einsum("jk,jk->j", dual @ totals.noise_grams[study], dual)
         return variance, borrowed - leverage**2 * variance, (1 - leverage) ** 2
 

@@ -20,8 +20,10 @@ _SMALLEST_SINGLE_RESIDUAL = 1e-2
 # What the covariates leave of a gene is rounding error below this share.
 EXPLAINED_WHOLLY = 1e-11
 _SINGULAR, _UNIDENTIFIED = 1e-10, 1e-6
-_VALUES_AT_A_TIME = 2**19
+_VALUES_AT_A_TIME = 2**18
 _BLOCK_BYTES = 24 * 2**20
+# Every block takes a step for each study, so blocks must not shrink as studies are added.
+_FEWEST_GENES = 64
 
 
 @dataclass(frozen=True)
@@ -248,14 +250,12 @@ class ObservedGenes:
         return NormalEquations(self.genes, gram, self.products, self.sum_squares, sizes)
 
 
-def genes_at_a_time(
-    regressors: Sequence[Regressors], scattered: Sequence[bool], memory: int = _BLOCK_BYTES
-) -> int:
-    """How many genes' equations, and the work on them, fit in about so many bytes."""
+def genes_at_a_time(regressors: Sequence[Regressors], scattered: Sequence[bool]) -> int:
+    """How many genes' equations to hold at once."""
     widths = [len(each.gram) for each in regressors]
     pairs = zip(widths, scattered, strict=True)
     values = 3 * max(widths) ** 2 + sum(3 * width ** (1 + gaps) for width, gaps in pairs)
-    return max(1, memory // (8 * values))
+    return max(_FEWEST_GENES, _BLOCK_BYTES // (8 * values))
 
 
 def score_grams(
@@ -310,9 +310,11 @@ def _over_gaps(missing: Matrix, columns: Matrix, first: Matrix, second: Matrix) 
     genes = slice(None) if affected.all() else np.flatnonzero(affected)
     step = 8 * max(1, _VALUES_AT_A_TIME // (8 * max(int(affected.sum()), len(first))))
     for start in range(0, len(columns), step):
-        rows = columns[start : start + step]
-        bits = np.unpackbits(missing[genes, start // 8 : (start + step) // 8], 1, len(rows))
-        total[genes] += bits.astype(float) @ (rows[:, first] * rows[:, second])
+        part = np.ascontiguousarray(columns[start : start + step].T)
+        bits = np.unpackbits(missing[genes, start // 8 : (start + step) // 8], 1, part.shape[1])
+        pairs = part[first]
+        pairs *= part[second]
+        total[genes] += bits.astype(float) @ pairs.T
     return total
 
 

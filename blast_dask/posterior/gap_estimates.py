@@ -15,13 +15,15 @@ from blast_dask.posterior.gene_blocks import Model, StoredStatistics, by_path, i
 from blast_dask.sweeps.output import Output, Write
 from blast_dask.sweeps.slabs import Share, Slabs, map_slabs
 
-# The prior's few scales are known well from so many genes, evenly spaced.
-_ENOUGH_FOR_TOTALS = 2**13
+# The prior's few scales come from evenly spaced genes. With many samples fewer will do, since the
+# prior then hardly matters.
+_FEWEST_GENES, _MOST_GENES, _ENOUGH_VALUES = 2**9, 2**13, 2**24
 
 
 def gap_totals(stored: StoredStatistics, output: Output) -> GapTotals:
     cut = statistics_cut(stored, output)
-    stride = max(1, cut.arrays[0].shape[0] // _ENOUGH_FOR_TOTALS)
+    enough = min(_MOST_GENES, max(_FEWEST_GENES, _ENOUGH_VALUES // stored.design.samples))
+    stride = max(1, cut.arrays[0].shape[0] // enough)
     shares = [Share(0, [slab]) for slab in range(len(cut.spans))]
     kernel = partial(_totals, stored, stride)
     totals: GapTotals = map_slabs(output.executor, "Prior", kernel, [cut], shares, add)[0]

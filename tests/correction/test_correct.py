@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,6 +129,7 @@ def test_bad_values_and_a_fit_of_other_samples_are_refused():
 @pytest.mark.parametrize(
     ("shape", "rows"), [(([9, 8, 7], 60), "gene"), (([90, 80, 70], 40), "sample")]
 )
+@pytest.mark.slow
 def test_the_commands_write_a_table_for_each_study(tmp_path, monkeypatch, shape, rows):
     monkeypatch.setattr(study_tables, "_BAND_VALUES", 20)
     monkeypatch.setattr(study_tables, "_TEXT_VALUES", 100)
@@ -155,3 +158,18 @@ def test_the_commands_write_a_table_for_each_study(tmp_path, monkeypatch, shape,
         )
     with pytest.raises(bd.BlastError, match="exists"):
         bd.export("out.zarr", "tables")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["gaps", "covariates"])
+def test_the_python_on_a_page_runs_in_order(request, page, tmp_path, monkeypatch):
+    text, names = (request.config.rootpath / f"docs/{page}.md").read_text(), {}
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+    if page == "gaps":
+        assert names["filled"].notnull().all()
+        return
+    written = names["anndata"].read_h5ad("corrected.h5ad")
+    np.testing.assert_array_equal(written.X[300:600], names["corrected"]["study_2/expression"])
+    assert list(written.obs) == ["age", "sex", "study"]

@@ -61,6 +61,7 @@ def test_constant_and_aliased_covariates_are_dropped_and_reported():
     assert fit["estimates/b/covariate"].values.tolist() == ["months"]
 
 
+@pytest.mark.slow
 def test_numbers_that_stand_for_categories_stay_categories(tmp_path):
     studies = gappy_studies(*WIDE, **COMPLETE)
     for name, study in studies.items():
@@ -124,6 +125,7 @@ def test_genes_with_next_to_nothing_in_them(shape, keywords):
     assert spread[2] > 3 * spread[5:].max()
 
 
+@pytest.mark.slow
 def test_too_few_common_genes_name_the_study_to_leave_out(tmp_path):
     studies = gappy_studies(*WIDE, **COMPLETE)
     studies = {"a": studies["a"][:, :300], "b": studies["b"][:, 290:], "c": studies["c"][:, 50:]}
@@ -146,6 +148,7 @@ def test_a_lost_chunk_is_not_taken_for_a_gap(tmp_path):
 
 
 @both_shapes
+@pytest.mark.slow
 def test_ranks_are_found_despite_gaps_and_covariates(shape):
     studies = gappy_studies(np.add(shape[0], 40), 2 * shape[1], effect=2, scattered=(0.2, 0.2, 0.2))
     keywords = {"covariates": COVARIATES, "missing": "keep"}
@@ -156,6 +159,7 @@ def test_ranks_are_found_despite_gaps_and_covariates(shape):
 
 
 @both_shapes
+@pytest.mark.slow
 def test_many_studies_are_cleaned_too(shape):
     whole = gappy_studies(
         np.multiply(shape[0], 6 if shape is WIDE else 2),
@@ -180,6 +184,7 @@ def interrupt():
 
 @both_shapes
 @pytest.mark.parametrize("changed", [False, True])
+@pytest.mark.slow
 def test_an_interrupted_fit_goes_on_unless_any_gene_changed(tmp_path, monkeypatch, shape, changed):
     use_small_slabs(monkeypatch)
     studies, keywords = gappy_studies(*shape), {"covariates": "age", "draws": 4}
@@ -218,6 +223,7 @@ def test_a_cluster_and_lazy_arrays_give_the_same(tmp_path, request, shape):
     np.testing.assert_allclose(found["c/expression"], corrected["c/expression"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_takes_covariates_and_says_what_is_missing(tmp_path, capsys):
     bd.prepare(gappy_studies(*WIDE), tmp_path / "in", min_studies=1, missing="keep")
     arguments = ["-o", str(tmp_path / "fit"), "--draws", "0", "--covariates", *COVARIATES]

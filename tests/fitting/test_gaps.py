@@ -1,5 +1,7 @@
 """Fits of studies with gaps and covariates, against a plain gene-by-gene version."""
 
+import re
+
 import numpy as np
 import pytest
 from support.dense import dense_fit
@@ -15,6 +17,7 @@ from support.gaps import (
 )
 
 import blast_dask as bd
+from blast_dask.posterior import gap_estimates
 
 SMALL_WIDE = {"samples": [50, 70, 60], "genes": 500}
 GENES = range(0, 90, 4)
@@ -116,6 +119,7 @@ def test_covariates_cost_what_leaving_out_samples_would(shape, keywords):
     "keywords",
     [{}, {"whiten": True}, {"noise": "per-study", "whiten": True}, {"calibration": "mean"}],
 )
+@pytest.mark.slow
 def test_one_gap_changes_almost_nothing(keywords):
     studies = gappy_studies(**SMALL_WIDE, absent=0, scattered=(0, 0, 0))
     studies["a"][0, 0] = studies["a"][:, 0].mean()
@@ -133,6 +137,19 @@ def test_one_gap_changes_almost_nothing(keywords):
     reach = 2e-2 if "whiten" in keywords else 5e-3
     for name, value in complete.attrs["prior"].items():
         np.testing.assert_allclose(fit.attrs["prior"][name], value, rtol=reach)
+
+
+@pytest.mark.slow
+def test_a_sample_of_the_genes_gives_nearly_the_same_prior(monkeypatch):
+    studies = gappy_studies(**SMALL_WIDE)
+    expected = fitted(studies)
+    monkeypatch.setattr(gap_estimates, "_MOST_GENES", 200)
+    fit = fitted(studies)
+    assert fit.attrs["prior"] != expected.attrs["prior"]
+    for name, value in expected.attrs["prior"].items():
+        np.testing.assert_allclose(fit.attrs["prior"][name], value, rtol=0.15)
+    noises = (each["estimates/noise_variance"].mean() for each in (fit, expected))
+    np.testing.assert_allclose(*noises, rtol=2e-3)
 
 
 def test_noise_by_study_is_the_fixed_point_of_weighted_regressions():
@@ -177,6 +194,7 @@ def test_draws_have_the_plain_posterior(noise):
 
 
 @pytest.mark.parametrize("keywords", [{}, {"noise": "per-study", "whiten": True}])
+@pytest.mark.slow
 def test_a_prepared_store_needs_no_keyword_and_sample_needs_no_data(tmp_path, keywords):
     studies = gappy_studies(**SMALL_WIDE, effect=1)
     bd.prepare(studies, tmp_path / "studies", min_studies=1, missing="keep")
@@ -193,3 +211,27 @@ def test_a_prepared_store_needs_no_keyword_and_sample_needs_no_data(tmp_path, ke
     )
     for path, values in expected.items():
         np.testing.assert_allclose(alone[path], values, rtol=1e-4, atol=1e-5, err_msg=path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [SMALL_WIDE, TALL], ids=["wide", "tall"])
+@pytest.mark.parametrize(
+    ("names", "keywords"),
+    [
+        ("abc", {"shared_rank": 0, "noise": "per-study", "calibration": "max"}),
+        ("abc", {"specific_ranks": 0, "whiten": True, "covariates": COVARIATES}),
+        ("a", {"specific_ranks": 0, "center": False, "calibration": "mean"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*no value in any")
+def test_ranks_of_0_and_a_single_study(shape, names, keywords):
+    studies = {name: study for name, study in gappy_studies(**shape).items() if name in names}
+    fit = fitted(studies, draws=5, **keywords)
+    measured = fit["estimates/a/measured"]
+    for path, values in variables_of(fit.isel(gene=measured.to_numpy())).items():
+        if not re.search("/[bc]/|diagnostics", path):
+            assert np.isfinite(values).all(), path
+    assert bd.reconstruct(fit, "a")["upper"].notnull().all()
+    for interval in ("analytic", "draws"):
+        found = bd.correlation(fit, part="total", study="a", interval=interval, level=0.5)["upper"]
+        np.testing.assert_array_equal(found.notnull().any("other_gene"), measured)

@@ -139,6 +139,7 @@ def test_new_samples_that_cannot_be_adjusted(studies, fit, change, message):
         bd.project(fit, change(new), "a")
 
 
+@pytest.mark.slow
 def test_a_split_keeps_gaps_and_covariates(studies):
     train, test = bd.split(bd.prepare(studies, None, min_studies=1, missing="keep"))
     found = bd.evaluate(bd.fit(train, covariates=COVARIATES, draws=0, **RANKS), test)
@@ -167,6 +168,7 @@ def test_observed_variance_is_that_of_the_observed_values(studies, fit):
     np.testing.assert_allclose(shares.sum(axis=1, skipna=False), 1)
 
 
+@pytest.mark.slow
 def test_a_rotation_changes_no_interval_or_prediction(fit):
     rotated = bd.rotate(fit)
     assert not np.allclose(*(f["estimates/c/specific_scores"] for f in (fit, rotated)))
@@ -177,6 +179,7 @@ def test_a_rotation_changes_no_interval_or_prediction(fit):
     assert ((top["lower"] < top["estimate"]) & (top["estimate"] < top["upper"])).all()
 
 
+@pytest.mark.slow
 def test_tables_and_pictures_show_what_a_study_lacks(fit, tmp_path):
     bd.export(fit, tmp_path)
     node = fit["estimates/a"]
