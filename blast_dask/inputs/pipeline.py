@@ -16,8 +16,10 @@ from blast_dask.inputs.order import Order
 from blast_dask.inputs.orientation import orient
 from blast_dask.inputs.readers.detect import read_sources
 from blast_dask.inputs.report import Report, counted
+from blast_dask.inputs.samples.exclusion import leave_out_excluded
 from blast_dask.inputs.samples.joining import join_sheet
-from blast_dask.inputs.samples.screening import leave_out_excluded, screen_tables
+from blast_dask.inputs.samples.measures import keep_one_measure
+from blast_dask.inputs.samples.screening import screen_tables
 from blast_dask.inputs.selection import (
     Selection,
     complete_enough,
@@ -97,8 +99,12 @@ def _find_samples(
             "own, which cannot be fitted. Give a folder with all the samples of each study.",
             doubt=True,
         )
+    measures = {
+        n: keep_one_measure(n, s, counts=not order.settings.log) for n, s in sources.items()
+    }
+    report.say_of_each([(name, remark) for name, remark in measures.items() if remark])
     leave_out_excluded(sources, order.request.exclude, report)
-    suspected = screen_tables(sources, order.settings, workspace, report)
+    suspected = screen_tables(sources, workspace, report)
     report.say_of_each(
         [
             (name, f"took {some_of(source.samples.metadata, 6)} as sample metadata, not genes")

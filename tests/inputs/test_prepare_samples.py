@@ -225,6 +225,16 @@ def test_the_command_excludes_and_refuses_a_label_that_is_not_there(tmp_path, ca
     assert values(bd.open_studies(tmp_path / "s.zarr")["a"], "obs") == SAMPLES[3:]
 
 
+def test_a_sample_is_excluded_without_the_gene_of_its_number():
+    frame = pd.DataFrame(np.arange(9).reshape(3, 3), ["5", "7", "8"], ["7", "9", "11"])
+    study = bd.prepare({"a": frame}, None, exclude=[7])["a"]
+    np.testing.assert_array_equal(study["expression"], frame.drop("7"))
+    assert values(bd.prepare({"a": frame.to_numpy()}, None, exclude=["1"])["a"], "obs") == [
+        "0",
+        "2",
+    ]
+
+
 def test_a_table_of_test_results_is_refused(tmp_path):
     with pytest.raises(bd.BlastError, match="results of a test"):
         bd.prepare(saved(tmp_path, pd.DataFrame({"logFC": NORMAL, "FDR": UNIFORM}, GENES)), None)

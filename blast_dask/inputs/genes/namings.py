@@ -19,6 +19,8 @@ from blast_dask.inputs.vocabulary import genes_in_by_heading, heads_labels, is_a
 _CLEAR_GAIN = 2
 # Many probes or transcripts may share a gene's name, but a column with fewer names is a category.
 _FEWEST_DISTINCT = 0.15
+# Where GCT files, such as GTEx's, keep their symbols.
+_IN_GCT = "Description"
 _NAMES = re.compile("symbol|name|feature", re.I)
 
 
@@ -55,7 +57,7 @@ class Namings:
 def _as_labels(name: str, cells: Any) -> Labels | None:
     is_named = heads_labels(name)
     is_text = pd.Series(cells).dtype.kind in "OUT"
-    if not is_named and (is_annotation(name) or not is_text):
+    if not is_named and (not is_text or (is_annotation(name) and name != _IN_GCT)):
         return None
     labels = text_labels(cells)
     if len(set(labels)) < max(2, _FEWEST_DISTINCT * len(labels)):

@@ -117,7 +117,7 @@ def _value_columns(source: Source) -> dict[str, NDArray[np.float32]]:
 def _choose_values(
     place: str, values: dict[str, NDArray[np.float32]], sample: NDArray[np.intp], request: Request
 ) -> str:
-    names = [name for name in values if name not in request.exclude]
+    names = list(values)
     if len(names) > 1:
         names = [name for name in names if name not in _constant(values, sample)]
     chosen = best_measure(names, counts=not request.log)

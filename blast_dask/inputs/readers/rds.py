@@ -93,7 +93,7 @@ def _load(file: File) -> tuple[Any, list[Any]]:
         try:
             parsed = rdata.parser.parse_data(stream.read(), extension=".rds")
             converter = rdata.conversion.SimpleConverter(default_encoding="utf-8")
-            attrs = rdata.conversion.convert_attrs(parsed.object, converter._convert_next)
+            attrs = rdata.conversion.convert_attrs(parsed.object, converter.convert)
         except NotImplementedError:
             raise _needs_export(file) from None
         except AssertionError as error:

@@ -17,7 +17,7 @@ _BREAK = re.compile(r"[\W_]+")
 def keep_one_measure(name: str, source: Source, *, counts: bool) -> str | None:
     """Of columns such as A_count and A_TPM, make one the sample A. Returns a remark on that."""
     samples = source.samples
-    if source.genes_in != "rows" or samples.labels is None:
+    if not source.is_table or source.genes_in != "rows" or samples.labels is None:
         return None
     is_headed = MEASURE in samples.metadata and len(set(samples.labels)) < len(samples.labels)
     if is_headed:

@@ -1,11 +1,10 @@
-"""Leaving out what is no sample, or is not wanted, and pointing at what may be none."""
+"""Leaving out what is no sample, and pointing at what may be none."""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, some_of
@@ -13,9 +12,7 @@ from blast_dask.inputs.checks.columns import odd_columns
 from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, dense, ranges
 from blast_dask.inputs.matrices.workspace import Workspace
 from blast_dask.inputs.report import Report
-from blast_dask.inputs.samples.measures import keep_one_measure
-from blast_dask.inputs.settings import Settings
-from blast_dask.inputs.source import Labels, Source
+from blast_dask.inputs.source import Labels, Source, numbered
 from blast_dask.inputs.vocabulary import (
     EFFECT,
     P_VALUE,
@@ -36,39 +33,7 @@ _BESIDE_A_TEST = re.compile(r"stat(istic)?|lr|se|sd|fc|z?score|dispersion|[tbfzp
 _SUMMARY_WORDS = ("mean", "average", "avg", "median", "total", "sum", "sd", "stdev", "variance")
 
 
-def leave_out_excluded(
-    sources: Mapping[str, Source], exclude: Sequence[str], report: Report
-) -> None:
-    """Apply `exclude`. A label holds for every source, and ``source/label`` for that one."""
-    unused, remarks = set(exclude), []
-    for name, source in sources.items() if exclude else ():
-        given = {text: text for text in exclude}
-        given |= {t.removeprefix(f"{name}/"): t for t in exclude if t.startswith(f"{name}/")}
-        found = []
-        for axis in (source.rows, source.columns):
-            if axis.labels is not None:
-                is_named = pd.Index(axis.labels, dtype=object).isin(list(given))
-                axis.ignore(is_named)
-                found += list(axis.labels[is_named])
-            found += [key for key in given if axis.metadata.pop(key, None) is not None]
-        unused -= {*found, *(given[label] for label in found)}
-        if found:
-            some = report.record_labels("excluded", name, found)
-            remarks.append((name, f"left out {len(found):,} as asked ({some})"))
-        _check_some_are_left(source)
-    if unused:
-        first = next(iter(sources.values())).samples.labels
-        raise BlastError(
-            f"exclude= names {some_of(sorted(unused))}, but no source has such a sample or column"
-            + ("" if first is None else f"; the samples are called {some_of(first)}")
-            + ". Correct it (--exclude)."
-        )
-    report.say_of_each(remarks)
-
-
-def screen_tables(
-    sources: Mapping[str, Source], settings: Settings, workspace: Workspace, report: Report
-) -> set[str]:
+def screen_tables(sources: Mapping[str, Source], workspace: Workspace, report: Report) -> set[str]:
     """Leave out what a heading shows to be no sample, and warn of what only its values do.
 
     Returns the labels that were warned of.
@@ -76,8 +41,6 @@ def screen_tables(
     tables = {n: s for n, s in sources.items() if s.is_table and s.samples.labels is not None}
     remarks = []
     for name, source in tables.items():
-        if remark := keep_one_measure(name, source, counts=not settings.log):
-            remarks.append((name, remark))
         if len(dropped := _leave_out(source, _by_heading(source))):
             some = report.record_labels("not_samples", name, dropped)
             remarks.append((name, f"left out the statistics and totals ({some})"))
@@ -124,15 +87,16 @@ def _labels(source: Source) -> Labels:
 def _leave_out(source: Source, positions: Sequence[int]) -> Labels:
     if len(positions):
         source.samples.ignore(np.isin(np.arange(source.sample_count), positions))
-        _check_some_are_left(source)
+        check_some_are_left(source)
     return _labels(source)[list(positions)]
 
 
-def _check_some_are_left(source: Source) -> None:
+def check_some_are_left(source: Source) -> None:
     for axis, count in ((source.samples, source.sample_count), (source.genes, source.gene_count)):
         if not len(axis.kept(count)):
+            labels = numbered(count) if axis.labels is None else axis.labels
             raise BlastError(
-                f"Nothing is left of {source.place} without {some_of(axis.labels)}, which are "  # type: ignore[arg-type]
+                f"Nothing is left of {source.place} without {some_of(labels)}, which are "
                 "excluded or are no samples. Give a table of expression values, or leave it out."
             )
 
@@ -174,7 +138,7 @@ def _named_as_summaries(labels: Labels, kept: NDArray[np.intp]) -> dict[int, str
         if not labels[at][-1:].isdigit()
         and any(word.lower() in _SUMMARY_WORDS for word in re.findall(r"[A-Z]?[a-z]+", labels[at]))
     ]
-    return dict.fromkeys(found if 2 * len(found) <= len(kept) else (), "is headed like a summary")
+    return dict.fromkeys(found if 2 * len(found) < len(kept) else (), "is headed like a summary")
 
 
 def _screen(_: None, matrix: Matrix, by_gene: bool, kept: NDArray[np.intp]) -> dict[int, str]:
