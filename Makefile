@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow test-deploy lint benchmark
 
 demo: $(VENV)/.with-plot
-	$(BIN)/blast-dask demo
+	$(BIN)/blast-dask demo --analysis
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from blast_dask.interpretation.association import associate
     from blast_dask.interpretation.enrichment import enrich
     from blast_dask.posterior.sample import sample
+    from blast_dask.recipe.analyze import analyze
     from blast_dask.reporting.page import report
     from blast_dask.simulation.simulate import simulate
     from blast_dask.store.fits import open_fit
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `blast-dask --help` does not wait for xarray and Dask.
 _HOMES = {
+    "analyze": "recipe.analyze",
     "annotate": "analysis.annotating",
     "associate": "interpretation.association",
     "correct": "correction.correct",
@@ -73,6 +75,7 @@ __all__ = [
     "BlastWarning",
     "StoreError",
     "__version__",
+    "analyze",
     "annotate",
     "associate",
     "correct",

@@ -68,5 +68,17 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module.split('.')[0]}, from blast-dask's {extra!r} extra. "
-            f"Install it with: pip install '.[{extra}]' in the blast-dask folder."
+            f"Install it with: pip install {_requirements(extra) or module.split('.')[0]}"
         ) from error
+
+
+def _requirements(extra: str) -> str:
+    """The extra's own packages, which pip can install without a copy of this one's source."""
+    from importlib.metadata import PackageNotFoundError, requires
+
+    try:
+        listed = [line.partition(";") for line in requires("blast-dask") or ()]
+    except PackageNotFoundError:
+        return ""
+    marks = f"extra == '{extra}'", f'extra == "{extra}"'
+    return " ".join(f'"{name.strip()}"' for name, _, when in listed if when.strip() in marks)

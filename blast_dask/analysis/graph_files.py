@@ -4,11 +4,11 @@ import io
 import os
 from pathlib import Path
 
+import networkx as nx
 import xarray as xr
 
 from blast_dask.analysis.networks import as_graph
 from blast_dask.analysis.tables import free_path
-from blast_dask.errors import import_extra
 from blast_dask.store.location import write_file
 
 
@@ -26,7 +26,6 @@ def write_network(
         Replace the file.
     """
     target, content = free_path(path, overwrite, ".gexf", ".graphml"), io.BytesIO()
-    nx = import_extra("networkx", "network", "A graph file")
     write = nx.write_gexf if target.suffix.lower() == ".gexf" else nx.write_graphml
     write(as_graph(network), content)
     write_file(target, content.getvalue())

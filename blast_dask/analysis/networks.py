@@ -3,11 +3,12 @@
 from typing import Any
 
 import dask
+import networkx as nx
 import numpy as np
 import xarray as xr
 
 from blast_dask.analysis.parts import Part
-from blast_dask.errors import BlastError, import_extra, require_count, require_positive
+from blast_dask.errors import BlastError, require_count, require_positive
 from blast_dask.model.covariance_entries import Genes, bounds, estimate_root
 from blast_dask.model.linalg import Matrix
 from blast_dask.runtime.blas import single_threaded_blas
@@ -42,7 +43,7 @@ def network(
     hub_degree : int
         A hub has this many edges or more.
     communities : bool
-        Find Louvain communities, which needs the ``network`` extra.
+        Find Louvain communities.
     max_edges : int
         Refuse as soon as more pairs than this pass the threshold.
 
@@ -138,7 +139,6 @@ def _intervals(part: Part, pairs: Matrix) -> Matrix:
 def _louvain(count: int, ends: Matrix, values: Matrix) -> Matrix:
     community = np.zeros(count, int)
     if count:
-        nx = import_extra("networkx", "network", "Finding communities")
         graph = nx.Graph()
         graph.add_weighted_edges_from(zip(*ends.T.tolist(), np.abs(values).tolist(), strict=True))
         found = nx.community.louvain_communities(graph, seed=0)
@@ -149,7 +149,7 @@ def _louvain(count: int, ends: Matrix, values: Matrix) -> Matrix:
 
 def as_graph(found: xr.Dataset) -> Any:
     """A networkx graph. Weights are absolute, since layouts cannot use negative ones."""
-    graph = import_extra("networkx", "network", "A gene graph").Graph()
+    graph = nx.Graph()
     graph.add_nodes_from(found.drop_dims("edge").to_dataframe().to_dict("index").items())
     for edge in found.drop_dims("gene").to_dataframe().to_dict("records"):
         graph.add_edge(edge.pop("source"), edge.pop("target"), weight=abs(edge["estimate"]), **edge)

@@ -83,14 +83,14 @@ def variance_explained(
     return xr.Dataset(variables, coords | {"specific_factor": np.arange(own.shape[1])})
 
 
-def best_explained(fit: xr.DataTree, count: int) -> Matrix:
-    """The genes with the smallest share of noise, on average over the studies.
+def best_explained(fit: xr.DataTree) -> Matrix:
+    """The positions of the genes, by rising share of noise, on average over the studies.
 
     Those that a study lacks come last.
     """
     blocks = _over_studies(fit, "model", _noise_shares)
     noise = np.concatenate([blocks[start] for start in sorted(blocks)])
-    return np.asarray(fit["gene"].to_numpy()[np.sort(np.argsort(noise, kind="stable")[:count])])
+    return np.argsort(noise, kind="stable")
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,18 @@
-"""Simulate five studies into Zarr, fit them on a local cluster, and compare with the truth."""
+"""See the package work on simulated studies.
+
+With --analysis, it writes them as files, with a sample sheet and gene sets, and runs analyze on
+those. Without, it fits the paper's design on a local cluster and compares the fit with the truth.
+"""
 
 import argparse
+import shlex
 import time
 from pathlib import Path
 
 from blast_dask.cli.clusters import local_cluster
 from blast_dask.cli.summary import describe
 
-HELP = "simulate, fit and report, to see the package work"
+HELP = "see the package work on simulated studies"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -18,13 +23,31 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="where to write; an earlier demo there is replaced (default: blast-demo)",
     )
+    parser.add_argument("--analysis", action="store_true", help="show analyze, and not fit")
 
 
 def run(args: argparse.Namespace) -> None:
+    (_analyze if args.analysis else _fit)(Path(args.output))
+
+
+def _analyze(folder: Path) -> None:
+    from blast_dask.cli.main import parsed
+    from blast_dask.simulation.files import write_example_files
+
+    print(f"Simulating five studies, a sample sheet and gene sets in {folder}.", flush=True)
+    files = write_example_files(folder)
+    words = ["analyze", *files.studies, "--samples", files.samples, "--gene-sets", files.gene_sets]
+    words += ["--traits", "age", "condition", "-o", folder / "results"]
+    args = parsed(list(map(str, words)))
+    print(f"$ blast-dask {shlex.join(args.words)}\n")
+    args.run(args)
+
+
+def _fit(folder: Path) -> None:
+    from blast_dask import report
     from blast_dask.fitting.fit import fit
     from blast_dask.simulation.simulate import simulate
 
-    folder = Path(args.output)
     studies, result = folder / "demo-studies.zarr", folder / "demo-fit.zarr"
     print("Simulating 5 studies with 10 shared factors and 5 of their own each.", flush=True)
     with local_cluster(2, None):
@@ -37,9 +60,4 @@ def run(args: argparse.Namespace) -> None:
     for name, error in simulation.errors(fitted).items():
         print(f"  {name.replace('_', ' '):<21}{error:.1%}")
     print(f"\nThe fit is in {result}. Open it with blast_dask.open_fit({str(result)!r}).")
-    try:
-        from blast_dask import report
-
-        print(f"The report is in {report(fitted, folder / 'demo-report.html', overwrite=True)}.")
-    except ImportError as error:
-        print(error)
+    print(f"The report is in {report(fitted, folder / 'demo-report.html', overwrite=True)}.")

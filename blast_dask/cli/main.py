@@ -14,7 +14,7 @@ from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
 _COMMANDS = (
-    *("demo", "simulate", "prepare", "fit", "programs", "correct"),
+    *("analyze", "demo", "simulate", "prepare", "fit", "programs", "correct"),
     *("summary", "report", "network", "export"),
 )
 _RESUMABLE = ("fit", "prepare", "programs")
@@ -31,7 +31,8 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="blast-dask",
-        description="Multi-study factor analysis (BLAST) at genome scale.",
+        description="Gene programs and multi-study factor analysis (BLAST) at genome scale. "
+        "Start with analyze.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"blast-dask {__version__}")
@@ -48,12 +49,16 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def parsed(words: Sequence[str]) -> argparse.Namespace:
+    """The options, with the command's `run` and its own `words`."""
+    return build_parser().parse_args(words, argparse.Namespace(words=list(words)))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    parser = build_parser()
-    args = parser.parse_args(argv)
+    args = parsed(sys.argv[1:] if argv is None else argv)
     if args.command is None:
-        parser.print_help()
+        build_parser().print_help()
         return 0
     with warnings.catch_warnings():
         warnings.simplefilter("always", BlastWarning)
@@ -61,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             _run(args)
         except KeyboardInterrupt:
-            _complain("interrupted. Run the same command again; a fit goes on where it stopped.")
+            _complain("interrupted. Run the same command again; it goes on where it stopped.")
             return INTERRUPTED
         except Exception as error:
             if os.environ.get("BLAST_DASK_DEBUG"):

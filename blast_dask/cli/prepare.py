@@ -40,8 +40,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_cluster_options(parser)
 
 
-def add_preparation_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that `preparation_keywords` reads."""
+def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool = False) -> None:
+    """Add the options that `preparation_keywords` reads; `recommended` gives analyze's defaults."""
+    top, missing, fewest = ("all", "mean", "all")
+    if recommended:
+        top, missing, fewest = ("5000 of counts, else all", "keep", "2")
     add = parser.add_argument_group("preparing raw files").add_argument
     add("--samples", metavar="PATH", help="a sample sheet, whose columns become sample metadata")
     add("--group-by", metavar="COLUMN", help="split each file into studies by this sample metadata")
@@ -71,7 +74,12 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1251"
     )
-    add("--top-genes", type=int, metavar="N", help="keep the N most variable genes")
+    add(
+        "--top-genes",
+        type=int,
+        metavar="N",
+        help=f"keep the N most variable genes (default: {top})",
+    )
     add(
         "--top-fraction",
         type=float,
@@ -87,14 +95,14 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         choices=("mean", "drop", "error", "keep"),
-        help="fill missing values with the gene's mean (default), drop their genes, stop, or "
-        "keep them as gaps",
+        help="fill missing values with the gene's mean, drop their genes, stop, or "
+        f"keep them as gaps (default: {missing})",
     )
     add(
         "--min-studies",
         type=int,
         metavar="N",
-        help="keep the genes that N studies have (default: those that all have)",
+        help=f"keep the genes that N studies have (default: {fewest})",
     )
 
 
@@ -127,12 +135,18 @@ def parse_sources(arguments: list[str]) -> dict[str, str]:
 
 def print_report(tree: "DataTree") -> None:
     """Print what preparing these studies decided, dropped, filled and merged."""
-    preparation, encoding = tree.attrs.get("preparation", {}), sys.stdout.encoding or "utf-8"
+    preparation = tree.attrs.get("preparation", {})
     # A terminal has just shown the warnings.
     shown = preparation.get("warnings", ()) if sys.stdout.isatty() and sys.stderr.isatty() else ()
     for line in preparation.get("report", ()):
         if line not in shown:
-            print(line.encode(encoding, "backslashreplace").decode(encoding))
+            say(line)
+
+
+def say(line: str) -> None:
+    """Print a line that may hold names which the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,9 +1,10 @@
 """What the commands that read a fit have in common."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
-from blast_dask.cli.options import add_output_options, add_storage_option
+from blast_dask.cli.options import add_names_option, add_output_options, add_storage_option
 
 
 def add_fit_options(parser: argparse.ArgumentParser, output: str, rotates: bool = True) -> None:
@@ -32,3 +33,8 @@ def opened_programs(args: argparse.Namespace) -> Any:
     from blast_dask import open_programs
 
     return args.programs and open_programs(args.programs, storage_options=args.storage_options)
+
+
+def add_meaning_options(add: Callable[..., object]) -> None:
+    add("--gene-sets", nargs="+", action="extend", metavar="GMT", help="files of gene sets to test")
+    add_names_option(add, "--traits", "sample metadata to test, such as age stage")

@@ -44,7 +44,7 @@ from blast_dask.sweeps.sweeper import Sweeper, open_sweeper
 from blast_dask.sweeps.watching import ChangedDataError
 
 _DEFAULT_MAX_RANK = 50
-_HELD_OUT_SHARE, _MOST_HELD_OUT, _FEWEST_SAMPLES = 0.2, 300, 4
+_HELD_OUT_SHARE, _MOST_HELD_OUT, FEWEST_SAMPLES = 0.2, 300, 4
 # With many studies, each gives fewer.
 _AMPLE_HELD_OUT, _MOST_HELD_OUT_IN_ALL = 100, 10_000
 # Past the true rank a spectrum has no gap, so more sweeps would only sort noise from noise.
@@ -188,9 +188,9 @@ def select_ranks(
 
 def _divide(member: Study, studies: int, seed: int) -> tuple[Matrix, Matrix]:
     size = len(member.obs)
-    if size < _FEWEST_SAMPLES:
+    if size < FEWEST_SAMPLES:
         raise BlastError(
-            f"Study {member.name!r} has {size} samples, and select_ranks needs {_FEWEST_SAMPLES} "
+            f"Study {member.name!r} has {size} samples, and select_ranks needs {FEWEST_SAMPLES} "
             "to hold one out. Leave that study out, or give the ranks yourself."
         )
     most = min(_MOST_HELD_OUT, max(_AMPLE_HELD_OUT, _MOST_HELD_OUT_IN_ALL // studies))

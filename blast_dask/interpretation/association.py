@@ -14,7 +14,7 @@ from blast_dask.model.linalg import Matrix
 from blast_dask.model.programs.regression import Regression, StudySums, heterogeneity
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.store.location import StorageOptions, StoreLike
-from blast_dask.store.results import as_result, is_programs, scored_samples
+from blast_dask.store.results import ScoredSamples, as_result, is_programs, scored_samples
 from blast_dask.studies.covariates import ColumnNames, column_names
 
 POOLED = "all"
@@ -67,6 +67,17 @@ def associate(
         If a trait cannot be tested at all, as when it is constant within every study.
     """
     samples = Samples.of(as_result(result, storage_options))
+    return public_columns(association_table(samples, traits, adjust, unit))
+
+
+def public_columns(table: pd.DataFrame) -> pd.DataFrame:
+    return table.drop(columns="explained")
+
+
+def association_table(
+    samples: "Samples", traits: ColumnNames, adjust: ColumnNames = None, unit: str | None = None
+) -> pd.DataFrame:
+    """The table of `associate`, with the share of variance that each term ``explained``."""
     if not (names := column_names("traits", traits)):
         raise BlastError("No trait was named. Give the names of sample metadata, such as ['age'].")
     others = column_names("adjust", adjust)
@@ -93,15 +104,20 @@ class Samples:
 
     programs: Matrix
     studies: list[str]
+    obs: list[Matrix]
     scores: list[Matrix]
     metadata: list[dict[str, Matrix]]
 
     @classmethod
     def of(cls, result: xr.DataTree) -> "Samples":
         programs = result["program" if is_programs(result) else "estimates/shared_factor"]
-        studies = list(scored_samples(result))
-        names, scores = [each.study for each in studies], [each.scores for each in studies]
-        return cls(programs.to_numpy(), names, scores, [each.metadata for each in studies])
+        return cls.among(programs.to_numpy(), list(scored_samples(result)))
+
+    @classmethod
+    def among(cls, programs: Matrix, studies: Sequence[ScoredSamples]) -> "Samples":
+        return cls(
+            programs, *map(list, zip(*(vars(each).values() for each in studies), strict=True))
+        )
 
     def trait(self, name: str) -> Trait:
         return Trait.named(name, self.metadata, list(map(len, self.scores)))
@@ -144,7 +160,7 @@ class Samples:
                     {"program": self.programs, "trait": trait.name, "term": term, "study": study}
                     | {"effect": effect.estimate, "lower": effect.lower, "upper": effect.upper}
                     | {"p_value": effect.p_value, "q_value": np.nan}
-                    | {"heterogeneity_p_value": differ}
+                    | {"heterogeneity_p_value": differ, "explained": effect.explained}
                 )
 
     def _sums(self, study: int, traits: Sequence[Trait], unit: Trait | None) -> StudySums | None:

@@ -2,14 +2,13 @@
 
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import xarray as xr
-from scipy.cluster.hierarchy import leaves_list, linkage
 
-from blast_dask.analysis import covariance
-from blast_dask.analysis.networks import as_graph
+from blast_dask.analysis.gene_maps import CorrelationMaps, NetworkMap
 from blast_dask.analysis.variance import best_explained
-from blast_dask.errors import BlastError, import_extra
+from blast_dask.errors import BlastError
 from blast_dask.plot.canvas import GREY, color, notice, panels, plain
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StoreLike
@@ -33,27 +32,20 @@ def correlation(
         By default, the first eight.
     """
     tree = as_fit(fit)
-    genes = best_explained(tree, 150) if genes is None else genes
+    genes = tree["gene"].to_numpy()[np.sort(best_explained(tree)[:150])] if genes is None else genes
     if not 2 <= np.size(genes) <= _MOST_GENES:
         raise BlastError(f"A heat map cannot show {np.size(genes):,} genes. Name 2 to 2,000.")
-    shown: list[Any] = [None] if tree["estimates"].sizes["shared_factor"] else []
-    shown += tree.attrs["studies"][:8] if studies is None else studies
-    maps = []
-    for study in shown:
-        part = "shared" if study is None else "total"
-        found = covariance.correlation(tree, genes, part=part, study=study).compute()
-        maps.append(np.where((found["lower"] <= 0) & (found["upper"] >= 0), 0, found["estimate"]))
-    order = leaves_list(linkage(np.mean(np.nan_to_num(maps), axis=0), "average"))
-    labels = [plain(gene) for gene in found["gene"].to_numpy()[order]] if len(order) <= 30 else []
-    figure, axes = panels(len(maps), 3.2, 3.1)
-    for study, values, ax in zip(shown, maps, axes, strict=True):
-        image = ax.imshow(values[np.ix_(order, order)], cmap="RdBu_r", vmin=-1, vmax=1)
+    maps = CorrelationMaps.of(tree, genes, studies)
+    labels = [plain(gene) for gene in maps.genes] if len(maps.genes) <= 30 else []
+    figure, axes = panels(len(maps.matrices), 3.2, 3.1)
+    for (study, values), ax in zip(maps.matrices.items(), axes, strict=True):
+        image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
         ax.set_title("Shared" if study is None else plain(study), fontsize=10)
         ax.set_xticks([])
         ax.set_facecolor(GREY)
         ax.set_yticks(range(len(labels)), labels, fontsize=6)
         ax.spines[:].set_visible(False)
-    figure.colorbar(image, ax=axes, shrink=0.6, label=f"Correlation, {len(order):,} genes")
+    figure.colorbar(image, ax=axes, shrink=0.6, label=f"Correlation, {len(maps.genes):,} genes")
     return figure
 
 
@@ -61,27 +53,19 @@ def network(found: xr.Dataset) -> Any:
     """What `blast_dask.network` returned, by community; at most the 400 best-connected genes."""
     if not found.sizes["edge"]:
         return notice(f"No sure correlation passes ±{found.attrs['threshold']:g}.")
-    nx = import_extra("networkx", "network", "Drawing a network")
-    genes = found["gene"].to_numpy()[np.argsort(-found["degree"].to_numpy(), kind="stable")]
-    kept = found.sel(gene=genes[:_MOST_NODES])
-    inside = [kept[end].to_series().isin(genes[:_MOST_NODES]) for end in ("source", "target")]
-    graph = as_graph(kept.isel(edge=(inside[0] & inside[1]).to_numpy()))
-    # Every pair has a finite distance, so that separate components stay near each other.
-    steps = np.minimum(nx.floyd_warshall_numpy(graph, weight=None), 4)
-    distances = {a: dict(zip(graph, row, strict=True)) for a, row in zip(graph, steps, strict=True)}
-    places = nx.kamada_kawai_layout(graph, dist=distances)
+    drawn = NetworkMap.of(found, _MOST_NODES)
+    graph, places, degree, groups = drawn.graph, drawn.places, drawn.degrees, drawn.communities
+    genes, total = list(graph), found.sizes["gene"]
     figure, (ax,) = panels(1, 8, 5.5)
     nx.draw_networkx_edges(graph, places, ax=ax, edge_color=GREY, width=0.4, alpha=0.5)
-    degree = kept["degree"].to_numpy()
-    groups = kept["community"].to_numpy() if "community" in kept else np.zeros_like(degree)
     x, y = np.array([places[gene] for gene in graph]).T
     shades, sizes = [color(group) for group in groups], 14 + 70 * degree / degree.max()
     ax.scatter(x, y, sizes, shades, edgecolors="white", linewidths=0.5, zorder=2)
     for group, first in list(zip(*np.unique(groups, return_index=True), strict=True))[:8]:
         ax.plot([], [], "o", color=color(group), label=f"{group}: {plain(genes[first])}")
     figure.legend(loc="outside right upper", title="Community: top gene", frameon=False, fontsize=8)
-    which = f"The {len(graph)} best-connected of " if len(graph) < len(genes) else ""
-    title = f"{which}{len(genes):,} genes with |correlation| > {found.attrs['threshold']:g}"
+    which = f"The {len(graph)} best-connected of " if len(graph) < total else ""
+    title = f"{which}{total:,} genes with |correlation| > {found.attrs['threshold']:g}"
     ax.set_title(title, fontsize=10)
     ax.set_axis_off()
     return figure

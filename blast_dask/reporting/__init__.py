@@ -1,1 +1,1 @@
-"""The HTML report."""
+"""The HTML report. Python decides what it says, and the scripts in assets/ draw it."""

@@ -1,110 +1,177 @@
-"""`report`: one HTML page that needs no other file and runs no script."""
+"""`report`: one HTML page that needs no other file and no network."""
 
-import base64
+import json
 import os
-from collections.abc import Iterator, Mapping
-from html import escape
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import jinja2
+import pandas as pd
 import xarray as xr
+from markupsafe import Markup
 
-from blast_dask import plot
-from blast_dask.analysis.networks import network
-from blast_dask.analysis.tables import free_path
-from blast_dask.analysis.variance import best_explained
-from blast_dask.errors import import_extra
-from blast_dask.plot.canvas import png
-from blast_dask.store.fits import as_fit
+from blast_dask.analysis.tables import fit_and_programs, free_path
+from blast_dask.errors import BlastError
+from blast_dask.interpretation.association import Samples, association_table
+from blast_dask.interpretation.enrichment import enrich
+from blast_dask.reporting.cells import Column, Table, counted
+from blast_dask.reporting.components import MOST_SPECIFIC_STUDIES, ComponentSet, component_sets
+from blast_dask.reporting.contents import Contents
+from blast_dask.reporting.covariances import FitViews
+from blast_dask.reporting.findings import Grid, describe_programs, findings, overview
+from blast_dask.reporting.meanings import gene_set_table, notable_links, trait_table
+from blast_dask.reporting.methods import methods_paragraph
 from blast_dask.store.location import StoreLike, redact, write_file
+from blast_dask.studies.covariates import ColumnNames
 
-_NETWORK_GENES = 600
-_HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>BLAST report</title>
-<meta name="viewport" content="width=device-width, initial-scale=1"><style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 58em; margin: 2em auto;
-  padding: 0 1em; overflow-wrap: anywhere }
-h2 { margin: 1.8em 0 0; border-bottom: 1px solid #ddd } img { max-width: 100% }
-table { border-collapse: collapse; font-size: 14px; margin-top: 1em }
-th, td { text-align: left; padding: .15em 2em .15em 0; border-bottom: 1px solid #eee }
-.warning { background: #fff4dc; border-left: 4px solid #e69f00; padding: .5em 1em }
-</style><h1>Multi-study factor analysis</h1>"""
+_SCRIPTS = (
+    "elements.js",
+    "tables.js",
+    "charts.js",
+    "programs.js",
+    "explorer.js",
+    "fit.js",
+    "page.js",
+)
 
 
 def report(
     fit: "xr.DataTree | StoreLike",
     path: "str | os.PathLike[str]",
     *,
+    programs: "xr.DataTree | StoreLike | None" = None,
+    gene_sets: Any = None,
+    traits: ColumnNames = None,
     color_by: str = "study",
     overwrite: bool = False,
 ) -> Path:
-    """Write a fit's pictures, settings and warnings as one self-contained HTML page.
+    """Write what a fit or programs found as one interactive HTML page.
 
     Parameters
     ----------
-    fit : fit, or its store
+    fit : fit or programs, or the store of either
     path : path
         The page, which is also returned.
+    programs : programs, or their store, optional
+        To show beside the fit, in the place of its factors.
+    gene_sets : path, mapping, or sequence of those, optional
+        As for `enrich`. This needs programs.
+    traits : str or sequence of str, optional
+        As for `associate`, which adjusts for the covariates that the result was made with.
     color_by : str
-        "study", or the column of sample metadata that colours the scores.
+        "study", or the sample metadata that colours the scores when the page is opened.
     overwrite : bool
         Replace the page.
     """
     target = free_path(path, overwrite, ".html", ".htm")
-    for module in ("matplotlib", "networkx"):
-        import_extra(module, "plot", "The report")
-    tree = as_fit(fit)
-    settings, nodes = dict(tree.attrs["settings"]), tree["estimates"].children
-    own = settings.pop("specific_ranks")
-    studies = {s: f"{nodes[s].sizes['obs']:,} samples, specific rank {own[s]}" for s in own}
-    page = [_HEAD, f"<p>{tree.sizes['gene']:,} genes, shared rank {settings['shared_rank']}.</p>"]
-    page += [f'<p class="warning">{_text(warning)}</p>' for warning in tree.attrs["warnings"]]
-    page.append(_table(studies))
-    for title, caption, figure in _sections(tree, color_by):
-        page.append(
-            f'<h2>{title}</h2><p>{_text(caption)}</p><img alt="{title}" '
-            f'width="{figure.get_figwidth() * 96:.0f}" '
-            f'src="data:image/png;base64,{base64.b64encode(png(figure)).decode()}">'
-        )
-    for title, values in {
-        "Settings": settings | {"rotation": tree.attrs.get("rotation")},
-        "Preparation": tree.attrs.get("studies_settings"),
-        "Versions": tree.attrs.get("versions"),
-    }.items():
-        page += [f"<h2>{title}</h2>", _table(values)] if values else []
-    write_file(target, "\n".join([*page, "</html>"]).encode())
+    fitted, found = fit_and_programs(fit, programs)
+    if gene_sets is not None and found is None:
+        raise BlastError("Gene sets are tested against programs. Pass programs too (--programs).")
+    enrichment = None if found is None or gene_sets is None else enrich(found, gene_sets)
+    main = Contents(fitted, found).main
+    adjust = main.attrs["settings"].get("covariates") or []
+    associations = None if traits is None else association_table(Samples.of(main), traits, adjust)
+    write_report(Contents(fitted, found, enrichment, associations, adjust), target, color_by)
     return target
 
 
-def _sections(tree: xr.DataTree, color_by: str) -> Iterator[tuple[str, str, Any]]:
-    yield "Ranks", "A direction that all studies span has eigenvalue near 1.", plot.ranks(tree)
-    yield "Variance", "Shares of each study's observed variance.", plot.variance_explained(tree)
-    study, note = None, ""
-    if not tree["estimates"].sizes["shared_factor"]:
-        own = tree.attrs["settings"]["specific_ranks"]
-        study = max(own, key=own.get)
-        note = f" No factor is shared, so this shows the specific factors of {study}."
-    yield "Scores", f"Each point is a sample.{note}", plot.scores(tree, color_by, study=study)
-    caption = f"The largest loadings of up to six factors, with 95% intervals.{note}"
-    yield "Top genes", caption, plot.loadings(tree, study=study)
-    caption = (
-        "Up to 150 genes that the factors explain best, in up to eight studies, in one order. "
-        "An entry whose 95% interval holds 0 is white."
+@dataclass(frozen=True)
+class _PageData:
+    """What the scripts draw from."""
+
+    studies: Table
+    overview: Table
+    grid: Grid | None
+    sets: list[ComponentSet]
+    gene_sets: Table | None
+    traits: Table | None
+    fit: FitViews | None
+
+
+def write_report(contents: Contents, target: Path, color_by: str = "study") -> None:
+    fit, programs, links = contents.fit, contents.programs, notable_links(contents)
+    described = describe_programs(contents, links)
+    data = _PageData(
+        _study_table(contents),
+        overview(contents, described),
+        Grid.of(programs) if programs is not None and described else None,
+        component_sets(contents, {each.number: each.name for each in described}, color_by),
+        gene_set_table(contents),
+        trait_table(contents),
+        None if fit is None else FitViews.of(fit),
     )
-    yield "Correlations", caption, plot.correlation(tree)
-    genes = best_explained(tree, _NETWORK_GENES)
-    found = network(tree, genes, part="specific" if study else "shared", study=study)
-    caption = (
-        f"Among the {len(genes):,} of {tree.sizes['gene']:,} genes that the factors explain best, "
-        f"{found.sizes['edge']:,} pairs have a sure correlation beyond ±0.5, and "
-        f"{int(found['hub'].sum()):,} genes are hubs, with 20 or more partners.{note}"
+    warnings = [] if programs is None else programs.attrs["warnings"]
+    of_fit = [] if fit is None else [*fit.attrs["warnings"], *contents.provenance.fit_remarks]
+    fit_warnings = [warning for warning in of_fit if warning not in warnings]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"counted": counted, "redacted": lambda value: redact(str(value))}
+    page = environment.from_string(_asset("page.html")).render(
+        contents=contents,
+        data=data,
+        samples=sum(map(len, contents.samples.scores)),
+        genes=contents.main.sizes["gene"],
+        findings=findings(contents, described, links),
+        # Beside programs, doubts about the fit belong with its diagnostics.
+        warnings=fit_warnings if programs is None else warnings,
+        fit_warnings=[] if programs is None else fit_warnings,
+        most_specific_studies=MOST_SPECIFIC_STUDIES,
+        settings=_settings(contents),
+        methods=methods_paragraph(contents),
+        style=Markup(_asset("page.css")),
+        library=Markup((files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")),
+        payload=Markup(_script_safe_json(data)),
+        script=Markup("\n".join(map(_asset, _SCRIPTS))),
     )
-    yield "Network", caption, plot.network(found)
+    write_file(target, page.encode(errors="backslashreplace"))
 
 
-def _text(value: object) -> str:
-    return escape(redact(str(value)))
+def _asset(name: str) -> str:
+    return (files("blast_dask.reporting") / "assets" / name).read_text("utf-8")
 
 
-def _table(rows: Mapping[str, Any]) -> str:
-    cells = (f"<tr><th>{_text(k)}<td>{_text(v)}" for k, v in rows.items() if v is not None)
-    return f"<table>{''.join(cells)}</table>"
+def _script_safe_json(data: _PageData) -> str:
+    """Without a "<", no name can end the element that holds it."""
+    text = json.dumps(data, default=vars, allow_nan=False, separators=(",", ":"))
+    return text.replace("<", "\\u003c")
+
+
+def _study_table(contents: Contents) -> Table:
+    table = pd.DataFrame({"study": contents.studies, "samples": map(len, contents.samples.scores)})
+    if contents.fit is not None:
+        table["own"] = table["study"].map(contents.fit.attrs["settings"]["specific_ranks"])
+        if gaps := contents.fit.attrs.get("gaps"):
+            lacking = [gaps[name]["absent_genes"] for name in contents.studies]
+            table["genes"] = contents.fit.sizes["gene"] - pd.Series(lacking)
+            table["missing"] = [gaps[name]["missing_values"] for name in contents.studies]
+    if contents.programs is not None:
+        table["active"] = (contents.programs["status"].to_numpy() == "active").sum(axis=1)
+        table = table.drop(columns="own", errors="ignore")
+    columns = {
+        "study": Column("Study"),
+        "samples": Column("Samples", "count"),
+        "genes": Column("Genes measured", "count"),
+        "missing": Column("Missing values", "count"),
+        "active": Column("Active programs", "count"),
+        "own": Column("Factors of its own", "count"),
+    }
+    return Table.of(table, columns)
+
+
+def _settings(contents: Contents) -> dict[str, Mapping[str, object]]:
+    fit, programs, attrs = contents.fit, contents.programs, contents.main.attrs
+    groups = {
+        "Preparation": attrs.get("studies_settings"),
+        "Programs": None if programs is None else programs.attrs["settings"],
+        "Fit": None
+        if fit is None
+        else fit.attrs["settings"] | {"rotation": fit.attrs.get("rotation")},
+        "Versions": attrs.get("versions"),
+    }
+    return {
+        title: {name: value for name, value in values.items() if value is not None}
+        for title, values in groups.items()
+        if values
+    }

@@ -65,11 +65,16 @@ def scored_samples(
     for name in nodes if studies is None else studies:
         variables = nodes[name].variables
         scores = loaded(variables[variable].transpose("obs", ...))
-        metadata = {
-            column: _as_labels(values) if variables[column].attrs.get("categorical") else values
-            for column, values in sample_metadata(nodes[name]).items()
-        }
-        yield ScoredSamples(name, variables["obs"].to_numpy(), scores, metadata)
+        yield ScoredSamples(
+            name, variables["obs"].to_numpy(), scores, labelled_metadata(nodes[name])
+        )
+
+
+def labelled_metadata(node: xr.DataTree) -> dict[str, NDArray[Any]]:
+    return {
+        column: _as_labels(values) if node.variables[column].attrs.get("categorical") else values
+        for column, values in sample_metadata(node).items()
+    }
 
 
 def _as_labels(numbers: NDArray[Any]) -> NDArray[Any]:

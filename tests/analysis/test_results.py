@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from support.pages import data_of
 
 import blast_dask as bd
 from blast_dask.analysis import networks
@@ -107,8 +108,8 @@ def test_report_without_shared_factors_draws_or_credentials(tmp_path):
     fit = fitted(shared_rank=0, draws=0)
     fit.attrs["warnings"] = ["see s3://me:hunter2@bucket/a"]
     page = bd.report(fit, tmp_path / "r.html").read_text()
-    assert "&lt;script&gt;" in page
-    assert "<script" not in page
+    assert "<script>" in data_of(tmp_path / "r.html")["sets"][0]["sample_names"]
+    assert "<script>" not in page[: page.index("</script>")]
     assert "hunter2" not in page
 
 
@@ -138,12 +139,15 @@ def test_examples(tmp_path):
     assert "shared_covariance" in run(examples / "xarray_and_arviz.py", out / "fit.zarr")
 
 
+@pytest.mark.slow
 def test_demo_ends_with_a_report(tmp_path):
     assert "demo-report.html" in run("-m", "blast_dask", "demo", "-o", tmp_path).splitlines()[-1]
-    assert (tmp_path / "demo-report.html").read_text().count("<img") == 6
+    assert len(data_of(tmp_path / "demo-report.html")["sets"]) == 6
 
 
 @pytest.mark.parametrize(("count", "shared", "specific"), [(1, 1, 0), (50, 2, 1)])
 def test_report_of_one_study_and_of_many(count, shared, specific, tmp_path):
     fit = bd.fit(frames(count), shared_rank=shared, specific_ranks=specific, draws=0)
-    assert bd.report(bd.rotate(fit), tmp_path / "r.html").read_text().count("<img") == 6
+    data = data_of(bd.report(bd.rotate(fit), tmp_path / "r.html"))
+    assert len(data["fit"]["variance"]["shared"]) == count
+    assert len(data["sets"]) == 1 + min(count, 12) * specific

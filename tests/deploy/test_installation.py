@@ -1,16 +1,19 @@
-"""What a user installs runs the demo, in a clean environment outside the checkout."""
+"""An install with no extra goes from files to a report, in a clean environment."""
 
 import subprocess
 import sys
 
+import anndata
+import pandas as pd
 import pytest
 from support.deployment import ROOT
+from support.pages import data_of
 
 import blast_dask as bd
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_package_runs_the_demo(source, tmp_path):
+def test_installed_package_runs_the_demo_and_analyze(source, tmp_path):
     def run(*command):
         subprocess.run(command, cwd=tmp_path, check=True, timeout=1200)
 
@@ -23,3 +26,19 @@ def test_installed_package_runs_the_demo(source, tmp_path):
     run(tmp_path / "clean/bin/pip", "install", "--no-compile", requirement)
     run(tmp_path / "clean/bin/blast-dask", "demo")
     assert bd.open_fit(tmp_path / "blast-demo/demo-fit.zarr")["posterior"].sizes["draw"] == 200
+    run(tmp_path / "clean/bin/blast-dask", "demo", "--analysis")
+    table = pd.read_csv(tmp_path / "blast-demo/study_2.tsv", sep="\t", index_col=0)
+    anndata.AnnData(table.T).write_h5ad(tmp_path / "cells.h5ad")
+    run(
+        tmp_path / "clean/bin/blast-dask",
+        "analyze",
+        "blast-demo/study_1.tsv",
+        "cells.h5ad",
+        "-o",
+        "out",
+    )
+    assert data_of(tmp_path / "out/report.html")["grid"]["studies"] == ["study_1", "cells"]
+    table.to_parquet(tmp_path / "table.parquet")
+    command = [tmp_path / "clean/bin/blast-dask", "prepare", "table.parquet", "-o", "parquet.zarr"]
+    hint = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+    assert 'pip install "pyarrow>=' in hint

@@ -56,12 +56,13 @@ class StudySums:
 
 @dataclass(frozen=True)
 class Effect:
-    """One contrast, for each program."""
+    """One contrast, for each program. `explained` is its partial R²."""
 
     estimate: Matrix
     lower: Matrix
     upper: Matrix
     p_value: Matrix
+    explained: Matrix
 
 
 class Regression:
@@ -94,7 +95,8 @@ class Regression:
         reach = stats.t.ppf((1 + level) / 2, self.freedom) * error
         with np.errstate(divide="ignore", invalid="ignore"):
             p_value = 2 * stats.t.sf(np.abs(estimate) / error, self.freedom)
-        return Effect(estimate, estimate - reach, estimate + reach, p_value)
+            explained = estimate**2 / (estimate**2 + self.freedom * error**2)
+        return Effect(estimate, estimate - reach, estimate + reach, p_value, explained)
 
 
 def heterogeneity(pooled: Regression, studies: Sequence[StudySums], trait_columns: int) -> Matrix:

@@ -1,0 +1,1 @@
+"""`analyze`: every stage in turn, with the choices that we recommend."""
