@@ -5,13 +5,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import atlas, cases, large, projection, scaling
+from benchmarks import atlas, cases, gaps, large, projection, scaling
 from benchmarks.harness import Bench
 
 USUAL = [
     *(cases.paper, cases.wide, cases.tall, cases.many, cases.small, cases.startup),
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
     *(atlas.donors, atlas.thousand, atlas.h5ad),
+    *(gaps.gaps_wide, gaps.gaps_tall),
 ]
 CASES = {case.__name__: case for case in [*USUAL, atlas.million, large.beyond_memory]}
 

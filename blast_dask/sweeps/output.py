@@ -41,12 +41,15 @@ class Output:
         self.executor = executor
         self._tree = None if transaction is None else TreeWriter(transaction.staged)
         self._dims: dict[str, tuple[str, ...]] = {}
+        self._coordinate_attrs: dict[str, dict[str, Any]] = {}
         self.arrays: dict[str, Target] = {}
         self.checkpoints = Checkpoints(transaction.scratch if transaction else None)
 
-    def put(self, path: str, values: Any, dim: str | None = None, **attrs: str) -> None:
+    def put(self, path: str, values: Any, dim: str | None = None, **attrs: Any) -> None:
         """Add a whole variable, or a coordinate along `dim` (by default, its own name)."""
         self.arrays[path] = np.asarray(values)
+        if dim is not None:
+            self._coordinate_attrs[path] = dict(attrs)
         attrs |= self._declare(path, dim)
         if self._tree is not None:
             self._tree.write(path, self._dims[path], np.asarray(values), attrs=attrs)
@@ -133,7 +136,9 @@ class Output:
 
     def _attrs(self, path: str) -> dict[str, str]:
         variable = self._schema.declared(path)
-        return {"description": variable.meaning} if variable else {}
+        return (
+            {"description": variable.meaning} if variable else self._coordinate_attrs.get(path, {})
+        )
 
 
 class _Targets:

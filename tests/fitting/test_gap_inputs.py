@@ -71,6 +71,7 @@ def test_numbers_that_stand_for_categories_stay_categories(tmp_path):
     assert fit["estimates/a/covariate"].values.tolist() == ["measured=2", "measured=10"]
     copy = bd.sample(fit, tmp_path / "copy", draws=1)
     assert copy["estimates/a/obs_measured"].attrs["categorical"]
+    assert fitted(studies)["estimates/a/measured"].attrs["categorical"]
     plain = fitted(studies, tmp_path / "plain")
     assert plain.attrs["format_version"] == 1
     assert plain["estimates/a"].coords["measured"].dims == ("obs",)
