@@ -15,7 +15,15 @@ from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
 from blast_dask.store.buckets import side_by_side
-from blast_dask.store.descriptions import Anchor, describe_array, plain_numbers
+from blast_dask.store.descriptions import (
+    Anchor,
+    compressed,
+    decompressed,
+    describe_array,
+    dtype_of,
+    is_compressed,
+    plain_description,
+)
 from blast_dask.store.disk import write_file
 from blast_dask.store.location import Location
 from blast_dask.store.problems import DamagedError, UnreachableError
@@ -29,8 +37,8 @@ _READ_AHEAD_BYTES = 8 * 2**20
 class StoredArray:
     """A Zarr array that raises where Zarr itself would return the fill value.
 
-    Uncompressed chunks on a local disk are read and written as plain files, which skips
-    Zarr's copies and its single I/O thread. Everything else goes through Zarr.
+    Our own chunks on a local disk, and others' uncompressed ones, are read and written as plain
+    files, which skips Zarr's copies and its single I/O thread. Everything else goes through Zarr.
 
     Parameters
     ----------
@@ -47,7 +55,7 @@ class StoredArray:
         label = label or Location.of(array.store).label
         self._array = array = array if complete else _with_absolute_path(array)
         self._plain: dict[str, Any] | None = None
-        self._complete = complete
+        self._complete, self._compressed = complete, False
         self.location = Location(array.store, label, array.path)
         is_old = array.metadata.zarr_format == 2
         self._anchor = Anchor(self.location / (".zarray" if is_old else "zarr.json"))
@@ -75,7 +83,11 @@ class StoredArray:
         cls, location: Location, description: bytes | None, anchor: Anchor | None = None
     ) -> Self:
         """The array with this ``zarr.json``. If that is not stored yet, `anchor` stands for it."""
-        if location.path is not None and np.little_endian and (plain := plain_numbers(description)):
+        if (
+            location.path is not None
+            and np.little_endian
+            and (plain := plain_description(description))
+        ):
             return cls._of_plain_files(location, plain, anchor)
         try:
             place = StorePath(location.store, location.prefix)
@@ -96,7 +108,7 @@ class StoredArray:
         stored._anchor = anchor or Anchor(location / "zarr.json")
         stored.shape, stored.ndim = tuple(metadata["shape"]), len(metadata["shape"])
         stored.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        stored.dtype = np.dtype(metadata["data_type"])
+        stored.dtype, stored._compressed = dtype_of(metadata), is_compressed(metadata)
         stored._complete = stored._checksummed = stored._plain_files = True
         return stored
 
@@ -154,7 +166,7 @@ class StoredArray:
     def new_buffer(self) -> NDArray[np.uint8]:
         """Room for `read` to put one chunk file, and a byte more to notice one that is too long."""
         size = math.prod(self.chunks) * self.dtype.itemsize + _CHECKSUM_BYTES + 1
-        return np.empty(size * self._plain_files, np.uint8)
+        return np.empty(size * (self._plain_files and not self._compressed), np.uint8)
 
     def write(self, key: Region | slice, values: NDArray[Any]) -> None:
         """Write a rectangle of whole chunks, so that no chunk ever has two writers."""
@@ -179,7 +191,8 @@ class StoredArray:
                 fill = self._array.fill_value if self._plain is None else self._plain["fill_value"]
                 chunk_values = np.full(self.chunks, self.dtype.type(fill))
                 chunk_values[in_chunk] = values[in_region]
-            data = np.ascontiguousarray(chunk_values, self.dtype).reshape(-1).view(np.uint8)
+            flat = np.ascontiguousarray(chunk_values, self.dtype).reshape(-1)
+            data = compressed(flat) if self._compressed else flat.view(np.uint8)
             path = self._chunk(index).path
             assert path is not None
             write_file(path, data.data, _checksum(data))
@@ -233,6 +246,8 @@ class StoredArray:
     def _read_file(self, index: tuple[int, ...], buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize
         chunk = self._chunk(index)
+        if self._compressed:
+            return self._read_compressed(chunk)
         try:
             with open(str(chunk.path), "rb") as file:
                 data = self.new_buffer() if buffer is None else buffer
@@ -247,6 +262,17 @@ class StoredArray:
         if self._checksummed and _checksum(data[:size]) != data[size:].tobytes():
             raise DamagedError.at(chunk, "this chunk fails its checksum")
         return data[:size].view(self.dtype).reshape(self.chunks)
+
+    def _read_compressed(self, chunk: Location) -> NDArray[Any]:
+        if (found := chunk.read()) is None:
+            raise DamagedError.at(chunk, "this chunk is lost")
+        data = np.frombuffer(found, np.uint8)[:-_CHECKSUM_BYTES]
+        if _checksum(data) != found[-_CHECKSUM_BYTES:]:
+            raise DamagedError.at(chunk, "this chunk fails its checksum")
+        try:
+            return decompressed(data, self.dtype, self.chunks)
+        except (ValueError, RuntimeError) as error:
+            raise DamagedError.at(chunk, "this chunk cannot be decoded") from error
 
     def _read_through_zarr(self, region: Region) -> NDArray[Any]:
         try:

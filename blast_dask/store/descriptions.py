@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numcodecs import VLenUTF8, Zstd
+from numpy.typing import DTypeLike, NDArray
 
 from blast_dask.store.location import Location
 
@@ -32,17 +33,39 @@ def describe_array(
     return json.dumps(metadata).encode()
 
 
-def plain_numbers(description: bytes | None) -> dict[str, Any] | None:
-    """The parsed description, if it is just what `describe_array` gives uncompressed numbers."""
+def plain_description(description: bytes | None) -> dict[str, Any] | None:
+    """The parsed description, if it is just what `describe_array` gives numbers or text."""
     try:
         found: dict[str, Any] = json.loads(description or b"")
-        dtype, chunks = np.dtype(found["data_type"]), found["chunk_grid"]["configuration"]
+        dtype, chunks = dtype_of(found), found["chunk_grid"]["configuration"]
         parts = found["dimension_names"], found["shape"], dtype, chunks["chunk_shape"]
-        is_same = found == _metadata(*parts, False, found["attributes"])
+        is_same = found == _metadata(*parts, is_compressed(found), found["attributes"])
         is_whole = len(found["dimension_names"]) == len(found["shape"]) and min(found["shape"]) >= 0
     except (ValueError, KeyError, TypeError):
         return None
-    return found if is_same and is_whole and dtype.kind in "fiu" else None
+    return found if is_same and is_whole and dtype.kind in "fiuO" else None
+
+
+def dtype_of(metadata: Mapping[str, Any]) -> np.dtype[Any]:
+    return np.dtype(object if metadata["data_type"] == "string" else metadata["data_type"])
+
+
+def is_compressed(metadata: Mapping[str, Any]) -> bool:
+    return _ZSTD in metadata["codecs"]
+
+
+def compressed(values: NDArray[Any]) -> NDArray[np.uint8]:
+    """A compressed chunk, less its checksum."""
+    data = VLenUTF8().encode(values) if values.dtype == object else values
+    return np.frombuffer(Zstd(**_ZSTD["configuration"]).encode(data), np.uint8)  # type: ignore[arg-type]
+
+
+def decompressed(
+    data: NDArray[np.uint8], dtype: np.dtype[Any], shape: Sequence[int]
+) -> NDArray[Any]:
+    raw = Zstd().decode(data)
+    values = VLenUTF8().decode(raw) if dtype.kind == "O" else np.frombuffer(bytearray(raw), dtype)
+    return values.reshape(shape)
 
 
 def _metadata(
