@@ -5,7 +5,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import atlas, cases, gaps, large, projection, scaling
+from benchmarks import (
+    atlas,
+    cases,
+    gaps,
+    large,
+    programs_accuracy,
+    programs_speed,
+    projection,
+    recipe,
+    scaling,
+    text,
+)
 from benchmarks.harness import Bench
 
 USUAL = [
@@ -13,14 +24,22 @@ USUAL = [
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
     *(atlas.donors, atlas.thousand, atlas.h5ad),
     *(gaps.gaps_wide, gaps.gaps_tall),
+    *(text.text, programs_speed.programs_large, programs_speed.programs_many),
+    programs_accuracy.programs_simulated,
 ]
-CASES = {case.__name__: case for case in [*USUAL, atlas.million, large.beyond_memory]}
+ON_REAL_DATA = [
+    *(programs_accuracy.programs_null, programs_accuracy.programs_real, recipe.recipe_choices),
+    *(programs_speed.mofa_accuracy, programs_speed.mofa_speed),
+]
+CASES = {
+    case.__name__: case for case in [*USUAL, *ON_REAL_DATA, atlas.million, large.beyond_memory]
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "cases", nargs="*", help=f"of {', '.join(CASES)}; by default all but the last two"
+        "cases", nargs="*", help=f"of {', '.join(CASES)}; by default all up to programs_simulated"
     )
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     parser.add_argument("--scratch", help="a folder with 12 GB free; 40 GB for the last two")

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
 import blast_dask as bd
 
@@ -28,10 +29,25 @@ def cell_lines(study: str) -> pd.Series:
     return sheet.loc[sheet["study"] == study, "cell_line_demuxlet"]
 
 
+def as_analyze_would(name: str) -> xr.DataTree:
+    """With gaps kept. Of the bladder batches, the three that can spare samples."""
+    if name == "bladder":
+        sheet = FOLDER / "bladder/samples.csv"
+        return _prepared(name, samples=sheet, group_by="batch").drop_nodes(["3", "4"])
+    if name == "cellbench":
+        return _prepared(name, counts=True, top_genes=5000)
+    return _prepared(name, min_studies=2, missing="keep")
+
+
 def _tables(name: str, **keywords: object) -> dict[str, pd.DataFrame]:
+    studies = _prepared(name, **keywords).children
+    return {study: node["expression"].to_pandas() for study, node in studies.items()}
+
+
+def _prepared(name: str, **keywords: object) -> xr.DataTree:
     if not FOLDER.is_dir():
-        raise SystemExit(f"This case needs the real data in {FOLDER}; see docs/programs.md.")
+        raise SystemExit(f"This case needs the real data in {FOLDER}; see docs/code-map.md.")
+    files = [*(FOLDER / name).glob("*.tsv.gz"), *(FOLDER / name).glob("expression.csv.gz")]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.BlastWarning)
-        studies = bd.prepare(sorted((FOLDER / name).glob("*.tsv.gz")), None, **keywords)
-    return {study: node["expression"].to_pandas() for study, node in studies.children.items()}
+        return bd.prepare(sorted(files), None, **keywords)

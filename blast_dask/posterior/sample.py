@@ -104,7 +104,7 @@ def sample(
                 f"These draws would take {format_bytes(size)} of memory. "
                 "Give a store, or ask for fewer genes or draws."
             )
-        check_workers(inputs, None)
+        check_workers(inputs, None, executor)
         output = Output(schema, None, executor)
         write_draws(model, arrays, inflation, output)
         result = xr.DataTree.from_dict(tree.to_dict() | output.datasets())
@@ -132,7 +132,7 @@ def sample(
         if not transaction.published:
             if not transaction.resumed:
                 check_disk(target, size)
-            check_workers(inputs, transaction.scratch)
+            check_workers(inputs, transaction.scratch, executor)
             output, kept = Output(schema, transaction, executor), {}
             if in_place:
                 listed = read_finished(target, FIT)["arrays"]

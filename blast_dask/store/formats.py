@@ -82,12 +82,6 @@ def format_attrs(kind: Format, *, complete: bool, version: int = 1) -> dict[str,
     }
 
 
-def write_group(location: Location, attrs: Mapping[str, Any] | None = None) -> None:
-    """Write a group's metadata in one atomic step."""
-    group = {"attributes": dict(attrs or {}), "zarr_format": 3, "node_type": "group"}
-    (location / "zarr.json").write(json.dumps(group, indent=1, allow_nan=False).encode())
-
-
 def read_attrs(location: Location) -> dict[str, Any] | None:
     """A group's attributes, or None if there is no Zarr 3 node."""
     data = (location / "zarr.json").read()
