@@ -11,7 +11,6 @@ from scipy import sparse
 from blast_dask.errors import BlastError
 from blast_dask.inputs.genes.matching import GeneMap
 from blast_dask.inputs.matrices.bands import Block
-from blast_dask.inputs.matrices.sparse_rows import column_sums
 from blast_dask.inputs.matrices.workspace import Workspace, add_by_study, band_jobs
 from blast_dask.inputs.settings import Settings
 from blast_dask.inputs.source import Labels
@@ -185,33 +184,35 @@ def _survey_band(
         fault = "negative" if settings.counts else "no log"
         refuse(raw, fault, lambda values: values < 0, matrix.not_genes)
     sizes = matrix.library_sizes(raw) if settings.counts else None
-    block = matrix.apply(raw, sizes)
-    if settings.missing == "error" and not is_finite:
-        refuse(block, "missing", np.isnan)
-    is_empty = _is_all_missing(block, is_finite) if sizes is None else sizes == 0
-    if is_empty.any():
-        block = block[np.flatnonzero(~is_empty)]
-    if not sparse.issparse(block):
-        observed, nonzero, mean, squares = _dense_moments(block, is_finite)
+    if sizes is not None and is_finite and matrix.is_sparse_counts:
+        is_empty, whole = sizes == 0, False
+        measured = _moments_of_logs(matrix.sums_of_logs(raw, sizes), int(np.sum(~is_empty)))
     else:
-        measure = _moments_of_logs if is_finite and takes_logs else _sparse_moments
-        observed, nonzero, mean, squares = measure(block)
+        block = matrix.apply(raw, sizes)
+        if settings.missing == "error" and not is_finite:
+            refuse(block, "missing", np.isnan)
+        is_empty = _is_all_missing(block, is_finite) if sizes is None else sizes == 0
+        block = block[np.flatnonzero(~is_empty)] if is_empty.any() else block
+        whole, is_sparse = not takes_logs and _is_whole(block), sparse.issparse(block)
+        measured = _sparse_moments(block) if is_sparse else _dense_moments(block, is_finite)
+    observed, nonzero, mean, squares = measured
     moments = Moments(
         *(observed.astype(np.int32), nonzero.astype(np.int32), mean, squares),
         empty_samples=start + np.flatnonzero(is_empty),
-        whole=not takes_logs and _is_whole(block),
-        raw=_raw_values(raw, matrix.not_genes) if takes_logs else RawValues(),
+        whole=whole,
+        raw=_raw_values(raw, matrix.not_genes, largest) if takes_logs else RawValues(),
     )
     return {name: moments}
 
 
-def _raw_values(raw: Block, not_genes: NDArray[np.intp]) -> RawValues:
-    if len(not_genes):
+def _raw_values(raw: Block, not_genes: NDArray[np.intp], largest: Any) -> RawValues:
+    """`largest` is over all columns, and NaN if a value is missing."""
+    if len(not_genes) or np.isnan(largest):
         raw = raw[:, np.delete(np.arange(raw.shape[1]), not_genes)]
-    largest = float(np.fmax.reduce(stored_values(raw), axis=None, initial=0))
+        largest = np.fmax.reduce(stored_values(raw), axis=None, initial=0)
     values = stored_values(raw).flat[:_EXAMINED_VALUES]
     fractions = np.count_nonzero(values > np.floor(values))
-    return RawValues(int(np.count_nonzero(values > 0)), int(fractions), largest)
+    return RawValues(int(np.count_nonzero(values > 0)), int(fractions), float(largest))
 
 
 def _is_whole(block: Block) -> bool:
@@ -242,11 +243,11 @@ def _dense_moments(block: Block, is_finite: bool) -> tuple[Any, Any, Any, Any]:
     return observed, nonzero, mean, np.einsum("ij,ij->j", values, values)
 
 
-def _moments_of_logs(block: Block) -> tuple[Any, Any, Any, Any]:
+def _moments_of_logs(totals: NDArray[np.float64], samples: int) -> tuple[Any, Any, Any, Any]:
     """Logs are small, so float64 keeps their spread without centring them first."""
-    nonzero, sums, squares = column_sums(block)
-    mean = sums / max(1, block.shape[0])
-    return np.full(len(sums), block.shape[0]), nonzero, mean, np.maximum(squares - sums * mean, 0)
+    nonzero, sums, squares = totals
+    mean = sums / max(1, samples)
+    return np.full(len(sums), samples), nonzero, mean, np.maximum(squares - sums * mean, 0)
 
 
 def _sparse_moments(block: Block) -> tuple[Any, Any, Any, Any]:

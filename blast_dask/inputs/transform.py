@@ -9,7 +9,13 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from blast_dask.inputs.matrices.bands import BAND_VALUES, Block, Matrix, dense, ranges, stack
-from blast_dask.inputs.matrices.sparse_rows import moved_columns, row_sums, scaled_logs
+from blast_dask.inputs.matrices.sparse_rows import (
+    fill_scaled_logs,
+    moved_columns,
+    row_sums,
+    scaled_logs,
+    sums_of_scaled_logs,
+)
 
 
 class Normalised(Matrix):
@@ -60,9 +66,30 @@ class Normalised(Matrix):
         return self.raw.bands()
 
     def read(self, start: int, stop: int) -> Block:
-        height = self.bands()[0][1]
-        parts = [(start + a, start + b) for a, b in ranges(stop - start, height)]
-        return stack([self.apply(self.raw.read(*part)) for part in parts])
+        return stack([self.apply(self.raw.read(*part)) for part in self._parts(start, stop)])
+
+    def _parts(self, start: int, stop: int) -> list[tuple[int, int]]:
+        return [(start + a, start + b) for a, b in ranges(stop - start, self.bands()[0][1])]
+
+    @property
+    def is_sparse_counts(self) -> bool:
+        """Whether each result is the log of one sparse count, for which there are quicker ways."""
+        return self._library_size is not None and self.density is not None and self._starts is None
+
+    def read_dense(self, start: int, stop: int) -> NDArray[np.float32]:
+        if not self.is_sparse_counts:
+            return super().read_dense(start, stop)
+        values, targets = np.empty((stop - start, self.shape[1]), np.float32), self._targets()
+        for first, last in self._parts(start, stop):
+            raw = self.raw.read(first, last)
+            factors = self._factors(self.library_sizes(raw))
+            fill_scaled_logs(values[first - start : last - start], raw, factors, targets)
+        return values
+
+    def sums_of_logs(self, raw: Block, sizes: NDArray[np.float64]) -> NDArray[np.float64]:
+        """`sums_of_scaled_logs` of the result's genes, where `is_sparse_counts`."""
+        sums = sums_of_scaled_logs(raw, self._factors(sizes))
+        return sums if self._columns is None else sums[:, self._columns]
 
     def on(self, raw: Matrix) -> "Normalised":
         """The same transform of other samples of the same source, sharing the large arrays."""
@@ -81,8 +108,7 @@ class Normalised(Matrix):
             return _with_values(block, np.log1p(stored_values(block)) / np.float32(np.log(2)))
         if self._library_size is None:
             return block
-        sizes = self.library_sizes(raw) if sizes is None else sizes
-        factors = (self._library_size / np.where(sizes > 0, sizes, 1)).astype(np.float32)
+        factors = self._factors(self.library_sizes(raw) if sizes is None else sizes)
         if not sparse.issparse(block):
             scaled = np.multiply(block, factors[:, None], order="C")
             return np.log1p(scaled, out=scaled)
@@ -95,9 +121,19 @@ class Normalised(Matrix):
     def _chosen_columns(self, raw: Block, columns: NDArray[np.int32]) -> Block:
         if not sparse.issparse(raw):
             return np.take(raw, columns, axis=1)
-        targets = np.full(raw.shape[1], -1, np.int32)
-        targets[columns] = np.arange(len(columns))
-        return moved_columns(raw, targets, len(columns))
+        return moved_columns(raw, self._targets(), len(columns))
+
+    def _targets(self) -> NDArray[np.int32]:
+        """For each raw column, its place among the chosen ones, or -1."""
+        if self._columns is None:
+            return np.arange(self.raw.shape[1], dtype=np.int32)
+        targets = np.full(self.raw.shape[1], -1, np.int32)
+        targets[self._columns] = np.arange(len(self._columns))
+        return targets
+
+    def _factors(self, sizes: NDArray[np.float64]) -> NDArray[np.float32]:
+        assert self._library_size is not None
+        return (self._library_size / np.where(sizes > 0, sizes, 1)).astype(np.float32)
 
     def _merge(self, block: Block, starts: NDArray[np.intp]) -> Block:
         width = block.shape[1]

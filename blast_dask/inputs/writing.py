@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from blast_dask.inputs.checks.samples import SampleSums, directions
 from blast_dask.inputs.checks.studies import FEWEST_GENES
 from blast_dask.inputs.genes.matching import GeneMap
-from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, by_rows, dense, ranges
+from blast_dask.inputs.matrices.bands import BAND_VALUES, Matrix, by_rows, ranges
 from blast_dask.inputs.matrices.workspace import Workspace, add_by_study
 from blast_dask.inputs.naming import safe_column_names
 from blast_dask.inputs.selection import Selection
@@ -148,7 +148,7 @@ def _sum_genes(
     shared: tuple[Mapping[str, Matrix], _Summing], name: str, start: int, stop: int
 ) -> dict[str, SampleSums]:
     matrices, summing = shared
-    return {name: summing.sums(name, dense(matrices[name].read(start, stop)).T, start)}
+    return {name: summing.sums(name, matrices[name].read_dense(start, stop).T, start)}
 
 
 def _write_chunk(
@@ -158,7 +158,7 @@ def _write_chunk(
     stop: int,
 ) -> SampleSums | bool:
     matrices, arrays, by_gene, summing = shared
-    values = dense(matrices[name].read(start, stop))
+    values = matrices[name].read_dense(start, stop)
     if by_gene:
         values = by_rows(values.T)
     arrays[name].write((slice(None), slice(start, stop)) if by_gene else slice(start, stop), values)

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.stats import norm
 
 import blast_dask as bd
-from blast_dask.inputs.matrices import bands
+from blast_dask.inputs.matrices import bands, sparse_rows
 from blast_dask.store import layout
 from blast_dask.store.arrays import behind
 
@@ -99,6 +99,22 @@ def test_counts_in_many_blocks(tmp_path, small_blocks, form, shape, rank_normal)
         np.testing.assert_allclose(found, expected, rtol=2e-6, atol=2e-6)
         by_sample, by_gene = found.data.numblocks
         assert (by_sample > 1, by_gene > 1) == (shape[0] > shape[1], shape[0] < shape[1])
+
+
+@pytest.mark.parametrize("repeats", [False, True])
+def test_sparse_counts_give_the_bits_of_dense_ones(monkeypatch, repeats):
+    anndata = pytest.importorskip("anndata")
+    monkeypatch.setattr(sparse_rows, "_CACHED_VALUES", 50)
+    raw = counts(0, 40, 30).astype(np.float32)
+    raw.iloc[::3, 4], raw.iloc[1::3, 9], raw.iloc[5, :3], raw.iloc[[0, 20, 39]] = 32, 70_000, 2.5, 0
+    data = anndata.AnnData(sparse.csr_matrix(raw), raw[[]].assign(k=[0, 1, 2, 3] * 10), raw.T[[]])
+    keywords = {"counts": True, "top_genes": 20, "group_by": "k", "exclude": ["g7"]}
+    keywords["gene_names"] = {"g1": "g2" if repeats else "x"}
+    with pytest.warns(bd.BlastWarning, match="no counts"):
+        found, expected = (
+            bd.prepare(s, None, **keywords) for s in (data, raw.assign(k=data.obs["k"]))
+        )
+    assert found.equals(expected)
 
 
 def test_library_size_counts_genes_that_other_studies_lack():

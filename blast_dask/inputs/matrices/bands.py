@@ -37,6 +37,9 @@ class Matrix(ABC):
     def read(self, start: int, stop: int) -> Block:
         """Rows `start` to `stop`. The caller must not change them in place."""
 
+    def read_dense(self, start: int, stop: int) -> NDArray[np.float32]:
+        return dense(self.read(start, stop))
+
     def bands(self) -> list[tuple[int, int]]:
         """Ranges of rows that each fit in a task."""
         gain = 1.0 if self.density is None else 1 / max(self.density, 1 / _MOST_SPARSE_GAIN)

@@ -6,6 +6,7 @@ the obvious call to NumPy or SciPy.
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,36 +49,66 @@ def moved_columns(block: Block, targets: NDArray[np.int32], width: int) -> Block
     return sparse.csr_array((values[:count], columns[:count], starts), (block.shape[0], width))
 
 
-def scaled_logs(block: Block, factors: NDArray[np.float32]) -> NDArray[np.float32]:
-    """log1p of each stored value times its row's factor.
+def _logs(
+    counts: NDArray[np.float32],
+    pointers: NDArray[np.integer],
+    factors: NDArray[np.float32],
+    dtype: Any,
+) -> NDArray[Any]:
+    """log1p of each count times its row's factor, worked out in float32.
 
     Nearly all counts are small and whole, so a row has few distinct results, which are looked up.
     """
-    logs = np.empty(block.nnz, np.float32)
-    for rows, stored, pointers in _runs(block):
-        counts, own = block.data[stored], factors[rows]
-        table = np.log1p(own[:, None] * np.arange(_TABLED_COUNTS, dtype=np.float32))
-        with np.errstate(invalid="ignore"):
-            tabled = counts.astype(np.uint8) & np.uint8(_TABLED_COUNTS - 1)
+    table = np.log1p(factors[:, None] * np.arange(_TABLED_COUNTS, dtype=np.float32)).astype(dtype)
+    # Features that are no genes may hold anything, and are dropped later.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        tabled = counts.astype(np.uint8) & np.uint8(_TABLED_COUNTS - 1)
         places = np.repeat(np.arange(0, table.size, _TABLED_COUNTS), np.diff(pointers))
         places += tabled
-        table.take(places, out=logs[stored], mode="clip")
-        others = np.flatnonzero(tabled != counts)
-        logs[stored][others] = np.log1p(counts[others] * own[places[others] // _TABLED_COUNTS])
+        logs, others = table.take(places, mode="clip"), np.flatnonzero(tabled != counts)
+        logs[others] = np.log1p(counts[others] * factors[places[others] // _TABLED_COUNTS])
     return logs
 
 
-def column_sums(block: Block) -> tuple[NDArray[np.float64], ...]:
-    """Of values that are zero or more: each column's count above zero, sum and sum of squares."""
-    totals = np.zeros((3, block.shape[1]))
-    for _, stored, pointers in _runs(block):
-        ones, values = np.ones(len(pointers) - 1), block.data[stored].astype(float)
+def scaled_logs(block: Block, factors: NDArray[np.float32]) -> NDArray[np.float32]:
+    """log1p of each stored value times its row's factor."""
+    logs = np.empty(block.nnz, np.float32)
+    for rows, stored, pointers in _runs(block):
+        logs[stored] = _logs(block.data[stored], pointers, factors[rows], np.float32)
+    return logs
+
+
+def fill_scaled_logs(
+    out: NDArray[np.float32], block: Block, factors: NDArray[np.float32], targets: NDArray[np.int32]
+) -> None:
+    """Put the `scaled_logs` of each column at its target in `out`. Those with -1 are left out."""
+    # Sending the unwanted values to a spare column is quicker than sorting them out.
+    width = out.shape[1] + 1
+    targets = np.where(targets < 0, np.int32(width - 1), targets)
+    for rows, stored, pointers in _runs(block):
+        logs = _logs(block.data[stored], pointers, factors[rows], np.float32)
+        parts = (logs, targets.take(block.indices[stored], mode="clip"), pointers)
+        out[rows] = sparse.csr_array(parts, (len(pointers) - 1, width)).toarray()[:, :-1]
+
+
+def sums_of_scaled_logs(block: Block, factors: NDArray[np.float32]) -> NDArray[np.float64]:
+    """Of each column's `scaled_logs`: about how many are not zero, their sum, and that of squares.
+
+    The first serves only to choose a compression, so it is counted on every eighth run of rows.
+    """
+    totals, counted_rows = np.zeros((3, block.shape[1])), 0
+    for number, (rows, stored, pointers) in enumerate(_runs(block)):
+        logs = _logs(block.data[stored], pointers, factors[rows], np.float64)
+        ones = np.ones(len(pointers) - 1)
         by_column = sparse.csc_array(
-            (values, block.indices[stored], pointers), (block.shape[1], len(ones))
+            (logs, block.indices[stored], pointers), (block.shape[1], len(ones))
         )
         totals[1] += by_column @ ones
         by_column.data *= by_column.data
         totals[2] += by_column @ ones
-        by_column.data[:] = block.data[stored] > 0
-        totals[0] += by_column @ ones
-    return tuple(totals)
+        if number % 8 == 0:
+            by_column.data[:] = by_column.data > 0
+            totals[0] += by_column @ ones
+            counted_rows += len(ones)
+    totals[0] = np.rint(totals[0] * block.shape[0] / counted_rows)
+    return totals

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,7 @@ class SparseInContainer(Matrix):
         self.density = stored / (shape[0] * shape[1])
 
     def read(self, start: int, stop: int) -> Block:
+        _keep_freed_memory()
         with self._container.open() as root:
             group = root[self._key]
             pointers = group["indptr"][start : stop + 1].astype(np.int64)
@@ -97,6 +99,15 @@ class SparseInContainer(Matrix):
         indices = indices.astype(np.int32, copy=False)
         parts = (values, indices, (pointers - pointers[0]).astype(np.int32))
         return as_block(sparse.csr_array(parts, (stop - start, self.shape[1])))
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc keeps a band's memory for the next band.
+
+    Fresh pages from the kernel would cost a tenth of a pass.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _read_band(array: Any, start: int, stop: int, by_column: bool) -> Block:
