@@ -14,7 +14,7 @@ from scipy import sparse
 
 from blast_dask.inputs.matrices.bands import Block
 
-_CACHED_VALUES = 2**17
+_CACHED_VALUES = 2**18
 _TABLED_COUNTS = 2**5
 
 
