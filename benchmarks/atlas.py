@@ -50,12 +50,14 @@ def donors(bench: Bench) -> Iterator[Result]:
 def thousand(bench: Bench) -> Iterator[Result]:
     """1,000 studies of 200 cells, and 100 of them."""
     hundred, all_studies = (write_studies(bench.folder / str(n), n, 200) for n in (100, 1000))
-    with workers(2, "1GB") as client:
-        with PeakMemory([os.getpid(), *client.run(os.getpid).values()]) as peak:
-            seconds = bench.medians(
-                hundred=partial(_fit, hundred, bench.output),
-                thousand=partial(_fit, all_studies, bench.output),
-            )
+    with (
+        workers(2, "1GB") as client,
+        PeakMemory([os.getpid(), *client.run(os.getpid).values()]) as peak,
+    ):
+        seconds = bench.medians(
+            hundred=partial(_fit, hundred, bench.output),
+            thousand=partial(_fit, all_studies, bench.output),
+        )
     yield ratio("studies", seconds, "thousand", "hundred", 12)
     yield Result("thousand: peak memory of a process, GB", peak.bytes / 1e9, 2, "")
 

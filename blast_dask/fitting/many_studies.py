@@ -98,7 +98,9 @@ def compress_by_study(
     def average(ranks: list[int]) -> tuple[Matrix, Matrix]:
         rule.require_directions(totals, ranks)
         rows = np.vstack([each.directions for each in own])
-        spectrum, axes = leading_axes(rows, ranks, rule.weights, random, fewest=max(limits))
+        spectrum, axes = leading_axes(
+            rows, ranks, rule.weights, random, fewest=max(limits), above=1 - rule.tau
+        )
         found.append(axes.T)
         return spectrum, axes
 

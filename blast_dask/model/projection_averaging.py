@@ -10,7 +10,7 @@ from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs, lea
 from blast_dask.model.truncated_svd import Blocks, TruncatedSvd
 
 _FURTHER_EIGENVALUES = 10
-_VALUE_ERROR, _MOST_STEPS = 1e-4, 200
+_VALUE_ERROR, _MOST_STEPS = 5e-4, 200
 # An error in the axes leaks into the specific factors, the more so the wider the data's range.
 _AXIS_ERRORS = {"float32": 1e-6, "float64": 1e-11}
 
@@ -57,12 +57,15 @@ def leading_axes(
     ranks: Sequence[int],
     weights: Sequence[float],
     random: np.random.Generator,
+    *,
     fewest: int = 0,
+    above: float = -1.0,
 ) -> tuple[Matrix, Matrix]:
     """The leading eigenvalues of that mean, and its axes as columns over genes.
 
     `directions` stacks the right singular vectors of all studies, and is changed. There are as
-    many axes as can be shared, or `fewest`.
+    many axes as can be shared, or `fewest`, but those whose eigenvalues are not `above` a
+    threshold stay rough.
     """
     count = min(max(fewest, max(ranks) + _FURTHER_EIGENVALUES), *directions.shape)
     if count == 0:
@@ -72,7 +75,7 @@ def leading_axes(
     for _ in range(_MOST_STEPS):
         svd.improve(count)
         residuals = svd.residuals(count)
-        axis_error = residuals[: min(ranks)].max(initial=0)
+        axis_error = residuals[: min(*ranks, np.count_nonzero(svd.values > above))].max(initial=0)
         if residuals.max() < _VALUE_ERROR and axis_error < _AXIS_ERRORS[directions.dtype.name]:
             break
     axes = np.linalg.qr(svd.projections(max(fewest, min(ranks))).T)[0]

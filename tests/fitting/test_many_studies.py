@@ -57,7 +57,7 @@ def test_against_the_dense_version(shape, way, center, scale):
     assert_agrees(fit, dense)
     spectrum = fit["diagnostics/projector_spectrum"].values
     assert dense.k0 + 10 <= len(spectrum) < len(dense.spectrum)
-    np.testing.assert_allclose(spectrum, dense.spectrum[: len(spectrum)], atol=2e-4)
+    np.testing.assert_allclose(spectrum, dense.spectrum[: len(spectrum)], atol=5e-4)
     dof, squares = dense_joint_noise(dense)
     np.testing.assert_allclose(fit["estimates/noise_variance"], squares / dof, rtol=1e-3)
     scores = [*by_study(fit, "shared_scores"), *by_study(fit, "specific_scores")]

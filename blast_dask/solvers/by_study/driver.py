@@ -95,7 +95,10 @@ class StudySolver:
             rows = np.vstack([each.directions for each in own])
             del own
             random = generator(self.effort.seed, Purpose.SOLVER, 0)
-            return leading_axes(rows, totals, rule.weights, random)
+            is_free = rule.shared is None and rule.specific is None
+            return leading_axes(
+                rows, totals, rule.weights, random, above=1 - rule.tau if is_free else -1
+            )
 
         ranks = rule.choose_by(average, limits, curves)
         return Ranked(ranks, limits, curves, errors, self.reading.dtype)
