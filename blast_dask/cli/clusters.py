@@ -54,9 +54,13 @@ def local_cluster(workers: int, memory_limit: str | None) -> Iterator[Any]:
             "Give a size such as 2GB, or use fewer --workers."
         )
     # The nanny's default makes every block's memory go back to the system and be faulted in anew.
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", str(64 * 2**20))
+    sizes = {"MALLOC_TRIM_THRESHOLD_": 64 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
+    malloc = {
+        f"distributed.nanny.pre-spawn-environ.{name}": os.environ.get(name, str(size))
+        for name, size in sizes.items()
+    }
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": trim}),
+        dask.config.set(malloc),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -34,6 +34,7 @@ spec:
           env:
             # Dask's default returns each block's memory to the system, to be faulted in anew.
             - {name: MALLOC_TRIM_THRESHOLD_, value: "67108864"}
+            - {name: MALLOC_MMAP_THRESHOLD_, value: "33554432"}
           envFrom:
             - secretRef: {name: blast-dask-storage, optional: true}
           volumeMounts:

@@ -17,6 +17,7 @@ jobqueue:
     job-script-prologue:
       # Dask's default returns each block's memory to the system, to be faulted in anew.
       - export MALLOC_TRIM_THRESHOLD_=67108864
+      - export MALLOC_MMAP_THRESHOLD_=33554432
     worker-extra-args: [--no-dashboard, --dashboard-address, "127.0.0.1:0"]
     scheduler-options:
       dashboard: false
