@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from blast_dask.inputs.checks.studies import GeneSums, study_warnings
+from blast_dask.model.linalg import Matrix
 from blast_dask.model.sums import sum_of
 from blast_dask.posterior.gene_blocks import StoredStatistics
 from blast_dask.sweeps.output import Output
@@ -24,12 +27,20 @@ def data_warnings(stored: StoredStatistics, output: Output) -> list[str]:
     ]
     shares = [Share(study, range(len(cut.spans))) for study, cut in enumerate(cuts)]
     kernel = partial(_sums, stored.design.sizes)
-    sums = map_slabs(output.executor, "Checking the scales", kernel, cuts, shares)
+    if all(isinstance(array, np.ndarray) for cut in cuts for array in cut.arrays):
+        # Sending them to a task for each study would take longer than the sums.
+        pairs = zip(stored.design.sizes, cuts, strict=True)
+        sums = [_of_block(size, *map(np.asarray, cut.arrays)) for size, cut in pairs]
+    else:
+        sums = map_slabs(output.executor, "Checking the scales", kernel, cuts, shares)
     return study_warnings(dict(zip(stored.names, sums, strict=True)), scaled=stored.settings.scale)
 
 
 def _sums(sizes: Sequence[int], slabs: Slabs) -> GeneSums:
-    return sum_of(
-        GeneSums.of(sizes[slabs.cut], center, squares * scale**2, *counts)
-        for _, (center, scale, squares, *counts) in slabs
-    )
+    return sum_of(_of_block(sizes[slabs.cut], *blocks) for _, blocks in slabs)
+
+
+def _of_block(
+    size: int, center: Matrix, scale: Matrix, squares: Matrix, *counts: Matrix
+) -> GeneSums:
+    return GeneSums.of(size, center, squares * scale**2, *counts)
