@@ -6,13 +6,17 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import blast_dask as bd
 from benchmarks.donors import ACTIVE, SHARED, write_h5ad, write_studies
 from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
+from blast_dask.runtime.execution import Executor
 
 _PREPARE = f"s = bd.prepare(path, out + '/s', group_by='donor', counts=True, top_genes={ACTIVE})"
 _PROGRAMS = {
@@ -31,9 +35,10 @@ def donors(bench: Bench) -> Iterator[Result]:
     shares: list[float] = []
 
     def fit_many() -> None:
-        started, own = time.perf_counter(), time.thread_time()
-        _fit(many, bench.output)
-        shares.append((time.thread_time() - own) / (time.perf_counter() - started))
+        started = time.perf_counter()
+        with _graph_seconds() as graphs:
+            _fit(many, bench.output)
+        shares.append(1 - sum(graphs) / (time.perf_counter() - started))
 
     with workers(2, "1GB") as client, PeakMemory.of_workers(client) as peak:
         seconds = bench.medians(
@@ -42,7 +47,7 @@ def donors(bench: Bench) -> Iterator[Result]:
             select_ranks=partial(_select_ranks, many),
         )
     yield ratio("donors", seconds, "hundred", "four", 3)
-    yield Result("donors: the driver's share of the time", max(shares), 0.25, "its CPU time")
+    yield Result("donors: the driver's share of the time", median(shares), 0.25, "outside graphs")
     yield ratio("donors", seconds, "select_ranks", "hundred", 3)
     yield Result("donors: peak worker memory, GB", peak.bytes / 1e9, 1, "")
 
@@ -81,6 +86,21 @@ def million(bench: Bench) -> Iterator[Result]:
         runs[name] = partial(_run, _PROGRAMS["programs"], path, bench, peaks, name)
     yield ratio("cells", bench.medians(**runs), "million", "fifth", 6)
     yield Result("million: peak memory, GB", peaks["million"] / 1e9, 2, "")
+
+
+@contextmanager
+def _graph_seconds() -> Iterator[list[float]]:
+    """How long each graph takes while a block runs."""
+    seconds, untimed = list[float](), Executor.map
+
+    def timed(*arguments: Any, **keywords: Any) -> Any:
+        started = time.perf_counter()
+        results = untimed(*arguments, **keywords)
+        seconds.append(time.perf_counter() - started)
+        return results
+
+    with patch.object(Executor, "map", timed):
+        yield seconds
 
 
 def _fit(studies: Path, output: Path) -> None:

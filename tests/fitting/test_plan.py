@@ -17,6 +17,8 @@ from blast_dask.model.settings import Settings
 from blast_dask.runtime.resources import Resources
 from blast_dask.sweeps import planning
 
+SLOW = pytest.mark.slow
+
 
 def with_workers_of(monkeypatch, memory, threads=1):
     monkeypatch.setattr(
@@ -29,8 +31,12 @@ def with_workers_of(monkeypatch, memory, threads=1):
     [
         ({"samples": 800, "genes": 20_000}, "exact"),
         ({"samples": 20_000, "genes": 1000}, "randomized"),
+        pytest.param({"studies": 40, "samples": 2500, "genes": 1000}, "auto", marks=SLOW),
+        pytest.param(
+            {"design": "strong", "studies": 40, "samples": 100, "genes": 20_000}, "auto", marks=SLOW
+        ),
     ],
-    ids=["wide", "tall"],
+    ids=["wide", "tall", "many tall", "many wide"],
 )
 def test_measured_peak_memory_stays_under_the_plan(tmp_path, shape, solver):
     studies = stored_simulation(tmp_path / "studies.zarr", **shape)
@@ -42,7 +48,7 @@ def test_measured_peak_memory_stays_under_the_plan(tmp_path, shape, solver):
         plan = bd.plan(studies, tmp_path / "fit.zarr", solver=solver, draws=100)
         with PeakMemory.of_workers(client) as peak:
             fit = bd.fit(studies, tmp_path / "fit.zarr", solver=solver, draws=100)
-    assert ranks_of(fit) == (3, [2, 2, 2])
+    assert ranks_of(fit) == (3, [2] * shape.get("studies", 3))
     assert peak.bytes < plan.worker_memory
     # The allowance for an idle process must not be what makes this pass.
     assert 10e6 < peak.bytes - idle < plan.worker_memory - planning.IDLE_BYTES
