@@ -24,7 +24,7 @@ _PROGRAMS = {
     "programs": f"import blast_dask as bd; {_PREPARE}; bd.programs(s, out + '/p')",
     "scanpy": (
         "import scanpy as sc; a = sc.read_h5ad(path); sc.pp.normalize_total(a); sc.pp.log1p(a); "
-        f"sc.pp.highly_variable_genes(a, n_top_genes={ACTIVE}, subset=True); sc.pp.pca(a, 30)"
+        f"sc.pp.highly_variable_genes(a, n_top_genes={ACTIVE}, subset=True); sc.pp.pca(a)"
     ),
 }
 
@@ -119,7 +119,7 @@ def _select_ranks(studies: Path) -> Any:
 def _run(code: str, path: Path, bench: Bench, peaks: dict[str, int], name: str) -> None:
     """In a process of its own, on threads, with its imports."""
     program = f"import sys; path, out = sys.argv[1:]; {code}"
-    process = subprocess.Popen([sys.executable, "-c", program, path, bench.output])
+    process = subprocess.Popen([sys.executable, "-W", "ignore", "-c", program, path, bench.output])
     with PeakMemory([process.pid]) as peak:
         if process.wait():
             raise SystemExit(f"The run of {name} failed.")

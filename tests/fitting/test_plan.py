@@ -32,9 +32,7 @@ def with_workers_of(monkeypatch, memory, threads=1):
         ({"samples": 800, "genes": 20_000}, "exact"),
         ({"samples": 20_000, "genes": 1000}, "randomized"),
         pytest.param({"studies": 40, "samples": 2500, "genes": 1000}, "auto", marks=SLOW),
-        pytest.param(
-            {"design": "strong", "studies": 40, "samples": 100, "genes": 20_000}, "auto", marks=SLOW
-        ),
+        pytest.param({"studies": 24, "samples": 200, "genes": 20_000}, "auto", marks=SLOW),
     ],
     ids=["wide", "tall", "many tall", "many wide"],
 )
