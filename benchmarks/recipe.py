@@ -11,6 +11,8 @@ import xarray as xr
 import blast_dask as bd
 from benchmarks import real_data
 from benchmarks.harness import Bench, Result
+from blast_dask.model.programs.settings import ProgramSettings
+from blast_dask.recipe.modelling import choose_fit
 
 
 def recipe_choices(bench: Bench) -> Iterator[Result]:
@@ -36,19 +38,19 @@ def _scores(train: xr.DataTree, test: xr.DataTree) -> Iterator[tuple[str, float]
         name: node["expression"].to_pandas().loc[:, common] for name, node in test.children.items()
     }
 
-    def score(studies: Any, ranks: Any, **changes: Any) -> float:
-        fit = bd.fit(
-            studies, **ranks, **{"scale": True, "noise": "per-study", "draws": 0} | changes
-        )
+    def score(studies: Any, **keywords: Any) -> float:
+        fit = bd.fit(studies, **{"noise": "per-study", "draws": 0} | keywords)
         total = sum(float(bd.log_likelihood(fit, y, name).sum()) for name, y in held.items())
         return total / sum(y.count().sum() for y in held.values())
 
-    ranks = bd.select_ranks(train, scale=True)
-    yield "recommended", score(train, ranks)
-    yield "JIC's ranks", score(train, {})
-    yield "pooled noise", score(train, ranks, noise="pooled")
-    yield "no scaling", score(train, bd.select_ranks(train), scale=False)
-    yield "whitening", score(train, ranks, whiten=True)
+    choice = choose_fit(train, ProgramSettings(), progress=False)
+    chosen = {name: getattr(choice, name) for name in ("scale", "shared_rank", "specific_ranks")}
+    other = {"scale": not choice.scale}
+    yield "recommended", score(train, **chosen)
+    yield "JIC's ranks", score(train, scale=choice.scale)
+    yield "pooled noise", score(train, **chosen, noise="pooled")
+    yield "the other scaling", score(train, **other, **bd.select_ranks(train, **other))
+    yield "whitening", score(train, **chosen, whiten=True)
     if not common.all():
         filled = {name: y.loc[:, common].fillna(y.mean()) for name, y in tables.items()}
-        yield "common genes, filled", score(filled, ranks)
+        yield "common genes, filled", score(filled, **chosen)

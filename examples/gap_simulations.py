@@ -17,8 +17,10 @@ STUDIES, SAMPLES, GENES, SHARED, SPECIFIC = 4, 200, 1500, 10, 5
 CHECKED_GENES = 120
 
 Absent = tuple[float, ...] | None
-# In both, 35% of the genes are in all studies. The first is what independent losses give.
+# In each, 35% of the genes are in all studies. The first is what independent losses give, and in
+# the last every gene is in two studies or more.
 EACH_HAS_77, EACH_HAS_70 = (0.35, 0.42, 0.19, 0.04), (0.35, 0.25, 0.25, 0.15)
+EACH_HAS_70_EVENLY = (0.35, 0.10, 0.55, 0)
 
 
 @dataclass
@@ -131,6 +133,9 @@ def replicate(seed: int, **keywords: object) -> dict[str, dict[str, float]]:
         "error": shared_error(fit, truth),
         "age in scores": age_in_scores(fit, truth),
     }
+    truth = simulated(random)
+    fit = fitted(truth, hidden_values(random, 0, EACH_HAS_70_EVENLY), **keywords)
+    rows["30% absent, evenly"] = {"error": shared_error(fit, truth)}
     return rows
 
 

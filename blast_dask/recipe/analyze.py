@@ -217,12 +217,14 @@ def run_analysis(
     studies = preparation.studies(record.folder / STUDIES, progress)
     lines, covariates = preparation_lines(studies), settings.covariates or []
     modelling = Modelling(studies, settings, record, progress, say)
-    choices = [*preparation.choices(), *modelling.choices()]
-    for line in [*lines, *choices]:
+    for line in lines:
         say(line)
     questions.check(studies, covariates)
     modelling.check()
     found, fitted = modelling.programs(), modelling.fit()
+    choices = [*preparation.choices(), *modelling.choices()]
+    for choice in choices:
+        say(choice)
     say("Writing the tables and the report.")
     enrichment = None if questions.gene_sets is None else enrich(found, questions.gene_sets)
     tests = None
@@ -232,7 +234,7 @@ def run_analysis(
     _write_tables(
         record, fitted, found, {"enrichment.csv": enrichment, "associations.csv": associations}
     )
-    provenance = Provenance(command, choices, lines, record.ranks.remarks if record.ranks else ())
+    provenance = Provenance(command, choices, lines, record.choice.remarks)
     contents = Contents(fitted, found, enrichment, tests, covariates, questions.unit, provenance)
     write_report(contents, record.folder / REPORT, [*questions.traits, "study"][0])
     return Analysis(

@@ -13,10 +13,10 @@ from blast_dask.errors import BlastWarning
 from blast_dask.fitting.fit import fit, plan
 from blast_dask.fitting.select_ranks import FEWEST_SAMPLES, select_ranks
 from blast_dask.model.programs.settings import ProgramSettings
-from blast_dask.recipe.stages import FIT, PROGRAMS, ChosenRanks, Record, key_of
+from blast_dask.recipe.stages import FIT, PROGRAMS, FitChoice, Record, key_of
 
 # Analytic intervals need no draws, and `sample` adds them later.
-_FIT_KEYWORDS: dict[str, Any] = {"scale": True, "noise": "per-study", "draws": 0}
+_FIT_KEYWORDS: dict[str, Any] = {"noise": "per-study", "draws": 0}
 
 
 @dataclass(frozen=True)
@@ -54,15 +54,18 @@ class Modelling:
         if (found := self.record.finished(FIT, key)) is not None:
             self.say("The fit is up to date.")
             return found
-        if self.record.ranks is None or self.record.ranks.key != key:
-            self.record.ranks = self._ranks(key)
+        if self.record.choice_key != key:
+            self.say("Choosing the fit's settings.")
+            choice = choose_fit(self.studies, self.settings, self.progress)
+            self.record.choice, self.record.choice_key = choice, key
             self.record.save()
         self.say("Fitting the shared and specific covariance.")
         make = partial(
             fit,
             self.studies,
-            shared_rank=self.record.ranks.shared_rank,
-            specific_ranks=self.record.ranks.specific_ranks,
+            scale=self.record.choice.scale,
+            shared_rank=self.record.choice.shared_rank,
+            specific_ranks=self.record.choice.specific_ranks,
             covariates=self.settings.covariates,
             seed=self.settings.seed,
             overwrite=True,
@@ -72,32 +75,41 @@ class Modelling:
         return self.record.made(FIT, key, make)
 
     def choices(self) -> Iterator[str]:
-        yield "Genes are centred and scaled within each study, so that platforms compare."
+        """For when the fit is made."""
+        yield "For the programs, genes are centred and scaled within each study."
         if self.settings.count is None:
             yield f"Up to {self.settings.max_count} programs are looked for (--max-count)."
-        if self._can_hold_out:
-            yield "The fit's numbers of factors are those that best predict held-out samples."
+        if (choice := self.record.choice).shared_rank is None:
+            yield "A study has no samples to spare, so the criterion JIC counts the fit's factors."
         else:
-            yield "The criterion JIC counts the fit's factors, as a study has no samples to spare."
+            yield (
+                f"The fit has {choice.shared_rank} shared factors and "
+                f"{'scaled' if choice.scale else 'unscaled'} genes, "
+                "since that predicts held-out samples best."
+            )
         yield "The fit gives each study its own noise, and its intervals need no random draws."
 
-    @property
-    def _can_hold_out(self) -> bool:
-        return min(node.sizes["obs"] for node in self.studies.children.values()) >= FEWEST_SAMPLES
 
-    def _ranks(self, key: str) -> ChosenRanks:
-        if not self._can_hold_out:
-            return ChosenRanks(key)
-        self.say("Choosing the fit's numbers of factors.")
+def choose_fit(studies: xr.DataTree, settings: ProgramSettings, progress: bool | None) -> FitChoice:
+    """The ranks, with or without scaling, under which the same held-out samples are most likely.
+
+    Scaling helps across platforms, and harms where studies are too small to measure a spread.
+    """
+    if min(node.sizes["obs"] for node in studies.children.values()) < FEWEST_SAMPLES:
+        return FitChoice()
+    tried = []
+    for scale in (True, False):
         # Its doubts name keywords that `analyze` lacks, so they go to the report's diagnostics.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", BlastWarning)
             ranks = select_ranks(
-                self.studies,
-                scale=True,
-                covariates=self.settings.covariates,
-                seed=self.settings.seed,
-                progress=self.progress,
+                studies,
+                scale=scale,
+                covariates=settings.covariates,
+                seed=settings.seed,
+                progress=progress,
             )
         remarks = [str(each.message) for each in caught if each.category is BlastWarning]
-        return ChosenRanks(key, ranks["shared_rank"], ranks["specific_ranks"], remarks)
+        choice = FitChoice(scale, ranks["shared_rank"], ranks["specific_ranks"], remarks)
+        tried.append((ranks.candidates["log_likelihood"].iloc[0], choice))
+    return max(tried, key=lambda each: each[0])[1]

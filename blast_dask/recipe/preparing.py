@@ -16,7 +16,7 @@ from blast_dask.store.location import Location, StorageOptions
 from blast_dask.store.studies import is_studies_store, open_studies
 
 TOP_GENES_OF_COUNTS = 5000
-# `analyze` scales every gene, which is the remedy that this warning names.
+# `analyze` scales the genes where that helps, which is the remedy that this warning names.
 OTHER_SCALES = "The studies are on different scales"
 
 

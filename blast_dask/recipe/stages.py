@@ -21,10 +21,10 @@ STUDIES, PROGRAMS, FIT, TABLES, REPORT = OUTPUTS = (
 
 
 @dataclass(frozen=True)
-class ChosenRanks:
-    """The keywords for `fit`, what they were chosen from, and the search's doubts."""
+class FitChoice:
+    """The keywords that were chosen for `fit`, and the doubts of the search for them."""
 
-    key: str
+    scale: bool = True
     shared_rank: int | None = None
     specific_ranks: dict[str, int] | None = None
     remarks: list[str] = field(default_factory=list)
@@ -38,13 +38,16 @@ class Record:
     ----------
     stores
         For each finished store, a fingerprint of what it came from and of its own stamp.
+    choice, choice_key
+        What was chosen for the fit, and a fingerprint of what it was chosen from.
     tables, tables_key
         The files in the folder of tables, and a fingerprint of the stores that they show.
     """
 
     folder: Path
     stores: dict[str, str] = field(default_factory=dict)
-    ranks: ChosenRanks | None = None
+    choice: FitChoice = field(default_factory=FitChoice)
+    choice_key: str | None = None
     tables: list[str] = field(default_factory=list)
     tables_key: str | None = None
 
@@ -64,9 +67,7 @@ class Record:
             return cls(folder)
         try:
             saved = json.loads((folder / RECORD).read_bytes())
-            return cls(
-                folder, **saved | {"ranks": saved["ranks"] and ChosenRanks(**saved["ranks"])}
-            )
+            return cls(folder, **saved | {"choice": FitChoice(**saved["choice"])})
         except (ValueError, TypeError, KeyError):
             return cls(folder)
 

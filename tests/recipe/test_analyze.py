@@ -9,9 +9,10 @@ from support.pages import data_of, prose_of
 
 import blast_dask as bd
 from blast_dask.cli import main
+from blast_dask.model.programs.settings import ProgramSettings
 from blast_dask.recipe import modelling
 
-STAGES = ("programs", "select_ranks", "fit")
+STAGES = ("programs", "choose_fit", "fit")
 
 
 @pytest.fixture(scope="module")
@@ -68,10 +69,18 @@ def test_it_is_the_recipe_that_it_says(given, finished):
     )
     assert studies.sizes["gene"] == finished.fit.sizes["gene"] == 300
     assert_identical(finished.programs, bd.programs(finished.studies))
-    settings, ranks = finished.fit.attrs["settings"], bd.select_ranks(studies, scale=True)
+    settings = finished.fit.attrs["settings"]
+    ranks = bd.select_ranks(studies, scale=settings["scale"])
     assert dict(ranks).items() <= settings.items()
-    assert (settings["noise"], settings["scale"]) == ("per-study", True)
+    assert settings["noise"] == "per-study"
     assert all(choice in prose_of(finished.report, "data") for choice in finished.choices)
+
+
+@pytest.mark.parametrize(("unit", "scaled"), [(1, False), (5, True)])
+def test_the_fit_is_scaled_only_if_that_predicts_better(unit, scaled):
+    studies = bd.simulate("small", samples=25, genes=150, specific_ranks=0).studies.compute()
+    studies["study_2/expression"] *= unit
+    assert modelling.choose_fit(studies, ProgramSettings(), None).scale == scaled
 
 
 def test_new_questions_need_no_new_model(given, again, calls):

@@ -29,7 +29,7 @@ class Criterion:
     axes, gene_shares
         Rows of V, and the share of all genes that each stands for.
     moments, study_weights
-        Each study's C, and its w n / p.
+        The upper triangle of each study's C, as a row, and its w n / p.
     """
 
     axes: Matrix
@@ -42,6 +42,7 @@ class Criterion:
         cls, axes: Matrix, gene_shares: Matrix, score_grams: Matrix, sizes: Matrix, genes: int
     ) -> "Criterion":
         moments = score_grams / sizes[:, None, None] + np.eye(axes.shape[1]) / genes
+        moments = moments[:, *np.triu_indices(axes.shape[1])]
         # With more samples than genes, a slight correlation would otherwise split a program.
         weight = min(1, genes / sizes.sum())
         return cls(axes, gene_shares, moments, weight * sizes / genes)
@@ -55,26 +56,31 @@ class Criterion:
         value = _TAIL_WEIGHT * (self.gene_shares @ np.log(spread, out=spread)).sum()
         slope = 2 * _TAIL_WEIGHT * (self.axes.T @ loadings)
         volume = self.study_weights.sum() - 1
-        products, variances = self._score_moments(dual)
+        variances = self._score_variances(dual)
         value += volume * np.linalg.slogdet(turn)[1]
         value += (self.study_weights @ np.log(variances)).sum() / 2
-        by_dual = np.einsum("slk,sk->lk", products, self.study_weights[:, None] / variances)
+        first, second = np.triu_indices(len(dual))
+        weighted = np.empty((len(dual),) * 3)
+        triangles = self.moments.T @ (self.study_weights[:, None] / variances)
+        weighted[first, second] = weighted[second, first] = triangles
+        by_dual = np.einsum("lmk,mk->lk", weighted, dual)
         return float(value), slope + volume * dual - dual @ by_dual.T @ dual
 
     def curvatures(self, turn: Matrix) -> Matrix:
         """Roughly the second derivative of f(A (I + E)) in each entry of E."""
         squares = (self.axes @ turn) ** 2
         tails = 2 * _TAIL_WEIGHT * (_TAIL_SCALE - squares) / (_TAIL_SCALE + squares) ** 2
-        variances = self._score_moments(np.linalg.inv(turn).T)[1]
+        variances = self._score_variances(np.linalg.inv(turn).T)
         by_scores = (self.study_weights[:, None] / variances).T @ variances
         np.fill_diagonal(by_scores, 1)
         by_loadings = (squares * self.gene_shares[:, None]).T @ tails
         return np.maximum(by_loadings + by_scores, _LEAST_CURVATURE)
 
-    def _score_moments(self, dual: Matrix) -> tuple[Matrix, Matrix]:
-        """CB and the diagonal of B'CB, for each study."""
-        products = (self.moments.reshape(-1, len(dual)) @ dual).reshape(self.moments.shape)
-        return products, np.einsum("slk,lk->sk", products, dual)
+    def _score_variances(self, dual: Matrix) -> Matrix:
+        """The diagonal of B'CB for each study, as one product."""
+        first, second = np.triu_indices(len(dual))
+        pairs = dual[first] * dual[second] * np.where(first == second, 1, 2)[:, None]
+        return np.asarray(self.moments @ pairs)
 
 
 def find_turn(criterion: Criterion) -> Matrix:
