@@ -12,7 +12,7 @@ import blast_dask as bd
 from benchmarks import real_data
 from benchmarks.harness import Bench, Result
 from blast_dask.model.programs.settings import ProgramSettings
-from blast_dask.recipe.modelling import choose_fit
+from blast_dask.recipe.modelling import choose_fit, unscaled_prior
 
 
 def recipe_choices(bench: Bench) -> Iterator[Result]:
@@ -44,10 +44,11 @@ def _scores(train: xr.DataTree, test: xr.DataTree) -> Iterator[tuple[str, float]
         return total / sum(y.count().sum() for y in held.values())
 
     choice = choose_fit(train, ProgramSettings(), progress=False)
-    chosen = {name: getattr(choice, name) for name in ("scale", "shared_rank", "specific_ranks")}
-    other = {"scale": not choice.scale}
+    scaling = {"scale": choice.scale, "prior_variance": choice.prior_variance}
+    chosen = scaling | {"shared_rank": choice.shared_rank, "specific_ranks": choice.specific_ranks}
+    other = {"prior_variance": unscaled_prior(train)} if choice.scale else {"scale": True}
     yield "recommended", score(train, **chosen)
-    yield "JIC's ranks", score(train, scale=choice.scale)
+    yield "JIC's ranks", score(train, **scaling)
     yield "pooled noise", score(train, **chosen, noise="pooled")
     yield "the other scaling", score(train, **other, **bd.select_ranks(train, **other))
     yield "whitening", score(train, **chosen, whiten=True)

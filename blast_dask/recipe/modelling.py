@@ -1,5 +1,6 @@
 """The long stages of `analyze`, each of which is skipped if it is finished and still valid."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from blast_dask.discovery.programs import plan_programs, programs
 from blast_dask.errors import BlastWarning
 from blast_dask.fitting.fit import fit, plan
 from blast_dask.fitting.select_ranks import FEWEST_SAMPLES, select_ranks
+from blast_dask.inputs.report import counted
 from blast_dask.model.programs.settings import ProgramSettings
 from blast_dask.recipe.stages import FIT, PROGRAMS, FitChoice, Record, key_of
 
@@ -64,6 +66,7 @@ class Modelling:
             fit,
             self.studies,
             scale=self.record.choice.scale,
+            prior_variance=self.record.choice.prior_variance,
             shared_rank=self.record.choice.shared_rank,
             specific_ranks=self.record.choice.specific_ranks,
             covariates=self.settings.covariates,
@@ -83,7 +86,7 @@ class Modelling:
             yield "A study has no samples to spare, so the criterion JIC counts the fit's factors."
         else:
             yield (
-                f"The fit has {choice.shared_rank} shared factors and "
+                f"The fit has {counted(choice.shared_rank, 'shared factor')} and "
                 f"{'scaled' if choice.scale else 'unscaled'} genes, "
                 "since that predicts held-out samples best."
             )
@@ -98,18 +101,30 @@ def choose_fit(studies: xr.DataTree, settings: ProgramSettings, progress: bool |
     if min(node.sizes["obs"] for node in studies.children.values()) < FEWEST_SAMPLES:
         return FitChoice()
     tried = []
-    for scale in (True, False):
+    for scale, prior_variance in ((True, 1.0), (False, unscaled_prior(studies))):
         # Its doubts name keywords that `analyze` lacks, so they go to the report's diagnostics.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", BlastWarning)
             ranks = select_ranks(
                 studies,
                 scale=scale,
+                prior_variance=prior_variance,
                 covariates=settings.covariates,
                 seed=settings.seed,
                 progress=progress,
             )
         remarks = [str(each.message) for each in caught if each.category is BlastWarning]
-        choice = FitChoice(scale, ranks["shared_rank"], ranks["specific_ranks"], remarks)
+        choice = FitChoice(
+            scale, prior_variance, ranks["shared_rank"], ranks["specific_ranks"], remarks
+        )
         tried.append((ranks.candidates["log_likelihood"].iloc[0], choice))
     return max(tried, key=lambda each: each[0])[1]
+
+
+def unscaled_prior(studies: xr.DataTree) -> float:
+    """The power of ten under a gene's variance, since the default of 1 suits only scaled genes."""
+    smallest = min(studies.children.values(), key=lambda node: node.sizes["obs"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A gene that the study lacks is all NaN.
+        variance = float(smallest["expression"].var("obs").mean())
+    return 10.0 ** math.floor(math.log10(variance)) if variance > 0 else 1.0

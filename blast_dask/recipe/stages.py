@@ -25,6 +25,7 @@ class FitChoice:
     """The keywords that were chosen for `fit`, and the doubts of the search for them."""
 
     scale: bool = True
+    prior_variance: float = 1.0
     shared_rank: int | None = None
     specific_ranks: dict[str, int] | None = None
     remarks: list[str] = field(default_factory=list)

@@ -2,8 +2,10 @@
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from support.fits import assert_identical
 from support.pages import data_of, prose_of
 
@@ -81,6 +83,13 @@ def test_the_fit_is_scaled_only_if_that_predicts_better(unit, scaled):
     studies = bd.simulate("small", samples=25, genes=150, specific_ranks=0).studies.compute()
     studies["study_2/expression"] *= unit
     assert modelling.choose_fit(studies, ProgramSettings(), None).scale == scaled
+
+
+def test_an_unscaled_fit_gets_a_prior_in_the_units_of_the_data():
+    values = np.random.default_rng(0).normal(0, 0.06, (20, 50))
+    values[:, 0] = np.nan
+    node = xr.Dataset({"expression": (("obs", "gene"), values)})
+    assert modelling.unscaled_prior(xr.DataTree.from_dict({"only": node})) == 0.001
 
 
 def test_new_questions_need_no_new_model(given, again, calls):

@@ -12,8 +12,9 @@ pytestmark = pytest.mark.slow
 def test_errors_and_coverage():
     found = gap_simulations.summary(3)
     errors = found["error"]
-    for row, most in {"10% missing": 0.26, "30% missing": 0.30, "23% absent": 0.30}.items():
-        assert errors[row] < 1.1 * most
+    assert errors["10% missing"] < 1.1 * 0.26
+    for row in ("30% missing", "23% absent", "30% absent, evenly"):
+        assert errors[row] < 1.1 * 0.30
     assert errors["30% absent"] < 1.35 * errors["complete"]
     assert errors["age adjusted"] < 1.05 * errors["complete"] < errors["age ignored"] / 10
     assert found["age in scores"]["age adjusted, 30% missing"] < 1e-12
