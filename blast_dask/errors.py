@@ -39,6 +39,11 @@ def some_of(labels: Iterable[object], count: int = 3) -> str:
     return ", ".join(first[:count]) + (", ..." if len(first) > count else "")
 
 
+def counted(count: int, noun: str) -> str:
+    plural = f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse a setting that is not one of its choices."""
     if not any(value is c or (isinstance(value, str) and value == c) for c in choices):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from blast_dask.errors import BlastError, some_of
+from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.inputs.genes.matching import match_genes
 from blast_dask.inputs.inspection import check_not_logged, inspect_data
 from blast_dask.inputs.matrices.workspace import Workspace
@@ -15,7 +15,7 @@ from blast_dask.inputs.naming import check_study_count
 from blast_dask.inputs.order import Order
 from blast_dask.inputs.orientation import orient
 from blast_dask.inputs.readers.detect import read_sources
-from blast_dask.inputs.report import Report, counted
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.samples.exclusion import leave_out_excluded
 from blast_dask.inputs.samples.joining import join_sheet
 from blast_dask.inputs.samples.measures import keep_one_measure

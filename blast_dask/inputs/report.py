@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from blast_dask.errors import some_of
+from blast_dask.errors import counted, some_of
 from blast_dask.store.location import redact
 
 _MOST_RECORDED_LABELS = 100
@@ -58,8 +58,3 @@ class Report:
 
     def as_json(self) -> dict[str, Any]:
         return {"report": list(self._lines), "warnings": list(self.doubts), **self._sections}
-
-
-def counted(count: int, noun: str) -> str:
-    plural = f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s"
-    return f"{count:,} {noun if count == 1 else plural}"

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blast_dask.errors import BlastError
-from blast_dask.inputs.report import Report, counted
+from blast_dask.errors import BlastError, counted
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.settings import Settings
 from blast_dask.inputs.source import Labels
 from blast_dask.inputs.studies import Study

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blast_dask.errors import BlastError, some_of
+from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.inputs.matrices.bands import Matrix, SomeRows
 from blast_dask.inputs.matrices.workspace import Workspace
 from blast_dask.inputs.naming import (
@@ -16,7 +16,7 @@ from blast_dask.inputs.naming import (
     safe_column_names,
     safe_study_names,
 )
-from blast_dask.inputs.report import Report, counted
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.source import (
     Labels,
     Source,

@@ -10,10 +10,9 @@ from typing import Any
 import xarray as xr
 
 from blast_dask.discovery.programs import plan_programs, programs
-from blast_dask.errors import BlastWarning
+from blast_dask.errors import BlastWarning, counted
 from blast_dask.fitting.fit import fit, plan
 from blast_dask.fitting.select_ranks import FEWEST_SAMPLES, select_ranks
-from blast_dask.inputs.report import counted
 from blast_dask.model.programs.settings import ProgramSettings
 from blast_dask.recipe.stages import FIT, PROGRAMS, FitChoice, Record, key_of
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blast_dask.errors import counted
 from blast_dask.interpretation.enrichment import SURE_LFSR
 from blast_dask.model.linalg import Matrix
-from blast_dask.reporting.cells import Column, Numbers, Table, counted, in_words, rounded
+from blast_dask.reporting.cells import Column, Numbers, Table, in_words, rounded
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.meanings import Link, best_gene_sets
 

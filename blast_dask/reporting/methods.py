@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from blast_dask.reporting.cells import counted, in_words
+from blast_dask.errors import counted
+from blast_dask.reporting.cells import in_words
 from blast_dask.reporting.contents import Contents
 
 

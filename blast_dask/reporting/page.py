@@ -14,10 +14,10 @@ import xarray as xr
 from markupsafe import Markup
 
 from blast_dask.analysis.tables import fit_and_programs, free_path
-from blast_dask.errors import BlastError
+from blast_dask.errors import BlastError, counted
 from blast_dask.interpretation.association import Samples, association_table
 from blast_dask.interpretation.enrichment import enrich
-from blast_dask.reporting.cells import Column, Table, counted
+from blast_dask.reporting.cells import Column, Table
 from blast_dask.reporting.components import MOST_SPECIFIC_STUDIES, ComponentSet, component_sets
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.covariances import FitViews

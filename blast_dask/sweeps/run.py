@@ -161,7 +161,7 @@ def check_disk(target: Location | None, output_size: int, scratch_size: int = 0)
         return
     free = shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
     if needed > free:
-        remedy = "Ask for fewer draws (--draws)"
+        remedy = "Ask for fewer draws (--draws) if the run makes any"
         if scratch_size > needed / 2:
             remedy = "Write the studies with prepare, whose chunks need no copy"
         raise BlastError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blast_dask.errors import BlastError, some_of
+from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.inputs.genes.namings import choose_labels
 from blast_dask.inputs.genes.renaming import GeneNames
 from blast_dask.inputs.genes.spellings import (
@@ -20,7 +20,7 @@ from blast_dask.inputs.genes.spellings import (
     without_version,
 )
 from blast_dask.inputs.limits import LONGEST_LABEL
-from blast_dask.inputs.report import Report, counted
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.settings import Settings, Template
 from blast_dask.inputs.source import Labels, Source
 from blast_dask.inputs.vocabulary import SUMMARY_ROWS

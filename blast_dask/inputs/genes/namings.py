@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blast_dask.errors import BlastError, some_of
+from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.inputs.genes.renaming import GeneNames, are_transcripts
-from blast_dask.inputs.report import Report, counted
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.settings import Template
 from blast_dask.inputs.source import Labels, Source, is_numbering, numbered, text_labels
 from blast_dask.inputs.vocabulary import genes_in_by_heading, heads_labels, is_annotation

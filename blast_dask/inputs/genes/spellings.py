@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blast_dask.errors import some_of
-from blast_dask.inputs.report import Report, counted
+from blast_dask.errors import counted, some_of
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.source import Labels, text_labels
 
 # Ensembl and RefSeq ids. GENCODE adds _PAR_Y to a second copy, and "|..." to transcripts.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.report import Report, counted
+from blast_dask.errors import BlastError, counted, some_of
+from blast_dask.inputs.report import Report
 from blast_dask.inputs.samples.ids import Ids
 from blast_dask.inputs.samples.sheet import Sheet
 from blast_dask.inputs.source import Labels, Source, is_numbering, text_labels
