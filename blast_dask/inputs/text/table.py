@@ -120,10 +120,12 @@ class Table:
             raise BlastError(f"{self._place} is empty: it has no rows. Check the file.")
         delimiter = find_delimiter(lines)
         if delimiter is None:
-            cause = "has a header but no rows" if len(lines) == 1 else "has no column of numbers"
+            cause = "has no column of numbers after its first"
+            if len(lines) == 1:
+                cause = "has a header but no rows"
             raise BlastError(
                 f"{self._place} {cause}; it starts with {lines[0][:60]!r}. Give a table of "
-                "labels and numbers, delimited by tabs, commas, semicolons or spaces."
+                "labels and then numbers, delimited by tabs, commas, semicolons or spaces."
             )
         return delimiter
 
