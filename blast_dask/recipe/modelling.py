@@ -74,7 +74,10 @@ class Modelling:
             progress=self.progress,
             **_FIT_KEYWORDS,
         )
-        return self.record.made(FIT, key, make)
+        with warnings.catch_warnings():
+            # The search has said this already, and the report shows it with the diagnostics.
+            warnings.filterwarnings("ignore", "The prior on noise variances", BlastWarning)
+            return self.record.made(FIT, key, make)
 
     def choices(self) -> Iterator[str]:
         """For when the fit is made."""
@@ -121,9 +124,12 @@ def choose_fit(studies: xr.DataTree, settings: ProgramSettings, progress: bool |
 
 
 def unscaled_prior(studies: xr.DataTree) -> float:
-    """The power of ten under a gene's variance, since the default of 1 suits only scaled genes."""
-    smallest = min(studies.children.values(), key=lambda node: node.sizes["obs"])
+    """The power of ten nearest to a gene's variance, as the default of 1 is for scaled genes.
+
+    One nearer to the noise predicts worse, since small studies underrate their own noise.
+    """
+    by_size = sorted(studies.children.values(), key=lambda node: node.sizes["obs"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A gene that the study lacks is all NaN.
-        variance = float(smallest["expression"].var("obs").mean())
-    return 10.0 ** math.floor(math.log10(variance)) if variance > 0 else 1.0
+        variance = float(by_size[len(by_size) // 2]["expression"].var("obs").mean())
+    return 10.0 ** round(math.log10(variance)) if variance > 0 else 1.0

@@ -86,7 +86,7 @@ def test_the_fit_is_scaled_only_if_that_predicts_better(unit, scaled):
 
 
 def test_an_unscaled_fit_gets_a_prior_in_the_units_of_the_data():
-    values = np.random.default_rng(0).normal(0, 0.06, (20, 50))
+    values = np.random.default_rng(0).normal(0, 0.03, (20, 50))
     values[:, 0] = np.nan
     node = xr.Dataset({"expression": (("obs", "gene"), values)})
     assert modelling.unscaled_prior(xr.DataTree.from_dict({"only": node})) == 0.001
