@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 import xarray as xr
 from support.gaps import COVARIATES, RANKS, fixed_columns, gappy_studies, gene_by_gene
+from support.pages import data_of
 
 import blast_dask as bd
 
@@ -194,6 +195,11 @@ def test_tables_and_pictures_show_what_a_study_lacks(fit, tmp_path):
 
 @pytest.mark.slow
 def test_the_report_of_a_fit_with_gaps(fit, tmp_path):
-    page = bd.report(fit, tmp_path / "report.html").read_text()
-    assert page.count("<img") >= 6
-    assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page))
+    path = bd.report(fit, tmp_path / "report.html")
+    shown, shares = data_of(path)["fit"], bd.variance_explained(fit, basis="observed")
+    np.testing.assert_allclose(shown["variance"]["noise"], shares["noise"], atol=0.005)
+    shared = bd.correlation(fit, shown["correlations"]["genes"]).compute()
+    sure = shared["estimate"].where(shared["lower"] * shared["upper"] > 0, 0)
+    np.testing.assert_allclose(shown["correlations"]["matrices"][0], sure, atol=0.006)
+    prose = re.sub(r"<script.*?</script>", "", path.read_text(), flags=re.DOTALL)
+    assert not re.search(r"\bnan\b", prose)
