@@ -207,7 +207,7 @@ def test_a_column_unlike_the_others_is_named_and_can_be_excluded(tmp_path, colum
 
 
 def test_traits_among_genes_are_metadata_or_are_named(tmp_path):
-    frame = logs(SAMPLES).T.assign(age=range(50, 58), Gewicht=range(50, 130, 10))
+    frame = logs(SAMPLES).T.assign(age=range(50, 58), Gewicht=range(50, 130, 10)).astype(float)
     frame.loc["Mean"] = frame.mean()
     with pytest.warns(bd.BlastWarning, match="taken as genes.*'Gewicht'"):
         bd.prepare(saved(tmp_path, frame), None)

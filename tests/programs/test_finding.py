@@ -181,7 +181,7 @@ def test_one_study():
 
 
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
-@pytest.mark.parametrize("sizes", [[60, 50], [4] * 30, [2000, 1500], [2, 2]])
+@pytest.mark.parametrize("sizes", [[60, 50], [4] * 30, [2000, 1500], [2, 2], [5, 5], [4] * 7])
 def test_noise_has_no_program(sizes, solver, monkeypatch, tmp_path):
     use(monkeypatch, solver)
     random = np.random.default_rng(3)
@@ -191,6 +191,17 @@ def test_noise_has_no_program(sizes, solver, monkeypatch, tmp_path):
     assert found["loadings"].shape == (400, 0)
     assert found["status"].shape == (len(sizes), 0)
     assert found["studies/study_1/scores"].shape == (sizes[0], 0)
+
+
+def test_three_samples_against_three_give_their_one_program():
+    values = np.random.default_rng(0).normal(size=(6, 400))
+    values[:3, :120] += 5
+    found = bd.programs([values])
+    assert found.sizes["program"] == 1
+    assert found["loadings"][:120].min() > found["loadings"][120:].mean()
+    scores = scores_of(found)[:, 0]
+    assert scores[:3].min() > 0.8
+    assert scores[3:].max() < -0.8
 
 
 @pytest.mark.parametrize("solver", ["exact", "randomized"])

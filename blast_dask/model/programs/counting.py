@@ -12,6 +12,8 @@ from blast_dask.model.sums import sum_of
 
 # Noise alone reaches √N + √p. Real noise has heavier tails, hence the margin.
 _MARGIN = 1.1
+# With fewer free samples some genes are fitted almost exactly, and would pass for a program.
+_FEWEST_FOR_RESIDUALS = 30
 _GENES_AT_A_TIME = 2**14
 
 
@@ -46,10 +48,10 @@ def noise_deviations(sum_squares: Matrix, projections: Matrix, shape: StackShape
     """
     blocks = (slice(i, i + _GENES_AT_A_TIME) for i in range(0, len(sum_squares), _GENES_AT_A_TIME))
     rank = 0
-    if projections.shape[1]:
+    if projections.shape[1] and shape.free_samples >= _FEWEST_FOR_RESIDUALS:
         sums = sum_of(jic_sums(sum_squares[genes], projections[genes].T) for genes in blocks)
         rank = 1 + int(np.argmin(jic_curve(sums, shape.samples)))
     residual = sum_squares - row_norms(projections[:, :rank].astype(float))
-    # Counting the degrees of freedom keeps noise under the edge even in very small studies.
+    # Counting the degrees of freedom keeps noise under the edge even in small studies.
     freedom = (shape.free_samples - rank) * (1 - rank / shape.genes)
     return whitening_from(np.stack([sum_squares / shape.free_samples, residual / freedom]))
