@@ -126,6 +126,7 @@ def run(*arguments):
     return subprocess.check_output([sys.executable, *map(str, arguments)], text=True)
 
 
+@pytest.mark.slow
 def test_examples(tmp_path):
     names = ["sc_celseq2", "sc_dropseq", *(f"sc_celseq2_5cl_p{plate}" for plate in (1, 2, 3))]
     for name, frame in zip(names, frames(5), strict=True):

@@ -133,6 +133,7 @@ def test_progress_on_a_cluster(client, capsys):
     assert_identical(bd.fit(small_studies(**WIDE), draws=2, progress=True), expected)
 
 
+@pytest.mark.slow
 def test_cellbench_by_both_solvers_separates_the_cell_lines(run, shared):
     files = sorted((shared / "data/cellbench").glob("*.tsv.gz"))
     options = ["--counts", "--top-genes", 3000, "--draws", 5]

@@ -36,6 +36,7 @@ def with_workers_of(monkeypatch, memory, threads=1):
     ],
     ids=["wide", "tall", "many tall", "many wide"],
 )
+@pytest.mark.slow
 def test_measured_peak_memory_stays_under_the_plan(tmp_path, shape, solver):
     studies = stored_simulation(tmp_path / "studies.zarr", **shape)
     with local_cluster(1, "1GB") as client:

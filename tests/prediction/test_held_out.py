@@ -74,6 +74,7 @@ def test_evaluate_matches_a_dense_version(chunks):
     assert {name: found[name].item() for name in expected} == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_cellbench_coverage_and_selected_ranks(shared):
     files = sorted((shared / "data/cellbench").glob("*.tsv.gz"))
     train, test = bd.split(bd.prepare(files, None, counts=True, top_genes=3000, rank_normal=True))
