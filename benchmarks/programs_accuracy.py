@@ -119,8 +119,12 @@ def _false_meanings(tries: int) -> Iterator[Result]:
 def programs_real(bench: Bench) -> Iterator[Result]:
     """What must be found."""
     for name, studies in (("ovarian", real_data.ovarian()), ("CellBench", real_data.cellbench())):
-        right = [each for seed in range(2 * bench.repeats) for each in _planted(studies, seed)]
+        tries = [_planted(studies, seed) for seed in range(2 * bench.repeats)]
+        right, wrong = (
+            [mark for each in marks for mark in each] for marks in zip(*tries, strict=True)
+        )
         yield _share(f"{name}: planted, in the right studies", right, 90, at_least=True)
+        yield _share(f"{name}: planted, wrong signs", wrong, 2)
     for genes in (1000, 2000, 3000, 5000, None):
         found = find(real_data.cellbench(genes))
         lines = [_is_of_five_line_studies(found, line) for line in ("A549", "H838")]
@@ -137,8 +141,11 @@ def programs_real(bench: Bench) -> Iterator[Result]:
         )
 
 
-def _planted(studies: dict[str, pd.DataFrame], seed: int) -> list[bool]:
-    """Three programs of 80 genes, in one study, in two and in all, each some 2% of the variance."""
+def _planted(studies: dict[str, pd.DataFrame], seed: int) -> tuple[list[bool], list[bool]]:
+    """Three programs of 80 genes, in one study, in two and in all, each some 2% of the variance.
+
+    Gives whether each is found in the right studies, and whether each sure gene has a wrong sign.
+    """
     random, (count, genes) = (
         np.random.default_rng(seed),
         (len(studies), next(iter(studies.values())).shape[1]),
@@ -154,7 +161,9 @@ def _planted(studies: dict[str, pd.DataFrame], seed: int) -> list[bool]:
     )
     _, own, correlations = matched(loadings, found["loadings"].to_numpy())
     is_right = (found["status"].to_numpy()[:, own] == "active") == members
-    return list(is_right.all(axis=0) & (np.abs(correlations) > 0.7))
+    wrong = np.sign(found["loadings"].to_numpy()[:, own] * correlations) != np.sign(loadings)
+    is_sure = found["lfsr"].to_numpy()[:, own] < 0.05
+    return list(is_right.all(axis=0) & (np.abs(correlations) > 0.7)), list(wrong[is_sure])
 
 
 def _is_of_five_line_studies(found: xr.DataTree, line: str) -> bool:

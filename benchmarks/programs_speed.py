@@ -50,8 +50,12 @@ def mofa_accuracy(bench: Bench) -> Iterator[Result]:
         ours_r, theirs_r = np.median(found["ours"]), np.median(found["theirs"])
         detail = f"{ours_r:.4f} / {theirs_r:.4f}"
         yield Result(f"{design}: median r, ours / MOFA2's", ours_r / theirs_r, 1, detail, True)
-    for name, studies in (("ovarian", real_data.ovarian()), ("CellBench", real_data.cellbench())):
-        counts = np.sum([_recurring(list(studies.values()), s) for s in range(bench.repeats)], 0)
+    # The ovarian halves are small, so their counts vary more, and are quick to repeat.
+    for name, studies, seeds in (
+        ("ovarian", real_data.ovarian(), 4 * bench.repeats),
+        ("CellBench", real_data.cellbench(), bench.repeats),
+    ):
+        counts = np.sum([_recurring(list(studies.values()), s) for s in range(seeds)], 0)
         detail = f"{counts[0]} and {counts[1]} of {counts[2]}"
         yield Result(f"{name}: recur, ours less MOFA2's", counts[0] - counts[1], 0, detail, True)
 

@@ -57,7 +57,7 @@ class ProgramCosts:
         )
 
     def tasks(self, solver: str) -> int:
-        return round(self.reads(solver) * (2 * self._tasks() - 1)) + self._count
+        return round(self.reads(solver) * (2 * self._tasks() - 1)) + 3 * self._count
 
     def output_size(self) -> int:
         per_gene = 2 * self._count + 2 * len(self.studies.sizes) + 1
@@ -82,7 +82,7 @@ class ProgramCosts:
         worker = max(sweep, threads * max(self._copy_bytes, _SMALL_TASK_BYTES))
         solving = 40 * self._side**2 if exact else 24 * KEPT_BLOCKS * self._side * self._width
         all_genes = len(self.studies.whole.genes)
-        by_gene = 8 * all_genes * (7 * self._count + 9 * studies)
+        by_gene = 8 * all_genes * (14 * self._count + 9 * studies)
         if not self.layout.wide and (self.studies.has_gaps or self.studies.has_covariates):
             # The last sweep gathers each study's own products with the scores.
             sums = 16 * all_genes * studies * self._count

@@ -1,17 +1,15 @@
-"""Each gene's loadings: by least squares on the scores, and then shrunk."""
+"""Each gene's least squares on the scores."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import call
 
 import numpy as np
 
 from blast_dask.discovery.rotating import Rotated
-from blast_dask.model.linalg import Matrix, row_norms
+from blast_dask.model.linalg import Matrix
 from blast_dask.model.observed import ObservedGenes, Regressors, among_all, times
-from blast_dask.model.programs.shrinkage import rotation_errors, shrink
 from blast_dask.model.standardize import Moments
-from blast_dask.runtime.execution import Bulky, Executor
+from blast_dask.model.sums import sum_of
 from blast_dask.sweeps.regressions import map_genes
 from blast_dask.sweeps.sweeper import Sweeper
 
@@ -50,7 +48,7 @@ def complete_fits(
 ) -> GeneFits:
     """Without gaps or covariates the rotated singular vectors are these fits already."""
     centers, scales, squares = (np.column_stack(each) for each in zip(*moments, strict=True))
-    gram = np.sum([each.T.astype(float) @ each for each in rotated.scores], axis=0)
+    gram = sum_of(rotated.score_grams())
     estimates, total = rotated.loadings * deviations[:, None], squares.sum(axis=1)
     residual = total - np.einsum("jk,jk->j", estimates @ gram, estimates)
     noise = np.maximum(residual, _SMALLEST_RESIDUAL * total) / (free_samples - len(gram))
@@ -100,24 +98,3 @@ def _fit_block(
     ]
     errors = noise[:, None] * np.diagonal(inverses, axis1=1, axis2=2)
     return GeneFits(estimates, errors, noise, *np.transpose(by_study, (1, 2, 0)))
-
-
-def shrunk_loadings(
-    fits: GeneFits, active: Matrix, rotated: Rotated, genes: int, executor: Executor
-) -> tuple[Matrix, Matrix]:
-    """The loadings and their local false sign rates.
-
-    Both are NaN for a gene that no study in which the program is `active` has measured. The
-    rotation saw this many `genes`.
-    """
-    shown = (~np.isnan(fits.centers)).astype(np.float32) @ active > 0
-    shown &= ~np.isnan(fits.estimates)
-    estimates = np.where(shown, fits.estimates, 0)
-    errors = fits.errors + rotation_errors(estimates, row_norms(rotated.loadings.T), genes)
-    errors[~shown | (fits.noise == 0)[:, None]] = 0
-    jobs = [(Bulky(a.copy()), Bulky(b.copy())) for a, b in zip(estimates.T, errors.T, strict=True)]
-    loadings, rates = np.empty((2, *estimates.shape))
-    for program, shrunk in enumerate(executor.map("Genes", call, jobs, shrink)):
-        loadings[:, program], rates[:, program] = shrunk
-    loadings[~shown] = rates[~shown] = np.nan
-    return loadings, rates

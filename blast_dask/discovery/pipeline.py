@@ -6,19 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from blast_dask.discovery.genes import GeneFits, complete_fits, observed_fits, shrunk_loadings
-from blast_dask.discovery.presence import Presence, presence_among
+from blast_dask.discovery.concord import compare_studies
+from blast_dask.discovery.genes import GeneFits, complete_fits, observed_fits
+from blast_dask.discovery.loadings import shrunk_loadings
+from blast_dask.discovery.presence import presence_among
 from blast_dask.discovery.rotating import Rotated, rotate_subspace
 from blast_dask.discovery.subspace import Subspace, find_subspace
 from blast_dask.errors import BlastError, warn
 from blast_dask.inputs.naming import safe_column_names
-from blast_dask.model.linalg import Matrix, row_norms
-from blast_dask.model.programs.activity import ScoreVariance, agreement, fitted_floor
+from blast_dask.model.linalg import Matrix
 from blast_dask.model.programs.counting import StackShape
 from blast_dask.model.programs.settings import ProgramSettings
 from blast_dask.model.standardize import Moments
-from blast_dask.runtime.execution import Executor
-from blast_dask.solvers.pooled.stack import Stack
+from blast_dask.solvers.pooled.stack import Evidence, Stack
 from blast_dask.solvers.pooled.tall import TallStack
 from blast_dask.solvers.pooled.wide import WideStack
 from blast_dask.store.programs import TAKEN_NAMES
@@ -49,14 +49,15 @@ def run_programs(
         for message in subspace.warnings:
             warn(message)
         rotated = remember("rotated", partial(rotate_subspace, stack, subspace, squares > 0))
-        agreements = remember("agreement", partial(_agreement, stack, subspace, rotated))
+        evidence = remember("evidence", partial(_evidence, stack, subspace, rotated))
         if studies.has_gaps or studies.has_covariates:
             fits = remember("genes", partial(observed_fits, sweeper, rotated, settings.scale))
         else:
             fits = complete_fits(moments, subspace.deviations, rotated, free_samples)
-    presence = _presence(shape, moments, subspace, rotated, agreements, settings, output.executor)
+    concord = compare_studies(shape, moments, subspace, rotated, evidence)
+    presence = presence_among(concord.variances, concord.agreement, settings, output.executor)
     active, common = presence.status == "active", studies.common
-    loadings, rates = shrunk_loadings(fits, active, rotated, shape.genes, output.executor)
+    loadings, rates = shrunk_loadings(fits, active, rotated, concord, shape.genes, output.executor)
     shares = fits.strengths(common) / fits.mean_squares[common].sum(axis=0)[:, None]
     variables = {
         "gene": studies.whole.genes,
@@ -66,7 +67,7 @@ def run_programs(
         "lfsr": rates,
         "noise_variance": fits.noise,
         **presence.activities(shares, np.nan_to_num(loadings[common]), settings.scale),
-        "agreement": agreements,
+        "agreement": concord.agreement,
         "status": presence.status,
         "score_variance": presence.variance,
     }
@@ -101,31 +102,8 @@ def require_variation(names: Sequence[str], moments: Sequence[Moments]) -> None:
             raise BlastError(f"No gene varies in study {name!r}. Leave that study out.")
 
 
-def _agreement(stack: Stack, subspace: Subspace, rotated: Rotated) -> Matrix:
-    studies, count = len(stack.sizes), len(rotated.dual)
-    if studies == 1 or count == 0:
-        return np.full((studies, count), np.nan)
-    evidence = stack.evidence(subspace.deviations, rotated.scores, rotated.loadings)
-    # The evidence of all studies adds up to N L.
-    samples = sum(stack.sizes)
-    total = samples**2 * row_norms(rotated.loadings.T)
-    return agreement(evidence.squares, samples * evidence.overlaps, total)
-
-
-def _presence(
-    shape: StackShape,
-    moments: Sequence[Moments],
-    subspace: Subspace,
-    rotated: Rotated,
-    agreements: Matrix,
-    settings: ProgramSettings,
-    executor: Executor,
-) -> Presence:
-    loading_gram, precisions = rotated.loadings.T @ rotated.loadings, subspace.deviations**-2
-    variances = []
-    for own, scores in zip(moments, rotated.scores, strict=True):
-        left = own.sum_squares @ precisions - np.vdot(loading_gram, scores.T.astype(float) @ scores)
-        residual = max(left, 0) / (len(scores) * shape.genes)
-        floor = fitted_floor(residual, subspace.found.values, rotated.dual, shape.genes)
-        variances.append(ScoreVariance(scores, floor, np.diag(loading_gram), shape.genes))
-    return presence_among(variances, agreements, settings, executor)
+def _evidence(stack: Stack, subspace: Subspace, rotated: Rotated) -> Evidence:
+    shape = len(stack.sizes), len(rotated.dual)
+    if shape[0] == 1 or shape[1] == 0:
+        return Evidence(np.zeros(shape), np.zeros(shape))
+    return stack.evidence(subspace.deviations, rotated.scores, rotated.loadings)

@@ -25,6 +25,10 @@ class Rotated:
     scores: list[Matrix]
     dual: Matrix
 
+    def score_grams(self) -> list[Matrix]:
+        """X'X of each study."""
+        return [each.T.astype(float) @ each for each in self.scores]
+
 
 def rotate_subspace(stack: Stack, subspace: Subspace, varies: Matrix) -> Rotated:
     """The scores have a mean square of 1, and the loadings their longer tail on the right."""

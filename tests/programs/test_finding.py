@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support.dense_programs import dense_programs, matched, shrunk_by_em
+from support.dense_programs import dense_programs, matched, shrunk
 from support.faults import strike
 from support.fits import CountingStore, assert_identical
 from zarr.storage import LocalStore
@@ -12,7 +12,6 @@ import blast_dask as bd
 from blast_dask.discovery.costs import ProgramCosts
 from blast_dask.discovery.programs import plan_programs
 from blast_dask.model.programs.activity import ScoreVariance
-from blast_dask.model.programs.shrinkage import shrink
 
 SHAPES = {
     "wide": {"samples": [70, 90, 80], "genes": 900},
@@ -49,30 +48,28 @@ def test_both_solvers_equal_the_dense_method(shape, scale, monkeypatch):
         for name in ("score_variance", "activity", "agreement", "noise_variance"):
             reach = tolerance * np.abs(dense[name]).max()
             np.testing.assert_allclose(found[name], dense[name], atol=reach, err_msg=name)
-        means, rates = shrink(dense["estimates"][:, 0], dense["errors"][:, 0])
-        np.testing.assert_allclose(found["loadings"][:, 0], means, atol=tolerance * means.max())
-        np.testing.assert_allclose(found["lfsr"][:, 0], rates, atol=10 * tolerance)
+        assert_shrunk_from(dense, found, tolerance)
 
 
-@pytest.mark.parametrize("share", [0.02, 0.3, 1])
-def test_shrinkage_finds_what_em_does(share):
-    random = np.random.default_rng(1)
-    errors = random.uniform(0.5, 2, 800)
-    estimates = random.normal(0, 4, 800) * (random.random(800) < share)
-    estimates += random.normal(0, np.sqrt(errors))
-    for found, expected in zip(
-        shrink(estimates, errors), shrunk_by_em(estimates, errors), strict=True
-    ):
-        np.testing.assert_allclose(found, expected, atol=0.02)
+def assert_shrunk_from(dense, found, tolerance):
+    names = ("estimates", "regression_errors", "rotation_errors", "covariance")
+    means, rates = shrunk(*(dense[name] for name in names))
+    np.testing.assert_allclose(found["loadings"], means, atol=tolerance * means.max())
+    np.testing.assert_allclose(found["lfsr"], rates, atol=10 * tolerance)
 
 
-def test_a_sample_of_many_genes_gives_the_same_shrinkage(monkeypatch):
-    random = np.random.default_rng(2)
-    estimates = random.normal(0, 6, 40_000) * (random.random(40_000) < 0.003)
-    estimates, errors = estimates + random.normal(size=40_000), np.ones(40_000)
-    sampled = shrink(estimates, errors)
-    monkeypatch.setattr("blast_dask.model.programs.shrinkage._FITTED_GENES", 40_000)
-    np.testing.assert_allclose(sampled, shrink(estimates, errors), atol=0.01)
+def test_loadings_are_less_sure_where_the_studies_differ_in_them():
+    random = np.random.default_rng(0)
+    loadings = random.normal(size=(2, 600)) * (random.random((2, 600)) < 0.2)
+    arrays = []
+    for _ in range(4):
+        own = loadings + [[0], [0.12]] * random.normal(size=(2, 600))
+        arrays.append(random.normal(size=(100, 2)) * [2, 1] @ own + random.normal(size=(100, 600)))
+    found = bd.programs(arrays, scale=False)
+    dense = dense_programs(arrays, found["loadings"].to_numpy(), scale=False)
+    # 100 samples times 0.12² are added to a variance of 1.
+    np.testing.assert_allclose(dense["excess"], [1, 2.44], rtol=0.15)
+    assert_shrunk_from(dense, found, 1e-3)
 
 
 def test_the_bootstrap_of_many_samples_is_that_of_few(monkeypatch):
@@ -141,7 +138,7 @@ def interrupt():
         ("wide", "solvers.pooled.spectrum:Aim.is_met", 2),
         ("tall", "discovery.subspace:noise_deviations", 1),
         ("tall", "discovery.rotating:find_turn", 1),
-        ("wide", "discovery.genes:shrink", 2),
+        ("wide", "discovery.loadings:shrink", 2),
     ],
 )
 def test_an_interrupted_run_goes_on(shape, place, call, tmp_path, monkeypatch):

@@ -2,7 +2,8 @@
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment, minimize
-from scipy.stats import norm
+
+from blast_dask.model.programs.shrinkage import shrink
 
 
 def matched(expected, found):
@@ -39,15 +40,26 @@ def dense_programs(studies, start, scale=True):
         evidence.append(residual[each].T @ x + np.sum(x**2, axis=0) * loadings)
     noise = np.sum(residual**2, axis=0) / (free - count)
     errors = np.outer(noise, np.diag(np.linalg.inv(scores.T @ scores)))
+    # A study's residuals are what (I - H) leaves of the noise, so their law is known.
+    leaves = np.eye(samples) - scores @ np.linalg.pinv(scores)
+    scatter = sum(np.sum((residual[each].T @ scores[each]) ** 2, axis=0) for each in rows)
+    expected = sum(np.diag(scores[r].T @ leaves[np.ix_(r, r)] @ scores[r]) for r in rows)
+    excess = np.maximum(scatter / (expected * noise.sum()), 1)
+    gain = 1 / (1 - np.minimum(genes * np.mean(residual**2) / d[:count] ** 2, 0.8))
+    along = np.linalg.pinv(scores) @ (t / np.linalg.norm(t, axis=0)) * gain
+    covariance = along @ along.T
     strengths = root**2 @ (loadings**2 - errors)
-    lengths = np.sum(loadings**2, axis=0)
+    lengths, turned = np.sum(loadings**2, axis=0), np.zeros(errors.shape)
     for k in range(count):
         others = np.delete(loadings**2 / lengths, k, axis=1)
-        errors[:, k] += lengths[k] / genes * others.sum(axis=1)
+        turned[:, k] = lengths[k] / genes * others.sum(axis=1)
     totals = np.array([np.sum(each**2) / len(each) for each in studies])
     return {
         "estimates": loadings * root[:, None],
-        "errors": errors * root[:, None] ** 2,
+        "regression_errors": np.outer(noise * root**2, np.diag(covariance) * excess),
+        "covariance": covariance,
+        "rotation_errors": turned * root[:, None] ** 2,
+        "excess": excess,
         "scores": scores,
         "noise_variance": noise * root**2,
         "score_variance": np.array(variances),
@@ -56,21 +68,27 @@ def dense_programs(studies, start, scale=True):
     }
 
 
-def shrunk_by_em(estimates, errors, steps=4000):
-    """Posterior means and local false sign rates, with the mixture fitted by plain EM."""
-    least = np.median(errors) / 100
-    variances = np.r_[0, np.geomspace(least, 4 * np.max(estimates**2 - errors), 20)]
-    densities = norm.pdf(estimates[:, None], 0, np.sqrt(errors[:, None] + variances))
-    shares = np.full(21, 1 / 21)
-    for _ in range(steps):
-        counts = shares * (densities.T @ (1 / (densities @ shares))) + 9 * (variances == 0)
-        shares = counts / counts.sum()
-    chances = densities * shares / (densities @ shares)[:, None]
-    kept = variances[1:] / (variances[1:] + errors[:, None])
-    means, deviations = kept * estimates[:, None], np.sqrt(kept * errors[:, None])
-    below = np.sum(chances[:, 1:] * norm.cdf(0, means, deviations), axis=1)
-    above = 1 - chances[:, 0] - below
-    return np.sum(chances[:, 1:] * means, axis=1), 1 - np.maximum(below, above)
+def shrunk(estimates, regression_errors, rotation_errors, covariance):
+    """Loadings and lfsr, gene by gene. test_shrinkage.py checks the package's `shrink`."""
+
+    def each(estimates, errors):
+        return np.transpose([*map(shrink, estimates.T, (errors + rotation_errors).T)], (1, 2, 0))
+
+    means, variances, _ = each(estimates, regression_errors)
+    errors = regression_errors + rotation_errors
+    # What is believed of the regression's error, and the Gaussian evidence that would give that.
+    believed = regression_errors / errors * (estimates - means)
+    doubt = regression_errors / errors * (regression_errors / errors * variances + rotation_errors)
+    doubt = np.clip(doubt, 1e-9 * regression_errors, 0.8 * regression_errors)
+    noise = 1 / (1 / doubt - 1 / regression_errors)
+    hints, better, left = noise * believed / doubt, estimates.copy(), regression_errors.copy()
+    for gene, program in np.ndindex(estimates.shape):
+        spread = np.sqrt(regression_errors[gene] / np.diag(covariance))
+        own, rest = covariance * np.outer(spread, spread), np.arange(len(spread)) != program
+        weights = np.linalg.solve((own + np.diag(noise[gene]))[rest][:, rest], own[rest, program])
+        better[gene, program] -= weights @ hints[gene, rest]
+        left[gene, program] -= weights @ own[rest, program]
+    return each(better, left)[::2]
 
 
 def _noise(y, free):

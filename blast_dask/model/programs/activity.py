@@ -78,13 +78,15 @@ def after_scaling(ends: Matrix, variance: Matrix, loadings: Matrix) -> Matrix:
     return np.asarray(ends / (1 + typical * (ends - variance)))
 
 
-def fitted_floor(residual: float, singular_squares: Matrix, dual: Matrix, genes: int) -> Matrix:
-    """What a study with this residual mean square gets from noise in the scores T B.
+def overfit_gains(residual: float, singular_squares: Matrix, genes: int) -> Matrix:
+    """A singular vector leans towards the noise that it was fitted to, the more so if weak."""
+    return np.asarray(1 / (1 - np.minimum(genes * residual / singular_squares, _MOST_OVERFIT)))
 
-    A singular vector leans towards the noise that it was fitted to, the more the weaker it is.
-    """
-    gain = 1 / (1 - np.minimum(genes * residual / singular_squares, _MOST_OVERFIT))
-    return np.asarray(residual / genes * row_norms(dual.T * gain))
+
+def fitted_floor(residual: float, singular_squares: Matrix, dual: Matrix, genes: int) -> Matrix:
+    """What a study with this residual mean square gets from noise in the scores T B."""
+    gains = overfit_gains(residual, singular_squares, genes)
+    return np.asarray(residual / genes * row_norms(dual.T * gains))
 
 
 def agreement(own_squares: Matrix, overlaps: Matrix, total_squares: Matrix) -> Matrix:

@@ -1,10 +1,13 @@
 """Adaptive shrinkage (Stephens, 2017): which genes belong to a program, and with what sign.
 
-A program's true loadings are taken to come from a point mass at 0 and normals about 0, in shares
-that are estimated from the loadings themselves.
+A program's true loadings are taken to come from a point mass at 0 and halves of normals about 0,
+in shares that are estimated from the loadings themselves. Halves, because most real programs raise
+many more genes than they lower.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -14,72 +17,112 @@ from scipy.special import ndtr
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.varimax import representatives
 
-_NORMALS = 20
+_WIDTHS = 12
 # The point mass starts with this many genes, so that doubt counts against calling a gene.
 _NULL_GENES = 9
-_FITTED_GENES, _GENES_AT_A_TIME = 5000, 2**14
+# The widest halves always get this much, for a strong gene that the fit did not see.
+_LEAST_OUTER_SHARE = 1e-9
+_FITTED_GENES_OF_A_SIGN, _GENES_AT_A_TIME = 2500, 2**13
 _MOST_STEPS, _SETTLED_SLOPE = 100, 1e-6
+
+
+class Posterior(NamedTuple):
+    """What is believed of each gene's loading."""
+
+    means: Matrix
+    variances: Matrix
+    false_sign_rates: Matrix
+
+    def of_genes(self, genes: Matrix) -> "Posterior":
+        return Posterior(*(each[genes] for each in self))
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """The variances of the components, the first of which is 0, and their shares."""
+    """The variances of the normals, the first of which is 0, and the shares of their halves."""
 
     variances: Matrix
-    shares: Matrix
+    positive: Matrix
+    negative: Matrix
 
     @classmethod
     def fitted(cls, estimates: Matrix, errors: Matrix) -> "Mixture":
         """`errors` are squared standard errors."""
-        least = np.median(errors) / 100
-        most = max(4 * np.max(estimates**2 - errors), 64 * least)
-        variances = np.r_[0, np.geomspace(least, most, _NORMALS)]
-        rows, weights = representatives(estimates**2 / errors, _FITTED_GENES)
-        densities = _densities(estimates[rows], errors[rows], variances)
-        densities = np.vstack([densities, variances == 0])
-        weights = np.r_[weights, _NULL_GENES / len(estimates)]
-        shares = _likeliest_shares(densities, weights / weights.sum())
-        used = (shares > 0) | (variances == 0)
-        return cls(variances[used], shares[used])
+        genes, gene_counts = _some_genes(estimates / np.sqrt(errors))
+        least = np.median(errors) / 4
+        most = max(4 * np.max(estimates**2 - errors), 16 * least)
+        variances = np.r_[0, np.geomspace(least, most, _WIDTHS)]
+        densities, _, ratios = _under_normals(estimates[genes], errors[genes], variances)
+        above, below = _chances_of_signs(ratios)
+        halves = np.vstack([2 * densities * above, (2 * densities * below)[1:]]).T
+        halves = np.vstack([halves, np.arange(halves.shape[1]) == 0])
+        weights = np.r_[gene_counts, _NULL_GENES]
+        shares = _likeliest_shares(halves, weights / weights.sum())
+        sides = np.stack([shares[: _WIDTHS + 1], np.r_[0, shares[_WIDTHS + 1 :]]])
+        sides[:, 0], sides[:, -1] = shares[0] / 2, sides[:, -1] + _LEAST_OUTER_SHARE
+        used = sides.any(axis=0) | (variances == 0)
+        return cls(variances[used], *sides[:, used])
 
-    def posterior(self, estimates: Matrix, errors: Matrix) -> tuple[Matrix, Matrix]:
-        """Each loading's posterior mean, and its local false sign rate."""
-        chances = _densities(estimates, errors, self.variances) * self.shares
-        chances /= chances.sum(axis=1, keepdims=True)
-        kept = self.variances / (self.variances + errors[:, None])
-        wrong = ndtr(-np.sqrt(kept * (estimates**2 / errors)[:, None]))
-        wrong[:, 0] = 1
-        return estimates * np.sum(chances * kept, axis=1), np.sum(chances * wrong, axis=1)
+    def posterior(self, estimates: Matrix, errors: Matrix) -> Posterior:
+        densities, kept, ratios = _under_normals(estimates, errors, self.variances)
+        above, below = _chances_of_signs(ratios)
+        positive, negative = self.positive[:, None] * densities, self.negative[:, None] * densities
+        up, down, whole = positive * above, negative * below, positive + negative
+        chances, spreads = up + down, np.sqrt(kept * errors)
+        total = chances.sum(axis=0)
+        # Cutting a normal at 0 moves its mean by its density there.
+        cuts = (positive - negative) * np.exp(ratios * ratios / -2) / math.sqrt(2 * math.pi)
+        moved = spreads * (chances * ratios + cuts)
+        means = moved.sum(axis=0) / total
+        squares = np.sum(spreads * (moved * ratios + chances * spreads), axis=0) / total
+        right = np.where(means > 0, up[1:].sum(axis=0), down[1:].sum(axis=0)) / total
+        # A narrow half can stand in for the point mass, and would make every gene's sign look
+        # sure. So a sign must also be sure if neither is held to be the likelier beforehand.
+        even = np.sum((whole * np.where(means > 0, above, below))[1:], axis=0) / whole.sum(axis=0)
+        rates = np.maximum(1 - np.minimum(right, even), 0)
+        return Posterior(means, np.maximum(squares - means**2, 0), rates)
 
 
-def shrink(estimates: Matrix, errors: Matrix) -> tuple[Matrix, Matrix]:
-    """One program's loadings and local false sign rates, from estimates and squared errors.
+def shrink(estimates: Matrix, errors: Matrix) -> Posterior:
+    """One program's posterior, from estimates and squared errors.
 
     A gene with no error never varied, and is no part of any program.
     """
-    means, rates, known = np.zeros(len(errors)), np.ones(len(errors)), np.flatnonzero(errors > 0)
+    found, known = np.zeros((3, len(errors))), np.flatnonzero(errors > 0)
+    found[-1] = 1
     mixture = Mixture.fitted(estimates[known], errors[known])
     for start in range(0, len(known), _GENES_AT_A_TIME):
         genes = known[start : start + _GENES_AT_A_TIME]
-        means[genes], rates[genes] = mixture.posterior(estimates[genes], errors[genes])
-    return means, np.minimum(rates, 1)
+        found[:, genes] = mixture.posterior(estimates[genes], errors[genes])
+    return Posterior(*found)
 
 
-def rotation_errors(estimates: Matrix, lengths: Matrix, genes: int) -> Matrix:
-    """The variance that each loading gets from the error of the rotation.
+def _some_genes(ratios: Matrix) -> tuple[Matrix, Matrix]:
+    """Genes that represent all, and how many each stands for. Each sign has its own."""
+    genes, counts = [], []
+    for side in filter(len, (np.flatnonzero(ratios > 0), np.flatnonzero(ratios <= 0))):
+        chosen, shares = representatives(np.abs(ratios[side]), _FITTED_GENES_OF_A_SIGN)
+        genes.append(side[chosen])
+        counts.append(shares * len(side))
+    return np.concatenate(genes), np.concatenate(counts)
 
-    With many samples it outweighs the regression's: each program takes in a little of the others.
-    `lengths` are ‖L‖² of the whitened loadings of the `genes` that the rotation saw.
+
+def _under_normals(
+    estimates: Matrix, errors: Matrix, variances: Matrix
+) -> tuple[Matrix, Matrix, Matrix]:
+    """As normals by genes: densities, up to a factor for each gene, and the posterior under each.
+
+    That is given as the share of the estimate that it keeps, and its mean over its deviation.
     """
-    shares = estimates**2 / lengths
-    return np.asarray((shares.sum(axis=1, keepdims=True) - shares) * lengths / genes)
+    totals = variances[:, None] + errors
+    logs, kept = (np.log(totals) + estimates**2 / totals) / -2, variances[:, None] / totals
+    return np.exp(logs - logs.max(axis=0)), kept, np.sqrt(kept / errors) * estimates
 
 
-def _densities(estimates: Matrix, errors: Matrix, variances: Matrix) -> Matrix:
-    """Of each estimate under each component, up to a factor for each estimate."""
-    totals = errors[:, None] + variances
-    logs = -(np.log(totals) + (estimates**2)[:, None] / totals) / 2
-    return np.asarray(np.exp(logs - logs.max(axis=1, keepdims=True)))
+def _chances_of_signs(ratios: Matrix) -> tuple[Matrix, Matrix]:
+    """Φ(ratio) and Φ(−ratio), each accurate when it is tiny."""
+    smaller = ndtr(-np.abs(ratios))
+    return np.where(ratios < 0, smaller, 1 - smaller), np.where(ratios < 0, 1 - smaller, smaller)
 
 
 def _likeliest_shares(densities: Matrix, weights: Matrix) -> Matrix:
