@@ -40,7 +40,7 @@ def mofa_accuracy(bench: Bench) -> Iterator[Result]:
     """MOFA2 is told the true count on simulations, and given ours on real data."""
     for design in ("subsets", "dense-subsets"):
         found = defaultdict(list)
-        for seed in range(bench.repeats):
+        for seed in range(4 * bench.repeats):
             studies, truth = bd.simulate(design, seed=seed)
             arrays = [node["expression"].to_numpy() for node in studies.children.values()]
             true = truth["loadings"].to_numpy() / np.vstack(arrays).std(axis=0)[:, None]
@@ -50,7 +50,7 @@ def mofa_accuracy(bench: Bench) -> Iterator[Result]:
         ours_r, theirs_r = np.median(found["ours"]), np.median(found["theirs"])
         detail = f"{ours_r:.4f} / {theirs_r:.4f}"
         yield Result(f"{design}: median r, ours / MOFA2's", ours_r / theirs_r, 1, detail, True)
-    # The ovarian halves are small, so their counts vary more, and are quick to repeat.
+    # MOFA2 is slow on CellBench, whose counts also vary less.
     for name, studies, seeds in (
         ("ovarian", real_data.ovarian(), 4 * bench.repeats),
         ("CellBench", real_data.cellbench(), bench.repeats),

@@ -67,7 +67,7 @@ def test_the_bulk_tutorial_says_what_comes_out(request, shared, tmp_path):
     ]
     assert list((names["status"][[3, 4, 5, 6]] == "absent").sum()) == [2] * 4
     again = names["again"]["status"][names["in_both"]].to_pandas()
-    assert again.value_counts().to_dict() == {"active": 5, "unsure": 7}
+    assert again.value_counts().to_dict() == {"active": 4, "unsure": 8}
     assert "11 programs are active in all 3" in prose_of(tmp_path / "ovarian/report.html", "found")
 
 

@@ -10,6 +10,7 @@ from blast_dask.discovery.rotating import Rotated
 from blast_dask.model.linalg import Matrix, row_norms
 from blast_dask.model.programs.loading_errors import (
     RoughLoadings,
+    are_entangled,
     corrected_by_others,
     rotation_errors,
 )
@@ -17,7 +18,8 @@ from blast_dask.model.programs.shrinkage import Posterior, shrink
 from blast_dask.runtime.execution import Bulky, Executor
 
 _LOADINGS_IN_A_TASK = 2**15
-_MOST_TASKS = 64
+# Workers hold all of a graph's inputs and results at once, so large ones go in several graphs.
+_LOADINGS_IN_A_GRAPH = 2**20
 
 
 def shrunk_loadings(
@@ -41,9 +43,9 @@ def shrunk_loadings(
         np.where(shown, fits.errors * concord.widening, 0),
         rotation_errors(estimates, row_norms(rotated.loadings.T), genes),
     )
-    if estimates.shape[1] > 1:
-        # The errors of a gene that some study lacks are correlated in a way of their own.
-        common = np.flatnonzero(measured.all(axis=1) & rough.regression_errors.all(axis=1))
+    # The errors of a gene that some study lacks are correlated in a way of their own.
+    common = np.flatnonzero(measured.all(axis=1) & rough.regression_errors.all(axis=1))
+    if are_entangled(concord.error_covariance):
         _correct(rough, common, concord.error_covariance, executor)
     loadings, _, rates = _shrink_each(rough, executor)
     loadings[~shown] = rates[~shown] = np.nan
@@ -51,24 +53,26 @@ def shrunk_loadings(
 
 
 def _shrink_each(rough: RoughLoadings, executor: Executor) -> Posterior:
-    programs = range(rough.estimates.shape[1])
-    jobs = [tuple(map(Bulky, rough.of_program(program))) for program in programs]
-    found = executor.map("Genes", call, jobs, shrink)
-    del jobs
-    posterior = Posterior(*(np.empty(rough.estimates.shape) for _ in Posterior._fields))
-    for program in reversed(programs):
-        for whole, own in zip(posterior, found.pop(), strict=True):
-            whole[:, program] = own
+    genes, count = rough.estimates.shape
+    posterior = Posterior(*(np.empty((genes, count)) for _ in Posterior._fields))
+    for programs in _batches(np.arange(count), max(2, _LOADINGS_IN_A_GRAPH // genes)):
+        jobs = [tuple(map(Bulky, rough.of_program(program))) for program in programs]
+        found = executor.map("Genes", call, jobs, shrink)
+        for whole, columns in zip(posterior, zip(*found, strict=True), strict=True):
+            whole[:, programs] = np.column_stack(columns)
     return posterior
 
 
 def _correct(rough: RoughLoadings, genes: Matrix, covariance: Matrix, executor: Executor) -> None:
     """In place, for these genes."""
     alone = _shrink_each(rough, executor)
-    tasks = min(_MOST_TASKS, 1 + len(genes) * len(covariance) // _LOADINGS_IN_A_TASK)
-    blocks = np.array_split(genes, tasks)
-    jobs = [(Bulky(rough.of_genes(b)), Bulky(alone.of_genes(b))) for b in blocks]
-    del alone
-    found = executor.map("Errors", corrected_by_others, jobs, covariance)
-    for block, (estimates, errors) in zip(blocks, found, strict=True):
-        rough.estimates[block], rough.regression_errors[block] = estimates, errors
+    for batch in _batches(genes, _LOADINGS_IN_A_GRAPH // len(covariance)):
+        blocks = _batches(batch, _LOADINGS_IN_A_TASK // len(covariance))
+        jobs = [(Bulky(rough.of_genes(b)), Bulky(alone.of_genes(b))) for b in blocks]
+        found = executor.map("Errors", corrected_by_others, jobs, covariance)
+        for block, (estimates, errors) in zip(blocks, found, strict=True):
+            rough.estimates[block], rough.regression_errors[block] = estimates, errors
+
+
+def _batches(positions: Matrix, most: int) -> list[Matrix]:
+    return [positions[start : start + most] for start in range(0, len(positions), most)]

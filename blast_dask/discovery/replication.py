@@ -18,7 +18,7 @@ from blast_dask.discovery.presence import presence_against
 from blast_dask.discovery.programs import needs_of
 from blast_dask.errors import BlastError, warn
 from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
-from blast_dask.model.programs.activity import ScoreVariance
+from blast_dask.model.programs.activity import ScoreVariance, partial_agreement
 from blast_dask.model.programs.settings import ProgramSettings
 from blast_dask.runtime.blas import single_threaded_blas
 from blast_dask.runtime.execution import Executor
@@ -125,13 +125,17 @@ def _look_for(
     loadings = scaled / deviations[:, None]
     gram = loadings.T @ loadings
     inverse, lengths = pseudo_inverse(gram), np.diag(gram)
-    (scores,) = stack.scores(loadings @ inverse / deviations[:, None])
-    scores = scores.astype(float)
+    # Depth or quality moves all of a sample's genes together, whichever genes they are. So that
+    # this does not count as agreement, it is fitted beside the programs there.
+    with_level = np.column_stack([loadings, 1 / deviations])
+    level_gram = with_level.T @ with_level
+    weights = np.hstack([loadings @ inverse, with_level @ pseudo_inverse(level_gram)])
+    (both,) = stack.scores(weights / deviations[:, None])
+    scores = both[:, :count].astype(float)
     left = moments.sum_squares @ deviations**-2 - np.vdot(gram, scores.T @ scores)
     floor = max(left, 0) / (samples * (genes - count)) * np.diag(inverse)
-    evidence = stack.evidence(deviations, [scores], loadings)
-    norms = np.sqrt(evidence.squares * lengths)
-    agreement = np.clip(evidence.overlaps / np.where(norms > 0, norms, np.nan), -1, 1)
+    evidence = stack.evidence(deviations, [both[:, count:]], with_level)
+    agreement = partial_agreement(evidence.squares, evidence.overlaps, level_gram)[:, :count]
     variance = ScoreVariance(scores, floor, np.maximum(lengths, 1e-100), genes)
     strongest = programs["score_variance"].to_numpy().max(axis=0)
     presence = presence_against([variance], strongest, agreement, settings, stack.sweeper.executor)

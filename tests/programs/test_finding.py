@@ -72,6 +72,16 @@ def test_loadings_are_less_sure_where_the_studies_differ_in_them():
     assert_shrunk_from(dense, found, 1e-3)
 
 
+def test_loadings_are_the_same_in_many_small_graphs(monkeypatch):
+    arrays = arrays_of("wide")
+    whole = bd.programs(arrays)
+    monkeypatch.setattr("blast_dask.discovery.loadings._LOADINGS_IN_A_GRAPH", 1000)
+    monkeypatch.setattr("blast_dask.discovery.loadings._LOADINGS_IN_A_TASK", 300)
+    np.testing.assert_allclose(bd.programs(arrays)["loadings"], whole["loadings"], atol=1e-12)
+    monkeypatch.setattr("blast_dask.discovery.loadings.are_entangled", lambda _: False)
+    assert np.abs(bd.programs(arrays)["loadings"] - whole["loadings"]).max() > 0.01
+
+
 def test_the_bootstrap_of_many_samples_is_that_of_few(monkeypatch):
     variance = ScoreVariance(
         np.random.default_rng(0).standard_t(8, (900, 20)), 0.1, np.ones(20), 99

@@ -37,11 +37,15 @@ def test_scores_are_weighted_least_squares_on_the_genes_that_it_has(case):
     loadings = known["loadings"].to_numpy() / root[:, None]
     scores = np.linalg.lstsq(loadings, y.T)[0].T
     np.testing.assert_allclose(result["scores"], scores, atol=1e-3)
+    loadings = np.column_stack([loadings, 1 / root])
+    scores = np.linalg.lstsq(loadings, y.T)[0].T
     own = (y - scores @ loadings.T).T @ scores + np.sum(scores**2, axis=0) * loadings
-    cosines = (
-        np.sum(own * loadings, 0) / np.linalg.norm(own, axis=0) / np.linalg.norm(loadings, axis=0)
-    )
-    np.testing.assert_allclose(result["agreement"], cosines, atol=1e-3)
+    for program in range(found.sizes["program"]):
+        pair = np.column_stack([own[:, program], loadings[:, program]])
+        others = np.delete(loadings, program, axis=1)
+        left, right = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+        cosine = left @ right / np.linalg.norm(left) / np.linalg.norm(right)
+        assert result["agreement"][program] == pytest.approx(cosine, abs=1e-3)
     assert result.attrs["genes_used"] == len(root)
 
 
@@ -49,6 +53,19 @@ def test_shuffled_genes_replicate_nothing(case):
     found, new, _ = case
     shuffled = new.set_axis(np.random.default_rng(0).permutation(new.columns), axis=1)
     assert np.mean(bd.replicate(found, shuffled)["status"] == "active") < 0.1
+
+
+def test_a_shift_of_all_genes_is_not_a_program_that_raises_many():
+    random = np.random.default_rng(0)
+    loadings = random.uniform(0.3, 1.5, 1500) * (random.random(1500) < 0.6)
+
+    def study(pattern):
+        return np.outer(random.normal(size=80), pattern) + random.normal(size=(80, 1500))
+
+    found = bd.programs([study(loadings), study(loadings)])
+    assert bd.replicate(found, study(loadings))["status"].item() == "active"
+    assert bd.replicate(found, study(random.permutation(loadings)))["status"].item() != "active"
+    assert bd.replicate(found, study(np.ones(1500)))["status"].item() != "active"
 
 
 def test_a_training_study_gets_about_its_own_activity(subsets, found):

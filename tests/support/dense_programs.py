@@ -74,7 +74,9 @@ def shrunk(estimates, regression_errors, rotation_errors, covariance):
     def each(estimates, errors):
         return np.transpose([*map(shrink, estimates.T, (errors + rotation_errors).T)], (1, 2, 0))
 
-    means, variances, _ = each(estimates, regression_errors)
+    means, variances, rates = each(estimates, regression_errors)
+    if np.all(np.diag(covariance) * np.diag(np.linalg.inv(covariance)) < 1 / 0.98):
+        return means, rates
     errors = regression_errors + rotation_errors
     # What is believed of the regression's error, and the Gaussian evidence that would give that.
     believed = regression_errors / errors * (estimates - means)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix, row_norms
+from blast_dask.model.linalg import Matrix, pseudo_inverse, row_norms
 
 DRAWS = 1000
 # With more samples than this, the bootstrap's law is as good as a gamma with its two moments.
@@ -98,6 +98,19 @@ def agreement(own_squares: Matrix, overlaps: Matrix, total_squares: Matrix) -> M
     usable = (rest > 1e-9 * total_squares) & (own_squares > 0)
     cosine = (overlaps - own_squares) / np.sqrt(np.where(usable, own_squares * rest, np.nan))
     return np.asarray(np.clip(cosine, -1, 1))
+
+
+def partial_agreement(own_squares: Matrix, overlaps: Matrix, loading_gram: Matrix) -> Matrix:
+    """The cosine of a new study's evidence o and the loadings L, from ‖o‖², o'L and L'L.
+
+    What the other programs' loadings explain is taken out of both. Two similar programs could
+    otherwise agree with any data, by large scores that cancel.
+    """
+    lengths = np.where(np.diag(loading_gram) > 0, np.diag(loading_gram), np.nan)
+    along = overlaps**2 / lengths
+    own_part = along / (lengths * np.diag(pseudo_inverse(loading_gram)))
+    whole = own_part + np.maximum(own_squares - along, 0)
+    return np.asarray(np.sqrt(own_part / np.where(whole > 0, whole, np.nan)))
 
 
 def status(ratio: Matrix, agreements: Matrix, threshold: float) -> Matrix:

@@ -11,6 +11,7 @@ from blast_dask.model.programs.shrinkage import Posterior
 # Where a loading's posterior is about as wide as its error, or wider, its hint counts for little.
 _MOST_DOUBT = 0.8
 _MATRIX_VALUES = 2**20
+_NEGLIGIBLE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ def excess_scatter(scatter: Matrix, score_grams: Sequence[Matrix], noise: float)
     fitted = sum(np.einsum("kl,kl->k", each @ inverse, each) for each in score_grams)
     expected = noise * (np.diag(total) - fitted)
     return np.maximum(scatter / np.where(expected > 0, expected, np.inf), 1)
+
+
+def are_entangled(covariance: Matrix) -> bool:
+    """Whether the errors of the other programs could explain a share worth having of any one's."""
+    unexplained = 1 / (np.diag(covariance) * np.diag(np.linalg.inv(covariance)))
+    return bool(np.any(1 - unexplained > _NEGLIGIBLE_SHARE))
 
 
 def corrected_by_others(
