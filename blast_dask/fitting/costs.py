@@ -108,13 +108,14 @@ class FitCosts:
         parts = self._parts(solver)
         chose_exact = self.settings.solver == "exact"
         solving = "Use solver='randomized'" if chose_exact else "Lower max_rank or the ranks"
+        has_draws = self.settings.draws > 0
         return {
             "sweep": solving,
             "solve": solving,
             "copy": "Store the studies in smaller chunks",
-            "sampling": "Ask for fewer draws",
+            "sampling": "Ask for fewer draws" if has_draws else solving,
             "inflation": "Use calibration='joint'",
-            "result": "Give a store for the fit, or ask for fewer draws",
+            "result": "Give a store for the fit" + ", or ask for fewer draws" * has_draws,
         }[max(parts, key=parts.__getitem__)]
 
     @cached_property

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from blast_dask.model.krylov import Krylov
-from blast_dask.model.linalg import Matrix, Overflow, leading_eigenpairs, numerical_rank
+from blast_dask.model.linalg import (
+    Matrix,
+    Overflow,
+    inner_products,
+    leading_eigenpairs,
+    numerical_rank,
+)
 
 # Up to this many samples or genes, a whole Gram matrix is quicker than iterating.
 LARGEST_GRAM = 400
@@ -44,8 +50,11 @@ class Blocks:
         total = np.zeros((size if rows is None else len(rows), size))
         with np.errstate(over="ignore", invalid="ignore"):
             for _, block in self.read():
-                lines = block.T if side else block
-                total += (lines if rows is None else rows.astype(self.dtype) @ lines) @ lines.T
+                if rows is None:
+                    total += block.T @ block if side else block @ block.T
+                else:
+                    across = _times(rows.astype(self.dtype), block, 1 - side)
+                    total += _times(across, block, side)
         if not np.isfinite(total).all():
             raise Overflow
         return total
@@ -54,10 +63,15 @@ class Blocks:
         result, rows = np.zeros((len(rows), self.shape[side])), rows.astype(self.dtype)
         for span, block in self.read() if len(rows) else ():
             if self.axis == side:
-                result[:, span] = rows @ (block if side else block.T)
+                result[:, span] = _times(rows, block, side)
             else:
-                result += rows[:, span] @ (block if side else block.T)
+                result += _times(rows[:, span], block, side)
         return result
+
+
+def _times(rows: Matrix, block: Matrix, side: int) -> Matrix:
+    """The product whose rows lie over samples for side 0, or over genes for side 1."""
+    return rows @ block if side else inner_products(rows, block)
 
 
 class TruncatedSvd:

@@ -13,14 +13,17 @@ import numpy as np
 from blast_dask.model.conjugate import Design, GeneStatistics, Totals
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.sums import sum_of
+from blast_dask.solvers.by_study.suitability import MANY_STUDIES
 from blast_dask.solvers.interface import Side
 from blast_dask.solvers.state import Scored
 from blast_dask.solvers.tall.driver import TallSolution
 from blast_dask.solvers.wide.driver import WideSide
 from blast_dask.solvers.wide.tasks import Reading, gene_statistics, score_rows
 from blast_dask.sweeps.output import Output, Write
-from blast_dask.sweeps.slabs import Slabs
+from blast_dask.sweeps.slabs import Cut, Slabs
 from blast_dask.sweeps.task_shares import task_count
+
+_FEWEST_TASKS, _LARGEST_TASK_BYTES = 4, 48 * 2**20
 
 
 def write_statistics(
@@ -68,14 +71,25 @@ def _columns(names: Sequence[str], design: Design) -> dict[str, tuple[int, ...]]
 
 def _from_a_sweep(side: WideSide, scored: Scored[Any], design: Design, output: Output) -> Totals:
     cut, names = side.cut_with_whitening(), side.sweeper.studies.names
-    per_task = 1 if cut.is_lazy else math.ceil(len(cut.spans) / task_count([cut]))
     columns = _columns(names, design)
+    per_task = _slabs_per_task(cut, len(names), sum(map(math.prod, columns.values())))
     for path, shape in columns.items():
         output.create(path, (side.genes, *shape), float, per_task * cut.length)
     reading, scores = side.reading(scored.dtype), score_rows(scored.scores)
     kernel = partial(_write_slabs, reading, scores, design, names, side.settings.per_study)
     with side.sweeper.naming_bad_values():
         return output.fill("Statistics", kernel, cut, list(columns), per_task)
+
+
+def _slabs_per_task(cut: Cut, studies: int, values_per_gene: int) -> int:
+    """A task writes one chunk of each variable. With many studies, small chunks are many files."""
+    if cut.is_lazy:
+        return 1
+    usual = math.ceil(len(cut.spans) / task_count([cut]))
+    if studies <= MANY_STUDIES:
+        return usual
+    fitting = _LARGEST_TASK_BYTES // (8 * values_per_gene * cut.length)
+    return max(usual, min(fitting, math.ceil(len(cut.spans) / _FEWEST_TASKS)))
 
 
 def _write_slabs(

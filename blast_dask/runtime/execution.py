@@ -12,7 +12,6 @@ from typing import Any
 
 import cloudpickle
 import dask.threaded
-from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
 from tqdm import tqdm
@@ -23,6 +22,7 @@ from blast_dask.runtime.workers import (
     WorkerCheck,
     at_least_one_worker,
     current_client,
+    current_scheduler,
     noting_absence,
     yielding_thread,
 )
@@ -207,7 +207,7 @@ def _run_locally(graph: Graph, bar: "tqdm[Any]") -> list[Any]:
         key: DataNode(key, _Box(v)) for key, v in graph.bulky.items()
     }
     tasks |= {key: Task(key, gate.run, *tasks[key].args) for key in graph.jobs}
-    get = get_scheduler() or dask.threaded.get
+    get = current_scheduler() or dask.threaded.get
     try:
         if bar.disable:
             return list(get(tasks, graph.outputs))

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import dask
 import psutil
-from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from zarr.storage import MemoryStore
 
 from blast_dask.errors import BlastError
 from blast_dask.runtime.execution import Executor
-from blast_dask.runtime.workers import WorkerCheck, current_client
+from blast_dask.runtime.workers import WorkerCheck, current_client, current_scheduler
 from blast_dask.store.buckets import side_by_side
 from blast_dask.store.location import Location
 
@@ -36,7 +35,7 @@ class Resources:
 def current_resources() -> Resources:
     client = current_client()
     if client is None:
-        synchronous = get_scheduler() is dask.local.get_sync
+        synchronous = current_scheduler() is dask.local.get_sync
         threads = 1 if synchronous else dask.config.get("num_workers", None) or CPU_COUNT
         return Resources(False, threads, own_memory())
     workers = list(client.scheduler_info(n_workers=-1)["workers"].values())

@@ -1,6 +1,7 @@
 """The cluster's workers: waiting for one, and checking that each is ready for a run."""
 
 import logging
+import sys
 import threading
 import time
 import uuid
@@ -8,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import dask
 from dask.base import get_scheduler
 
 from blast_dask._version import __version__
@@ -19,9 +21,16 @@ _FIRST_NOTICE_SECONDS, _LATER_NOTICE_SECONDS = 5.0, 600.0
 logger = logging.getLogger("blast_dask")
 
 
+def current_scheduler() -> Any:
+    """The function that Dask has been told to compute with, or None."""
+    # Dask would import `distributed` to look for a client, though none can exist before that.
+    is_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    return get_scheduler() if is_chosen else None
+
+
 def current_client() -> Any:
     """The `distributed` client that computes would go to, or None."""
-    owner = getattr(get_scheduler(), "__self__", None)
+    owner = getattr(current_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from blast_dask.model.linalg import Matrix, add_gram, empty_strips, from_strips
+from blast_dask.model.linalg import Matrix, add_gram, empty_strips, from_strips, inner_products
 from blast_dask.model.programs.krylov import Eigenpairs, KrylovSpace
 from blast_dask.model.standardize import Moments, spread
 from blast_dask.model.sums import sum_of
@@ -130,13 +130,13 @@ def _gram(reading: _Reading, slabs: Slabs) -> list[Matrix]:
 def _power(reading: _Reading, rows: Matrix, slabs: Slabs) -> Matrix:
     scale = reading.scales[slabs.cut]
     scaled = rows / scale
-    products = sum_of(((scaled @ y.T) @ y).astype(float) for y in reading.centred(slabs))
+    products = sum_of((inner_products(scaled, y) @ y).astype(float) for y in reading.centred(slabs))
     return np.asarray(products / scale)
 
 
 def _scores(reading: _Reading, rows: Matrix, slabs: Slabs) -> tuple[int, Matrix]:
     scaled = rows / reading.scales[slabs.cut]
-    return slabs.cut, np.vstack([(scaled @ block.T).T for block in reading.centred(slabs)])
+    return slabs.cut, np.vstack([block @ scaled.T for block in reading.centred(slabs)])
 
 
 def _evidence(
@@ -151,7 +151,7 @@ def _evidence(
     scaled, unit = rows / scale, (scale * deviations)[:, None]
     own, samples = np.zeros(loadings.shape), 0
     for block in reading.centred(slabs):
-        scores = scaled @ block.T
+        scores = inner_products(scaled, block)
         own += own_evidence((scores @ block).T / unit, scores.T, loadings)
         samples += len(block)
     return {slabs.cut: _PartialEvidence(own, loadings, samples, sizes[slabs.cut]).reduced()}

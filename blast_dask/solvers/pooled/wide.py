@@ -6,7 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix, add_gram, consecutive, empty_strips, from_strips
+from blast_dask.model.linalg import (
+    Matrix,
+    add_gram,
+    consecutive,
+    empty_strips,
+    from_strips,
+    inner_products,
+)
 from blast_dask.model.programs.krylov import Eigenpairs, KrylovSpace
 from blast_dask.model.standardize import Moments
 from blast_dask.model.sums import sum_of
@@ -110,7 +117,7 @@ def _power(reading: _Reading, precisions: Matrix, rows: list[Matrix], slabs: Sla
     for span, blocks, _ in reading(slabs):
         projected = _project(rows, blocks) * precisions[span]
         for product, block in zip(products, blocks, strict=True):
-            product += projected @ block.T
+            product += inner_products(projected, block)
     return [product.astype(reading.dtype) for product in products]
 
 

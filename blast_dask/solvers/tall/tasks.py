@@ -10,6 +10,7 @@ from blast_dask.model.linalg import (
     add_gram,
     consecutive,
     empty_strips,
+    inner_products,
     row_norms,
 )
 from blast_dask.sweeps.slabs import Slabs
@@ -60,7 +61,7 @@ def cross_products(
         if basis is None:
             add_gram(strips, rows.T)
         else:
-            strips[0] += ((basis.T @ rows.T) @ rows).T
+            strips[0] += (inner_products(basis.T, rows) @ rows).T
 
     for span, blocks in slabs:
         moments = standardize_at(blocks[0], slabs.cut, span.start, 0, center=True, scale=False)
@@ -91,5 +92,5 @@ def scores(
     pieces = []
     for _, blocks in slabs:
         blocks[0] -= shift
-        pieces.append((rounded.T @ blocks[0].T).T - (centers - shift) @ weights)
+        pieces.append(blocks[0] @ rounded - (centers - shift) @ weights)
     return slabs.cut, np.vstack(pieces)

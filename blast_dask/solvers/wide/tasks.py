@@ -13,6 +13,7 @@ from blast_dask.model.linalg import (
     add_gram,
     consecutive,
     empty_strips,
+    inner_products,
     leading_eigenpairs,
     row_norms,
 )
@@ -119,7 +120,7 @@ def power(
         add_gram(strips, compressed)
         across = guides @ compressed
         for study, span in enumerate(rows):
-            products[study] += np.vstack([compressed[span], across]) @ blocks[study].T
+            products[study] += inner_products(np.vstack([compressed[span], across]), blocks[study])
         if any(limits):
             # A basis starts with the best singular vectors that the last sweep could offer.
             parts = zip(squares, rows, limits, strict=True)
