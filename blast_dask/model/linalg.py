@@ -13,6 +13,8 @@ Matrix: TypeAlias = NDArray[Any]
 
 _LARGEST_DENSE_PROBLEM = 300
 _STRIP_ROWS = 768
+# If no row of cosines adds up to more, their matrix has a condition number under 3.
+_NEARLY_ORTHOGONAL = 1.5
 # An eigenvalue this far below the largest is rounding error.
 _NUMERICAL_ZERO = 1e-12
 
@@ -60,6 +62,17 @@ def numerical_rank(values: Matrix) -> int:
 def orthonormal(blocks: Sequence[Matrix]) -> Matrix:
     """An orthonormal basis whose first j columns span the blocks' first j, for every j."""
     return np.linalg.qr(np.hstack(blocks))[0]
+
+
+def orthonormal_rows(rows: Matrix) -> Matrix:
+    """An orthonormal basis of the rows, found quickly if they are nearly orthogonal already."""
+    gram = rows @ rows.T
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.all():
+        cosines = gram / np.outer(lengths, lengths)
+        if np.abs(cosines).sum(axis=1).max(initial=0) < _NEARLY_ORTHOGONAL:
+            return np.asarray(np.linalg.inv(np.linalg.cholesky(cosines)) / lengths @ rows)
+    return orthonormal([rows.T]).T
 
 
 def share_outside(columns: Matrix, basis: Matrix) -> float:

@@ -9,6 +9,8 @@ from blast_dask.model.compressed import CompressedStudies
 from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs, leading_eigenvectors
 from blast_dask.model.truncated_svd import Blocks, TruncatedSvd
 
+# The axes take many steps to settle, so a Gram matrix pays for longer than within a study.
+_LARGEST_GRAM = 1000
 _FURTHER_EIGENVALUES = 10
 _VALUE_ERROR, _MOST_STEPS = 5e-4, 200
 # An error in the axes leaks into the specific factors, the more so the wider the data's range.
@@ -71,7 +73,7 @@ def leading_axes(
     if count == 0:
         return np.zeros(0), directions.T
     directions *= np.sqrt(np.repeat(weights, ranks))[:, None].astype(directions.dtype)
-    svd = TruncatedSvd(Blocks.whole(directions), random)
+    svd = TruncatedSvd(Blocks.whole(directions), random, exact=len(directions) <= _LARGEST_GRAM)
     for _ in range(_MOST_STEPS):
         svd.improve(count)
         residuals = svd.residuals(count)

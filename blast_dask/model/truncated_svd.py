@@ -77,22 +77,27 @@ def _times(rows: Matrix, block: Matrix, side: int) -> Matrix:
 class TruncatedSvd:
     """Of a matrix less its part along the orthonormal rows `without`, which lie over genes.
 
-    Each call of `improve` reads the matrix once.
+    Each call of `improve` reads the matrix once. With `exact`, its Gram matrix is made whatever
+    its size.
     """
 
     def __init__(
-        self, matrix: Blocks, random: np.random.Generator, without: Matrix | None = None
+        self,
+        matrix: Blocks,
+        random: np.random.Generator,
+        without: Matrix | None = None,
+        exact: bool = False,
     ) -> None:
         samples, genes = matrix.shape
         self._matrix, self._random = matrix, random
         self._without = np.zeros((0, genes)) if without is None else without
         # Working over genes saves a product, which pays unless they are many more.
-        few_samples = samples < genes and (samples <= LARGEST_GRAM or 2 * samples < genes)
+        few_samples = samples < genes and (exact or samples <= LARGEST_GRAM or 2 * samples < genes)
         self._side = int(not few_samples) if matrix.axis is None else 1 - matrix.axis
         self._along = matrix.over_samples(self._without) if self._side == 0 else None
         self._known = Krylov.empty(matrix.shape[self._side])
         self._gram: Matrix | None = None
-        self.is_exact = matrix.shape[self._side] <= LARGEST_GRAM
+        self.is_exact = exact or matrix.shape[self._side] <= LARGEST_GRAM
 
     @property
     def values(self) -> Matrix:

@@ -21,7 +21,7 @@ from blast_dask.store.location import Location, StorageOptions
 from blast_dask.store.studies import open_studies
 from blast_dask.studies.covariates import ColumnNames, column_names, with_covariates
 from blast_dask.studies.gaps import lacking_counts, leaving_out, require_common, with_gaps
-from blast_dask.studies.study import Array, Labels, Study, as_study
+from blast_dask.studies.study import Array, GeneLabels, Labels, Study, as_study
 
 # Where studies lack genes: so many in common are needed, and so many give precise scores.
 _FEWEST_COMMON, _AMPLE_COMMON = 20, 100
@@ -157,7 +157,8 @@ def gather_whole(
     if not named:
         raise BlastError("There are no studies. Pass a studies store, or a mapping of arrays.")
     check_study_names(named)
-    members = [as_study(name, value) for name, value in named.items()]
+    gene_labels = GeneLabels()
+    members = [as_study(name, value, gene_labels) for name, value in named.items()]
     for member in members:
         if isinstance(named[member.name], pd.DataFrame):
             _refuse_if_transposed(member)
@@ -225,7 +226,7 @@ def _common_genes(members: list[Study]) -> tuple[Labels, list[str]]:
         )
     common = labelled[first.name]
     for genes in labelled.values():
-        if not np.array_equal(genes, common):
+        if genes is not common and not np.array_equal(genes, common):
             common = common[pd.Index(common).isin(genes)]
     if len(common) < 2:
         shown = "; ".join(f"{name}: {some_of(genes)}" for name, genes in list(labelled.items())[:6])

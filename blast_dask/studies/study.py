@@ -71,7 +71,7 @@ class Study:
     def with_genes(self, genes: Labels) -> "Study":
         """The study on these genes, all of which it has."""
         assert self.genes is not None
-        if np.array_equal(self.genes, genes):
+        if self.genes is genes or np.array_equal(self.genes, genes):
             return self
         return self.with_columns(pd.Index(self.genes).get_indexer(genes), genes)
 
@@ -90,7 +90,32 @@ class Study:
         return replace(self, values=values, genes=genes, measured=measured)
 
 
-def as_study(name: str, value: Any) -> Study:
+class GeneLabels:
+    """Turns genes into checked labels. Studies with the same genes in a row share one array."""
+
+    def __init__(self) -> None:
+        self._last: tuple[pd.Index, Labels] | None = None
+
+    def of(self, study: str, genes: pd.Index) -> Labels:
+        # Numbers can be equal and read differently, as 1 and 1.0 do.
+        if (
+            self._last is not None
+            and genes.inferred_type == "string"
+            and genes.equals(self._last[0])
+        ):
+            return self._last[1]
+        labels = text_labels(genes)
+        if not (index := pd.Index(labels)).is_unique:
+            raise BlastError(
+                f"Study {study!r} has duplicate gene labels: "
+                f"{some_of(index[index.duplicated()].unique())}. "
+                "Make them unique, or let prepare merge them."
+            )
+        self._last = genes, labels
+        return labels
+
+
+def as_study(name: str, value: Any, gene_labels: GeneLabels | None = None) -> Study:
     """One study, from an array, a DataFrame, a DataArray or a node of a studies tree."""
     if isinstance(value, xr.DataTree | xr.Dataset):
         if "expression" not in value.data_vars:
@@ -107,25 +132,21 @@ def as_study(name: str, value: Any) -> Study:
         categories = tuple(key for key, column in columns.items() if _is_categorical(column))
     elif isinstance(value, pd.DataFrame):
         is_numbered = value.columns.equals(pd.RangeIndex(value.shape[1]))
-        genes, obs = None if is_numbered else text_labels(value.columns), text_labels(value.index)
+        genes, obs = None if is_numbered else value.columns, text_labels(value.index)
         value = _from_frame(name, value)
     values = _as_array(name, value)
-    if genes is not None and not (index := pd.Index(genes)).is_unique:
-        raise BlastError(
-            f"Study {name!r} has duplicate gene labels: "
-            f"{some_of(index[index.duplicated()].unique())}. "
-            "Make them unique, or let prepare merge them."
-        )
+    labels = None if genes is None else (gene_labels or GeneLabels()).of(name, genes)
     obs = numbered(values.shape[0]) if obs is None else obs
-    return Study(name, values, genes, obs, metadata, measured, categories=categories)
+    return Study(name, values, labels, obs, metadata, measured, categories=categories)
 
 
-def _from_xarray(array: xr.DataArray) -> tuple[Any, Labels | None, Labels | None, dict[str, Any]]:
+def _from_xarray(array: xr.DataArray) -> tuple[Any, pd.Index | None, Labels | None, dict[str, Any]]:
     if array.dims[0] == "gene" or array.dims[1] == "obs":
         array = array.transpose()
     if array.chunks is None and not array.variable._in_memory:
         array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
-    obs, genes = (text_labels(array.indexes[d]) if d in array.indexes else None for d in array.dims)
+    samples, genes = (array.indexes.get(dim) for dim in array.dims)
+    obs = None if samples is None else text_labels(samples)
     columns = [c for c in array.coords if array[c].dims == array.dims[:1] and c != array.dims[0]]
     names = safe_column_names(list(map(str, columns)))
     return array.data, genes, obs, {n: array[c] for n, c in zip(names, columns, strict=True)}

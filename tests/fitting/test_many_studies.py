@@ -3,6 +3,7 @@
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from support.dense import dense_fit, dense_joint_noise
 from support.faults import strike
@@ -20,6 +21,7 @@ from zarr.storage import LocalStore
 
 import blast_dask as bd
 from blast_dask.cli.main import main
+from blast_dask.studies.gathering import gather_whole
 
 COUNT = 18
 SPECIFIC = [2, 1, 0] * (COUNT // 3)
@@ -35,6 +37,7 @@ def way(request, monkeypatch):
     """Makes small studies take the paths of larger ones."""
     if request.param != "gram":
         monkeypatch.setattr("blast_dask.model.truncated_svd.LARGEST_GRAM", 0)
+        monkeypatch.setattr("blast_dask.model.projection_averaging._LARGEST_GRAM", 0)
     if request.param == "streamed":
         monkeypatch.setattr("blast_dask.store.layout.PANEL_BYTES", 20_000)
         monkeypatch.setattr("blast_dask.store.layout._NARROWEST_PANEL", 60)
@@ -161,6 +164,14 @@ def test_planned_memory_is_linear_in_the_studies(tmp_path, samples, genes):
         return bd.plan(studies, tmp_path / "fit", draws=0).driver_memory
 
     assert planned(400) < 4 * planned(100)
+
+
+def test_studies_with_the_same_genes_hold_their_labels_once():
+    tables = [pd.DataFrame(np.eye(3), columns=list(genes)) for genes in ("abc", "abc", "cab")]
+    first, second, third = gather_whole(tables).members
+    assert second.genes is first.genes
+    assert list(third.genes) == list("abc")
+    np.testing.assert_array_equal(third.values, np.eye(3)[:, [1, 2, 0]])
 
 
 def test_a_summary_gives_their_range_in_place_of_a_long_list(tmp_path, capsys):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blast_dask.model.jic import jic_curve, jic_sums
-from blast_dask.model.linalg import Matrix, Overflow, row_norms
+from blast_dask.model.linalg import Matrix, Overflow, orthonormal_rows, row_norms
 from blast_dask.model.ranks import RankRule
 from blast_dask.model.standardize import Moments
 from blast_dask.model.streams import Purpose, generator
@@ -122,7 +122,7 @@ def _own_svd(
         or np.any(squares - row_norms(projections.T) < _SMALLEST_SINGLE_RESIDUAL * squares)
     ):
         return None
-    directions = np.linalg.qr(projections[:total].T)[0].T
+    directions = orthonormal_rows(projections[:total])
     left = svd.left(limit).astype(reading.dtype) if effort.deep else None
     error = svd.error(total) if is_sure else np.inf
     return Own(limit, curve, np.ascontiguousarray(directions, reading.dtype), error, left)

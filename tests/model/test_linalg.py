@@ -1,0 +1,20 @@
+"""Shortcuts in small linear algebra, against what they stand for."""
+
+import numpy as np
+import pytest
+
+from blast_dask.model.linalg import orthonormal_rows
+
+
+@pytest.mark.parametrize("overlap", [0, 0.05, 1e7])
+def test_rows_of_any_length_and_overlap_become_an_orthonormal_basis(overlap):
+    rows = np.random.default_rng(0).normal(size=(5, 2000))
+    rows = (rows + overlap * rows[0]) * np.logspace(-6, 6, 5)[:, None]
+    basis = orthonormal_rows(rows)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(5), atol=1e-13)
+    units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    np.testing.assert_allclose(units @ basis.T @ basis, units, atol=1e-13)
+
+
+def test_no_rows_have_an_empty_basis():
+    assert orthonormal_rows(np.zeros((0, 7))).shape == (0, 7)
