@@ -68,6 +68,15 @@ def test_a_shift_of_all_genes_is_not_a_program_that_raises_many():
     assert bd.replicate(found, study(np.ones(1500)))["status"].item() != "active"
 
 
+def test_programs_forced_out_of_noise_have_no_genes_and_no_scores():
+    *studies, new = np.random.default_rng(0).normal(size=(4, 40, 500))
+    found = bd.programs(studies, count=3)
+    assert not found["loadings"].any()
+    result = bd.replicate(found, new)
+    assert not result["scores"].any()
+    assert (result["status"] == "unsure").all()
+
+
 def test_a_training_study_gets_about_its_own_activity(subsets, found):
     result = bd.replicate(found, subsets[0]["study_2"])
     np.testing.assert_allclose(result["activity"], found["activity"][1], atol=0.005)

@@ -23,6 +23,8 @@ _NULL_GENES = 9
 # The widest halves always get this much, for a strong gene that the fit did not see.
 _LEAST_OUTER_SHARE = 1e-9
 _FITTED_GENES_OF_A_SIGN, _GENES_AT_A_TIME = 2500, 2**13
+# With fewer genes expected outside the point mass, all loadings are exactly 0.
+_FEWEST_GENES = 0.01
 _MOST_STEPS, _SETTLED_SLOPE = 100, 1e-6
 
 
@@ -58,6 +60,8 @@ class Mixture:
         halves = np.vstack([halves, np.arange(halves.shape[1]) == 0])
         weights = np.r_[gene_counts, _NULL_GENES]
         shares = _likeliest_shares(halves, weights / weights.sum())
+        if shares[1:].sum() * len(estimates) < _FEWEST_GENES:
+            return cls(variances[:1], np.full(1, 0.5), np.full(1, 0.5))
         sides = np.stack([shares[: _WIDTHS + 1], np.r_[0, shares[_WIDTHS + 1 :]]])
         sides[:, 0], sides[:, -1] = shares[0] / 2, sides[:, -1] + _LEAST_OUTER_SHARE
         used = sides.any(axis=0) | (variances == 0)
