@@ -6,7 +6,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -95,12 +97,20 @@ def programs_large(bench: Bench) -> Iterator[Result]:
             with PeakMemory.of_workers(client) as peak:
                 seconds = bench.medians(
                     programs=partial(bd.programs, studies, bench.output),
+                    correlated=partial(_as_if_correlated, studies, bench.output),
                     fit=partial(bench.fit, studies, draws=0),
                 )
             planned = plan_programs(studies, bench.output).worker_memory
         yield ratio(f"4 GB, {name}", seconds, "programs", "fit", 3)
+        yield ratio(f"4 GB, {name}", seconds, "correlated", "fit", 3)
         detail = f"{peak.bytes / 1e6:.0f} MB / {planned / 1e6:.0f} MB"
         yield Result(f"4 GB, {name}: peak worker memory / planned", peak.bytes / planned, 1, detail)
+
+
+def _as_if_correlated(studies: Path, output: Path) -> None:
+    """With the correction of the loadings that real data need, and simulated scores do not."""
+    with patch("blast_dask.discovery.loadings.are_entangled", return_value=True):
+        bd.programs(studies, output)
 
 
 def programs_many(bench: Bench) -> Iterator[Result]:

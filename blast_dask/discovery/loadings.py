@@ -17,7 +17,7 @@ from blast_dask.model.programs.loading_errors import (
 from blast_dask.model.programs.shrinkage import Posterior, shrink
 from blast_dask.runtime.execution import Bulky, Executor
 
-_LOADINGS_IN_A_TASK = 2**15
+_LOADINGS_IN_A_TASK = 2**16
 # Workers hold all of a graph's inputs and results at once, so large ones go in several graphs.
 _LOADINGS_IN_A_GRAPH = 2**20
 
@@ -37,10 +37,11 @@ def shrunk_loadings(
     """
     measured = ~np.isnan(fits.centers)
     shown = (measured.astype(np.float32) @ active > 0) & ~np.isnan(fits.estimates)
-    estimates = np.where(shown, fits.estimates, 0)
+    # Most work is on one program at a time, so columns are kept contiguous.
+    estimates = np.asfortranarray(np.where(shown, fits.estimates, 0))
     rough = RoughLoadings(
         estimates,
-        np.where(shown, fits.errors * concord.widening, 0),
+        np.asfortranarray(np.where(shown, fits.errors * concord.widening, 0)),
         rotation_errors(estimates, row_norms(rotated.loadings.T), genes),
     )
     # The errors of a gene that some study lacks are correlated in a way of their own.
@@ -49,17 +50,19 @@ def shrunk_loadings(
         _correct(rough, common, concord.error_covariance, executor)
     loadings, _, rates = _shrink_each(rough, executor)
     loadings[~shown] = rates[~shown] = np.nan
-    return loadings, rates
+    return np.ascontiguousarray(loadings), np.ascontiguousarray(rates)
 
 
 def _shrink_each(rough: RoughLoadings, executor: Executor) -> Posterior:
     genes, count = rough.estimates.shape
-    posterior = Posterior(*(np.empty((genes, count)) for _ in Posterior._fields))
-    for programs in _batches(np.arange(count), max(2, _LOADINGS_IN_A_GRAPH // genes)):
+    posterior = Posterior(*(np.empty((genes, count), order="F") for _ in Posterior._fields))
+    # An even number keeps two workers busy to the end.
+    for programs in _batches(np.arange(count), 2 * max(1, _LOADINGS_IN_A_GRAPH // genes)):
         jobs = [tuple(map(Bulky, rough.of_program(program))) for program in programs]
         found = executor.map("Genes", call, jobs, shrink)
-        for whole, columns in zip(posterior, zip(*found, strict=True), strict=True):
-            whole[:, programs] = np.column_stack(columns)
+        for program, columns in zip(programs, found, strict=True):
+            for whole, column in zip(posterior, columns, strict=True):
+                whole[:, program] = column
     return posterior
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix
+from blast_dask.model.linalg import Matrix, positive_inverses
 from blast_dask.model.programs.shrinkage import Posterior
 
 # Where a loading's posterior is about as wide as its error, or wider, its hint counts for little.
 _MOST_DOUBT = 0.8
-_MATRIX_VALUES = 2**20
+_CACHED_VALUES = 2**17
 _NEGLIGIBLE_SHARE = 0.02
 
 
@@ -92,9 +92,9 @@ def corrected_by_others(
     hints = share * (rough.estimates - alone.means) / spreads / (1 - doubts)
     noise = doubts / (1 - doubts)
     foreseen, left = np.empty((2, *hints.shape))
-    step = max(1, _MATRIX_VALUES // covariance.size)
+    step = max(1, _CACHED_VALUES // covariance.size)
     for genes in (slice(i, i + step) for i in range(0, len(hints), step)):
-        precisions = np.linalg.inv(correlation + noise[genes, :, None] * np.eye(len(units)))
+        precisions = positive_inverses(correlation + noise[genes, :, None] * np.eye(len(units)))
         own = np.diagonal(precisions, axis1=1, axis2=2)
         foreseen[genes] = hints[genes] - np.einsum("jkl,jl->jk", precisions, hints[genes]) / own
         left[genes] = 1 / own - noise[genes]

@@ -22,7 +22,7 @@ _WIDTHS = 12
 _NULL_GENES = 9
 # The widest halves always get this much, for a strong gene that the fit did not see.
 _LEAST_OUTER_SHARE = 1e-9
-_FITTED_GENES_OF_A_SIGN, _GENES_AT_A_TIME = 2500, 2**13
+_FITTED_GENES_OF_A_SIGN, _GENES_AT_A_TIME = 2500, 2**11
 # With fewer genes expected outside the point mass, all loadings are exactly 0.
 _FEWEST_GENES = 0.01
 _MOST_STEPS, _SETTLED_SLOPE = 100, 1e-6
