@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOOPS := $(shell find blast_dask -name '*.pyx')
 
 .PHONY: demo test test-slow test-deploy lint benchmark
 
@@ -30,7 +31,8 @@ $(BIN)/python:
 		{ echo "blast-dask needs Python 3.11 or later. Try: make PYTHON=python3.11 $(MAKECMDGOALS)"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra, so that it is installed again only when the requirements change.
-$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+# One stamp for each extra, so that it is installed again only when the requirements or the
+# compiled loops change.
+$(VENV)/.with-%: pyproject.toml setup.py $(LOOPS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@

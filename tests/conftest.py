@@ -33,6 +33,29 @@ def three_blas_threads():
     set_blas_threads(1)
 
 
+@pytest.fixture
+def compiled():
+    for name in ("model._ziggurat", "inputs.matrices._sparse_rows"):
+        pytest.importorskip(f"blast_dask.{name}", reason="the install found no C compiler")
+
+
+@pytest.fixture
+def drop_compiled(monkeypatch):
+    """A function that makes the package run as it does where it was installed with no compiler."""
+
+    def drop():
+        for name in ("model.normals", "inputs.matrices.sparse_rows"):
+            monkeypatch.setattr(f"blast_dask.{name}.compiled", None)
+
+    return drop
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def loops(request, drop_compiled):
+    """Runs a test with the compiled loops, and without."""
+    request.getfixturevalue("compiled") if request.param == "compiled" else drop_compiled()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference outputs that lies beside some checkouts."""

@@ -76,7 +76,7 @@ def draw_pooled(
     yield None, "noise_variance", noise.astype(np.float32)
     deviation = np.sqrt(noise).astype(np.float32)
     width = calibration.shared_inflation / (design.samples + prior.shared_precision) ** 0.5
-    shared = _normal_around(estimates.shared, width * deviation, streams)
+    shared = streams.normal_around(estimates.shared, width * deviation)
     deviations = [deviation] * len(design.sizes)
     yield from draw_loadings(
         shared, estimates.specific, deviations, design, prior, calibration, streams
@@ -93,21 +93,19 @@ def draw_loadings(
     streams: GeneStreams,
 ) -> Iterator[Drawn]:
     """Given the shared loadings and each study's noise, draw the specific ones and calibrate."""
-    yield None, "shared_loadings", shared.mT @ calibration.shared_root
+    yield None, "shared_loadings", _turned(shared, calibration.shared_root)
     for study, size in enumerate(design.sizes):
         precision = size + prior.specific_precisions[study]
         width = calibration.specific_inflations[study] / precision**0.5
-        specific = _normal_around(specific_means[study], width * deviations[study], streams)
+        specific = streams.normal_around(specific_means[study], width * deviations[study])
         if calibration.leaks is not None:
             specific += calibration.leaks[study] @ shared
-        yield study, "specific_loadings", specific.mT @ calibration.specific_roots[study]
+        yield study, "specific_loadings", _turned(specific, calibration.specific_roots[study])
 
 
-def _normal_around(mean: Matrix, deviation: Matrix, streams: GeneStreams) -> Matrix:
-    values = streams.normal(len(deviation), mean.shape[1])
-    values *= deviation[:, None, :]
-    values += np.ascontiguousarray(mean.T, np.float32)
-    return values
+def _turned(values: Matrix, root: Matrix) -> Matrix:
+    """``values.mT @ root``. With both factors transposed, BLAS is up to three times as fast."""
+    return np.asarray(values.mT @ np.ascontiguousarray(root.mT).mT)
 
 
 def _inverse_wishart_root(random: np.random.Generator, draws: int, rank: int, dof: int) -> Matrix:

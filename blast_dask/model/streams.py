@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from scipy.special import gammaincinv
 
 from blast_dask.model.linalg import Matrix
+from blast_dask.model.normals import fill_around, fill_normals, is_compiled
 
 GENES_PER_STREAM = 64
 
@@ -58,7 +59,7 @@ class GeneStreams:
         values = np.empty((self._genes, *shape), np.float32)
         whole_run = np.empty((GENES_PER_STREAM, *shape), np.float32)
         for stream, members, offsets in self._runs:
-            values[members] = stream.standard_normal(None, "f", whole_run)[offsets]
+            values[members] = fill_normals(stream, whole_run)[offsets]
         return values
 
     def chi_square_by_gene(self, dof: Matrix, *shape: int) -> Matrix:
@@ -80,7 +81,21 @@ class GeneStreams:
 
     def normal(self, *shape: int) -> Matrix:
         """Standard normals in float32."""
-        return self._fill(shape, np.float32, lambda g, out: g.standard_normal(None, "f", out))
+        return self._fill(shape, np.float32, fill_normals)
+
+    def normal_around(self, means: Matrix, deviations: Matrix) -> Matrix:
+        """(draw, factor, gene), from `means` (gene, factor) and `deviations` (draw, gene)."""
+        shape, means = (len(deviations), means.shape[1]), np.ascontiguousarray(means.T, np.float32)
+        suits_loop = deviations.dtype == np.float32 and all(map(_is_whole, self._runs))
+        if not (suits_loop and means.size and is_compiled()):
+            values = self.normal(*shape)
+            values *= deviations[:, None, :]
+            values += means
+            return values
+        values = np.empty((*shape, self._genes), np.float32)
+        for stream, genes, _ in self._runs:
+            fill_around(stream, means[:, genes], deviations[:, genes], values[..., genes])
+        return values
 
     def chi_square(self, dof: float, *shape: int) -> Matrix:
         # In float64: the float32 sampler loses accuracy at a million degrees of freedom.
@@ -93,6 +108,13 @@ class GeneStreams:
             draw(stream, whole_run)
             values[..., members] = whole_run[..., offsets]
         return values
+
+
+def _is_whole(run: tuple[np.random.Generator, Any, Any]) -> bool:
+    """Whether all of its genes are there, side by side and in order."""
+    _, members, offsets = run
+    are_slices = isinstance(members, slice) and isinstance(offsets, slice)
+    return are_slices and offsets == slice(0, GENES_PER_STREAM)
 
 
 def _as_slice(indices: Matrix) -> Any:

@@ -166,7 +166,7 @@ class StoredArray:
     def new_buffer(self) -> NDArray[np.uint8]:
         """Room for `read` to put one chunk file, and a byte more to notice one that is too long."""
         size = math.prod(self.chunks) * self.dtype.itemsize + _CHECKSUM_BYTES + 1
-        return np.empty(size * (self._plain_files and not self._compressed), np.uint8)
+        return np.empty(size * self._plain_files, np.uint8)
 
     def write(self, key: Region | slice, values: NDArray[Any]) -> None:
         """Write a rectangle of whole chunks, so that no chunk ever has two writers."""
@@ -247,7 +247,7 @@ class StoredArray:
         size = math.prod(self.chunks) * self.dtype.itemsize
         chunk = self._chunk(index)
         if self._compressed:
-            return self._read_compressed(chunk)
+            return self._read_compressed(chunk, buffer)
         try:
             with open(str(chunk.path), "rb") as file:
                 data = self.new_buffer() if buffer is None else buffer
@@ -263,14 +263,14 @@ class StoredArray:
             raise DamagedError.at(chunk, "this chunk fails its checksum")
         return data[:size].view(self.dtype).reshape(self.chunks)
 
-    def _read_compressed(self, chunk: Location) -> NDArray[Any]:
+    def _read_compressed(self, chunk: Location, buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         if (found := chunk.read()) is None:
             raise DamagedError.at(chunk, "this chunk is lost")
         data = np.frombuffer(found, np.uint8)[:-_CHECKSUM_BYTES]
         if _checksum(data) != found[-_CHECKSUM_BYTES:]:
             raise DamagedError.at(chunk, "this chunk fails its checksum")
         try:
-            return decompressed(data, self.dtype, self.chunks)
+            return decompressed(data, self.dtype, self.chunks, buffer)
         except (ValueError, RuntimeError) as error:
             raise DamagedError.at(chunk, "this chunk cannot be decoded") from error
 

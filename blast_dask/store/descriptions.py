@@ -1,6 +1,7 @@
 """The ``zarr.json`` of arrays and groups, and the key that shows that a store is still there."""
 
 import json
+import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -61,11 +62,31 @@ def compressed(values: NDArray[Any]) -> NDArray[np.uint8]:
 
 
 def decompressed(
-    data: NDArray[np.uint8], dtype: np.dtype[Any], shape: Sequence[int]
+    data: NDArray[np.uint8],
+    dtype: np.dtype[Any],
+    shape: Sequence[int],
+    buffer: NDArray[np.uint8] | None = None,
 ) -> NDArray[Any]:
-    raw = Zstd().decode(data)
-    values = VLenUTF8().decode(raw) if dtype.kind == "O" else np.frombuffer(bytearray(raw), dtype)
-    return values.reshape(shape)
+    """A chunk's values. Numbers go straight into `buffer`, if there is one."""
+    if dtype.kind == "O":
+        return VLenUTF8().decode(Zstd().decode(data)).reshape(shape)
+    size = math.prod(shape) * dtype.itemsize
+    # A shorter content would leave old values in the buffer, and Zstd would not say so.
+    if _stated_size(data) != size:
+        return np.frombuffer(bytearray(Zstd().decode(data)), dtype).reshape(shape)
+    room = np.empty(size, np.uint8) if buffer is None else buffer[:size]
+    Zstd().decode(data, room)
+    return room.view(dtype).reshape(shape)
+
+
+def _stated_size(frame: NDArray[np.uint8]) -> int | None:
+    """The size of the content, if the header of a Zstandard frame (RFC 8878) gives it."""
+    header = frame[:18].tobytes().ljust(18, b"\0")
+    flags, is_one_segment = header[4], bool(header[4] & 0x20)
+    length = (int(is_one_segment), 2, 4, 8)[flags >> 6]
+    start = 6 - is_one_segment + (0, 1, 2, 4)[flags & 3]
+    stated = int.from_bytes(header[start : start + length], "little") + 256 * (length == 2)
+    return stated if length else None
 
 
 def _metadata(

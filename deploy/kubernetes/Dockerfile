@@ -1,11 +1,12 @@
 # From the root of the checkout:
 #   docker build -f deploy/kubernetes/Dockerfile -t blast-dask .
-# BASE is any image whose python3 is 3.11 or later and has the venv module.
+# BASE is any image whose python3 is 3.11 or later and has the venv module. One with a C compiler,
+# such as python:3.13, also gets the compiled loops, which speed up draws and sparse counts.
 ARG BASE=python:3.13-slim
 FROM ${BASE}
 
 ARG EXTRAS=anndata,parquet,plot,s3
-COPY pyproject.toml README.md LICENSE /tmp/source/
+COPY pyproject.toml setup.py README.md LICENSE /tmp/source/
 COPY blast_dask /tmp/source/blast_dask
 RUN python3 -m venv /opt/blast-dask \
     && /opt/blast-dask/bin/pip install --no-cache-dir "/tmp/source[${EXTRAS}]" \

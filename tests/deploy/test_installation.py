@@ -1,5 +1,6 @@
 """An install with no extra goes from files to a report, in a clean environment."""
 
+import os
 import subprocess
 import sys
 
@@ -12,10 +13,11 @@ from support.pages import data_of
 import blast_dask as bd
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_package_runs_the_demo_and_analyze(source, tmp_path):
+@pytest.mark.parametrize(("source", "has_compiler"), [("wheel", True), ("git", False)])
+def test_installed_package_runs_the_demo_and_analyze(source, has_compiler, tmp_path):
     def run(*command):
-        subprocess.run(command, cwd=tmp_path, check=True, timeout=1200)
+        environment = os.environ | ({} if has_compiler else {"CC": "no-such-compiler"})
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=1200)
 
     if source == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", ROOT)
@@ -24,6 +26,8 @@ def test_installed_package_runs_the_demo_and_analyze(source, tmp_path):
         requirement = f"git+{ROOT.as_uri()}"
     run(sys.executable, "-m", "venv", "clean")
     run(tmp_path / "clean/bin/pip", "install", "--no-compile", requirement)
+    loops = list(tmp_path.glob("clean/lib/*/site-packages/blast_dask/**/*.so"))
+    assert len(loops) == has_compiler * len(list(ROOT.glob("blast_dask/**/*.pyx")))
     run(tmp_path / "clean/bin/blast-dask", "demo")
     assert bd.open_fit(tmp_path / "blast-demo/demo-fit.zarr")["posterior"].sizes["draw"] == 200
     run(tmp_path / "clean/bin/blast-dask", "demo", "--analysis")

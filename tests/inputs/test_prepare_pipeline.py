@@ -102,7 +102,7 @@ def test_counts_in_many_blocks(tmp_path, small_blocks, form, shape, rank_normal)
 
 
 @pytest.mark.parametrize("repeats", [False, True])
-def test_sparse_counts_give_the_bits_of_dense_ones(monkeypatch, repeats):
+def test_sparse_counts_give_the_bits_of_dense_ones(monkeypatch, repeats, loops):
     anndata = pytest.importorskip("anndata")
     monkeypatch.setattr(sparse_rows, "_CACHED_VALUES", 50)
     raw = counts(0, 40, 30).astype(np.float32)

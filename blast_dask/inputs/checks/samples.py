@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from blast_dask.inputs.checks.studies import FEWEST_GENES
 
 _DIRECTIONS, _BLOCK = 8, 4096
-_CACHED_VALUES = 2**17
+# With more, BLAS would copy them before it multiplies.
+_CACHED_VALUES = 10**5
 _FEWEST_SAMPLES = 5
 _FAR, _FAR_IN_DEVIATIONS = 2.5, 4.5
 # Of a sample's usual distance from its study's mean. Rounding moves a copy by less.
@@ -57,7 +58,7 @@ class SampleSums:
                 projections[rows] = centred @ weights
             is_non_zero = values[rows] != 0
             is_non_zero[:, unweighted] = False
-            non_zero[rows] = is_non_zero.sum(axis=1, dtype=np.int32)
+            non_zero[rows] = np.bitwise_count(np.packbits(is_non_zero, axis=1)).sum(axis=1)
         return cls(distances, projections + means.astype(float) @ weights, non_zero)
 
     def __add__(self, other: "SampleSums") -> "SampleSums":

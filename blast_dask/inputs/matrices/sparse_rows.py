@@ -1,11 +1,11 @@
 """What `prepare` does to every stored value of a CSR matrix, in runs that fit the cache.
 
-These passes take most of the time for single-cell data, and each is two to four times as fast as
-the obvious call to NumPy or SciPy.
+These passes take most of the time for single-cell data. Each is two to four times as fast as the
+obvious call to NumPy or SciPy, and the compiled loops, where they are installed, are faster again.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from blast_dask.inputs.matrices.bands import Block
+
+try:
+    from blast_dask.inputs.matrices import _sparse_rows as compiled  # type: ignore[attr-defined]
+except ImportError:
+    compiled = None
 
 _CACHED_VALUES = 2**18
 _TABLED_COUNTS = 2**5
@@ -28,6 +33,9 @@ def _runs(block: Block) -> Iterator[tuple[slice, slice, NDArray[np.integer]]]:
 
 def row_sums(block: Block) -> NDArray[np.float64]:
     sums = np.zeros(block.shape[0])
+    if compiled is not None:
+        compiled.sum_rows(np.ascontiguousarray(block.data), block.indptr.astype(np.intp), sums)
+        return sums
     for rows, stored, pointers in _runs(block):
         filled = np.flatnonzero(np.diff(pointers))
         sums[rows][filled] = np.add.reduceat(block.data[stored].astype(float), pointers[filled])
@@ -49,17 +57,19 @@ def moved_columns(block: Block, targets: NDArray[np.int32], width: int) -> Block
     return sparse.csr_array((values[:count], columns[:count], starts), (block.shape[0], width))
 
 
+def _table(factors: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Nearly all counts are small and whole, so a row's few distinct logs are looked up."""
+    return np.log1p(factors[:, None] * np.arange(_TABLED_COUNTS, dtype=np.float32))
+
+
 def _logs(
     counts: NDArray[np.float32],
     pointers: NDArray[np.integer],
     factors: NDArray[np.float32],
     dtype: Any,
 ) -> NDArray[Any]:
-    """log1p of each count times its row's factor, worked out in float32.
-
-    Nearly all counts are small and whole, so a row has few distinct results, which are looked up.
-    """
-    table = np.log1p(factors[:, None] * np.arange(_TABLED_COUNTS, dtype=np.float32)).astype(dtype)
+    """log1p of each count times its row's factor, worked out in float32."""
+    table = _table(factors).astype(dtype)
     # Features that are no genes may hold anything, and are dropped later.
     with np.errstate(invalid="ignore", divide="ignore"):
         tabled = counts.astype(np.uint8) & np.uint8(_TABLED_COUNTS - 1)
@@ -68,6 +78,18 @@ def _logs(
         logs, others = table.take(places, mode="clip"), np.flatnonzero(tabled != counts)
         logs[others] = np.log1p(counts[others] * factors[places[others] // _TABLED_COUNTS])
     return logs
+
+
+def _left_by(
+    loop: Callable[..., int], block: Block, factors: NDArray[np.float32], *arguments: Any
+) -> tuple[NDArray[np.intp], NDArray[np.int32], NDArray[np.float32]]:
+    """Run a compiled loop. Returns the rows, columns and logs of the counts that are not tabled."""
+    counts, columns = np.ascontiguousarray(block.data), np.ascontiguousarray(block.indices, "i4")
+    pointers, others = block.indptr.astype(np.intp), np.empty(block.nnz, np.intp)
+    others = others[: loop(counts, columns, pointers, _table(factors), others, *arguments)]
+    rows = np.repeat(np.arange(block.shape[0]), np.diff(np.searchsorted(others, pointers)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return rows, columns[others], np.log1p(counts[others] * factors[rows])
 
 
 def scaled_logs(block: Block, factors: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -82,6 +104,11 @@ def fill_scaled_logs(
     out: NDArray[np.float32], block: Block, factors: NDArray[np.float32], targets: NDArray[np.int32]
 ) -> None:
     """Put the `scaled_logs` of each column at its target in `out`. Those with -1 are left out."""
+    if compiled is not None:
+        lines, columns, logs = _left_by(compiled.place_logs, block, factors, targets, out)
+        places = targets[columns]
+        out[lines[places >= 0], places[places >= 0]] = logs[places >= 0]
+        return
     # Sending the unwanted values to a spare column is quicker than sorting them out.
     width = out.shape[1] + 1
     targets = np.where(targets < 0, np.int32(width - 1), targets)
@@ -92,23 +119,33 @@ def fill_scaled_logs(
 
 
 def sums_of_scaled_logs(block: Block, factors: NDArray[np.float32]) -> NDArray[np.float64]:
-    """Of each column's `scaled_logs`: about how many are not zero, their sum, and that of squares.
+    """Of each column's `scaled_logs`: about how many are not zero, their sum and squares' sum."""
+    width = block.shape[1]
+    totals = np.zeros((width, 2))
+    if compiled is not None:
+        _, columns, logs = _left_by(compiled.add_logs, block, factors, totals.view(complex)[:, 0])
+        for power in (1, 2):
+            totals[:, power - 1] += np.bincount(columns, logs.astype(float) ** power, width)
+    else:
+        for rows, stored, pointers in _runs(block):
+            values = _logs(block.data[stored], pointers, factors[rows], np.float64)
+            totals[:, 0] += _column_sums(values, block.indices[stored], pointers, width)
+            totals[:, 1] += _column_sums(values * values, block.indices[stored], pointers, width)
+    return np.vstack([_about_how_many(block), totals.T])
 
-    The first serves only to choose a compression, so it is counted on every eighth run of rows.
-    """
-    totals, counted_rows = np.zeros((3, block.shape[1])), 0
-    for number, (rows, stored, pointers) in enumerate(_runs(block)):
-        logs = _logs(block.data[stored], pointers, factors[rows], np.float64)
-        ones = np.ones(len(pointers) - 1)
-        by_column = sparse.csc_array(
-            (logs, block.indices[stored], pointers), (block.shape[1], len(ones))
-        )
-        totals[1] += by_column @ ones
-        by_column.data *= by_column.data
-        totals[2] += by_column @ ones
-        if number % 8 == 0:
-            by_column.data[:] = by_column.data > 0
-            totals[0] += by_column @ ones
-            counted_rows += len(ones)
-    totals[0] = np.rint(totals[0] * block.shape[0] / counted_rows)
-    return totals
+
+def _about_how_many(block: Block) -> NDArray[np.float64]:
+    """Counts above zero, by column. It only chooses a compression, so every eighth run will do."""
+    found, counted_rows = np.zeros(block.shape[1]), 0
+    for _, stored, pointers in islice(_runs(block), 0, None, 8):
+        is_positive = (block.data[stored] > 0).astype(np.float32)
+        found += _column_sums(is_positive, block.indices[stored], pointers, len(found))
+        counted_rows += len(pointers) - 1
+    return np.rint(found * block.shape[0] / counted_rows)
+
+
+def _column_sums(
+    values: NDArray[Any], columns: NDArray[np.integer], pointers: NDArray[np.integer], width: int
+) -> NDArray[Any]:
+    ones = np.ones(len(pointers) - 1, values.dtype)
+    return np.asarray(sparse.csc_array((values, columns, pointers), (width, len(ones))) @ ones)

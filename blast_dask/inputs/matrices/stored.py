@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from blast_dask.errors import import_extra
@@ -93,12 +94,23 @@ class SparseInContainer(Matrix):
             pointers = group["indptr"][start : stop + 1].astype(np.int64)
             stored = slice(int(pointers[0]), int(pointers[-1]))
             indices, values = group["indices"][stored], as_block(group["data"][stored])
+            pointers -= pointers[0]
+            ends = _ends_if_sorted(indices, pointers)
+            extremes = indices if ends is None else ends
             # SciPy trusts indices, and would write outside its arrays.
-            if indices.size and not 0 <= indices.min() <= indices.max() < self.shape[1]:
+            if extremes.size and not 0 <= extremes.min() <= extremes.max() < self.shape[1]:
                 raise ValueError("its sparse matrix has an index out of range")
-        indices = indices.astype(np.int32, copy=False)
-        parts = (values, indices, (pointers - pointers[0]).astype(np.int32))
-        return as_block(sparse.csr_array(parts, (stop - start, self.shape[1])))
+        parts = (values, indices.astype(np.int32, copy=False), pointers.astype(np.int32))
+        block = sparse.csr_array(parts, (stop - start, self.shape[1]))
+        return as_block(block) if ends is None else block
+
+
+def _ends_if_sorted(indices: NDArray[Any], pointers: NDArray[np.int64]) -> NDArray[Any] | None:
+    """Each row's first and last index, if those of every row rise. SciPy is slower to tell."""
+    edges = pointers[np.diff(pointers, prepend=-1) > 0]
+    firsts, lasts = indices[edges[:-1]], indices[edges[1:] - 1]
+    falls = np.count_nonzero(indices[1:] <= indices[:-1])
+    return np.append(firsts, lasts) if falls == np.count_nonzero(firsts[1:] <= lasts[:-1]) else None
 
 
 @cache

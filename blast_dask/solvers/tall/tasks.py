@@ -60,7 +60,7 @@ def cross_products(
             strips.extend(empty_strips(rows.shape[1]) if basis is None else [np.zeros(basis.shape)])
         if basis is None:
             add_gram(strips, rows.T)
-        else:
+        elif basis.size:
             strips[0] += (inner_products(basis.T, rows) @ rows).T
 
     for span, blocks in slabs:
