@@ -17,10 +17,10 @@ cdef enum:
 # Where the tail begins, and the area of a layer.
 cdef double TAIL = 3.6541528853610087963519472518, AREA = 0.00492867323399
 
-# For each layer: the distance between places, with either sign; the first place that may lie above
-# the density; and the density at its end. Layer 0 holds the tail, and layer 1 is the top.
+# For each layer and sign: the distance between places, and the first word whose place may lie above
+# the density. Then the density at each layer's end. Layer 0 holds the tail, and layer 1 is the top.
 cdef float step[2 * LAYERS]
-cdef uint32_t first_unsure[LAYERS]
+cdef uint32_t first_unsure[2 * LAYERS]
 cdef float density[LAYERS]
 
 cdef struct Bits:
@@ -34,13 +34,13 @@ cdef void lay_layers() noexcept:
     cdef int layer, below = 0
     step[0], density[0] = width / PLACES, 1
     for layer in range(LAYERS - 1, 0, -1):
-        first_unsure[below] = <uint32_t>(end / width * PLACES + 0.5)
+        first_unsure[below] = <uint32_t>(end / width * PLACES + 0.5) << 9
         step[layer], density[layer] = end / PLACES, height
         if layer > 1:
             below, width, height = layer, end, height + AREA / end
             end = sqrt(-2 * log(height))
     for layer in range(LAYERS):
-        step[LAYERS + layer] = -step[layer]
+        step[LAYERS + layer], first_unsure[LAYERS + layer] = -step[layer], first_unsure[layer]
 
 
 lay_layers()
@@ -74,7 +74,7 @@ cdef inline float place(uint32_t word) noexcept nogil:
 
 
 cdef inline bint is_sure(uint32_t word) noexcept nogil:
-    return (word >> 9) < first_unsure[word % LAYERS]
+    return word < first_unsure[word % (2 * LAYERS)]
 
 
 cdef inline float in_tail(Bits *bits, bint is_negative) noexcept nogil:
@@ -149,10 +149,10 @@ def fill(random, float[::1] out):
     hand_back(bits, random)
 
 
-def fill_around(
+def add_around(
     random, const float[:, ::1] means, const float[:, ::1] deviations, float[:, :, :] out
 ):
-    """Normals for each draw, factor and gene, scaled while they are still in the cache."""
+    """Add a normal to each draw, factor and gene, scaled while it is still in the cache."""
     cdef Py_ssize_t draw, factor, gene, factors = means.shape[0], genes = means.shape[1]
     cdef float[:, ::1] normals = np.empty((factors, genes), np.float32)
     cdef Bits bits = bits_of(random)
@@ -167,5 +167,5 @@ def fill_around(
             for factor in range(factors):
                 line, drawn = &out[draw, factor, 0], &normals[factor, 0]
                 for gene in range(genes):
-                    line[gene] = drawn[gene] * deviations[draw, gene] + means[factor, gene]
+                    line[gene] += drawn[gene] * deviations[draw, gene] + means[factor, gene]
     hand_back(bits, random)

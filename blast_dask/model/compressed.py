@@ -8,8 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import dsymv
 
 from blast_dask.model.linalg import Matrix, consecutive, leading_eigenpairs, numerical_rank
+
+_SMALLEST_UNCACHED = 1000
 
 
 class CompressedStudies(ABC):
@@ -53,7 +56,10 @@ class GramStudies(CompressedStudies):
         return self._gram[self.rows[study], self.rows[study]]
 
     def times(self, coordinates: Matrix) -> Matrix:
-        return self._gram @ coordinates
+        if coordinates.shape[1:] != (1,) or self.size < _SMALLEST_UNCACHED:
+            return self._gram @ coordinates
+        # For one vector, reading the matrix is all the cost, and this reads half of it.
+        return np.asarray(dsymv(1.0, self._gram.T, coordinates, lower=True))
 
     def between(self, blocks: Sequence[Matrix]) -> Matrix:
         pairs = list(zip(blocks, self.rows, strict=True))

@@ -97,9 +97,8 @@ def draw_loadings(
     for study, size in enumerate(design.sizes):
         precision = size + prior.specific_precisions[study]
         width = calibration.specific_inflations[study] / precision**0.5
-        specific = streams.normal_around(specific_means[study], width * deviations[study])
-        if calibration.leaks is not None:
-            specific += calibration.leaks[study] @ shared
+        leaked = None if calibration.leaks is None else calibration.leaks[study] @ shared
+        specific = streams.normal_around(specific_means[study], width * deviations[study], leaked)
         yield study, "specific_loadings", _turned(specific, calibration.specific_roots[study])
 
 

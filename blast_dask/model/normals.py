@@ -34,12 +34,12 @@ def fill_normals(random: np.random.Generator, out: Floats) -> Floats:
     return out
 
 
-def fill_around(random: np.random.Generator, means: Floats, spreads: Floats, out: Floats) -> None:
-    """Such normals as (draw, factor, gene), times `spreads` by draw, plus `means` by factor.
+def add_around(random: np.random.Generator, means: Floats, spreads: Floats, out: Floats) -> None:
+    """Add such normals to (draw, factor, gene), times `spreads` by draw, plus `means` by factor.
 
     This exists only if `is_compiled`.
     """
-    compiled.fill_around(random, np.ascontiguousarray(means), np.ascontiguousarray(spreads), out)
+    compiled.add_around(random, np.ascontiguousarray(means), np.ascontiguousarray(spreads), out)
 
 
 @cache

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from scipy.special import gammaincinv
 
 from blast_dask.model.linalg import Matrix
-from blast_dask.model.normals import fill_around, fill_normals, is_compiled
+from blast_dask.model.normals import add_around, fill_normals, is_compiled
 
 GENES_PER_STREAM = 64
 
@@ -83,18 +83,23 @@ class GeneStreams:
         """Standard normals in float32."""
         return self._fill(shape, np.float32, fill_normals)
 
-    def normal_around(self, means: Matrix, deviations: Matrix) -> Matrix:
-        """(draw, factor, gene), from `means` (gene, factor) and `deviations` (draw, gene)."""
+    def normal_around(
+        self, means: Matrix, deviations: Matrix, onto: Matrix | None = None
+    ) -> Matrix:
+        """(draw, factor, gene), from `means` (gene, factor) and `deviations` (draw, gene).
+
+        They are added in place to `onto`, if it is given.
+        """
         shape, means = (len(deviations), means.shape[1]), np.ascontiguousarray(means.T, np.float32)
         suits_loop = deviations.dtype == np.float32 and all(map(_is_whole, self._runs))
         if not (suits_loop and means.size and is_compiled()):
             values = self.normal(*shape)
             values *= deviations[:, None, :]
             values += means
-            return values
-        values = np.empty((*shape, self._genes), np.float32)
+            return values if onto is None else np.add(onto, values, out=onto)
+        values = np.zeros((*shape, self._genes), np.float32) if onto is None else onto
         for stream, genes, _ in self._runs:
-            fill_around(stream, means[:, genes], deviations[:, genes], values[..., genes])
+            add_around(stream, means[:, genes], deviations[:, genes], values[..., genes])
         return values
 
     def chi_square(self, dof: float, *shape: int) -> Matrix:

@@ -61,6 +61,9 @@ def test_normals_around_means_are_plain_ones_scaled_and_moved(genes, factors):
     )
     expected = GeneStreams(5, genes).normal(7, factors) * deviations[:, None] + means.T.astype("f")
     assert np.array_equal(GeneStreams(5, genes).normal_around(means, deviations), expected)
+    onto = random.random(expected.shape, "f")
+    expected += onto
+    assert np.array_equal(GeneStreams(5, genes).normal_around(means, deviations, onto), expected)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"noise": "per-study"}, {"missing": "keep"}])
