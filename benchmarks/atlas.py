@@ -1,5 +1,6 @@
 """Single-cell atlases, in which each donor is a study."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -70,6 +71,8 @@ def thousand(bench: Bench) -> Iterator[Result]:
 def h5ad(bench: Bench) -> Iterator[Result]:
     """From the file to a result, against scanpy's way to principal components."""
     path, peaks = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000), dict[str, int]()
+    # An install does this, as it did for scanpy, but a checkout may have no bytecode.
+    compileall.compile_dir(Path(bd.__file__).parent, quiet=1)
     runs = {name: partial(_run, code, path, bench, peaks, name) for name, code in _PROGRAMS.items()}
     seconds = bench.medians(**runs)
     yield ratio("h5ad", seconds, "fit", "scanpy", 0.25)

@@ -41,7 +41,7 @@ def compare_studies(
     evidence: Evidence,
 ) -> Concord:
     loading_gram, precisions = rotated.loadings.T @ rotated.loadings, subspace.deviations**-2
-    lengths, grams = np.diag(loading_gram), rotated.score_grams()
+    lengths, grams = np.diag(loading_gram), rotated.score_grams
     variances, all_left = [], 0.0
     for own, scores, gram in zip(moments, rotated.scores, grams, strict=True):
         left = max(own.sum_squares @ precisions - np.vdot(loading_gram, gram), 0)

@@ -48,7 +48,7 @@ def complete_fits(
 ) -> GeneFits:
     """Without gaps or covariates the rotated singular vectors are these fits already."""
     centers, scales, squares = (np.column_stack(each) for each in zip(*moments, strict=True))
-    gram = sum_of(rotated.score_grams())
+    gram = sum_of(rotated.score_grams)
     estimates, total = rotated.loadings * deviations[:, None], squares.sum(axis=1)
     residual = total - np.einsum("jk,jk->j", estimates @ gram, estimates)
     noise = np.maximum(residual, _SMALLEST_RESIDUAL * total) / (free_samples - len(gram))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from operator import call
 
 import numpy as np
@@ -25,6 +26,7 @@ class Rotated:
     scores: list[Matrix]
     dual: Matrix
 
+    @cached_property
     def score_grams(self) -> list[Matrix]:
         """X'X of each study."""
         return [each.T.astype(float) @ each for each in self.scores]

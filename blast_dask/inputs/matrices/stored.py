@@ -20,6 +20,7 @@ from blast_dask.inputs.matrices.bands import (
     check_numeric,
     is_better_by_column,
 )
+from blast_dask.inputs.matrices.deflated import read_vector
 from blast_dask.store.arrays import StoredArray
 
 
@@ -93,7 +94,8 @@ class SparseInContainer(Matrix):
             group = root[self._key]
             pointers = group["indptr"][start : stop + 1].astype(np.int64)
             stored = slice(int(pointers[0]), int(pointers[-1]))
-            indices, values = group["indices"][stored], as_block(group["data"][stored])
+            indices = read_vector(group["indices"], stored)
+            values = as_block(read_vector(group["data"], stored))
             pointers -= pointers[0]
             ends = _ends_if_sorted(indices, pointers)
             extremes = indices if ends is None else ends
