@@ -59,7 +59,7 @@ class GramStudies(CompressedStudies):
         if coordinates.shape[1:] != (1,) or self.size < _SMALLEST_UNCACHED:
             return self._gram @ coordinates
         # For one vector, reading the matrix is all the cost, and this reads half of it.
-        return np.asarray(dsymv(1.0, self._gram.T, coordinates, lower=True))
+        return np.asarray(dsymv(1.0, self._gram.T, coordinates[:, 0], lower=True))[:, None]
 
     def between(self, blocks: Sequence[Matrix]) -> Matrix:
         pairs = list(zip(blocks, self.rows, strict=True))

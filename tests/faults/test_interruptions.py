@@ -53,6 +53,7 @@ def fit_until_killed(studies, output, place, call):
         ("store.transaction:Transaction._clear_work", 2),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_driver(studies, undisturbed, tmp_path, place, call):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["blast_dask.fitting.fit", "pytest"])
@@ -81,6 +82,7 @@ def arm(place, call, marker):
 @pytest.mark.parametrize(
     ("place", "call"), [("solvers.wide.tasks:add_gram", 4), ("posterior.draws:_draw", 2)]
 )
+@pytest.mark.slow
 def test_a_killed_worker(client, studies, undisturbed, tmp_path, place, call):
     import cloudpickle
 
@@ -92,6 +94,7 @@ def test_a_killed_worker(client, studies, undisturbed, tmp_path, place, call):
     assert_identical(fit, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_point(studies, undisturbed, tmp_path, monkeypatch):
     # Heartbeats would make the number of writes depend on the clock.
     monkeypatch.setattr("blast_dask.store.lease.HEARTBEAT_SECONDS", 3600)
@@ -144,6 +147,7 @@ def test_finished_sweeps_are_not_redone(studies, undisturbed, tmp_path):
 @pytest.mark.parametrize(
     ("place", "call"), [("solvers.solve:whitening_from", 1), ("posterior.draws:_draw", 1)]
 )
+@pytest.mark.slow
 def test_whitening_and_copies_resume_too(tmp_path, monkeypatch, shape, solver, place, call):
     monkeypatch.setattr("blast_dask.sweeps.planning._SLAB_BUDGETS", [60_000])
     arrays = [

@@ -83,8 +83,10 @@ def test_genes_share_no_random_numbers():
     assert np.abs(np.corrcoef(columns.T) - np.eye(columns.shape[1])).max() < 6 / np.sqrt(1000)
 
 
-@pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])
-@pytest.mark.parametrize("solver", ["exact", "randomized"])
+@pytest.mark.parametrize(
+    "shape", [WIDE, pytest.param(TALL, marks=pytest.mark.slow)], ids=["wide", "tall"]
+)
+@pytest.mark.parametrize("solver", ["exact", pytest.param("randomized", marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("client", "three_blas_threads")
 def test_identical_on_any_scheduler(tmp_path, monkeypatch, shape, solver):
     monkeypatch.setattr("blast_dask.store.layout.PANEL_BYTES", 20_000)

@@ -201,6 +201,7 @@ def test_chunks_across_the_slabs_are_read_once_and_leave_no_copy(tmp_path, small
         ({"samples": 10_000, "genes": 400}, "exact", 2),
     ],
 )
+@pytest.mark.slow
 def test_reads_counted_at_the_store(tmp_path, monkeypatch, shape, solver, most):
     monkeypatch.setattr("blast_dask.store.layout.PANEL_BYTES", 1_500_000)
     store = CountingStore(LocalStore(stored_simulation(tmp_path / "studies.zarr", **shape)))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from blast_dask.model.compressed import GramStudies
 from blast_dask.model.linalg import orthonormal_rows, positive_inverses
 
 
@@ -25,3 +26,12 @@ def test_inverses_by_halves_are_inverses(size):
 
 def test_no_rows_have_an_empty_basis():
     assert orthonormal_rows(np.zeros((0, 7))).shape == (0, 7)
+
+
+@pytest.mark.parametrize("size", [30, 1200])
+@pytest.mark.parametrize("columns", [0, 1, 3])
+def test_products_with_a_gram_matrix(size, columns):
+    random = np.random.default_rng(0)
+    rows, coordinates = random.normal(size=(size, 20)), random.normal(size=(size, columns))
+    found = GramStudies(rows @ rows.T, [10, size - 10]).times(coordinates)
+    np.testing.assert_allclose(found, rows @ (rows.T @ coordinates), atol=1e-10, strict=True)

@@ -27,7 +27,7 @@ def released(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module", params=["old", "new"])
+@pytest.fixture(scope="module", params=["old", pytest.param("new", marks=pytest.mark.slow)])
 def stores(request, released, tmp_path_factory):
     if request.param == "old":
         return released / "stores"

@@ -176,6 +176,7 @@ def test_listed_pairs_equal_the_matrix(fits, function, interval):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_store_is_read_late_and_gives_the_same_on_a_client(stored, client):
     path, fit = stored
     genes = fit["gene"].to_numpy()[[650, 3, 300]]

@@ -65,6 +65,7 @@ def test_plain_xarray_reads_the_same_without_this_package_or_a_warning(written):
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing")
 @pytest.mark.parametrize("group", ["posterior", "posterior/study_1"])
+@pytest.mark.slow
 def test_arviz_summarises_a_selection(written, group):
     import arviz
 
