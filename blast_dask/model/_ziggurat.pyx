@@ -25,8 +25,9 @@ cdef float density[LAYERS]
 
 cdef struct Bits:
     uint64_t a, b, c, counter
-    bint has_spare
-    uint32_t spare
+    uint32_t has_spare, spare
+
+BITS = np.dtype("u8, u8, u8, u8, u4, u4")
 
 
 cdef void lay_layers() noexcept:
@@ -137,7 +138,7 @@ cdef Bits bits_of(random):
 cdef hand_back(Bits bits, random):
     state = random.bit_generator.state
     state["state"]["state"][:] = bits.a, bits.b, bits.c, bits.counter
-    state["has_uint32"], state["uinteger"] = int(bits.has_spare), bits.spare
+    state["has_uint32"], state["uinteger"] = bits.has_spare, bits.spare
     random.bit_generator.state = state
 
 
@@ -150,22 +151,32 @@ def fill(random, float[::1] out):
 
 
 def add_around(
-    random, const float[:, ::1] means, const float[:, ::1] deviations, float[:, :, :] out
+    randoms, const float[:, ::1] means, const float[:, ::1] deviations, float[:, :, ::1] out
 ):
-    """Add a normal to each draw, factor and gene, scaled while it is still in the cache."""
-    cdef Py_ssize_t draw, factor, gene, factors = means.shape[0], genes = means.shape[1]
-    cdef float[:, ::1] normals = np.empty((factors, genes), np.float32)
-    cdef Bits bits = bits_of(random)
+    """Add a normal to each draw, factor and gene. Each generator serves an equal run of genes."""
+    cdef Py_ssize_t runs = len(randoms), factors = means.shape[0], length = means.shape[1] // runs
+    cdef Py_ssize_t draw, run, factor, gene
+    cdef float[:, ::1] normals = np.empty((factors, length), np.float32)
+    cdef Bits[::1] bits = np.empty(runs, BITS)
+    cdef const float *drawn
+    cdef const float *mean
+    cdef const float *deviation
     cdef float *line
-    cdef float *drawn
-    fitting = (deviations.shape[0], factors, genes), genes, sizeof(float)
-    if (np.shape(out), deviations.shape[1], out.strides[2]) != fitting:
+    shape = deviations.shape[0], factors, runs * length
+    if np.shape(out) != shape or not means.shape[1] == deviations.shape[1] == runs * length:
         raise ValueError("The output does not fit the means and deviations.")
+    for run in range(runs):
+        bits[run] = bits_of(randoms[run])
+    # The generators take turns, so that `out` is passed over once, in order.
     with nogil:
         for draw in range(out.shape[0]):
-            fill_line(&bits, &normals[0, 0], factors * genes)
-            for factor in range(factors):
-                line, drawn = &out[draw, factor, 0], &normals[factor, 0]
-                for gene in range(genes):
-                    line[gene] += drawn[gene] * deviations[draw, gene] + means[factor, gene]
-    hand_back(bits, random)
+            for run in range(runs):
+                fill_line(&bits[run], &normals[0, 0], factors * length)
+                deviation = &deviations[draw, run * length]
+                for factor in range(factors):
+                    drawn, mean = &normals[factor, 0], &means[factor, run * length]
+                    line = &out[draw, factor, run * length]
+                    for gene in range(length):
+                        line[gene] += drawn[gene] * deviation[gene] + mean[gene]
+    for run in range(runs):
+        hand_back(bits[run], randoms[run])

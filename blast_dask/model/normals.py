@@ -4,6 +4,7 @@ They are most of the cost of the draws. NumPy's sampler calls its generator thro
 branches on every sign. The loop does neither, and gives the same numbers to the last bit.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import TypeAlias
 
@@ -34,12 +35,14 @@ def fill_normals(random: np.random.Generator, out: Floats) -> Floats:
     return out
 
 
-def add_around(random: np.random.Generator, means: Floats, spreads: Floats, out: Floats) -> None:
+def add_around(
+    randoms: Sequence[np.random.Generator], means: Floats, spreads: Floats, out: Floats
+) -> None:
     """Add such normals to (draw, factor, gene), times `spreads` by draw, plus `means` by factor.
 
-    This exists only if `is_compiled`.
+    Each generator serves an equal run of the genes. This works only if `is_compiled`.
     """
-    compiled.add_around(random, np.ascontiguousarray(means), np.ascontiguousarray(spreads), out)
+    compiled.add_around(randoms, np.ascontiguousarray(means), np.ascontiguousarray(spreads), out)
 
 
 @cache

@@ -45,6 +45,10 @@ class GeneStreams:
         self._seed, self._positions, self._genes = seed, positions, len(positions)
         self._runs: list[tuple[np.random.Generator, Any, Any]] = []
         runs, offsets = np.divmod(positions, GENES_PER_STREAM)
+        self._has_whole_runs = bool(
+            self._genes == GENES_PER_STREAM * len(set(runs.tolist()))
+            and (np.diff(positions) > 0).all()
+        )
         order = np.argsort(runs, kind="stable")
         for members in filter(len, np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)):
             stream = generator(seed, Purpose.GENES, int(runs[members[0]]), *place)
@@ -91,15 +95,14 @@ class GeneStreams:
         They are added in place to `onto`, if it is given.
         """
         shape, means = (len(deviations), means.shape[1]), np.ascontiguousarray(means.T, np.float32)
-        suits_loop = deviations.dtype == np.float32 and all(map(_is_whole, self._runs))
-        if not (suits_loop and means.size and is_compiled()):
+        suits_loop = self._has_whole_runs and deviations.dtype == np.float32 and means.size > 0
+        if not (suits_loop and is_compiled()):
             values = self.normal(*shape)
             values *= deviations[:, None, :]
             values += means
             return values if onto is None else np.add(onto, values, out=onto)
         values = np.zeros((*shape, self._genes), np.float32) if onto is None else onto
-        for stream, genes, _ in self._runs:
-            add_around(stream, means[:, genes], deviations[:, genes], values[..., genes])
+        add_around([stream for stream, _, _ in self._runs], means, deviations, values)
         return values
 
     def chi_square(self, dof: float, *shape: int) -> Matrix:
@@ -113,13 +116,6 @@ class GeneStreams:
             draw(stream, whole_run)
             values[..., members] = whole_run[..., offsets]
         return values
-
-
-def _is_whole(run: tuple[np.random.Generator, Any, Any]) -> bool:
-    """Whether all of its genes are there, side by side and in order."""
-    _, members, offsets = run
-    are_slices = isinstance(members, slice) and isinstance(offsets, slice)
-    return are_slices and offsets == slice(0, GENES_PER_STREAM)
 
 
 def _as_slice(indices: Matrix) -> Any:

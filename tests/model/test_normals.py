@@ -50,7 +50,16 @@ def test_a_loop_that_disagrees_with_numpy_is_not_used(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "genes", [np.arange(64, 192), np.arange(100), np.r_[64:128, 0:64], np.arange(63, -1, -1)]
+    "genes",
+    [
+        np.arange(64, 192),
+        np.arange(100),
+        np.r_[64:128, 0:64],
+        np.r_[0:64, 320:384],
+        np.arange(1, 65),
+        np.r_[0:63, 62],
+        np.arange(63, -1, -1),
+    ],
 )
 @pytest.mark.parametrize("factors", [0, 1, 3])
 def test_normals_around_means_are_plain_ones_scaled_and_moved(genes, factors):
