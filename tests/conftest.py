@@ -34,9 +34,11 @@ def three_blas_threads():
 
 
 @pytest.fixture
-def compiled():
+def compiled(monkeypatch):
+    """Requires the compiled loops, and has them take any counts, even those they are slow on."""
     for name in ("model._ziggurat", "inputs.matrices._sparse_rows"):
         pytest.importorskip(f"blast_dask.{name}", reason="the install found no C compiler")
+    monkeypatch.setattr("blast_dask.inputs.matrices.sparse_rows._MOST_UNTABLED", 1)
 
 
 @pytest.fixture

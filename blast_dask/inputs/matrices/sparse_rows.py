@@ -21,6 +21,7 @@ except ImportError:
 
 _CACHED_VALUES = 2**18
 _TABLED_COUNTS = 2**5
+_EXAMINED_COUNTS, _MOST_UNTABLED = 2**10, 0.1
 
 
 def _runs(block: Block) -> Iterator[tuple[slice, slice, NDArray[np.integer]]]:
@@ -80,6 +81,13 @@ def _logs(
     return logs
 
 
+def _suits_loops(block: Block) -> bool:
+    """Many large or fractional counts would cost more afterwards than the loops save."""
+    some = block.data[:: max(1, block.nnz // _EXAMINED_COUNTS)]
+    others = np.count_nonzero((some >= _TABLED_COUNTS) | (some != np.floor(some)))
+    return compiled is not None and bool(others <= _MOST_UNTABLED * len(some))
+
+
 def _left_by(
     loop: Callable[..., int], block: Block, factors: NDArray[np.float32], *arguments: Any
 ) -> tuple[NDArray[np.intp], NDArray[np.int32], NDArray[np.float32]]:
@@ -104,7 +112,7 @@ def fill_scaled_logs(
     out: NDArray[np.float32], block: Block, factors: NDArray[np.float32], targets: NDArray[np.int32]
 ) -> None:
     """Put the `scaled_logs` of each column at its target in `out`. Those with -1 are left out."""
-    if compiled is not None:
+    if _suits_loops(block):
         lines, columns, logs = _left_by(compiled.place_logs, block, factors, targets, out)
         places = targets[columns]
         out[lines[places >= 0], places[places >= 0]] = logs[places >= 0]
@@ -122,7 +130,7 @@ def sums_of_scaled_logs(block: Block, factors: NDArray[np.float32]) -> NDArray[n
     """Of each column's `scaled_logs`: about how many are not zero, their sum and squares' sum."""
     width = block.shape[1]
     totals = np.zeros((width, 2))
-    if compiled is not None:
+    if _suits_loops(block):
         _, columns, logs = _left_by(compiled.add_logs, block, factors, totals.view(complex)[:, 0])
         for power in (1, 2):
             totals[:, power - 1] += np.bincount(columns, logs.astype(float) ** power, width)
