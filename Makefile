@@ -33,6 +33,6 @@ $(BIN)/python:
 
 # One stamp for each extra, so that it is installed again only when the requirements or the
 # compiled loops change.
-$(VENV)/.with-%: pyproject.toml setup.py $(LOOPS) | $(BIN)/python
+$(VENV)/.with-%: pyproject.toml hatch_build.py $(LOOPS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@

@@ -6,7 +6,7 @@ ARG BASE=python:3.13-slim
 FROM ${BASE}
 
 ARG EXTRAS=anndata,parquet,plot,s3
-COPY pyproject.toml setup.py README.md LICENSE /tmp/source/
+COPY pyproject.toml hatch_build.py README.md LICENSE /tmp/source/
 COPY blast_dask /tmp/source/blast_dask
 RUN python3 -m venv /opt/blast-dask \
     && /opt/blast-dask/bin/pip install --no-cache-dir "/tmp/source[${EXTRAS}]" \
