@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from blast_dask.inputs.checks.studies import FEWEST_GENES
 
 _DIRECTIONS, _BLOCK = 8, 4096
-# With more, BLAS would copy them before it multiplies.
+# Times the directions, this stays under a million, which BLAS multiplies faster.
 _CACHED_VALUES = 10**5
 _FEWEST_SAMPLES = 5
 _FAR, _FAR_IN_DEVIATIONS = 2.5, 4.5

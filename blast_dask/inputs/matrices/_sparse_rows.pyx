@@ -71,47 +71,6 @@ cdef check(pointers, Py_ssize_t rows, Py_ssize_t room):
         raise ValueError("the parts of its sparse matrix do not agree")
 
 
-# The next two look up several places before they write to any. Many virtual machines hold back each
-# read until the places of all earlier writes are known, which would make a plain loop crawl.
-cdef inline void add_each(
-    double complex *totals,
-    const int32_t *columns,
-    const double complex *terms,
-    const int32_t *codes,
-    Py_ssize_t count,
-) noexcept nogil:
-    cdef int32_t places[LANES]
-    cdef Py_ssize_t lane, at = 0
-    while at + LANES <= count:
-        for lane in range(LANES):
-            places[lane] = columns[at + lane]
-        for lane in range(LANES):
-            totals[places[lane]] += terms[codes[at + lane]]
-        at += LANES
-    for at in range(at, count):
-        totals[columns[at]] += terms[codes[at]]
-
-
-cdef inline void place_each(
-    float *line,
-    const int32_t *targets,
-    const int32_t *columns,
-    const float *logs,
-    const int32_t *codes,
-    Py_ssize_t count,
-) noexcept nogil:
-    cdef int32_t places[LANES]
-    cdef Py_ssize_t lane, at = 0
-    while at + LANES <= count:
-        for lane in range(LANES):
-            places[lane] = targets[columns[at + lane]]
-        for lane in range(LANES):
-            line[places[lane]] = logs[codes[at + lane]]
-        at += LANES
-    for at in range(at, count):
-        line[targets[columns[at]]] = logs[codes[at]]
-
-
 def sum_rows(const float[::1] values, const Py_ssize_t[::1] pointers, double[::1] sums):
     """Add each row's values to `sums`."""
     cdef Py_ssize_t row, at, lane, stop
@@ -152,7 +111,8 @@ def add_logs(
                 powers[at].imag = powers[at].real * powers[at].real
             start = pointers[row]
             codes = coder.coded(start, pointers[row + 1])
-            add_each(&totals[0], &columns[start], powers, codes, pointers[row + 1] - start)
+            for at in range(pointers[row + 1] - start):
+                totals[columns[start + at]] += powers[codes[at]]
     return coder.other_count
 
 
@@ -167,7 +127,7 @@ def place_logs(
 ):
     """Fill `out` with each log at its column's target, or nowhere if that is -1, and with zeros."""
     cdef Coder coder = Coder(values, columns, pointers, table, others, targets.shape[0])
-    cdef Py_ssize_t row, start, size = out.shape[1] * sizeof(float)
+    cdef Py_ssize_t row, at, start, size = out.shape[1] * sizeof(float)
     # Sending the unwanted values to a spare place is quicker than asking which they are.
     cdef float[::1] spare_and_line = np.empty(1 + out.shape[1], np.float32)
     cdef float *line = &spare_and_line[0] + 1
@@ -180,6 +140,7 @@ def place_logs(
             memset(line, 0, size)
             start, logs = pointers[row], &table[row, 0]
             codes = coder.coded(start, pointers[row + 1])
-            place_each(line, &targets[0], &columns[start], logs, codes, pointers[row + 1] - start)
+            for at in range(pointers[row + 1] - start):
+                line[targets[columns[start + at]]] = logs[codes[at]]
             memcpy(&out[row, 0], line, size)
     return coder.other_count
