@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-LOOPS := $(shell find blast_dask -name '*.pyx')
+LOOPS := $(shell find blast_dask -name '*.pyx' -o -name '*.h')
 
 .PHONY: demo test test-slow test-deploy lint benchmark
 

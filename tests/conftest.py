@@ -46,7 +46,7 @@ def drop_compiled(monkeypatch):
     """A function that makes the package run as it does where it was installed with no compiler."""
 
     def drop():
-        for name in ("model.normals", "inputs.matrices.sparse_rows"):
+        for name in ("model.normals", "model.centred", "inputs.matrices.sparse_rows"):
             monkeypatch.setattr(f"blast_dask.{name}.compiled", None)
 
     return drop

@@ -131,12 +131,13 @@ def add_gram(strips: list[Matrix], rows: Matrix) -> None:
 
 
 def from_strips(strips: Sequence[Matrix]) -> Matrix:
-    """The whole symmetric matrix."""
+    """The whole symmetric matrix, from what the strips hold on and below the diagonal."""
     size = strips[-1].shape[1]
     whole = np.empty((size, size))
     for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
         whole[span, : span.stop] = strip
-        whole[: span.start, span] = strip[:, : span.start].T
+        is_above = np.arange(span.stop)[:, None] < np.arange(span.start, span.stop)
+        np.copyto(whole[: span.stop, span], strip.T, where=is_above)
     return whole
 
 

@@ -8,7 +8,7 @@ from blast_dask.model.linalg import Matrix
 
 # Past this ratio of squared mean to variance, float32 is too coarse for the mean.
 _LARGE_MEAN = 1e3
-_TINY_SQUARES = 1e-25
+TINY_SQUARES = 1e-25
 
 
 class NotFinite(ArithmeticError):
@@ -39,7 +39,7 @@ def standardize(block: Matrix, center: bool, scale: bool) -> Moments:
             mean += shift
         squares = np.einsum("ij,ij->j", centred, centred).astype(float)
         unsure = (samples * mean**2 > _LARGE_MEAN * squares) | np.isinf(squares)
-        unsure |= (squares < _TINY_SQUARES) & (shift != 0)
+        unsure |= (squares < TINY_SQUARES) & (shift != 0)
         if unsure.any():
             precise = centred[:, unsure].astype(float)
             if center or scale:

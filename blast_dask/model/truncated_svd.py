@@ -5,14 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blast_dask.model.centred import Centred, DenseBlock
 from blast_dask.model.krylov import Krylov
-from blast_dask.model.linalg import (
-    Matrix,
-    Overflow,
-    inner_products,
-    leading_eigenpairs,
-    numerical_rank,
-)
+from blast_dask.model.linalg import Matrix, Overflow, leading_eigenpairs, numerical_rank
 
 # Up to this many samples or genes, a whole Gram matrix is quicker than iterating.
 LARGEST_GRAM = 400
@@ -29,12 +24,16 @@ class Blocks:
     shape: tuple[int, int]
     dtype: str
     axis: int | None
-    read: Callable[[], Iterable[tuple[slice, Matrix]]]
+    read: Callable[[], Iterable[tuple[slice, Centred]]]
 
     @classmethod
     def whole(cls, matrix: Matrix) -> "Blocks":
         samples, genes = matrix.shape
-        return cls((samples, genes), matrix.dtype.name, None, lambda: [(slice(None), matrix)])
+        return cls.held((samples, genes), matrix.dtype.name, DenseBlock(matrix))
+
+    @classmethod
+    def held(cls, shape: tuple[int, int], dtype: str, block: Centred) -> "Blocks":
+        return cls(shape, dtype, None, lambda: [(slice(None), block)])
 
     def over_genes(self, rows: Matrix) -> Matrix:
         """Vectors over samples, times Y."""
@@ -51,7 +50,8 @@ class Blocks:
         with np.errstate(over="ignore", invalid="ignore"):
             for _, block in self.read():
                 if rows is None:
-                    total += block.T @ block if side else block @ block.T
+                    values = block.dense()
+                    total += values.T @ values if side else values @ values.T
                 else:
                     across = _times(rows.astype(self.dtype), block, 1 - side)
                     total += _times(across, block, side)
@@ -69,9 +69,9 @@ class Blocks:
         return result
 
 
-def _times(rows: Matrix, block: Matrix, side: int) -> Matrix:
+def _times(rows: Matrix, block: Centred, side: int) -> Matrix:
     """The product whose rows lie over samples for side 0, or over genes for side 1."""
-    return rows @ block if side else inner_products(rows, block)
+    return block.over_genes(rows) if side else block.over_samples(rows)
 
 
 class TruncatedSvd:

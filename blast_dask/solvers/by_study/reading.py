@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blast_dask.model.centred import Centred, DenseBlock, about_mean
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.standardize import Moments, spread
-from blast_dask.model.truncated_svd import Blocks
+from blast_dask.model.truncated_svd import LARGEST_GRAM, Blocks
 from blast_dask.sweeps.by_study import StudySlabs
+from blast_dask.sweeps.cleaning import placed
 from blast_dask.sweeps.sweeper import standardize_at
 
 # A mean is subtracted in two steps if rounding it leaves more than this share of a gene's spread.
@@ -47,13 +49,23 @@ class StudyReading:
             whole = np.empty(study.shape, self.dtype)
             for span, blocks in study.slabs:
                 whole[span] = blocks[0]
-        return Blocks.whole(whole), self._standardize(whole, study.index, slice(0, None))
+        # A small study goes into one Gram matrix, for which skipping its zeros does not pay.
+        if not self.center or min(study.shape) <= LARGEST_GRAM:
+            return Blocks.whole(whole), self._standardize(whole, study.index, slice(0, None))
+        with placed(study.index, 0, range(study.shape[1])):
+            block, (mean, _, squares) = about_mean(whole)
+        scale = spread(squares * self.scale, len(whole))
+        if self.scale:
+            block = block.divided(scale)
+        if self.whitening is not None:
+            block = block.divided(self.whitening)
+        return Blocks.held(study.shape, self.dtype, block), Moments(mean, scale, squares / scale**2)
 
     def _by_genes(self, study: StudySlabs) -> tuple[Blocks, Moments]:
-        def read() -> Iterator[tuple[slice, Matrix]]:
+        def read() -> Iterator[tuple[slice, Centred]]:
             for span, blocks in study.slabs:
                 self._standardize(blocks[0], study.index, span)
-                yield span, blocks[0]
+                yield span, DenseBlock(blocks[0])
 
         parts = [self._standardize(blocks[0], study.index, span) for span, blocks in study.slabs]
         moments = Moments(*map(np.concatenate, zip(*parts, strict=True)))
@@ -69,14 +81,14 @@ class StudyReading:
         is_coarse = np.any(np.abs(offset) > _LARGEST_OFFSET * spread(squares, samples))
         divisors = (scale * (1 if self.whitening is None else self.whitening)).astype(self.dtype)
 
-        def read() -> Iterator[tuple[slice, Matrix]]:
+        def read() -> Iterator[tuple[slice, Centred]]:
             for span, blocks in study.slabs:
                 blocks[0] -= shift
                 if is_coarse:
                     blocks[0] -= offset
                 if self.scale or self.whitening is not None:
                     blocks[0] /= divisors
-                yield span, blocks[0]
+                yield span, DenseBlock(blocks[0])
 
         return Blocks(study.shape, self.dtype, 0, read), moments
 

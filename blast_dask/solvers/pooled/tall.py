@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from blast_dask.model.linalg import Matrix, add_gram, empty_strips, from_strips, inner_products
+from blast_dask.model.centred import Centred, about
+from blast_dask.model.linalg import Matrix, empty_strips, from_strips
 from blast_dask.model.programs.krylov import Eigenpairs, KrylovSpace
 from blast_dask.model.standardize import Moments, spread
 from blast_dask.model.sums import sum_of
 from blast_dask.solvers.pooled.stack import Evidence, Stack, evidence_sums, own_evidence
-from blast_dask.solvers.tall.tasks import cross_products
+from blast_dask.solvers.tall import tasks
 from blast_dask.sweeps.slabs import Slabs
 
 
@@ -23,12 +24,11 @@ class _Reading:
     centers: Matrix
     scales: Matrix
 
-    def centred(self, slabs: Slabs) -> Iterator[Matrix]:
+    def centred(self, slabs: Slabs) -> Iterator[Centred]:
         """The blocks are not scaled, since that costs less on the other factor of a product."""
         slabs.dtype = self.centers.dtype
         for _, blocks in slabs:
-            blocks[0] -= self.centers[slabs.cut]
-            yield blocks[0]
+            yield about(blocks[0], self.centers[slabs.cut])
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,8 @@ class TallStack(Stack):
 
     def moments(self) -> list[Moments]:
         def read() -> Matrix:
-            count = len(self.sizes)
-            kernel = partial(
-                cross_products, [self.dtype] * count, [np.zeros((self.genes, 0))] * count
-            )
-            sums = self.sweeper.total("Means", kernel)
-            return np.array([[sums[s].mean, sums[s].sum_squares] for s in range(count)])
+            sums = self.sweeper.total("Means", partial(tasks.moments, self.dtype))
+            return np.array([[sums[s].mean, sums[s].sum_squares] for s in range(len(self.sizes))])
 
         moments = []
         saved = self.sweeper.checkpoints.remember("moments", read)
@@ -122,21 +118,21 @@ class TallStack(Stack):
 def _gram(reading: _Reading, slabs: Slabs) -> list[Matrix]:
     strips = empty_strips(reading.centers.shape[1])
     for block in reading.centred(slabs):
-        block /= reading.scales[slabs.cut]
-        add_gram(strips, block.T)
+        block.divided(reading.scales[slabs.cut]).add_gram(strips)
     return strips
 
 
 def _power(reading: _Reading, rows: Matrix, slabs: Slabs) -> Matrix:
     scale = reading.scales[slabs.cut]
     scaled = rows / scale
-    products = sum_of((inner_products(scaled, y) @ y).astype(float) for y in reading.centred(slabs))
+    blocks = reading.centred(slabs)
+    products = sum_of(y.over_genes(y.over_samples(scaled)).astype(float) for y in blocks)
     return np.asarray(products / scale)
 
 
 def _scores(reading: _Reading, rows: Matrix, slabs: Slabs) -> tuple[int, Matrix]:
     scaled = rows / reading.scales[slabs.cut]
-    return slabs.cut, np.vstack([block @ scaled.T for block in reading.centred(slabs)])
+    return slabs.cut, np.vstack([y.over_samples(scaled).T for y in reading.centred(slabs)])
 
 
 def _evidence(
@@ -151,7 +147,7 @@ def _evidence(
     scaled, unit = rows / scale, (scale * deviations)[:, None]
     own, samples = np.zeros(loadings.shape), 0
     for block in reading.centred(slabs):
-        scores = inner_products(scaled, block)
-        own += own_evidence((scores @ block).T / unit, scores.T, loadings)
-        samples += len(block)
+        scores = block.over_samples(scaled)
+        own += own_evidence(block.over_genes(scores).T / unit, scores.T, loadings)
+        samples += scores.shape[1]
     return {slabs.cut: _PartialEvidence(own, loadings, samples, sizes[slabs.cut]).reduced()}

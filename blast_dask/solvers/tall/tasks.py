@@ -1,20 +1,14 @@
 """What the tasks of a tall sweep do with their slabs of samples."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blast_dask.model.linalg import (
-    Matrix,
-    add_gram,
-    consecutive,
-    empty_strips,
-    inner_products,
-    row_norms,
-)
+from blast_dask.model.centred import Centred, DenseBlock, about_mean
+from blast_dask.model.linalg import Matrix, consecutive, empty_strips, row_norms
+from blast_dask.sweeps.cleaning import placed
 from blast_dask.sweeps.slabs import Slabs
-from blast_dask.sweeps.sweeper import standardize_at
 
 
 @dataclass
@@ -53,34 +47,47 @@ def cross_products(
     """CW for the basis W of this task's study, or C itself if it has none."""
     slabs.dtype, basis = dtypes[slabs.cut], bases[slabs.cut]
     strips: list[Matrix] = []
-    sizes, means, squares = [], [], np.zeros(1)
 
-    def accumulate(rows: Matrix) -> None:
+    def accumulate(block: Centred, genes: int) -> None:
         if not strips:
-            strips.extend(empty_strips(rows.shape[1]) if basis is None else [np.zeros(basis.shape)])
+            strips.extend(empty_strips(genes) if basis is None else [np.zeros(basis.shape)])
         if basis is None:
-            add_gram(strips, rows.T)
-        elif basis.size:
-            strips[0] += (inner_products(basis.T, rows) @ rows).T
+            block.add_gram(strips)
+        else:
+            strips[0] += block.over_genes(block.over_samples(basis.T)).T
 
+    sums, between = _centring_each(slabs, accumulate)
+    accumulate(DenseBlock(between), len(sums.mean))
+    projected = sums.mean if basis is None else sums.mean @ basis
+    return {slabs.cut: replace(sums, projected_mean=projected, strips=strips)}
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def moments(dtype: str, slabs: Slabs) -> dict[int, CrossProducts]:
+    """Only the means and the sums of squares."""
+    slabs.dtype = dtype
+    return {slabs.cut: _centring_each(slabs, lambda *_: None)[0]}
+
+
+def _centring_each(
+    slabs: Slabs, use: Callable[[Centred, int], None]
+) -> tuple[CrossProducts, Matrix]:
+    """Hands on each slab about its own means. Also returns rows for the spread of those means."""
+    sizes, means, squares = [], [], np.zeros(1)
     for span, blocks in slabs:
-        moments = standardize_at(blocks[0], slabs.cut, span.start, 0, center=True, scale=False)
-        accumulate(blocks[0])
+        genes = blocks[0].shape[1]
+        with placed(slabs.cut, span.start, range(genes)):
+            block, own = about_mean(blocks[0])
+        use(block, genes)
+        del block
         sizes.append(span.stop - span.start)
-        means.append(moments.center)
-        squares = squares + moments.sum_squares
-    # Each slab was centred alone, so the spread of their means is still to be added. Measuring
-    # from the first keeps that exactly zero for a constant gene.
+        means.append(own.center)
+        squares = squares + own.sum_squares
+    # Measuring from the first slab keeps the spread exactly zero for a constant gene.
     gaps = np.array(means) - means[0]
     offset = np.average(gaps, 0, sizes)
     between, mean = np.sqrt(sizes)[:, None] * (gaps - offset), means[0] + offset
-    accumulate(between)
-    projected = mean if basis is None else mean @ basis
-    return {
-        slabs.cut: CrossProducts(
-            sum(sizes), mean, projected, squares + row_norms(between.T), strips
-        )
-    }
+    return CrossProducts(sum(sizes), mean, np.zeros(0), squares + row_norms(between.T), []), between
 
 
 def scores(
