@@ -1,12 +1,13 @@
-"""What the compiled loops gain over their NumPy versions, and unpacking in tasks over h5py's."""
+"""What the compiled loops gain over their NumPy versions, and reading in tasks over h5py's."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import blast_dask as bd
-from benchmarks.donors import ACTIVE, write_h5ad
+from benchmarks.donors import ACTIVE, write_h5ad, write_studies
 from benchmarks.harness import Bench, Result, ratio
 from blast_dask.model.normals import is_compiled
 
@@ -32,6 +33,16 @@ def loops(bench: Bench) -> Iterator[Result]:
         yield gain("draws", partial(bench.fit, studies, draws=2000), "model.normals.compiled")
     path, packed = write_h5ad(bench.folder / "cells.h5ad", 4, 10_000), bench.folder / "gzip.h5ad"
     yield gain("counts", partial(prepare, path), "inputs.matrices.sparse_rows.compiled")
+    yield gain(
+        "plain HDF5", partial(prepare, path), "inputs.matrices.plain_vectors._MOST_CHUNKS", 0
+    )
+    cells = write_studies(bench.folder / "cells", 4, 50_000)
+    for name, run in (("fit", partial(bd.fit, draws=0)), ("programs", bd.programs)):
+        with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+            found = gain(
+                f"zeros, {name}", partial(run, cells, bench.output), "model.centred.compiled"
+            )
+        yield found
     anndata.read_h5ad(path).write_h5ad(packed, compression="gzip")
     by_h5py = ("inputs.matrices.stored.read_vector", lambda dataset, span: dataset[span])
     yield gain("gzip", partial(prepare, packed), *by_h5py)

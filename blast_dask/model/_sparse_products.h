@@ -27,8 +27,9 @@ AVX2 static inline void add_widened(double *totals, __m256 values) {
     ((__m256d_u *)totals)[1] += _mm256_cvtps_pd(_mm256_extractf128_ps(values, 1));
 }
 
-/* For up to 64 rows: each column's mask, and the sums of its values and of their squares. */
-AVX2 static void survey_tile(const float *values, ptrdiff_t rows, ptrdiff_t columns,
+/* For up to 64 rows: take `shifts` from the columns, then find each column's mask, and the sums of
+   its values and of their squares. All but `values` are padded to whole vectors. */
+AVX2 static void survey_tile(float *values, ptrdiff_t rows, ptrdiff_t columns, const float *shifts,
                              uint64_t *masks, double *sums, double *squares) {
     const __m256i lanes = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
     /* A few rows at a time, since the processor reads ahead along only so many. */
@@ -36,22 +37,26 @@ AVX2 static void survey_tile(const float *values, ptrdiff_t rows, ptrdiff_t colu
         const ptrdiff_t bottom = top + SURVEYED_ROWS < rows ? top + SURVEYED_ROWS : rows;
         for (ptrdiff_t left = 0; left < columns; left += LANES) {
             const __m256i inside = _mm256_cmpgt_epi32(_mm256_set1_epi32(columns - left), lanes);
+            const __m256 shift = _mm256_loadu_ps(shifts + left);
+            const int is_shifted = _mm256_movemask_ps((__m256)(shift != 0));
             __m256 sum = {0}, square = {0};
             __m256i bits = {0}, bit = _mm256_set1_epi32(1);
             for (ptrdiff_t row = top; row < bottom; row++, bit += bit) {
-                const __m256 value = _mm256_maskload_ps(values + row * columns + left, inside);
-                __builtin_prefetch(values + row * columns + left + 64);
+                float *place = values + row * columns + left;
+                const __m256 value = _mm256_maskload_ps(place, inside) - shift;
+                /* Some processors are very slow to store under a mask. */
+                if (is_shifted && left + LANES <= columns) _mm256_storeu_ps(place, value);
+                else if (is_shifted) _mm256_maskstore_ps(place, inside, value);
+                __builtin_prefetch(place + 64);
                 sum += value;
                 square = _mm256_fmadd_ps(value, value, square);
                 bits |= bit & (__m256i)(value != 0);
             }
             add_widened(sums + left, sum);
             add_widened(squares + left, square);
-            for (int half = 0; half < 2; half++) {
-                const __m128i some = half ? _mm256_extracti128_si256(bits, 1) : _mm256_castsi256_si128(bits);
-                __m256i_u *place = (__m256i_u *)(masks + left) + half;
-                *place |= _mm256_cvtepu32_epi64(some) << top;
-            }
+            __m256i_u *halves = (__m256i_u *)(masks + left);
+            halves[0] |= _mm256_cvtepu32_epi64(_mm256_castsi256_si128(bits)) << top;
+            halves[1] |= _mm256_cvtepu32_epi64(_mm256_extracti128_si256(bits, 1)) << top;
         }
     }
 }
@@ -93,7 +98,9 @@ AVX2 static void multiply_tile(ptrdiff_t lines, const uint64_t *masks, const flo
         memcpy(panel + row * vectors, other + row * other_step, width * sizeof(float));
     }
 #define WITH(count) \
-    case count: add_tile(count, lines, masks, values, line_step, bit_step, panel, out, out_step); break;
+    case count: \
+        add_tile(count, lines, masks, values, line_step, bit_step, panel, out, out_step); \
+        break;
     switch (vectors) {
         WITH(1) WITH(2) WITH(3) WITH(4) WITH(5) WITH(6)
         WITH(7) WITH(8) WITH(9) WITH(10) WITH(11) WITH(12)

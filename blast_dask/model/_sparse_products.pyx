@@ -9,7 +9,7 @@ import numpy as np
 cdef extern from "_sparse_products.h" nogil:
     enum: TILE, LANES, STRIP
     bint is_supported()
-    void survey_tile(const float *, Py_ssize_t, Py_ssize_t, uint64_t *, double *, double *)
+    void survey_tile(float *, Py_ssize_t, Py_ssize_t, const float *, uint64_t *, double *, double *)
     void multiply_tile(
         Py_ssize_t lines, const uint64_t *masks, const float *values, Py_ssize_t line_step,
         Py_ssize_t bit_step, const float *other, Py_ssize_t depth, Py_ssize_t width,
@@ -45,17 +45,21 @@ cdef void transpose(uint64_t *masks) noexcept nogil:
 
 
 cdef class Masked:
-    """A matrix, where its zeros are, and each column's `sums` and sum of `squares`."""
+    """A matrix, where its zeros are, and each column's `sums` and sum of `squares`.
+
+    The `shifts` are first taken from the columns, in place.
+    """
 
     cdef const float[:, ::1] values
     # By tile of rows and column, and by tile of columns and row. Both are padded to whole tiles.
     cdef uint64_t[:, ::1] of_columns, of_rows
     cdef readonly object sums, squares
 
-    def __init__(self, const float[:, ::1] values):
+    def __init__(self, float[:, ::1] values, shifts):
         cdef Py_ssize_t rows = values.shape[0], columns = values.shape[1], down, across, at
         cdef Py_ssize_t height = pieces(rows, TILE), width = pieces(columns, TILE)
         cdef double[:, ::1] totals = np.zeros((2, TILE * width))
+        cdef const float[::1] padded = np.pad(np.broadcast_to(shifts, columns), (0, LANES))
         cdef uint64_t *square
         self.values = values
         self.of_columns = np.zeros((height, TILE * width), np.uint64)
@@ -63,7 +67,7 @@ cdef class Masked:
         with nogil:
             for down in range(height):
                 survey_tile(
-                    &values[TILE * down, 0], min(TILE, rows - TILE * down), columns,
+                    &values[TILE * down, 0], min(TILE, rows - TILE * down), columns, &padded[0],
                     &self.of_columns[down, 0], &totals[0, 0], &totals[1, 0],
                 )
                 for across in range(width):
@@ -72,20 +76,6 @@ cdef class Masked:
                         square[at] = self.of_columns[down, TILE * across + at]
                     transpose(square)
         self.sums, self.squares = np.asarray(totals)[:, :columns]
-
-    def fill(self, columns):
-        """Take note that these columns have been changed, and have no zeros to skip."""
-        cdef Py_ssize_t rows = self.values.shape[0], column, row
-        cdef double[:] sums = self.sums
-        cdef uint64_t bit = 1
-        for column in columns:
-            if not 0 <= column < self.values.shape[1]:
-                raise ValueError("There is no such column.")
-            sums[column] = 0
-            for row in range(rows):
-                sums[column] += self.values[row, column]
-                self.of_columns[row // TILE, column] |= bit << row % TILE
-                self.of_rows[column // TILE, row] |= bit << column % TILE
 
     cdef void multiply(
         self, bint transposed, Py_ssize_t first, Py_ssize_t lines, const float *other,

@@ -20,10 +20,10 @@ except ImportError:
 
 # With a larger share of values that are not zero, or a shorter side, BLAS is about as fast.
 _DENSEST, _SHORTEST_SIDE = 0.5, 128
-_EXAMINED_ROWS = 16
-# Taking a mean out of a product loses digits if its square is more than this share of the gene's
-# mean square. Such a gene has few zeros to lose, so it is centred in place.
-_LARGEST_MEAN_SHARE = 0.75
+_EXAMINED_ROWS = 32
+# Taking a mean out of a product loses digits if its square is most of the gene's mean square. Such
+# a gene has few zeros to lose, so it is centred in place. If one is missed, the whole block is.
+_SHIFTED_MEAN_SHARE, _LARGEST_MEAN_SHARE = 0.65, 0.9
 
 
 class Centred(ABC):
@@ -103,42 +103,43 @@ class SparseBlock(Centred):
 
 def about_mean(values: Matrix) -> tuple[Centred, Moments]:
     """The block less its own means. Raises `NotFinite`, as `standardize` does."""
-    if (masked := _masked(values)) is None:
-        return DenseBlock(values), standardize(values, center=True, scale=False)
-    mean, ones = masked.sums / len(values), np.ones(values.shape[1])
-    center, squares = mean.astype(np.float32), masked.squares - masked.sums * mean
-    if len(full := _full_genes(masked, len(values))):
-        part = values.take(full, axis=1)
-        mean[full], _, squares[full] = standardize(part, center=True, scale=False)
-        values[:, full], center[full] = part, 0
-        masked.fill(full)
-    block = SparseBlock(values, masked, center, ones.astype(np.float32))
-    return block, Moments(mean, ones, squares)
+    masked, taken = _masked(values, None)
+    if masked is None:
+        moments = standardize(values, center=True, scale=False)
+        return DenseBlock(values), moments._replace(center=taken + moments.center)
+    left, ones = masked.sums / len(values), np.ones(len(taken))
+    block = SparseBlock(values, masked, left.astype(np.float32), ones.astype(np.float32))
+    return block, Moments(taken + left, ones, np.maximum(masked.squares - masked.sums * left, 0))
 
 
 def about(values: Matrix, center: Matrix) -> Centred:
     """The block less this centre, which has its type."""
-    if (masked := _masked(values)) is None:
-        values -= center
+    masked, taken = _masked(values, center)
+    if masked is None:
+        values -= center - taken
         return DenseBlock(values)
-    full, center = _full_genes(masked, len(values)), center.copy()
-    values[:, full] -= center[full]
-    center[full] = 0
-    masked.fill(full)
-    return SparseBlock(values, masked, center, np.ones_like(center))
+    return SparseBlock(values, masked, center - taken, np.ones_like(center))
 
 
-def _masked(values: Matrix) -> Any:
-    """None unless the loops suit these values, and float32 holds their squares."""
+@np.errstate(over="ignore", invalid="ignore")
+def _masked(values: Matrix, center: Matrix | None) -> tuple[Any, Matrix]:
+    """The masks, or None if BLAS must do the work; and what was taken from each gene in place.
+
+    That is its `center`, or else about its mean, for the genes that the examined rows show to
+    need it.
+    """
+    taken = np.zeros(values.shape[1], values.dtype)
     if compiled is None or values.dtype != np.float32 or min(values.shape) < _SHORTEST_SIDE:
-        return None
+        return None, taken
     some = values[:: -(-len(values) // _EXAMINED_ROWS)]
     if np.count_nonzero(some != 0) > _DENSEST * some.size or not values.flags.c_contiguous:
-        return None
-    masked = compiled.Masked(values)
-    is_tiny = (masked.squares < TINY_SQUARES) & (masked.sums != 0)
-    return masked if np.isfinite(masked.squares).all() and not is_tiny.any() else None
-
-
-def _full_genes(masked: Any, samples: int) -> Matrix:
-    return np.flatnonzero(masked.sums**2 > _LARGEST_MEAN_SHARE * samples * masked.squares)
+        return None, taken
+    # In float64, so that a constant gene becomes exactly zero.
+    means = some.mean(axis=0, dtype=float)
+    is_full = means**2 > _SHIFTED_MEAN_SHARE * np.mean(some**2, axis=0)
+    taken[is_full] = (means if center is None else center)[is_full]
+    masked = compiled.Masked(values, taken)
+    sums, squares = masked.sums, masked.squares
+    is_unsafe = sums**2 > _LARGEST_MEAN_SHARE * len(values) * squares
+    is_unsafe |= ~np.isfinite(squares) | ((squares < TINY_SQUARES) & (sums != 0))
+    return None if is_unsafe.any() else masked, taken

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 Matrix: TypeAlias = NDArray[Any]
 
 _LARGEST_DENSE_PROBLEM = 300
-_STRIP_ROWS = 768
+_STRIP_ROWS, _MIRRORED_ROWS = 768, 64
 _SMALLEST_HALF = 5
 # If no row of cosines adds up to more, their matrix has a condition number under 3.
 _NEARLY_ORTHOGONAL = 1.5
@@ -136,8 +136,12 @@ def from_strips(strips: Sequence[Matrix]) -> Matrix:
     whole = np.empty((size, size))
     for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
         whole[span, : span.stop] = strip
-        is_above = np.arange(span.stop)[:, None] < np.arange(span.start, span.stop)
-        np.copyto(whole[: span.stop, span], strip.T, where=is_above)
+    # Mirrored in bands that fit the cache.
+    is_above = np.triu(np.ones((_MIRRORED_ROWS, _MIRRORED_ROWS), bool), 1)
+    for start in range(0, size, _MIRRORED_ROWS):
+        rows = slice(start, start + _MIRRORED_ROWS)
+        whole[:start, rows], square = whole[rows, :start].T, whole[rows, rows]
+        np.copyto(square, square.T, where=is_above[: len(square), : len(square)])
     return whole
 
 

@@ -1,5 +1,7 @@
 """Products that skip zeros, against dense float64 NumPy."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -67,6 +69,32 @@ def test_a_given_centre_and_divisors_over_several_strips(loops):
     assert_products(block, (values.astype(float) - center) / divisors, 20)
 
 
+@pytest.mark.parametrize("value", [0.1, 7.3, 1e4 / 3, 1e-9])
+def test_a_constant_gene_has_no_spread_at_all(value):
+    values, strips = cells(1999, 128), empty_strips(128)
+    values[:, 2] = value
+    block, moments = centred.about_mean(values)
+    block.add_gram(strips)
+    assert moments.center[2] == np.float32(value)
+    assert moments.sum_squares[2] == strips[0][2, 2] == 0
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_large_mean_that_the_examined_rows_hide(is_given):
+    values = cells(3200, 128)
+    values[:, 5] = 100 + values[:, 5]
+    values[::100, 5] = 0
+    center = values.mean(axis=0, dtype=float)
+    if is_given:
+        center = center.astype("f4")
+        block = centred.about(values.copy(), center)
+    else:
+        block, moments = centred.about_mean(values.copy())
+        np.testing.assert_allclose(moments.center, center, 1e-5)
+    assert isinstance(block, centred.DenseBlock)
+    np.testing.assert_allclose(block.dense(), values.astype(float) - center, atol=1e-4)
+
+
 @pytest.mark.parametrize("factor", [1e-22, 1e22])
 def test_values_whose_squares_do_not_fit_float32(factor):
     values = cells(128, 128)
@@ -76,23 +104,23 @@ def test_values_whose_squares_do_not_fit_float32(factor):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_a_bad_value_is_found(value):
+@pytest.mark.parametrize(("row", "gene"), [(77, 101), (76, 101), (76, 127), (77, 127)])
+def test_a_bad_value_is_found(value, row, gene):
     values = cells(128, 128)
-    values[77, 101] = value
-    with pytest.raises(NotFinite, match="77, 101"):
+    values[row, gene] = value
+    with pytest.raises(NotFinite, match=f"{row}, {gene}, {value}"):
         centred.about_mean(values)
 
 
 def test_the_loops_refuse_other_shapes():
-    masked, zeros = centred.compiled.Masked(cells(8, 5)), lambda *shape: np.zeros(shape, "f4")
+    zeros = partial(np.zeros, dtype="f4")
+    masked = centred.compiled.Masked(cells(8, 5), zeros(5))
     for other, down, across in [((4, 3), 8, 3), ((5, 3), 9, 3), ((5, 3), 8, 2)]:
         with pytest.raises(ValueError, match="shapes"):
-            masked.times(zeros(*other), zeros(down), zeros(across))
+            masked.times(zeros(other), zeros(down), zeros(across))
     for rows, columns, genes in [(3, 2, 5), (2, 6, 5), (2, 5, 4)]:
         with pytest.raises(ValueError, match="shapes"):
             masked.add_gram(np.zeros((rows, columns)), np.zeros(genes), np.ones(genes))
-    with pytest.raises(ValueError, match="column"):
-        masked.fill([5])
 
 
 def sparse_studies(count, samples, genes):
@@ -113,9 +141,9 @@ def with_and_without(monkeypatch, drop_compiled):
         made, loops = [], centred.compiled
 
         class Counting:
-            def Masked(self, values):
+            def Masked(self, values, shifts):
                 made.append(values.shape)
-                return loops.Masked(values)
+                return loops.Masked(values, shifts)
 
         monkeypatch.setattr(centred, "compiled", Counting())
         found = function()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blast_dask.model.centred import Centred, DenseBlock, about_mean
+from blast_dask.model.centred import Centred, DenseBlock, about, about_mean
 from blast_dask.model.linalg import Matrix, consecutive, empty_strips, row_norms
 from blast_dask.sweeps.cleaning import placed
 from blast_dask.sweeps.slabs import Slabs
@@ -96,8 +96,6 @@ def scores(
     """The study of these samples, and their centred values times its weights."""
     slabs.dtype, centers, weights = dtype, all_centers[slabs.cut], all_weights[slabs.cut]
     shift, rounded = centers.astype(slabs.dtype), weights.astype(slabs.dtype)
-    pieces = []
-    for _, blocks in slabs:
-        blocks[0] -= shift
-        pieces.append(blocks[0] @ rounded - (centers - shift) @ weights)
+    rest = (centers - shift) @ weights
+    pieces = [about(blocks[0], shift).over_samples(rounded.T).T - rest for _, blocks in slabs]
     return slabs.cut, np.vstack(pieces)
