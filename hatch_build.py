@@ -9,7 +9,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
 
 # Fused multiply-adds would round otherwise than the NumPy code that each loop replaces.
-FLAGS = ["-O3", "-ffp-contract=off"]
+# Python's own flags ask for debugging information, which lengthens every install.
+FLAGS = ["-O3", "-ffp-contract=off", "-g0"]
 
 
 class CompiledLoops(BuildHookInterface):
