@@ -72,7 +72,8 @@ AVX2 static inline __attribute__((always_inline)) void add_tile(
             __builtin_prefetch(bit_step == 1 ? values + 12 * line_step + 16 * part
                                              : values + 32 + (line % 16 * 4 + part) * bit_step);
         EACH_VECTOR if (v % 2 == 0) __builtin_prefetch(out + 2 * out_step + LANES * v);
-        EACH_VECTOR sums[v] = _mm256_loadu_ps(out + LANES * v);
+        /* From zero, since rounding would pile up in one long sum. */
+        EACH_VECTOR sums[v] = _mm256_setzero_ps();
         for (uint64_t mask = masks[line]; mask; mask &= mask - 1) {
             const ptrdiff_t bit = _tzcnt_u64(mask);
             const __m256 value = _mm256_broadcast_ss(values + bit * bit_step);
@@ -81,7 +82,7 @@ AVX2 static inline __attribute__((always_inline)) void add_tile(
             __asm__("" : "+r"(row));
             EACH_VECTOR sums[v] = _mm256_fmadd_ps(value, row[v], sums[v]);
         }
-        EACH_VECTOR _mm256_storeu_ps(out + LANES * v, sums[v]);
+        EACH_VECTOR ((__m256_u *)out)[v] += sums[v];
     }
 }
 

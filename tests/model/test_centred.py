@@ -69,6 +69,13 @@ def test_a_given_centre_and_divisors_over_several_strips(loops):
     assert_products(block, (values.astype(float) - center) / divisors, 20)
 
 
+def test_rounding_does_not_pile_up_over_many_equal_values():
+    values = np.float32(np.log(2)) * (np.random.default_rng(0).random((24_000, 128)) < 0.45)
+    expected, strips = values - values.mean(axis=0, dtype=float), empty_strips(128)
+    centred.about_mean(values)[0].add_gram(strips)
+    assert_close(from_strips(strips), expected.T @ expected)
+
+
 @pytest.mark.parametrize("value", [0.1, 7.3, 1e4 / 3, 1e-9])
 def test_a_constant_gene_has_no_spread_at_all(value):
     values, strips = cells(1999, 128), empty_strips(128)
