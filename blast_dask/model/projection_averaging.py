@@ -107,7 +107,9 @@ def find_factors(
 def signs(scores: Matrix) -> Matrix:
     """+1 or −1 for each factor, so that its scores have their longer tail on the right."""
     # The first sample decides for scores that are exactly symmetric.
-    return np.where(np.sum(scores * scores * scores, axis=0) + 1e-3 * scores[0] < 0, -1.0, 1.0)
+    return np.where(
+        np.einsum("ik,ik,ik->k", scores, scores, scores) + 1e-3 * scores[0] < 0, -1.0, 1.0
+    )
 
 
 def _beside_axes(own: Matrix, along_axes: Matrix, rank: int) -> Matrix:

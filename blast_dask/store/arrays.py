@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from typing import Any, Self
 
 import dask.array as da
@@ -137,7 +138,9 @@ class StoredArray:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return dict(self._array.attrs if self._plain is None else self._plain["attributes"])
+        return deepcopy(
+            dict(self._array.attrs if self._plain is None else self._plain["attributes"])
+        )
 
     def __getitem__(self, key: Region | slice) -> NDArray[Any]:
         return self.read(key)

@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,12 @@ def describe_array(
     return json.dumps(metadata).encode()
 
 
+@lru_cache(maxsize=64)
 def plain_description(description: bytes | None) -> dict[str, Any] | None:
-    """The parsed description, if it is just what `describe_array` gives numbers or text."""
+    """The parsed description, if it is just what `describe_array` gives numbers or text.
+
+    Many studies have arrays with the same one, and share the result. It must not be changed.
+    """
     try:
         found: dict[str, Any] = json.loads(description or b"")
         dtype, chunks = dtype_of(found), found["chunk_grid"]["configuration"]
