@@ -1,4 +1,4 @@
-"""What the compiled loops gain over their NumPy versions, and reading in tasks over h5py's."""
+"""What the compiled loops gain over their NumPy versions, and unpacking in tasks over h5py's."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -33,9 +33,6 @@ def loops(bench: Bench) -> Iterator[Result]:
         yield gain("draws", partial(bench.fit, studies, draws=2000), "model.normals.compiled")
     path, packed = write_h5ad(bench.folder / "cells.h5ad", 4, 10_000), bench.folder / "gzip.h5ad"
     yield gain("counts", partial(prepare, path), "inputs.matrices.sparse_rows.compiled")
-    yield gain(
-        "plain HDF5", partial(prepare, path), "inputs.matrices.plain_vectors._MOST_CHUNKS", 0
-    )
     cells = write_studies(bench.folder / "cells", 4, 50_000)
     for name, run in (("fit", partial(bd.fit, draws=0)), ("programs", bd.programs)):
         with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):

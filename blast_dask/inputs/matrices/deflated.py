@@ -16,7 +16,7 @@ _DEFLATE, _SHUFFLE = 1, 2
 
 def read_vector(dataset: Any, span: slice) -> NDArray[Any]:
     """``dataset[span]``, for an HDF5 dataset or a Zarr array."""
-    filters = filters_of(dataset)
+    filters = _filters(dataset)
     if filters not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]) or span.start == span.stop:
         return np.asarray(dataset[span])
     (length,), size, handle = dataset.chunks, dataset.dtype.itemsize, dataset.id
@@ -39,14 +39,14 @@ def read_vector(dataset: Any, span: slice) -> NDArray[Any]:
     return values.reshape(-1).view(dataset.dtype)[span.start - starts[0] : span.stop - starts[0]]
 
 
-def filters_of(dataset: Any) -> list[int] | None:
-    """Of an HDF5 vector. None for Zarr, or for a type whose bytes HDF5 would have to convert."""
+def _filters(dataset: Any) -> list[int]:
+    """None are given for Zarr, or for a type whose bytes HDF5 would have to convert."""
     if not hasattr(dataset, "id") or dataset.ndim != 1:
-        return None
+        return []
     import h5py
 
     if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
-        return None
+        return []
     properties = dataset.id.get_create_plist()
     return [properties.get_filter(at)[0] for at in range(properties.get_nfilters())]
 

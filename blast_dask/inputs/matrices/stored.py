@@ -1,7 +1,7 @@
 """Dense and sparse matrices that are read in place from HDF5 or Zarr."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -21,10 +21,7 @@ from blast_dask.inputs.matrices.bands import (
     is_better_by_column,
 )
 from blast_dask.inputs.matrices.deflated import read_vector
-from blast_dask.inputs.matrices.plain_vectors import PlainVector
 from blast_dask.store.arrays import StoredArray
-
-_Parts = tuple[NDArray[np.int64], NDArray[Any], NDArray[Any]]
 
 
 class Container:
@@ -33,13 +30,10 @@ class Container:
     def __init__(self, file: File, *, is_hdf5: bool) -> None:
         self.file, self._is_hdf5 = file, is_hdf5
 
-    def naming_faults(self) -> AbstractContextManager[None]:
-        return reading(self.file.label, "HDF5" if self._is_hdf5 else "Zarr")
-
     @contextmanager
     def open(self) -> Iterator[Any]:
         file = self.file
-        with self.naming_faults(), ExitStack() as stack:
+        with reading(file.label, "HDF5" if self._is_hdf5 else "Zarr"), ExitStack() as stack:
             if self._is_hdf5:
                 h5py = import_extra("h5py", "anndata", f"Reading {file.label}")
                 handle = file.address if file.is_local else stack.enter_context(file.open())
@@ -93,14 +87,15 @@ class SparseInContainer(Matrix):
         if not is_sound or group["indices"].shape[0] != stored or (np.diff(pointers) < 0).any():
             raise ValueError("the parts of its sparse matrix do not agree")
         self.density = stored / (shape[0] * shape[1])
-        path, names = container.file.address, ("indptr", "indices", "data")
-        self._plain = [plain for name in names if (plain := PlainVector.of(path, group[name]))]
 
     def read(self, start: int, stop: int) -> Block:
         _keep_freed_memory()
-        with self._container.naming_faults():
-            pointers, indices, values = self._from_file(start, stop) or self._opened(start, stop)
-            values = as_block(values)
+        with self._container.open() as root:
+            group = root[self._key]
+            pointers = group["indptr"][start : stop + 1].astype(np.int64)
+            stored = slice(int(pointers[0]), int(pointers[-1]))
+            indices = read_vector(group["indices"], stored)
+            values = as_block(read_vector(group["data"], stored))
             pointers -= pointers[0]
             ends = _ends_if_sorted(indices, pointers)
             extremes = indices if ends is None else ends
@@ -110,21 +105,6 @@ class SparseInContainer(Matrix):
         parts = (values, indices.astype(np.int32, copy=False), pointers.astype(np.int32))
         block = sparse.csr_array(parts, (stop - start, self.shape[1]))
         return as_block(block) if ends is None else block
-
-    def _from_file(self, start: int, stop: int) -> _Parts | None:
-        if len(self._plain) < 3 or (found := self._plain[0].read(slice(start, stop + 1))) is None:
-            return None
-        indices, values = (v.read(slice(int(found[0]), int(found[-1]))) for v in self._plain[1:])
-        if indices is None or values is None:
-            return None
-        return found.astype(np.int64), indices, values
-
-    def _opened(self, start: int, stop: int) -> _Parts:
-        with self._container.open() as root:
-            group = root[self._key]
-            pointers = group["indptr"][start : stop + 1].astype(np.int64)
-            span = slice(int(pointers[0]), int(pointers[-1]))
-            return pointers, read_vector(group["indices"], span), read_vector(group["data"], span)
 
 
 def _ends_if_sorted(indices: NDArray[Any], pointers: NDArray[np.int64]) -> NDArray[Any] | None:
