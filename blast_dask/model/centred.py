@@ -26,8 +26,11 @@ _EXAMINED_ROWS = 32
 _SHIFTED_MEAN_SHARE, _LARGEST_MEAN_SHARE = 0.65, 0.9
 
 
+@dataclass(frozen=True)
 class Centred(ABC):
-    """A matrix Y. It owns the values that it was made from, and may have changed them."""
+    """A matrix Y. It owns the `values` that it was made from, and may have changed them."""
+
+    values: Matrix
 
     @abstractmethod
     def over_samples(self, rows: Matrix) -> Matrix:
@@ -49,10 +52,7 @@ class Centred(ABC):
     def dense(self) -> Matrix: ...
 
 
-@dataclass(frozen=True)
 class DenseBlock(Centred):
-    values: Matrix
-
     def over_samples(self, rows: Matrix) -> Matrix:
         return inner_products(rows, self.values)
 
@@ -74,7 +74,6 @@ class DenseBlock(Centred):
 class SparseBlock(Centred):
     """Y is `values` less `center`, over `divisors`. `masked` knows where the zeros are."""
 
-    values: Matrix
     masked: Any
     center: Matrix
     divisors: Matrix

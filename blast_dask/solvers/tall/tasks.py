@@ -48,8 +48,9 @@ def cross_products(
     slabs.dtype, basis = dtypes[slabs.cut], bases[slabs.cut]
     strips: list[Matrix] = []
 
-    def accumulate(block: Centred, genes: int) -> None:
+    def accumulate(block: Centred) -> None:
         if not strips:
+            genes = block.values.shape[1]
             strips.extend(empty_strips(genes) if basis is None else [np.zeros(basis.shape)])
         if basis is None:
             block.add_gram(strips)
@@ -57,7 +58,7 @@ def cross_products(
             strips[0] += block.over_genes(block.over_samples(basis.T)).T
 
     sums, between = _centring_each(slabs, accumulate)
-    accumulate(DenseBlock(between), len(sums.mean))
+    accumulate(DenseBlock(between))
     projected = sums.mean if basis is None else sums.mean @ basis
     return {slabs.cut: replace(sums, projected_mean=projected, strips=strips)}
 
@@ -66,19 +67,16 @@ def cross_products(
 def moments(dtype: str, slabs: Slabs) -> dict[int, CrossProducts]:
     """Only the means and the sums of squares."""
     slabs.dtype = dtype
-    return {slabs.cut: _centring_each(slabs, lambda *_: None)[0]}
+    return {slabs.cut: _centring_each(slabs, lambda _: None)[0]}
 
 
-def _centring_each(
-    slabs: Slabs, use: Callable[[Centred, int], None]
-) -> tuple[CrossProducts, Matrix]:
+def _centring_each(slabs: Slabs, use: Callable[[Centred], None]) -> tuple[CrossProducts, Matrix]:
     """Hands on each slab about its own means. Also returns rows for the spread of those means."""
     sizes, means, squares = [], [], np.zeros(1)
     for span, blocks in slabs:
-        genes = blocks[0].shape[1]
-        with placed(slabs.cut, span.start, range(genes)):
+        with placed(slabs.cut, span.start, range(blocks[0].shape[1])):
             block, own = about_mean(blocks[0])
-        use(block, genes)
+        use(block)
         del block
         sizes.append(span.stop - span.start)
         means.append(own.center)
