@@ -61,15 +61,29 @@ def shrink_each(estimates, errors):
     return Posterior(*np.transpose([*map(shrink, estimates.T, errors.T)], (1, 2, 0)))
 
 
-@pytest.mark.parametrize("correlation", [0.3, 0.7, 0.9, -0.8])
+def all_alike(correlation):
+    return correlation + (1 - correlation) * np.eye(8)
+
+
+def in_pairs(correlation):
+    return np.kron(np.eye(4), [[1, correlation], [correlation, 1]])
+
+
+SCORE_GRAMS = {
+    **{f"all at {r}": all_alike(r) for r in (0.3, 0.7, 0.9)},
+    **{f"pairs at {r}": in_pairs(r) for r in (0.9, 0.95)},
+    "neighbours at -0.8": (-0.8) ** np.abs(np.subtract.outer(range(8), range(8))),
+}
+
+
+@pytest.mark.parametrize("scores", SCORE_GRAMS)
 @pytest.mark.parametrize("rotation", [0, 0.3])
-def test_programs_with_correlated_scores_gain_from_each_other(correlation, rotation):
-    random, shape = np.random.default_rng(2), (5000, 8)
-    gram = correlation ** np.abs(np.subtract.outer(range(8), range(8)))
-    gram = gram if correlation < 0 else correlation + (1 - correlation) * np.eye(8)
-    covariance = np.linalg.inv(gram)
+def test_programs_with_correlated_scores_gain_from_each_other(scores, rotation):
+    random, shape = np.random.default_rng(2), (10_000, 8)
+    covariance = np.linalg.inv(SCORE_GRAMS[scores])
     true = np.abs(random.normal(0, 4, shape)) * (random.random(shape) < 0.1)
-    estimates = true + random.multivariate_normal(np.zeros(8), covariance, 5000)
+    # With tied eigenvalues, NumPy's multivariate_normal gives other numbers on other processors.
+    estimates = true + random.normal(size=shape) @ np.linalg.cholesky(covariance).T
     estimates += random.normal(0, rotation**0.5, shape)
     rough = RoughLoadings(estimates, np.diag(covariance) * np.ones(shape), np.full(shape, rotation))
     alone = shrink_each(estimates, rough.regression_errors + rotation)

@@ -10,6 +10,9 @@ from blast_dask.model.programs.shrinkage import Posterior
 
 # Where a loading's posterior is about as wide as its error, or wider, its hint counts for little.
 _MOST_DOUBT = 0.8
+# A true loading that shrinking missed passes for noise, and the correction then credits it to other
+# programs. Any further than this share of a squared error, it would make their signs look sure.
+_LEAST_LEFT = 0.6
 _CACHED_VALUES = 2**17
 _NEGLIGIBLE_SHARE = 0.02
 
@@ -98,4 +101,7 @@ def corrected_by_others(
         own = np.diagonal(precisions, axis1=1, axis2=2)
         foreseen[genes] = hints[genes] - np.einsum("jkl,jl->jk", precisions, hints[genes]) / own
         left[genes] = 1 / own - noise[genes]
-    return rough.estimates - spreads * foreseen, regression * left
+    # Leaving a share u of the correction unused adds u² (1 − left) to the squared error.
+    unused = np.sqrt(np.maximum(_LEAST_LEFT - left, 0) / (1 - np.minimum(left, _LEAST_LEFT)))
+    better = rough.estimates - spreads * foreseen * (1 - unused)
+    return better, regression * np.maximum(left, _LEAST_LEFT)
