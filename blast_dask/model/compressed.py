@@ -37,12 +37,18 @@ class CompressedStudies(ABC):
 
     def spectrum(self, study: int, count: int) -> tuple[Matrix, Matrix]:
         """A study's leading squared singular values and left vectors; fewer if its rank is less."""
-        if self._spectra.get(study, (-1,))[0] < count:
-            values, vectors = leading_eigenpairs(self.own(study), count)
-            rank = numerical_rank(values)
-            self._spectra[study] = count, values[:rank], vectors[:, :rank]
+        if not self.has_spectrum(study, count):
+            self.keep_spectrum(study, count, *leading_eigenpairs(self.own(study), count))
         _, values, vectors = self._spectra[study]
         return values[:count], vectors[:, :count]
+
+    def has_spectrum(self, study: int, count: int) -> bool:
+        return study in self._spectra and self._spectra[study][0] >= count
+
+    def keep_spectrum(self, study: int, count: int, values: Matrix, vectors: Matrix) -> None:
+        """Take the `leading_eigenpairs` of a study's own block."""
+        rank = numerical_rank(values)
+        self._spectra[study] = count, values[:rank], vectors[:, :rank]
 
 
 class GramStudies(CompressedStudies):

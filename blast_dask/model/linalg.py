@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from blast_dask.model.lapack import last_eigenpairs
 
 Matrix: TypeAlias = NDArray[Any]
 
@@ -30,14 +31,8 @@ def leading_eigenpairs(matrix: Matrix, count: int) -> tuple[Matrix, Matrix]:
     count = min(count, size)
     if count == 0:
         return np.zeros(0), np.zeros((size, 0))
-    values: Matrix = np.zeros(0)
-    if 4 * count < size:
-        values, vectors = scipy.linalg.eigh(
-            matrix, subset_by_index=(size - count, size - 1), check_finite=False
-        )
-    # LAPACK's subset drivers can come back short when eigenvalues are tied.
-    if len(values) < count:
-        values, vectors = np.linalg.eigh(matrix)
+    some = last_eigenpairs(matrix, count) if 4 * count < size else None
+    values, vectors = some or np.linalg.eigh(matrix)
     return np.maximum(values[::-1][:count], 0), np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 

@@ -1,23 +1,33 @@
 """The exact solver: ranks and factors from Gram matrices, which lose nothing of the data."""
 
-from blast_dask.model.linalg import Overflow
+from collections.abc import Sequence
+from operator import call
+
+from blast_dask.model.compressed import CompressedStudies
+from blast_dask.model.linalg import Overflow, leading_eigenpairs
 from blast_dask.model.projection_averaging import find_factors
 from blast_dask.model.ranks import RankRule
+from blast_dask.runtime.execution import Bulky, Executor
 from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.precision import needs_double, use_double
 from blast_dask.solvers.state import Solution, State
+
+# A smaller eigenproblem is solved in about the time that sending it to a worker takes.
+_SMALLEST_SENT = 400
 
 
 def solve_exactly(
     side: Side[Solution], rule: RankRule, state: State[Solution]
 ) -> tuple[State[Solution], Compression[Solution]]:
     """One read for the Gram matrices, and for wide data one more for JIC."""
+    executor = side.sweeper.executor
     while True:
         try:
             compression = side.compress_exactly(state.dtype)
         except Overflow:
             use_double(state)
             continue
+        _find_spectra(compression.studies, rule.depths(state.limits), executor)
         while not needs_double(compression, rule, state):
             state.curves = compression.curves(state.limits)
             wider = rule.widen(state.limits, state.curves)
@@ -28,3 +38,18 @@ def solve_exactly(
                 state.converged = True
                 return state, compression
             state.limits = wider
+            _find_spectra(compression.studies, rule.depths(wider), executor)
+
+
+def _find_spectra(studies: CompressedStudies, depths: Sequence[int], executor: Executor) -> None:
+    """Of the large studies, each in a task. The others' are found when they are first asked for."""
+    sizes = [rows.stop - rows.start for rows in studies.rows]
+    wanted = [
+        (study, depth)
+        for study, depth in enumerate(depths)
+        if sizes[study] >= _SMALLEST_SENT and not studies.has_spectrum(study, depth)
+    ]
+    jobs = [(Bulky(studies.own(study)), depth) for study, depth in wanted]
+    found = executor.map("Singular vectors", call, jobs, leading_eigenpairs)
+    for (study, depth), pairs in zip(wanted, found, strict=True):
+        studies.keep_spectrum(study, depth, *pairs)

@@ -11,6 +11,7 @@ from support.fits import (
     TALL,
     WIDE,
     CountingStore,
+    assert_identical,
     by_study,
     loadings_of,
     ranks_of,
@@ -232,3 +233,14 @@ def test_a_solver_that_does_not_converge_says_so():
 )
 def test_auto_picks_by_cost(samples, genes, solver):
     assert bd.plan(bd.simulate(samples=samples, genes=genes).studies, draws=0).solver == solver
+
+
+@shapes
+def test_singular_vectors_found_in_tasks_are_those_of_the_driver(shape, client, monkeypatch):
+    # The search is then widened, for which more vectors are needed.
+    monkeypatch.setattr("blast_dask.model.ranks._FIRST_LIMIT", 3)
+    studies = small_studies(**shape)
+    expected = bd.fit(studies, solver="exact", draws=0)
+    monkeypatch.setattr("blast_dask.solvers.exact._SMALLEST_SENT", 0)
+    monkeypatch.setattr("blast_dask.model.compressed.leading_eigenpairs", None)
+    assert_identical(bd.fit(studies, solver="exact", draws=0), expected)

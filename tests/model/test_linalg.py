@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
+from blast_dask.model import lapack
 from blast_dask.model.compressed import GramStudies
-from blast_dask.model.linalg import orthonormal_rows, positive_inverses
+from blast_dask.model.linalg import leading_eigenpairs, orthonormal_rows, positive_inverses
 
 
 @pytest.mark.parametrize("overlap", [0, 0.05, 1e7])
@@ -35,3 +37,31 @@ def test_products_with_a_gram_matrix(size, columns):
     rows, coordinates = random.normal(size=(size, 20)), random.normal(size=(size, columns))
     found = GramStudies(rows @ rows.T, [10, size - 10]).times(coordinates)
     np.testing.assert_allclose(found, rows @ (rows.T @ coordinates), atol=1e-10, strict=True)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (5, 1), (120, 30), (40, 40)])
+def test_the_last_eigenpairs_are_those_of_scipy(size, count):
+    # Not symmetric and not contiguous, so that reading the wrong half would show.
+    matrix = np.random.default_rng(0).normal(size=(size, 2 * size))[:, ::2]
+    given = matrix.copy()
+    values, vectors = lapack.last_eigenpairs(matrix, count)
+    expected = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
+    np.testing.assert_array_equal(values, expected[0])
+    np.testing.assert_array_equal(vectors, expected[1])
+    np.testing.assert_array_equal(matrix, given)
+
+
+@pytest.mark.parametrize(("shape", "count"), [((4, 3), 1), ((4, 4), 5), ((4, 4), 0)])
+def test_lapack_is_given_no_wrong_size(shape, count):
+    with pytest.raises(ValueError, match="eigenpairs"):
+        lapack.last_eigenpairs(np.ones(shape), count)
+
+
+def test_numpy_stands_in_for_a_routine_of_other_types(monkeypatch):
+    monkeypatch.setattr(lapack, "_SIGNATURE", lapack._SIGNATURE.replace("int", "int64_t"))
+    monkeypatch.setattr(lapack, "_dsyevr", lapack._dsyevr.__wrapped__)
+    matrix = np.diag(np.arange(20.0))
+    assert lapack.last_eigenpairs(matrix, 2) is None
+    values, vectors = leading_eigenpairs(matrix, 2)
+    np.testing.assert_array_equal(values, [19, 18])
+    np.testing.assert_array_equal(np.abs(vectors), np.eye(20)[:, [19, 18]])

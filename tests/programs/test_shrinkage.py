@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
+from support.dense_programs import shrunk
 
 from blast_dask.model.programs.loading_errors import RoughLoadings, corrected_by_others
 from blast_dask.model.programs.shrinkage import Mixture, Posterior, shrink
@@ -92,6 +93,20 @@ def test_programs_with_correlated_scores_gain_from_each_other(scores, rotation):
     assert np.mean((means - true) ** 2) < 0.95 * np.mean((alone.means - true) ** 2)
     assert np.mean((better - true) ** 2 / (errors + rotation)) == pytest.approx(1, abs=0.15)
     assert np.mean((np.sign(means) != np.sign(true))[rates < 0.05]) < 0.05
+
+
+def test_the_correction_equals_the_dense_one_where_it_is_held_back():
+    random, shape = np.random.default_rng(0), (400, 8)
+    covariance = np.linalg.inv(in_pairs(0.9))
+    estimates = random.normal(0, 9, shape) * (random.random(shape) < 0.2)
+    estimates += random.normal(size=shape) @ np.linalg.cholesky(covariance).T
+    regression, rotation = np.diag(covariance) * np.ones(shape), np.full(shape, 0.3)
+    alone = shrink_each(estimates, regression + rotation)
+    rough = RoughLoadings(estimates, regression, rotation)
+    better, errors = corrected_by_others(covariance, rough, alone)
+    assert 0.2 < np.isclose(errors, 0.6 * regression).mean() < 0.8
+    found = shrink_each(better, errors + rotation)[::2]
+    np.testing.assert_allclose(found, shrunk(*vars(rough).values(), covariance), atol=1e-4)
 
 
 def test_a_sample_of_many_genes_gives_the_same_shrinkage(monkeypatch):

@@ -88,8 +88,10 @@ def shrunk(estimates, regression_errors, rotation_errors, covariance):
         spread = np.sqrt(regression_errors[gene] / np.diag(covariance))
         own, rest = covariance * np.outer(spread, spread), np.arange(len(spread)) != program
         weights = np.linalg.solve((own + np.diag(noise[gene]))[rest][:, rest], own[rest, program])
-        better[gene, program] -= weights @ hints[gene, rest]
-        left[gene, program] -= weights @ own[rest, program]
+        explained, most = weights @ own[rest, program], 0.4 * own[program, program]
+        used = min(np.roots([explained, -2 * explained, most])) if explained > most else 1
+        better[gene, program] -= used * weights @ hints[gene, rest]
+        left[gene, program] -= (2 * used - used**2) * explained
     return each(better, left)[::2]
 
 
