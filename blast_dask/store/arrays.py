@@ -3,6 +3,8 @@
 import itertools
 import json
 import math
+import operator
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, Self
@@ -11,6 +13,8 @@ import dask.array as da
 import google_crc32c
 import numpy as np
 import zarr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
@@ -200,10 +204,18 @@ class StoredArray:
             assert path is not None
             write_file(path, data.data, _checksum(data))
 
-    def lazy(self, chunks: Any = None) -> da.Array:
+    def lazy(self) -> da.Array:
         """A Dask array over this one, which `behind` can unwrap again."""
         meta = np.empty((0,) * self.ndim, self.dtype)
-        return da.from_array(self, chunks or self.chunks, name=False, fancy=False, meta=meta)
+        if self.chunks != self.shape:
+            return da.from_array(self, self.chunks, name=False, fancy=False, meta=meta)
+        # The same layers, made more quickly: a fit of many studies has thousands of such arrays.
+        name = f"array-{uuid.uuid4()}"
+        source, key = f"original-{name}", (name, *[0] * self.ndim)
+        read = Task(key, operator.getitem, TaskRef(source), DataNode(None, ()))
+        layers: Any = {source: {source: self}, name: {key: read}}
+        graph = HighLevelGraph(layers, {source: set(), name: {source}})
+        return da.Array(graph, name, tuple((size,) for size in self.shape), meta=meta)
 
     def chunk_keys(self) -> list[str]:
         """The names of all chunks, under `location`."""
