@@ -9,6 +9,7 @@ from blast_dask.model.centred import Centred, DenseBlock, about_mean
 from blast_dask.model.linalg import Matrix
 from blast_dask.model.standardize import Moments, spread
 from blast_dask.model.truncated_svd import LARGEST_GRAM, Blocks
+from blast_dask.solvers.tall import tasks as tall_tasks
 from blast_dask.sweeps.by_study import StudySlabs
 from blast_dask.sweeps.cleaning import placed
 from blast_dask.sweeps.sweeper import standardize_at
@@ -73,7 +74,8 @@ class StudyReading:
 
     def _by_samples(self, study: StudySlabs) -> tuple[Blocks, Moments]:
         samples = study.shape[0]
-        mean, squares = _pooled_moments(study)
+        sums = tall_tasks.moments(self.dtype, study.slabs)[study.index]
+        mean, squares = sums.mean, sums.sum_squares
         center, scale = mean * self.center, spread(squares * self.scale, samples)
         moments = Moments(center, scale, (squares + samples * (mean - center) ** 2) / scale**2)
         shift = center.astype(self.dtype)
@@ -81,6 +83,7 @@ class StudyReading:
         is_coarse = np.any(np.abs(offset) > _LARGEST_OFFSET * spread(squares, samples))
         divisors = (scale * (1 if self.whitening is None else self.whitening)).astype(self.dtype)
 
+        # For one narrow product in each read, finding the zeros costs what skipping them saves.
         def read() -> Iterator[tuple[slice, Centred]]:
             for span, blocks in study.slabs:
                 blocks[0] -= shift
@@ -91,14 +94,3 @@ class StudyReading:
                 yield span, DenseBlock(blocks[0])
 
         return Blocks(study.shape, self.dtype, 0, read), moments
-
-
-def _pooled_moments(study: StudySlabs) -> tuple[Matrix, Matrix]:
-    """Each gene's mean and its squares about that, from slabs of samples."""
-    seen, (mean, squares) = 0, np.zeros((2, study.shape[1]))
-    for span, blocks in study.slabs:
-        part = standardize_at(blocks[0], study.index, span.start, 0, center=True, scale=False)
-        share, gap = len(blocks[0]) / (seen + len(blocks[0])), part.center - mean
-        mean, squares = mean + share * gap, squares + part.sum_squares + seen * share * gap**2
-        seen += len(blocks[0])
-    return mean, squares
