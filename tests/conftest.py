@@ -1,3 +1,4 @@
+import gc
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -6,10 +7,21 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+import blast_dask as bd
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # A module that loaded on first use, while a test had a name patched, would keep the patch.
+    for name in bd.__all__:
+        getattr(bd, name)
+    # The collector would otherwise go through all the libraries' objects again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def set_blas_threads(count):
