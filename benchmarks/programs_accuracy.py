@@ -44,6 +44,29 @@ def programs_simulated(bench: Bench) -> Iterator[Result]:
                 yield _share(f"{name}: coverage", pooled["covered"], 90, at_least=True)
                 yield _share(f"{name}: coverage", pooled["covered"], 98)
                 yield _share(f"{name}: coverage if present", pooled["covered if present"], None)
+    for correlation in (0.6, 0.8, 0.9):
+        tries = [_in_pairs(correlation, seed) for seed in range(2 * bench.repeats)]
+        counts, wrong, of_partner = (np.hstack(each) for each in zip(*tries, strict=True))
+        name = f"pairs at {correlation}"
+        yield Result(f"{name}: programs found, of 6", np.median(counts), None, "")
+        yield _share(f"{name}: wrong signs", list(wrong), None)
+        yield _share(f"{name}: wrong, and the partner's", list(wrong & of_partner), None)
+
+
+def _in_pairs(correlation: float, seed: int) -> tuple[int, Any, Any]:
+    """Six programs, whose scores are correlated two by two in all studies, unlike the model's.
+
+    Gives the count, and for each sure gene whether its sign is wrong and the partner has it.
+    """
+    random = np.random.default_rng(seed)
+    loadings = np.abs(random.normal(0, 0.6, (3000, 6))) * (random.random((3000, 6)) < 0.1)
+    root = np.linalg.cholesky(np.kron(np.eye(3), [[1, correlation], [correlation, 1]]))
+    signal = random.normal(size=(3, 50, 6)) @ root.T @ loadings.T
+    found = find(list(signal + random.normal(size=signal.shape)), scale=False)
+    true, own, correlations = matched(loadings, found["loadings"].to_numpy())
+    wrong = np.sign(found["loadings"].values[:, own] * correlations) != np.sign(loadings[:, true])
+    is_sure = found["lfsr"].to_numpy()[:, own] < 0.05
+    return found.sizes["program"], wrong[is_sure], loadings[:, true ^ 1][is_sure] > 0
 
 
 def _against(truth: xr.DataTree, found: xr.DataTree) -> dict[str, Any]:

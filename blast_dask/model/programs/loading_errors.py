@@ -10,8 +10,8 @@ from blast_dask.model.programs.shrinkage import Posterior
 
 # Where a loading's posterior is about as wide as its error, or wider, its hint counts for little.
 _MOST_DOUBT = 0.8
-# A true loading that shrinking missed passes for noise, and the correction then credits it to other
-# programs. Any further than this share of a squared error, it would make their signs look sure.
+# The correction leaves at least this share of a squared error. A true loading that shrinking missed
+# passes for noise and is credited to other programs, where a smaller error would make it look sure.
 _LEAST_LEFT = 0.6
 _CACHED_VALUES = 2**17
 _NEGLIGIBLE_SHARE = 0.02
