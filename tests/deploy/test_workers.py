@@ -58,7 +58,7 @@ def test_a_late_worker_is_checked_and_the_work_is_kept(relative, tmp_path, folde
             wait_for(lambda: len(client.nthreads()) == 1, "the first worker to leave")
 
         with pytest.MonkeyPatch.context() as patch:
-            strike("runtime.execution:Executor.map", 3, change_workers, patch.setattr)
+            strike("fitting.pipeline:write_statistics", 1, change_workers, patch.setattr)
             with pytest.raises(bd.BlastError, match=f"Worker .* {problem}"):
                 bd.fit(studies, output, draws=0)
     expected = bd.fit(studies, draws=0)
