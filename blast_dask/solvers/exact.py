@@ -49,6 +49,8 @@ def _find_spectra(studies: CompressedStudies, depths: Sequence[int], executor: E
         for study, depth in enumerate(depths)
         if sizes[study] >= _SMALLEST_SENT and not studies.has_spectrum(study, depth)
     ]
+    if not wanted:
+        return
     jobs = [(Bulky(studies.own(study)), depth) for study, depth in wanted]
     found = executor.map("Singular vectors", call, jobs, leading_eigenpairs)
     for (study, depth), pairs in zip(wanted, found, strict=True):
