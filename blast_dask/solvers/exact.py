@@ -12,7 +12,7 @@ from blast_dask.solvers.interface import Compression, Side
 from blast_dask.solvers.precision import needs_double, use_double
 from blast_dask.solvers.state import Solution, State
 
-# A smaller eigenproblem is solved in about the time that sending it to a worker takes.
+# A smaller eigenproblem takes only milliseconds, and stays on the driver.
 _SMALLEST_SENT = 400
 
 
@@ -49,8 +49,6 @@ def _find_spectra(studies: CompressedStudies, depths: Sequence[int], executor: E
         for study, depth in enumerate(depths)
         if sizes[study] >= _SMALLEST_SENT and not studies.has_spectrum(study, depth)
     ]
-    if not wanted:
-        return
     jobs = [(Bulky(studies.own(study)), depth) for study, depth in wanted]
     found = executor.map("Singular vectors", call, jobs, leading_eigenpairs)
     for (study, depth), pairs in zip(wanted, found, strict=True):

@@ -61,10 +61,10 @@ def test_one_edited_value_stops_the_fit(tmp_path, monkeypatch, given, shape, sto
 
 def test_an_edit_shows_in_a_whitened_sweep_and_in_an_array_without_files(monkeypatch):
     arrays = [zarr.array(values) for values in small_studies(**WIDE)]
-    # Gram matrix, ranks, noise levels, and then the first sweep with the genes' weights.
+    # The second Gram matrix is the first sweep with the genes' weights.
     strike(
-        "runtime.execution:Executor.map",
-        4,
+        "solvers.wide.driver:WideSide.compress_exactly",
+        2,
         lambda: arrays[0].__setitem__((0, 0), 9),
         monkeypatch.setattr,
     )

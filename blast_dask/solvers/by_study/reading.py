@@ -83,7 +83,7 @@ class StudyReading:
         is_coarse = np.any(np.abs(offset) > _LARGEST_OFFSET * spread(squares, samples))
         divisors = (scale * (1 if self.whitening is None else self.whitening)).astype(self.dtype)
 
-        # For one narrow product in each read, finding the zeros costs what skipping them saves.
+        # Dense, since skipping the zeros is no faster for the few products of each read.
         def read() -> Iterator[tuple[slice, Centred]]:
             for span, blocks in study.slabs:
                 blocks[0] -= shift
