@@ -49,6 +49,8 @@ def run_programs(
         for message in subspace.warnings:
             warn(message)
         rotated = remember("rotated", partial(rotate_subspace, stack, subspace, squares > 0))
+        for message in rotated.warnings:
+            warn(message)
         evidence = remember("evidence", partial(_evidence, stack, subspace, rotated))
         if studies.has_gaps or studies.has_covariates:
             fits = remember("genes", partial(observed_fits, sweeper, rotated, settings.scale))
@@ -78,7 +80,7 @@ def run_programs(
         "studies": studies.names,
         "settings": asdict(settings) | {"count": len(rotated.dual), "solver": approach.solver},
         "estimated": ["count"] * (settings.count is None),
-        "warnings": [*studies.all_warnings(settings.scale), *subspace.warnings],
+        "warnings": [*studies.all_warnings(settings.scale), *subspace.warnings, *rotated.warnings],
     } | ({} if studies.prepared_with is None else {"studies_settings": dict(studies.prepared_with)})
 
 

@@ -16,6 +16,10 @@ from blast_dask.solvers.pooled.stack import Stack
 
 # The rotation sees this many of the strongest genes, and as many again of the rest.
 _LEADING_GENES = 10_000
+_UNSETTLED = (
+    "The search that tells the programs apart was still changing them when it reached its limit "
+    "of steps, so some may be mixtures of others. Ask for fewer programs, with count or max_count."
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Rotated:
     loadings: Matrix
     scores: list[Matrix]
     dual: Matrix
+    settled: bool = True
+
+    @property
+    def warnings(self) -> list[str]:
+        return [] if self.settled else [_UNSETTLED]
 
     @cached_property
     def score_grams(self) -> list[Matrix]:
@@ -45,7 +54,8 @@ def rotate_subspace(stack: Stack, subspace: Subspace, varies: Matrix) -> Rotated
     rows, shares = representatives(row_norms(axes)[varies], _LEADING_GENES)
     rows = np.flatnonzero(varies)[rows]
     criterion = Criterion.of(axes[rows], shares, grams, np.array(stack.sizes), genes)
-    (turn,) = stack.sweeper.executor.map("Rotation", call, [(Bulky(criterion),)], find_turn)
+    executor = stack.sweeper.executor
+    turn, settled = executor.map("Rotation", call, [(Bulky(criterion),)], find_turn)[0]
     dual = np.linalg.inv(turn).T
     turn = turn * np.sqrt(np.einsum("lk,lk->k", dual, grams.sum(axis=0) @ dual) / sum(stack.sizes))
     loadings = axes @ turn
@@ -56,4 +66,4 @@ def rotate_subspace(stack: Stack, subspace: Subspace, varies: Matrix) -> Rotated
     # In place, since with a million cells the scores are the largest thing that is held.
     for each in scores:
         each[:] = each @ (dual / math.sqrt(genes))
-    return Rotated(loadings[:, order] * signs, scores, dual)
+    return Rotated(loadings[:, order] * signs, scores, dual, settled)

@@ -15,7 +15,8 @@ from blast_dask.model.varimax import varimax
 # The loadings are taken to follow Student's t with 4 degrees of freedom.
 _TAIL_WEIGHT, _TAIL_SCALE = 2.5, 3.0
 _START_STEPS = 30
-_STEPS_PER_ROUND, _MOST_ROUNDS = 25, 60
+# Real data need about 10 rounds, and up to 160 if `count` forces many programs out of noise.
+_STEPS_PER_ROUND, _MOST_ROUNDS = 25, 300
 _SETTLED_STEP = 1e-4
 _LEAST_CURVATURE = 0.05
 
@@ -83,8 +84,8 @@ class Criterion:
         return np.asarray(self.moments @ pairs)
 
 
-def find_turn(criterion: Criterion) -> Matrix:
-    """The matrix A, by L-BFGS from the varimax rotation.
+def find_turn(criterion: Criterion) -> tuple[Matrix, bool]:
+    """The matrix A, by L-BFGS from the varimax rotation, and whether it has settled.
 
     Programs differ in variance a thousandfold, which would stall plain L-BFGS. So it runs in
     rounds, each in coordinates that are scaled by the curvature at its start.
@@ -94,8 +95,8 @@ def find_turn(criterion: Criterion) -> Matrix:
         step = _round(criterion, turn)
         turn = turn + turn @ step
         if np.abs(step).max() < _SETTLED_STEP:
-            break
-    return turn
+            return turn, True
+    return turn, False
 
 
 def _round(criterion: Criterion, turn: Matrix) -> Matrix:

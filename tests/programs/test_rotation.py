@@ -1,0 +1,52 @@
+"""The rotation ends at a minimum, or says that it has not."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from support.faults import strike
+
+import blast_dask as bd
+from benchmarks import real_data
+from blast_dask.model.programs import rotation
+
+
+def interrupt():
+    raise InterruptedError
+
+
+def test_a_search_that_is_cut_short_warns_even_after_an_interruption(
+    subsets, found, monkeypatch, tmp_path
+):
+    assert found.attrs["warnings"] == []
+    monkeypatch.setattr(rotation, "_MOST_ROUNDS", 1)
+    with pytest.MonkeyPatch.context() as patch:
+        strike("discovery.loadings:shrink", 1, interrupt, patch.setattr)
+        with pytest.raises(InterruptedError), pytest.warns(bd.BlastWarning, match="mixtures"):
+            bd.programs(subsets[0], tmp_path)
+    # Only the checkpoint can now know of it.
+    monkeypatch.undo()
+    with pytest.warns(bd.BlastWarning, match="mixtures of others. Ask for fewer") as caught:
+        bd.programs(subsets[0], tmp_path)
+    assert bd.open_programs(tmp_path).attrs["warnings"] == [str(caught[0].message)]
+
+
+@pytest.mark.slow
+def test_scipy_cannot_improve_on_a_hundred_ovarian_programs(shared, monkeypatch):
+    searches = []
+
+    def recorded(criterion):
+        searches.append((criterion, rotation.find_turn(criterion)))
+        return searches[0][1]
+
+    monkeypatch.setattr("blast_dask.discovery.rotating.find_turn", recorded)
+    bd.programs(real_data.ovarian(), count=100)
+    ((criterion, (turn, settled)),) = searches
+
+    def objective(flat):
+        value, slope = criterion.value_and_slope(flat.reshape(turn.shape))
+        return value, np.ravel(slope)
+
+    options = {"maxiter": 300, "ftol": 0, "gtol": 0}
+    further = minimize(objective, turn.ravel(), jac=True, method="L-BFGS-B", options=options)
+    assert criterion.value_and_slope(turn)[0] - further.fun < 1e-6
+    assert settled
