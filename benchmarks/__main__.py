@@ -23,7 +23,7 @@ from benchmarks.harness import Bench
 USUAL = [
     *(cases.paper, cases.wide, cases.tall, cases.many, cases.small, cases.startup),
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
-    *(atlas.donors, atlas.thousand, atlas.h5ad, loops.loops),
+    *(atlas.donors, atlas.thousand, atlas.h5ad, atlas.same_genes, loops.loops),
     *(gaps.gaps_wide, gaps.gaps_tall),
     *(text.text, programs_speed.programs_large, programs_speed.programs_many),
     programs_accuracy.programs_simulated,

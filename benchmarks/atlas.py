@@ -2,6 +2,7 @@
 
 import compileall
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -20,14 +21,19 @@ from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
 from blast_dask.runtime.execution import Executor
 
 _PREPARE = f"s = bd.prepare(path, out + '/s', group_by='donor', counts=True, top_genes={ACTIVE})"
+_SCANPY_CHOICE = (
+    "import scanpy as sc; a = sc.read_h5ad(path); sc.pp.normalize_total(a); sc.pp.log1p(a); "
+    f"sc.pp.highly_variable_genes(a, n_top_genes={ACTIVE}, subset=%s)"
+)
 _PROGRAMS = {
     "fit": f"import blast_dask as bd; {_PREPARE}; bd.fit(s, out + '/f', draws=0)",
     "programs": f"import blast_dask as bd; {_PREPARE}; bd.programs(s, out + '/p')",
-    "scanpy": (
-        "import scanpy as sc; a = sc.read_h5ad(path); sc.pp.normalize_total(a); sc.pp.log1p(a); "
-        f"sc.pp.highly_variable_genes(a, n_top_genes={ACTIVE}, subset=True); sc.pp.pca(a)"
-    ),
+    "scanpy": f"{_SCANPY_CHOICE % True}; sc.pp.pca(a)",
 }
+_SCANPY_ON_OUR_GENES = (
+    f"{_SCANPY_CHOICE % False}; "
+    "a = a[:, open(path + '.genes').read().split()].copy(); sc.pp.pca(a, mask_var=None)"
+)
 
 
 def donors(bench: Bench) -> Iterator[Result]:
@@ -70,15 +76,23 @@ def thousand(bench: Bench) -> Iterator[Result]:
 
 def h5ad(bench: Bench) -> Iterator[Result]:
     """From the file to a result, against scanpy's way to principal components."""
-    path, peaks = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000), dict[str, int]()
-    # An install does this, as it did for scanpy, but a checkout may have no bytecode.
-    compileall.compile_dir(Path(bd.__file__).parent, quiet=1)
-    runs = {name: partial(_run, code, path, bench, peaks, name) for name, code in _PROGRAMS.items()}
-    seconds = bench.medians(**runs)
+    path = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000)
+    seconds, peaks = _timed(_PROGRAMS, path, bench)
     yield ratio("h5ad", seconds, "fit", "scanpy", 0.25)
     yield ratio("h5ad", seconds, "programs", "scanpy", 0.4)
     for name, peak in peaks.items():
         yield Result(f"h5ad: peak memory of {name}, GB", peak / 1e9, None, "")
+
+
+def same_genes(bench: Bench) -> Iterator[Result]:
+    """As `h5ad`, but scanpy's PCA gets the genes that we choose, which have far fewer zeros."""
+    path = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000)
+    studies = bd.prepare(path, bench.output, group_by="donor", counts=True, top_genes=ACTIVE)
+    Path(f"{path}.genes").write_text("\n".join(studies["gene"].values))
+    shutil.rmtree(bench.output)
+    seconds, _ = _timed(_PROGRAMS | {"scanpy": _SCANPY_ON_OUR_GENES}, path, bench)
+    for name in ("fit", "programs"):
+        yield ratio("same genes", seconds, name, "scanpy", None)
 
 
 def million(bench: Bench) -> Iterator[Result]:
@@ -117,6 +131,17 @@ def _select_ranks(studies: Path) -> Any:
     # Logged counts are not linear in the factors, so further ones predict, up to max_rank.
     with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
         return bd.select_ranks(studies)
+
+
+def _timed(
+    programs: dict[str, str], path: Path, bench: Bench
+) -> tuple[dict[str, float], dict[str, int]]:
+    """The median seconds and the peak bytes of each."""
+    # An install does this, as it did for scanpy, but a checkout may have no bytecode.
+    compileall.compile_dir(Path(bd.__file__).parent, quiet=1)
+    peaks: dict[str, int] = {}
+    runs = {name: partial(_run, code, path, bench, peaks, name) for name, code in programs.items()}
+    return bench.medians(**runs), peaks
 
 
 def _run(code: str, path: Path, bench: Bench, peaks: dict[str, int], name: str) -> None:
