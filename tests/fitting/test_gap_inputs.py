@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 import xarray as xr
 from support.dense import dense_fit
-from support.faults import strike
+from support.faults import interrupt, interrupted, strike
 from support.fits import assert_identical, by_study, gram_error, ranks_of, variables_of
 from support.gaps import COVARIATES, RANKS, cleaned, gappy_studies, use_small_slabs
 
@@ -175,24 +175,13 @@ def test_many_studies_are_cleaned_too(shape):
     assert gram_error(found, np.vstack(dense.ms) * np.sqrt(1 - 18 / len(found))) < 5e-3
 
 
-class Interrupted(Exception):
-    pass
-
-
-def interrupt():
-    raise Interrupted
-
-
 @both_shapes
 @pytest.mark.parametrize("changed", [False, True])
 @pytest.mark.slow
 def test_an_interrupted_fit_goes_on_unless_any_gene_changed(tmp_path, monkeypatch, shape, changed):
     use_small_slabs(monkeypatch)
     studies, keywords = gappy_studies(*shape), {"covariates": "age", "draws": 4}
-    with monkeypatch.context() as patch:
-        strike("posterior.draws:_draw", 1, interrupt, patch.setattr)
-        with pytest.raises(Interrupted):
-            fitted(studies, tmp_path, **keywords)
+    interrupted("posterior.draws:_draw", 1, lambda: fitted(studies, tmp_path, **keywords))
     if changed:
         studies["a"][:, studies["b"].isnull().all("obs")] *= 2
         with pytest.raises(bd.StoreError, match="unfinished run with other data"):

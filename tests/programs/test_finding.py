@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support.dense_programs import dense_programs, matched, shrunk
-from support.faults import strike
+from support.faults import interrupted
 from support.fits import CountingStore, assert_identical
 from zarr.storage import LocalStore
 
@@ -134,14 +134,6 @@ def test_identical_on_a_cluster(shape, solver, monkeypatch, request):
     assert_identical(bd.programs(arrays), on_threads)
 
 
-class Interrupted(Exception):
-    pass
-
-
-def interrupt():
-    raise Interrupted
-
-
 @pytest.mark.parametrize(
     ("shape", "place", "call"),
     [
@@ -157,10 +149,7 @@ def test_an_interrupted_run_goes_on(shape, place, call, tmp_path, monkeypatch):
     store = CountingStore(LocalStore(tmp_path / "studies"))
     studies = bd.open_studies(store)
     expected, whole = bd.programs(studies), sum(store.sizes)
-    with pytest.MonkeyPatch.context() as patch:
-        strike(place, call, interrupt, patch.setattr)
-        with pytest.raises(Interrupted):
-            bd.programs(studies, tmp_path / "found")
+    interrupted(place, call, lambda: bd.programs(studies, tmp_path / "found"))
     with pytest.raises(bd.StoreError, match="unfinished"):
         bd.open_programs(tmp_path / "found")
     store.sizes.clear()

@@ -3,15 +3,11 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from support.faults import strike
+from support.faults import interrupted
 
 import blast_dask as bd
 from benchmarks import real_data
 from blast_dask.model.programs import rotation
-
-
-def interrupt():
-    raise InterruptedError
 
 
 def test_a_search_that_is_cut_short_warns_even_after_an_interruption(
@@ -19,10 +15,8 @@ def test_a_search_that_is_cut_short_warns_even_after_an_interruption(
 ):
     assert found.attrs["warnings"] == []
     monkeypatch.setattr(rotation, "_MOST_ROUNDS", 1)
-    with pytest.MonkeyPatch.context() as patch:
-        strike("discovery.loadings:shrink", 1, interrupt, patch.setattr)
-        with pytest.raises(InterruptedError), pytest.warns(bd.BlastWarning, match="mixtures"):
-            bd.programs(subsets[0], tmp_path)
+    with pytest.warns(bd.BlastWarning, match="mixtures"):
+        interrupted("discovery.loadings:shrink", 1, lambda: bd.programs(subsets[0], tmp_path))
     # Only the checkpoint can now know of it.
     monkeypatch.undo()
     with pytest.warns(bd.BlastWarning, match="mixtures of others. Ask for fewer") as caught:
