@@ -8,15 +8,19 @@ from pathlib import Path
 from benchmarks import (
     atlas,
     cases,
+    cell_programs,
     gaps,
     large,
     loops,
     programs_accuracy,
     programs_speed,
     projection,
-    recipe,
+    scale_out,
     scaling,
     text,
+    traits,
+    verdicts,
+    workflow,
 )
 from benchmarks.harness import Bench
 
@@ -26,15 +30,17 @@ USUAL = [
     *(atlas.donors, atlas.thousand, atlas.h5ad, atlas.same_genes, loops.loops),
     *(gaps.gaps_wide, gaps.gaps_tall),
     *(text.text, programs_speed.programs_large, programs_speed.programs_many),
+    *(traits.many_levels, traits.shuffled_traits, traits.faint_program),
     programs_accuracy.programs_simulated,
 ]
+ON_CELLS = [cell_programs.cells_simulated, cell_programs.cells_rare, cell_programs.cells_real]
 ON_REAL_DATA = [
-    *(programs_accuracy.programs_null, programs_accuracy.programs_real, recipe.recipe_choices),
-    *(programs_speed.mofa_accuracy, programs_speed.mofa_speed),
+    *(programs_accuracy.programs_null, programs_accuracy.programs_real, workflow.recipe_choices),
+    *(verdicts.verdicts_noise, verdicts.verdicts_small, verdicts.verdicts_recurrence),
+    *(programs_speed.mofa_accuracy, programs_speed.mofa_speed, traits.stimulated_donors),
 ]
-CASES = {
-    case.__name__: case for case in [*USUAL, *ON_REAL_DATA, atlas.million, large.beyond_memory]
-}
+LARGEST = [scale_out.scale_out_wide, scale_out.scale_out_cells, atlas.million, large.beyond_memory]
+CASES = {case.__name__: case for case in [*USUAL, *ON_REAL_DATA, *ON_CELLS, *LARGEST]}
 
 
 def main() -> int:

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -18,22 +19,32 @@ from unittest.mock import patch
 import blast_dask as bd
 from benchmarks.donors import ACTIVE, SHARED, write_h5ad, write_studies
 from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
-from blast_dask.runtime.execution import Executor
+from blast_dask.engine.graphs.execution import Executor
 
-_PREPARE = f"s = bd.prepare(path, out + '/s', group_by='donor', counts=True, top_genes={ACTIVE})"
+_PREPARE = "import blast_dask as bd; s = bd.prepare(path, out + '/s', group_by='donor', %s)"
+_FIT = "bd.fit(s, out + '/f', draws=0)"
 _SCANPY_CHOICE = (
     "import scanpy as sc; a = sc.read_h5ad(path); sc.pp.normalize_total(a); sc.pp.log1p(a); "
     f"sc.pp.highly_variable_genes(a, n_top_genes={ACTIVE}, subset=%s)"
 )
 _PROGRAMS = {
-    "fit": f"import blast_dask as bd; {_PREPARE}; bd.fit(s, out + '/f', draws=0)",
-    "programs": f"import blast_dask as bd; {_PREPARE}; bd.programs(s, out + '/p')",
+    "fit": f"{_PREPARE % f'cells=True, top_genes={ACTIVE}'}; {_FIT}",
+    "dense fit": f"{_PREPARE % f'counts=True, top_genes={ACTIVE}'}; {_FIT}",
+    "programs": f"{_PREPARE % 'cells=True'}; bd.programs(s, out + '/p')",
     "scanpy": f"{_SCANPY_CHOICE % True}; sc.pp.pca(a)",
 }
 _SCANPY_ON_OUR_GENES = (
     f"{_SCANPY_CHOICE % False}; "
     "a = a[:, open(path + '.genes').read().split()].copy(); sc.pp.pca(a, mask_var=None)"
 )
+
+
+@dataclass
+class _Used:
+    """By name: the peak bytes of any run, and the CPU seconds of the last."""
+
+    peaks: dict[str, int] = field(default_factory=dict)
+    cpu_seconds: dict[str, float] = field(default_factory=dict)
 
 
 def donors(bench: Bench) -> Iterator[Result]:
@@ -77,32 +88,38 @@ def thousand(bench: Bench) -> Iterator[Result]:
 def h5ad(bench: Bench) -> Iterator[Result]:
     """From the file to a result, against scanpy's way to principal components."""
     path = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000)
-    seconds, peaks = _timed(_PROGRAMS, path, bench)
-    yield ratio("h5ad", seconds, "fit", "scanpy", 0.25)
-    yield ratio("h5ad", seconds, "programs", "scanpy", 0.4)
-    for name, peak in peaks.items():
-        yield Result(f"h5ad: peak memory of {name}, GB", peak / 1e9, None, "")
+    seconds, used = _timed(_PROGRAMS, path, bench)
+    yield ratio("h5ad", seconds, "programs", "scanpy", 1)
+    yield ratio("h5ad", seconds, "fit", "dense fit", 1)
+    yield ratio("h5ad, CPU", used.cpu_seconds, "programs", "scanpy", None)
+    yield ratio("h5ad, CPU", used.cpu_seconds, "fit", "dense fit", None)
+    for name, peak in used.peaks.items():
+        target = 1 if name == "programs" else None
+        yield Result(f"h5ad: peak memory of {name}, GB", peak / 1e9, target, "")
+    bd.prepare(path, bench.output, group_by="donor", cells=True)
+    stored = sum(file.stat().st_size for file in bench.output.rglob("*") if file.is_file())
+    yield Result("h5ad: store / file", stored / path.stat().st_size, 0.5, f"{stored / 1e9:.2f} GB")
 
 
 def same_genes(bench: Bench) -> Iterator[Result]:
-    """As `h5ad`, but scanpy's PCA gets the genes that we choose, which have far fewer zeros."""
+    """As `h5ad`, but scanpy's PCA gets the genes of our fit, which have far fewer zeros."""
     path = write_h5ad(bench.folder / "cells.h5ad", 4, 50_000)
     studies = bd.prepare(path, bench.output, group_by="donor", counts=True, top_genes=ACTIVE)
     Path(f"{path}.genes").write_text("\n".join(studies["gene"].values))
     shutil.rmtree(bench.output)
-    seconds, _ = _timed(_PROGRAMS | {"scanpy": _SCANPY_ON_OUR_GENES}, path, bench)
-    for name in ("fit", "programs"):
-        yield ratio("same genes", seconds, name, "scanpy", None)
+    seconds, _ = _timed({"fit": _PROGRAMS["fit"], "scanpy": _SCANPY_ON_OUR_GENES}, path, bench)
+    yield ratio("same genes", seconds, "fit", "scanpy", None)
 
 
 def million(bench: Bench) -> Iterator[Result]:
     """From the file to programs, for 1,000,000 cells of 500 donors and for a fifth of that."""
-    runs, peaks = {}, dict[str, int]()
+    runs, used = {}, _Used()
     for name, count in (("fifth", 100), ("million", 500)):
         path = write_h5ad(bench.folder / f"{name}.h5ad", count, 2000)
-        runs[name] = partial(_run, _PROGRAMS["programs"], path, bench, peaks, name)
+        runs[name] = partial(_run, _PROGRAMS["programs"], path, bench, used, name)
     yield ratio("cells", bench.medians(**runs), "million", "fifth", 6)
-    yield Result("million: peak memory, GB", peaks["million"] / 1e9, 2, "")
+    yield ratio("cells, CPU", used.cpu_seconds, "million", "fifth", None)
+    yield Result("million: peak memory, GB", used.peaks["million"] / 1e9, 2, "")
 
 
 @contextmanager
@@ -133,22 +150,22 @@ def _select_ranks(studies: Path) -> Any:
         return bd.select_ranks(studies)
 
 
-def _timed(
-    programs: dict[str, str], path: Path, bench: Bench
-) -> tuple[dict[str, float], dict[str, int]]:
-    """The median seconds and the peak bytes of each."""
+def _timed(programs: dict[str, str], path: Path, bench: Bench) -> tuple[dict[str, float], _Used]:
+    """The median seconds and what else each used."""
     # An install does this, as it did for scanpy, but a checkout may have no bytecode.
     compileall.compile_dir(Path(bd.__file__).parent, quiet=1)
-    peaks: dict[str, int] = {}
-    runs = {name: partial(_run, code, path, bench, peaks, name) for name, code in programs.items()}
-    return bench.medians(**runs), peaks
+    used = _Used()
+    runs = {name: partial(_run, code, path, bench, used, name) for name, code in programs.items()}
+    return bench.medians(**runs), used
 
 
-def _run(code: str, path: Path, bench: Bench, peaks: dict[str, int], name: str) -> None:
+def _run(code: str, path: Path, bench: Bench, used: _Used, name: str) -> None:
     """In a process of its own, on threads, with its imports."""
     program = f"import sys; path, out = sys.argv[1:]; {code}"
+    before = os.times()
     process = subprocess.Popen([sys.executable, "-W", "ignore", "-c", program, path, bench.output])
     with PeakMemory([process.pid]) as peak:
         if process.wait():
             raise SystemExit(f"The run of {name} failed.")
-    peaks[name] = max(peak.bytes, peaks.get(name, 0))
+    used.peaks[name] = max(peak.bytes, used.peaks.get(name, 0))
+    used.cpu_seconds[name] = sum(os.times()[2:4]) - sum(before[2:4])

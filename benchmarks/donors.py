@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from blast_dask.inputs.source import numbered
 from blast_dask.store.formats import STUDIES
 from blast_dask.store.layout import study_chunks
 from blast_dask.store.location import Location
 from blast_dask.store.studies import StudiesWriter
-from blast_dask.store.transaction import Transaction
+from blast_dask.store.transactions.transaction import Transaction
+from blast_dask.studies.labels import numbered
 
 ACTIVE, SHARED = 2000, 15
 _BACKGROUND_DENSITY, _HIGHEST_RATE = 0.03, 8

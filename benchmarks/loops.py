@@ -1,15 +1,35 @@
-"""What the compiled loops gain over their NumPy versions, and unpacking in tasks over h5py's."""
+"""What the compiled loops gain over their NumPy versions, and what the other tuned code gains."""
 
+import shutil
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
+from scipy.linalg import eigh
+from threadpoolctl import threadpool_limits
+
 import blast_dask as bd
 from benchmarks.donors import ACTIVE, write_h5ad, write_studies
 from benchmarks.harness import Bench, Result, ratio
-from blast_dask.model.normals import is_compiled
+from blast_dask.linalg.lapack import last_eigenpairs
+from blast_dask.randomness.normals import is_compiled
+
+_PREPARE = f"""
+import sys, time, anndata
+from blast_dask import prepare
+from blast_dask.preparing.matrices import stored
+if not sys.argv[3]:
+    stored._keep_freed_memory = lambda: None
+started = time.process_time()
+prepare(*sys.argv[1:3], group_by="donor", counts=True, top_genes={ACTIVE}, overwrite=True)
+print(time.process_time() - started)
+"""
 
 
 def loops(bench: Bench) -> Iterator[Result]:
@@ -30,16 +50,55 @@ def loops(bench: Bench) -> Iterator[Result]:
         bd.prepare(path, bench.output, group_by="donor", counts=True, top_genes=ACTIVE)
 
     with bench.data(samples=500, genes=5000) as studies:
-        yield gain("draws", partial(bench.fit, studies, draws=2000), "model.normals.compiled")
+        yield gain("draws", partial(bench.fit, studies, draws=2000), "randomness.normals.compiled")
     path, packed = write_h5ad(bench.folder / "cells.h5ad", 4, 10_000), bench.folder / "gzip.h5ad"
-    yield gain("counts", partial(prepare, path), "inputs.matrices.sparse_rows.compiled")
+    yield gain("counts", partial(prepare, path), "linalg.sparse_rows.compiled")
+    yield _freed_memory(bench, path)
+    counts = bd.prepare(path, bench.folder / "counts", group_by="donor", cells=True)
+    with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+        found = gain("programs of cells", partial(bd.programs, counts), "linalg.sparse.compiled")
+    yield found
+    # On all genes, 7% of the values are not zero, so the logs stay a CSR matrix.
+    yield gain("CSR logs", partial(bd.fit, counts, draws=0), "engine.sweeps.slabs._DENSEST_CSR", 0)
+    some = bd.prepare(path, bench.folder / "some", group_by="donor", cells=True, top_genes=ACTIVE)
+    yield gain("stored counts", partial(bd.fit, some, draws=0), "linalg.sparse_rows.compiled")
     cells = write_studies(bench.folder / "cells", 4, 50_000)
     for name, run in (("fit", partial(bd.fit, draws=0)), ("programs", bd.programs)):
         with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
             found = gain(
-                f"zeros, {name}", partial(run, cells, bench.output), "model.centred.compiled"
+                f"zeros, {name}", partial(run, cells, bench.output), "linalg.centred.compiled"
             )
         yield found
     anndata.read_h5ad(path).write_h5ad(packed, compression="gzip")
-    by_h5py = ("inputs.matrices.stored.read_vector", lambda dataset, span: dataset[span])
+    by_h5py = ("preparing.matrices.stored.read_vector", lambda dataset, span: dataset[span])
     yield gain("gzip", partial(prepare, packed), *by_h5py)
+    yield _eigenpairs(bench)
+
+
+def _eigenpairs(bench: Bench) -> Result:
+    """Two threads, as two tasks would be, with LAPACK called by us or through SciPy."""
+    values = np.random.default_rng(0).standard_normal((500, 1000))
+    grams, wanted = [values @ values.T] * 40, (len(values) - 30, len(values) - 1)
+
+    def on_two_threads(function: Callable[..., object]) -> None:
+        with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+            list(pool.map(function, grams))
+
+    seconds = bench.medians(
+        without=partial(on_two_threads, partial(eigh, subset_by_index=wanted, check_finite=False)),
+        usual=partial(on_two_threads, partial(last_eigenpairs, count=30)),
+    )
+    return ratio("loops, eigenpairs", seconds, "without", "usual", None)
+
+
+def _freed_memory(bench: Bench, path: Path) -> Result:
+    """In fresh processes, since glibc never takes the change back."""
+
+    def seconds(kept: bool) -> float:
+        words = [sys.executable, "-c", _PREPARE, path, bench.output, "kept" * kept]
+        return float(subprocess.run(words, check=True, capture_output=True).stdout)
+
+    without, usual = np.median([[seconds(False), seconds(True)] for _ in range(bench.repeats)], 0)
+    shutil.rmtree(bench.output)
+    found = {"without": without, "usual": usual}
+    return ratio("loops, freed memory", found, "without", "usual", None)

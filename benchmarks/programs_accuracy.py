@@ -36,21 +36,21 @@ def programs_simulated(bench: Bench) -> Iterator[Result]:
                 for name, values in _against(truth.compute(), find(studies.compute())).items():
                     pooled[name] += np.ravel(values).tolist()
             name = f"{design}, {shape}"
-            yield _share(f"{name}: true count", pooled["count"], 100, at_least=True)
-            yield _share(f"{name}: memberships", pooled["right"], 97, at_least=True)
+            yield share(f"{name}: true count", pooled["count"], 100, at_least=True)
+            yield share(f"{name}: memberships", pooled["right"], 97, at_least=True)
             yield Result(f"{name}: median r", np.median(pooled["correlation"]), None, "")
             if design == "subsets":
-                yield _share(f"{name}: wrong signs", pooled["wrong"], 2)
-                yield _share(f"{name}: coverage", pooled["covered"], 90, at_least=True)
-                yield _share(f"{name}: coverage", pooled["covered"], 98)
-                yield _share(f"{name}: coverage if present", pooled["covered if present"], None)
+                yield share(f"{name}: wrong signs", pooled["wrong"], 2)
+                yield share(f"{name}: coverage", pooled["covered"], 90, at_least=True)
+                yield share(f"{name}: coverage", pooled["covered"], 98)
+                yield share(f"{name}: coverage if present", pooled["covered if present"], None)
     for correlation in (0.6, 0.8, 0.9):
         tries = [_in_pairs(correlation, seed) for seed in range(2 * bench.repeats)]
         counts, wrong, of_partner = (np.hstack(each) for each in zip(*tries, strict=True))
         name = f"pairs at {correlation}"
         yield Result(f"{name}: programs found, of 6", np.median(counts), None, "")
-        yield _share(f"{name}: wrong signs", list(wrong), None)
-        yield _share(f"{name}: wrong, and the partner's", list(wrong & of_partner), None)
+        yield share(f"{name}: wrong signs", list(wrong), None)
+        yield share(f"{name}: wrong, and the partner's", list(wrong & of_partner), None)
 
 
 def _in_pairs(correlation: float, seed: int) -> tuple[int, Any, Any]:
@@ -110,10 +110,10 @@ def programs_null(bench: Bench) -> Iterator[Result]:
                 pooled["again"] += (again[common] == "active").tolist()
                 again = bd.replicate(found, _shuffled(table, random))["status"]
                 pooled["shuffled"] += (again == "active").values.tolist()
-    yield _share("dealt at random: absent anywhere", pooled["absent"], 2)
-    yield _share("shuffled genes: active in several", pooled["several"], 5)
-    yield _share("shuffled genes: replicated", pooled["shuffled"], 5)
-    yield _share("study left out: has what all others have", pooled["again"], None)
+    yield share("dealt at random: absent anywhere", pooled["absent"], 2)
+    yield share("shuffled genes: active in several", pooled["several"], 5)
+    yield share("shuffled genes: replicated", pooled["shuffled"], 5)
+    yield share("study left out: has what all others have", pooled["again"], None)
     yield from _false_meanings(20 * bench.repeats)
 
 
@@ -133,10 +133,11 @@ def _false_meanings(tries: int) -> Iterator[Result]:
         for name, node in cells["studies"].children.items():
             lines = real_data.cell_lines(name)[node["obs"].to_numpy()]
             node.coords["line"] = "obs", random.permutation(lines.to_numpy())
-        hits["lines"].append(bd.associate(cells, "line")["q_value"].min() < 0.05)
-    yield _share("ovarian, shuffled genes: any q < 0.05", hits["genes"], 10)
-    yield _share("ovarian, random traits: any q < 0.05", hits["traits"], 10)
-    yield _share("CellBench, shuffled lines: any q < 0.05", hits["lines"], 10)
+        tests = bd.associate(cells, "line", baseline={"line": "H1975"})
+        hits["lines"].append(tests["q_value"].min() < 0.05)
+    yield share("ovarian, shuffled genes: any q < 0.05", hits["genes"], 10)
+    yield share("ovarian, random traits: any q < 0.05", hits["traits"], 10)
+    yield share("CellBench, shuffled lines: any q < 0.05", hits["lines"], 10)
 
 
 def programs_real(bench: Bench) -> Iterator[Result]:
@@ -146,8 +147,8 @@ def programs_real(bench: Bench) -> Iterator[Result]:
         right, wrong = (
             [mark for each in marks for mark in each] for marks in zip(*tries, strict=True)
         )
-        yield _share(f"{name}: planted, in the right studies", right, 90, at_least=True)
-        yield _share(f"{name}: planted, wrong signs", wrong, 2)
+        yield share(f"{name}: planted, in the right studies", right, 90, at_least=True)
+        yield share(f"{name}: planted, wrong signs", wrong, 2)
     for genes in (1000, 2000, 3000, 5000, None):
         found = find(real_data.cellbench(genes))
         lines = [_is_of_five_line_studies(found, line) for line in ("A549", "H838")]
@@ -203,6 +204,6 @@ def _shuffled(table: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
     return table.set_axis(random.permutation(table.columns), axis=1)
 
 
-def _share(name: str, marks: list[Any], target: float | None, at_least: bool = False) -> Result:
+def share(name: str, marks: list[Any], target: float | None, at_least: bool = False) -> Result:
     detail = f"{int(sum(marks)):,} of {len(marks):,}"
     return Result(f"{name}, %", 100 * np.mean(marks), target, detail, at_least)

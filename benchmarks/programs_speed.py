@@ -16,7 +16,7 @@ import blast_dask as bd
 from benchmarks import real_data
 from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
 from benchmarks.programs_accuracy import find
-from blast_dask.discovery.programs import plan_programs
+from blast_dask.gene_programs.programs import plan_programs
 from tests.support.dense_programs import matched
 
 
@@ -109,7 +109,7 @@ def programs_large(bench: Bench) -> Iterator[Result]:
 
 def _as_if_correlated(studies: Path, output: Path) -> None:
     """With the correction of the loadings that real data need, and simulated scores do not."""
-    with patch("blast_dask.discovery.loadings.are_entangled", return_value=True):
+    with patch("blast_dask.gene_programs.pooled_factors.loadings.are_entangled", return_value=True):
         bd.programs(studies, output)
 
 

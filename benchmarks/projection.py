@@ -10,26 +10,25 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Bench, PeakMemory, Result, workers
-from blast_dask.fitting.fit import checked_run
-from blast_dask.fitting.planning import make_plan
-from blast_dask.inputs.source import numbered
-from blast_dask.model.conjugate import Prior
-from blast_dask.model.settings import Settings
-from blast_dask.posterior.draws import write_draws
-from blast_dask.posterior.estimates import write_estimates
-from blast_dask.posterior.gene_blocks import Model
-from blast_dask.posterior.statistics import write_statistics
-from blast_dask.runtime.execution import Executor, build_graph, pickled_size
-from blast_dask.solvers.state import Scored, Scores, State
-from blast_dask.solvers.wide.driver import WideSide, WideSolution
+from blast_dask.blast.fitting.fit import checked_run
+from blast_dask.blast.mathematics.conjugate import Prior
+from blast_dask.blast.posterior.complete import CompleteModel
+from blast_dask.blast.posterior.draws import write_draws
+from blast_dask.blast.posterior.estimates import write_estimates
+from blast_dask.blast.posterior.statistics import write_statistics
+from blast_dask.blast.settings import FitSettings
+from blast_dask.blast.solvers.state import Scored, Scores, State
+from blast_dask.blast.solvers.wide.driver import WideSide, WideSolution
+from blast_dask.engine.graphs.execution import Executor, build_graph, pickled_size
+from blast_dask.engine.runs.output import Output
+from blast_dask.engine.sweeps.sweeper import open_sweeper
 from blast_dask.store.fits import FIT_SCHEMA
 from blast_dask.store.formats import FIT, STUDIES
 from blast_dask.store.layout import study_chunks
 from blast_dask.store.location import Location
 from blast_dask.store.studies import StudiesWriter
-from blast_dask.store.transaction import Transaction
-from blast_dask.sweeps.output import Output
-from blast_dask.sweeps.sweeper import open_sweeper
+from blast_dask.store.transactions.transaction import Transaction
+from blast_dask.studies.labels import numbered
 
 COUNT, SAMPLES, GENES, SHARED, SPECIFIC = 20, 5000, 1_000_000, 10, 5
 # What the randomized solver's bases settle at for these ranks.
@@ -64,8 +63,8 @@ def projected(bench: Bench) -> Iterator[Result]:
     studies_path, recorder = _empty_studies(bench.folder / "studies"), _Recorder()
     with PeakMemory([os.getpid()]) as driver:
         with workers(1, "4GB"):
-            run, settings = checked_run(studies_path, bench.output, Settings())
-            approach, plan = make_plan(run.studies, settings, run.target)
+            run, settings = checked_run(studies_path, bench.output, FitSettings())
+            approach, plan = run.plan()
         studies, target = run.studies, run.target
         print(plan)
         assert target is not None
@@ -79,15 +78,17 @@ def projected(bench: Bench) -> Iterator[Result]:
                     side.compress(
                         State("float32", [30] * COUNT, _blocks(WIDTH), solution), "Sweep", False
                     )
-                sweep_jobs, design = recorder.jobs, scores.design(settings)
+                sweep_jobs = recorder.jobs
+                model = CompleteModel(studies.names, settings, scores.design(settings))
                 with suppress(_Built):
-                    write_statistics(side, Scored(solution, scores, "float32"), design, output)
-            model = Model(studies.names, settings, design, Prior(1, 1, 1, [1] * COUNT, 1))
+                    write_statistics(side, Scored(solution, scores, "float32"), model, output)
+            prior, paths = Prior(1, 1, 1, [1] * COUNT, 1), model.statistics_paths()
+            no_genes = {path: np.zeros((0, *output.arrays[path].shape[1:])) for path in paths}
             with suppress(_Built):
-                write_estimates(model, None, output)
+                write_estimates(model, prior, model.totals(no_genes, 0, 0), output)
             output.put("statistics/gene_index", np.arange(GENES))
             with suppress(_Built):
-                write_draws(model, output.arrays, None, output)
+                write_draws(model, prior, output.arrays, None, output)
     yield from recorder.results
     partial = 4 * COUNT * SAMPLES * (WIDTH + 2 * SHARED) + 4 * (COUNT * WIDTH) ** 2
     yield Result(

@@ -24,6 +24,22 @@ def cellbench(top_genes: int | None = 2000) -> dict[str, pd.DataFrame]:
     return _tables("cellbench", counts=True, top_genes=top_genes)
 
 
+@cache
+def six_ovarian() -> xr.DataTree:
+    """With their gaps, and the genes that any two have."""
+    return _prepared("ovarian*", min_studies=2, missing="keep")
+
+
+@cache
+def kang_control() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The counts of unstimulated blood cells, and each cell's donor and type."""
+    import anndata
+
+    _require_folder()
+    cells = anndata.read_h5ad(FOLDER / "kang/control.h5ad")
+    return cells.to_df(), cells.obs[["donor", "cell_type"]].astype(str)
+
+
 def cell_lines(study: str) -> pd.Series:
     sheet = pd.read_csv(FOLDER / "cellbench/meta/samples.tsv", sep="\t", index_col="sample")
     return sheet.loc[sheet["study"] == study, "cell_line_demuxlet"]
@@ -44,10 +60,14 @@ def _tables(name: str, **keywords: object) -> dict[str, pd.DataFrame]:
     return {study: node["expression"].to_pandas() for study, node in studies.items()}
 
 
-def _prepared(name: str, **keywords: object) -> xr.DataTree:
+def _require_folder() -> None:
     if not FOLDER.is_dir():
         raise SystemExit(f"This case needs the real data in {FOLDER}; see docs/code-map.md.")
-    files = [*(FOLDER / name).glob("*.tsv.gz"), *(FOLDER / name).glob("expression.csv.gz")]
+
+
+def _prepared(name: str, **keywords: object) -> xr.DataTree:
+    _require_folder()
+    files = [*FOLDER.glob(f"{name}/*.tsv.gz"), *FOLDER.glob(f"{name}/expression.csv.gz")]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.BlastWarning)
         return bd.prepare(sorted(files), None, **keywords)

@@ -25,8 +25,24 @@ class BlastWarning(UserWarning):
     """The result is usable, but something about it deserves a look."""
 
 
-def warn(message: str) -> None:
-    """Issue a `BlastWarning` that points at the caller's own code."""
+class SmallStudyWarning(BlastWarning):
+    """A study has so few samples that it limits the number of shared factors."""
+
+
+class ScaleWarning(BlastWarning):
+    """The studies are in different units."""
+
+
+class SingleCellWarning(BlastWarning):
+    """Counts look like those of single cells, and were not prepared as such."""
+
+
+class NoisePriorWarning(BlastWarning):
+    """The prior on noise variances outweighs the data."""
+
+
+def warn(message: str | BlastWarning) -> None:
+    """Issue a warning that points at the caller's own code."""
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1

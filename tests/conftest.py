@@ -3,8 +3,10 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+from support.sizes import set_sizes
 from threadpoolctl import threadpool_limits
 
 import blast_dask as bd
@@ -16,7 +18,6 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    # A module that loaded on first use, while a test had a name patched, would keep the patch.
     for name in bd.__all__:
         getattr(bd, name)
     # The collector would otherwise go through all the libraries' objects again and again.
@@ -48,9 +49,9 @@ def three_blas_threads():
 @pytest.fixture
 def compiled(monkeypatch):
     """Requires the compiled loops, and has them take any counts, even those they are slow on."""
-    for name in ("model._ziggurat", "inputs.matrices._sparse_rows"):
+    for name in ("randomness._ziggurat", "linalg._sparse_rows", "linalg._sparse_loops"):
         pytest.importorskip(f"blast_dask.{name}", reason="the install found no C compiler")
-    monkeypatch.setattr("blast_dask.inputs.matrices.sparse_rows._MOST_UNTABLED", 1)
+    set_sizes(monkeypatch, most_untabled_share=1)
 
 
 @pytest.fixture
@@ -58,7 +59,12 @@ def drop_compiled(monkeypatch):
     """A function that makes the package run as it does where it was installed with no compiler."""
 
     def drop():
-        for name in ("model.normals", "model.centred", "inputs.matrices.sparse_rows"):
+        for name in (
+            "randomness.normals",
+            "linalg.centred",
+            "linalg.sparse",
+            "linalg.sparse_rows",
+        ):
             monkeypatch.setattr(f"blast_dask.{name}.compiled", None)
 
     return drop
@@ -116,3 +122,20 @@ def _fail_on_missing_dependency(report):
     if os.environ.get("CI") and report.skipped and "real data" not in str(report.longrepr):
         report.outcome = "failed"
         report.longrepr = f"A skip is a failure in CI: {report.longrepr}"
+
+
+@pytest.fixture(scope="session")
+def subsets():
+    """The default design in memory, with sample metadata, and its truth."""
+    studies, truth = bd.simulate("subsets", genes=1000)
+    studies, random = studies.compute(), np.random.default_rng(0)
+    for name, node in studies.children.items():
+        first = truth[name]["shared_scores"].to_numpy()[:, 0]
+        node.coords["age"] = "obs", 50 + 5 * first + random.normal(0, 5, len(first))
+        node.coords["status"] = "obs", random.choice(np.array(["ill", "well", "=odd"], object), 100)
+    return studies, truth.compute()
+
+
+@pytest.fixture(scope="session")
+def found(subsets, tmp_path_factory):
+    return bd.programs(subsets[0], tmp_path_factory.mktemp("programs"))

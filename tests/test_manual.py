@@ -3,7 +3,6 @@ import inspect
 import re
 import shlex
 
-import pandas as pd
 import pytest
 from support.pages import prose_of
 
@@ -44,7 +43,16 @@ def test_the_readme_runs_in_one_folder(request, capsys):
 
 @pytest.mark.parametrize(
     ("page", "result"),
-    [("fitting", "fit"), ("intervals", "fit"), ("programs", "programs"), ("meaning", "programs")],
+    [
+        ("fitting", "fit"),
+        ("intervals", "fit"),
+        ("programs", "programs"),
+        ("trust", "programs"),
+        ("meaning", "programs"),
+        pytest.param("traits", "programs", marks=pytest.mark.slow),
+        ("new-samples", "programs"),
+        ("several-layers", "programs"),
+    ],
 )
 def test_the_python_on_a_page_runs_in_order(request, page, result):
     assert run_page(request, f"docs/{page}.md")[result].attrs["complete"]
@@ -56,9 +64,12 @@ def test_the_bulk_tutorial_says_what_comes_out(request, shared, tmp_path):
     for file in (shared / "data/ovarian").iterdir():
         (tmp_path / file.name).symlink_to(file)
     (tmp_path / "hallmark.gmt").symlink_to(next((shared / "data/gene_sets").iterdir()))
+    (tmp_path / "samples.csv").symlink_to(shared / "data/ovarian_more/samples.csv")
     names = run_page(request, "docs/tutorial-bulk.md")
-    assert (names["status"].shape[1], len(names["everywhere"])) == (44, 11)
-    best = names["best"].set_index("program")["gene_set"]
+    assert (names["status"].shape[1], len(names["everywhere"])) == (44, 12)
+    best = names["sets"].drop_duplicates("program").set_index("program")["gene_set"]
+    assert list(names["status"][7]) == ["active", "active", "unsure"]
+    assert list(names["status"][[2, 8, 35]].eq("active").sum()) == [3, 3, 3]
     assert [name.split("_")[1] for name in best[[2, 7, 8, 35]]] == [
         "ALLOGRAFT",
         "EPITHELIAL",
@@ -67,25 +78,35 @@ def test_the_bulk_tutorial_says_what_comes_out(request, shared, tmp_path):
     ]
     assert list((names["status"][[3, 4, 5, 6]] == "absent").sum()) == [2] * 4
     again = names["again"]["status"][names["in_both"]].to_pandas()
-    assert again.value_counts().to_dict() == {"active": 4, "unsure": 8}
-    assert "11 programs are active in all 3" in prose_of(tmp_path / "ovarian/report.html", "found")
+    assert again.value_counts().to_dict() == {"active": 7, "unsure": 2}
+    recurs = names["programs"]["recurrence"].to_pandas() > 0.6
+    assert list(recurs.index[recurs]) == [0, 2, 4, 7, 8]
+    assert "CD53, CD3D, IL10RA" in prose_of(tmp_path / "ovarian/report.html", "found")
+    assert (names["stage"]["q_value"] < 0.001).sum() > 2
+    stroma = names["pooled"].loc[7]
+    assert (round(stroma["hazard_ratio"], 1), round(stroma["p_value"], 3)) == (1.2, 0.003)
+    assert names["pooled"]["q_value"].min() > 0.05
+    assert list(names["scores"][[2, 8]].round(1).iloc[0]) == [0.4, -0.6]
 
 
 @pytest.mark.slow
-def test_the_single_cell_tutorial_says_what_comes_out(request, shared, tmp_path, capsys):
-    source, folder = shared / "data/cellbench", tmp_path / "sc_mixology/data/csv"
-    folder.mkdir(parents=True)
-    (tmp_path / "symbols.tsv").symlink_to(source / "meta/genes.tsv")
-    sheet = pd.read_csv(source / "meta/samples.tsv", sep="\t", index_col="sample")
-    # As R wrote the published files: genes in rows, and no heading for the row names.
-    saved = {"index_label": False, "compression": {"method": "gzip", "compresslevel": 1}}
-    for name, cells in sheet.groupby("study"):
-        counts = pd.read_csv(source / f"{name}.tsv.gz", sep="\t", index_col=0)
-        counts.T.to_csv(folder / f"{name}.count.csv.gz", **saved)
-        cells.to_csv(folder / f"{name}.metadata.csv.gz", **saved)
-    report = run_page(request, "docs/tutorial-single-cell.md")["analysis"].report
-    assert sorted(re.findall(r"highest in (\w+)", capsys.readouterr().out)) == ["A549", "H838"]
-    assert re.search(r"5cl_p3 only: \d+ high in A549 \d+ high in H838", prose_of(report, "found"))
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_the_single_cell_tutorial_says_what_comes_out(request, shared, tmp_path):
+    (tmp_path / "kang.h5ad").symlink_to(shared / "data/kang/stimulated_and_control.h5ad")
+    names = run_page(request, "docs/tutorial-single-cell.md")
+    programs, loadings = names["programs"], names["programs"]["loadings"].to_pandas()
+    named = names["cells"].uns["blast_programs"]["program_name"]
+    markers = ["CD79A", "GNLY", "PPBP", "APOBEC3A", "MX1"]
+    of = loadings.loc[markers].idxmax(axis=1)
+    assert of.is_unique
+    assert all(gene in loadings[program].nlargest(6).index for gene, program in of.items())
+    assert programs["caution"].values[0] == "ribosomal"
+    raised = names["raised"].set_index("program").loc[of[["APOBEC3A", "MX1"]]]
+    assert (raised["q_value"] < 0.001).all()
+    assert set(raised["samples"]) == {16}
+    strongest = names["strongest"].set_index("within")["program_name"]
+    assert set(strongest[["CD14 Mono", "CD16 Mono", "DC"]]) == {named[of["APOBEC3A"]]}
+    assert set(strongest[["B", "CD4 Naive T", "CD8 T", "NK"]]) == {named[of["MX1"]]}
 
 
 def test_the_listed_signatures_are_the_real_ones(request):

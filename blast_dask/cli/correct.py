@@ -28,7 +28,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from blast_dask.correction.correct import correct
+    from blast_dask.blast.correction.correct import correct
     from blast_dask.store.formats import STUDIES
     from blast_dask.store.location import redact
 

@@ -45,7 +45,7 @@ def _analyze(folder: Path) -> None:
 
 def _fit(folder: Path) -> None:
     from blast_dask import report
-    from blast_dask.fitting.fit import fit
+    from blast_dask.blast.fitting.fit import fit
     from blast_dask.simulation.simulate import simulate
 
     studies, result = folder / "demo-studies.zarr", folder / "demo-fit.zarr"

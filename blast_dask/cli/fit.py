@@ -71,7 +71,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from blast_dask.fitting.fit import fit, plan
+    from blast_dask.blast.fitting.fit import fit, plan
     from blast_dask.store.formats import FIT
     from blast_dask.store.location import redact
 
@@ -90,8 +90,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _selected_ranks(args: argparse.Namespace, studies: "DataTree", keywords: dict[str, Any]) -> Any:
-    from blast_dask.fitting.fit import plan
-    from blast_dask.fitting.select_ranks import select_ranks
+    from blast_dask.blast.fitting.fit import plan
+    from blast_dask.blast.rank_selection.select_ranks import select_ranks
 
     # Whatever is wrong with the fit's own settings should show before the search, not after.
     plan(studies, args.output, **keywords)

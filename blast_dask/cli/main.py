@@ -9,15 +9,16 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from blast_dask._version import __version__
+from blast_dask.cli.advice import for_this_command, running
 from blast_dask.cli.options import add_skip_option
 from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
 _COMMANDS = (
     *("analyze", "demo", "simulate", "prepare", "fit", "programs", "correct"),
-    *("summary", "report", "network", "export"),
+    *("score", "replicate", "pseudobulk", "summary", "report", "network", "export"),
 )
-_RESUMABLE = ("fit", "prepare", "programs")
+_RESUMABLE = ("analyze", "fit", "prepare", "programs")
 
 # A job may try again after a fault (75 is EX_TEMPFAIL); bad input would fail again.
 BAD_INPUT, BAD_USAGE, FAULT, INTERRUPTED = 1, 2, 75, 130
@@ -37,6 +38,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"blast-dask {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    options: dict[str, list[str]] = {}
+    parser.set_defaults(options_by_command=options)
     for name in _COMMANDS:
         module = import_module(f"blast_dask.cli.{name}")
         command = commands.add_parser(
@@ -46,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name in _RESUMABLE:
             add_skip_option(command)
         command.set_defaults(run=module.run)
+        options[name] = list(command._option_string_actions)
     return parser
 
 
@@ -60,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         build_parser().print_help()
         return 0
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), running(args.command, args.options_by_command):
         warnings.simplefilter("always", BlastWarning)
         warnings.showwarning = _show_warning
         try:
@@ -80,7 +84,7 @@ def _run(args: argparse.Namespace) -> None:
     if not getattr(args, "skip_finished", False):
         args.run(args)
         return
-    from blast_dask.store.finished import skipping_finished
+    from blast_dask.store.transactions.finished import skipping_finished
 
     with skipping_finished() as skipped:
         args.run(args)
@@ -112,4 +116,4 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def _complain(text: str) -> None:
     from blast_dask.store.location import redact
 
-    print(f"blast-dask: {redact(text)}", file=sys.stderr)
+    print(f"blast-dask: {for_this_command(redact(text))}", file=sys.stderr)

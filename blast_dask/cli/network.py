@@ -22,7 +22,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask import network, write_network
-    from blast_dask.analysis.tables import free_path
+    from blast_dask.exporting.tables import free_path
 
     path = free_path(args.output, args.overwrite, ".gexf", ".graphml")
     names = ("threshold", "part", "study", "level", "interval", "hub_degree", "max_edges")

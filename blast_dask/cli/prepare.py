@@ -6,6 +6,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from blast_dask.cli.advice import for_this_command
 from blast_dask.cli.clusters import add_cluster_options, cluster
 from blast_dask.cli.options import add_output_options, add_storage_option, given
 from blast_dask.errors import BlastError
@@ -15,29 +16,33 @@ if TYPE_CHECKING:
 
 HELP = "turn raw files into a studies store"
 
-_KEYWORDS = (
-    *("group_by", "layer", "genes_in", "counts"),
-    *("top_genes", "top_fraction", "rank_normal", "missing", "min_studies"),
-    *("samples", "exclude", "gene_names", "ignore_case", "log", "encoding"),
-)
-
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sources",
         nargs="+",
         metavar="[NAME=]PATH",
-        help="a study: .h5ad, Cell Ranger output, a text table, Parquet, .xlsx, .rds, .npy, "
-        "Zarr, or a folder with each sample's output from salmon, kallisto, RSEM, STAR, GDC or "
-        "HTSeq",
+        help="a study: .h5ad, .h5mu, loom, Cell Ranger output, Matrix Market, a text table, "
+        "Parquet, .xlsx, .rds, .npy, Zarr, or a folder with each sample's output from a "
+        "quantifier such as salmon",
     )
     add_output_options(parser, "the studies store to write")
     add_preparation_options(parser)
+    add_cells_option(parser)
     parser.add_argument(
         "--like", metavar="STORE", help="prepare new data as this studies store or fit was"
     )
     add_storage_option(parser)
     add_cluster_options(parser)
+
+
+def add_cells_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cells",
+        action="store_true",
+        default=None,
+        help="the values are raw counts of single cells: keep every gene's, in a sparse store",
+    )
 
 
 def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool = False) -> None:
@@ -46,9 +51,14 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
     if recommended:
         top, missing, fewest = ("5000 of counts, else all", "keep", "2")
     add = parser.add_argument_group("preparing raw files").add_argument
+    flag: dict[str, Any] = {"action": "store_true", "default": None}
     add("--samples", metavar="PATH", help="a sample sheet, whose columns become sample metadata")
     add("--group-by", metavar="COLUMN", help="split each file into studies by this sample metadata")
-    add("--layer", metavar="NAME", help="the AnnData layer to read, or 'raw' (default: X)")
+    add(
+        "--layer",
+        metavar="NAME",
+        help="the AnnData layer to read, or 'raw' (default: X); or a table's measure",
+    )
     add(
         "--genes-in",
         choices=("rows", "columns"),
@@ -56,20 +66,38 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
     )
     add(
         "--counts",
-        action="store_true",
-        default=None,
+        **flag,
         help="the values are raw counts: scale each sample to 10,000 and take log1p",
     )
-    flag: dict[str, Any] = {"action": "store_true", "default": None}
     add("--log", **flag, help="the values are TPM or intensities: take log2(x + 1)")
     add(
         "--exclude",
         nargs="+",
         action="extend",
         metavar="LABEL",
-        help="samples or columns to leave out; SOURCE/LABEL holds for one source",
+        help="samples, columns or studies to leave out; SOURCE/LABEL holds for one source",
     )
-    add("--gene-names", metavar="PATH", help="a table of two columns, from old gene label to new")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add(
+        "--exclude-genes",
+        **several,
+        metavar="GENE",
+        help="genes to leave out: labels, quoted patterns such as 'MT-*', or a file of labels",
+    )
+    add("--min-counts", type=float, metavar="N", help="drop the samples that have fewer counts")
+    add("--min-samples", type=int, metavar="N", help="drop the studies that have fewer samples")
+    add("--categories", **several, metavar="NAME", help="sample metadata whose numbers name groups")
+    add("--na-values", **several, metavar="CODE", help="further codes for missing sample metadata")
+    add(
+        "--zeros",
+        choices=("values", "missing"),
+        help="whether a zero is a value, or means not measured (default: values)",
+    )
+    add(
+        "--gene-names",
+        metavar="PATH|COLUMN",
+        help="a table of two columns, from old gene label to new, or a column of the source's own",
+    )
     add("--ignore-case", **flag, help="match genes whose labels differ only in case")
     add(
         "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1251"
@@ -88,8 +116,7 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
     )
     add(
         "--rank-normal",
-        action="store_true",
-        default=None,
+        **flag,
         help="replace each gene in each study by the normal scores of its ranks",
     )
     add(
@@ -108,16 +135,18 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
 
 def preparation_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `prepare` whose options were given."""
-    keywords = given(args, *_KEYWORDS)
-    if "exclude" in keywords:
+    from blast_dask.preparing.settings import options_in
+
+    keywords = given(args, *options_in(vars(args)))
+    for name in {"exclude", "exclude_genes", "categories"} & keywords.keys():
         # With commas between them too. A label that has one goes in double quotes.
-        keywords["exclude"] = [label for row in csv.reader(keywords["exclude"]) for label in row]
+        keywords[name] = [label for row in csv.reader(keywords[name]) for label in row]
     return keywords
 
 
 def parse_sources(arguments: list[str]) -> dict[str, str]:
     """Read ``PATH`` and ``NAME=PATH`` arguments as a mapping from study name to path."""
-    from blast_dask.inputs.files import File
+    from blast_dask.preparing.files import File
 
     sources = {}
     for argument in arguments:
@@ -145,12 +174,12 @@ def print_report(tree: "DataTree") -> None:
 
 def say(line: str) -> None:
     """Print a line that may hold names which the terminal's encoding lacks."""
-    encoding = sys.stdout.encoding or "utf-8"
+    line, encoding = for_this_command(line), sys.stdout.encoding or "utf-8"
     print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def run(args: argparse.Namespace) -> None:
-    from blast_dask.inputs.prepare import prepare
+    from blast_dask.preparing.prepare import prepare
     from blast_dask.store.location import redact
 
     sources = parse_sources(args.sources)

@@ -8,11 +8,11 @@ from typing import Any
 
 import xarray as xr
 
-from blast_dask.inputs.files import File
-from blast_dask.inputs.reuse import is_current, prepare_if_changed
+from blast_dask.preparing.files import File
+from blast_dask.preparing.reuse import is_current, prepare_if_changed
 from blast_dask.store.formats import Format
 from blast_dask.store.location import Location
-from blast_dask.store.transaction import check_output
+from blast_dask.store.transactions.transaction import check_output
 
 
 @contextmanager

@@ -14,13 +14,23 @@ from blast_dask.cli.options import (
     add_storage_option,
     given,
 )
-from blast_dask.cli.prepare import add_preparation_options
+from blast_dask.cli.prepare import add_cells_option, add_preparation_options
 from blast_dask.cli.sources import add_sources, studies_of
 from blast_dask.cli.summary import describe
 
 HELP = "find gene programs, and which studies have each"
 
-KEYWORDS = ("count", "max_count", "scale", "covariates", "threshold", "level", "seed")
+KEYWORDS = (
+    "count",
+    "max_count",
+    "scale",
+    "covariates",
+    "threshold",
+    "level",
+    "seed",
+    "recurrence",
+    "batch",
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +45,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="divide each gene by its standard deviation in each study (default: yes)",
     )
     add_covariates_option(add)
+    add_batch_option(add)
     add(
         "--threshold",
         type=float,
@@ -42,8 +53,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="a program is absent below this share of its largest variance (default: 0.05)",
     )
     add("--level", type=float, help="probability of the intervals (default: 0.95)")
+    add(
+        "--recurrence",
+        action="store_true",
+        default=None,
+        help="find the programs again in two halves of the samples, to learn which can be trusted",
+    )
     add("--seed", type=int, help="default: 0")
     add_preparation_options(parser)
+    add_cells_option(parser)
     add_storage_option(parser)
     add_cluster_options(parser)
 
@@ -53,8 +71,12 @@ def add_count_options(add: Callable[..., object]) -> None:
     add("--max-count", type=int, metavar="K", help="the most programs to look for (default: 50)")
 
 
+def add_batch_option(add: Callable[..., object]) -> None:
+    add("--batch", metavar="COLUMN", help="for single cells: which cells were processed together")
+
+
 def run(args: argparse.Namespace) -> None:
-    from blast_dask.discovery.programs import plan_programs, programs
+    from blast_dask.gene_programs.programs import plan_programs, programs
     from blast_dask.store.formats import PROGRAMS
     from blast_dask.store.location import redact
 

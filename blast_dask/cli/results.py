@@ -36,5 +36,7 @@ def opened_programs(args: argparse.Namespace) -> Any:
 
 
 def add_meaning_options(add: Callable[..., object]) -> None:
-    add("--gene-sets", nargs="+", action="extend", metavar="GMT", help="files of gene sets to test")
+    add(
+        "--gene-sets", nargs="+", action="extend", metavar="FILE", help="files of gene sets to test"
+    )
     add_names_option(add, "--traits", "sample metadata to test, such as age stage")

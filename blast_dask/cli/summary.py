@@ -44,7 +44,7 @@ def _opened(location: "Location") -> "DataTree":
     if not (is_long and attrs.get("format") == FIT.name and "arrays" in attrs):
         return (open_studies if is_studies_store(location) else as_result)(location)
     arrays = {group: attrs["arrays"][group] for group in ("", "diagnostics")}
-    arrays |= {f"estimates/{name}": ["obs"] for name in attrs["studies"]}
+    arrays |= {group: ["obs"] for group in attrs["arrays"] if group.startswith("estimates/")}
     return open_tree(location, read_finished(location, FIT) | {"arrays": arrays})
 
 
@@ -65,11 +65,13 @@ def describe(tree: "DataTree") -> str:
     if is_programs(tree):
         status = tree["status"].to_numpy()
         active = (status == "active").sum(axis=0)
-        every, one = (active == len(names)).sum(), (active == 1).sum()
+        every, one, none = ((active == count).sum() for count in (len(names), 1, 0))
+        some = len(active) - every - one - none
         spread = (
-            f": {every} active in all studies, {len(active) - every - one} in some, {one} in one"
-        )
+            f": {every} active in all studies, {some} in some, {one} in one"
+        ) + f", {none} surely in none" * bool(none)
         lines.append(f"{len(active)} programs" + spread * (len(names) > 1))
+        lines += _trust(tree)
         for name in ("active", "unsure", "absent"):
             columns[name] = (status == name).sum(axis=1).tolist()
     if is_fit:
@@ -89,6 +91,21 @@ def describe(tree: "DataTree") -> str:
             f"Draws: {settings['draws']:,}, with seed {settings['seed']}",
         ]
     return "\n".join([*lines, *_table(names, columns)])
+
+
+def _trust(programs: "DataTree") -> list[str]:
+    from blast_dask.gene_programs.recurrence import RECURRING
+
+    lines = []
+    if "recurrence" in programs.data_vars and programs["recurrence"].notnull().any():
+        count = int((programs["recurrence"] > RECURRING).sum())
+        lines.append(f"{count} of them come out again in both halves of the samples")
+    if "caution" in programs.data_vars:
+        cautions = programs["caution"].to_series()
+        for caution, alike in cautions[cautions != ""].groupby(cautions, sort=False):
+            numbers = ", ".join(map(str, alike.index))
+            lines.append(f"Caution ({caution}): program{'s' * (len(alike) > 1)} {numbers}")
+    return lines
 
 
 _FLAGS = {"center": "centred", "scale": "scaled", "whiten": "whitened"}

@@ -1,73 +1,109 @@
 """`associate`: the sample traits that each program goes with."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.stats import false_discovery_control
 
-from blast_dask.errors import BlastError, some_of
-from blast_dask.interpretation.traits import Trait
-from blast_dask.model.linalg import Matrix
-from blast_dask.model.programs.regression import Regression, StudySums, heterogeneity
-from blast_dask.runtime.blas import single_threaded_blas
+from blast_dask.errors import BlastError, some_of, warn
+from blast_dask.gene_programs.names import has_names, with_names
+from blast_dask.interpretation.comparisons import POOLED, rows_of, study_label
+from blast_dask.interpretation.endpoints import checked_endpoint, survival_columns, warn_if_censored
+from blast_dask.interpretation.models import Hazards, LeastSquares, Model
+from blast_dask.interpretation.samples import Samples
 from blast_dask.store.location import StorageOptions, StoreLike
-from blast_dask.store.results import ScoredSamples, as_result, is_programs, scored_samples
+from blast_dask.store.results import as_scored
 from blast_dask.studies.covariates import ColumnNames, column_names
+from blast_dask.studies.labels import text_labels
+from blast_dask.studies.traits import Trait, varies
 
-POOLED = "all"
 MOST_LEVELS = 100
-_MOST_ADJUSTING_LEVELS = 2000
-_LEVEL = 0.95
+# Of the categories that are held constant, only the widest is absorbed.
+_MOST_CODED_LEVELS = 2000
+_MOST_NUMBERED_GROUPS = 30
+_CELL_BARCODE = re.compile("[ACGT]{12}")
 
 
 def associate(
-    result: "xr.DataTree | StoreLike",
-    traits: ColumnNames,
+    result: "xr.DataTree | xr.Dataset | StoreLike",
+    traits: ColumnNames = None,
     *,
     adjust: ColumnNames = None,
     unit: str | None = None,
+    within: str | None = None,
+    survival: Sequence[str] | None = None,
+    baseline: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> pd.DataFrame:
-    """Test how each program's scores go with sample traits, in each study and over all.
+    """Test how each program's scores go with sample traits or survival, in each study and over all.
 
     Each trait is tested alone, by least squares. The test over all studies gives each study its
-    own intercept, so it compares samples only within a study. A sample that lacks the trait, or
-    any of `adjust` and `unit`, is left out of that trait's tests.
+    own intercept, so it compares samples only within a study. A trait that is constant within every
+    study, as when each donor is a study, is tested with the studies as units. A sample that lacks
+    the trait, or any of `adjust`, `unit` and `within`, is left out of that trait's tests.
 
     Parameters
     ----------
-    result : programs or a fit, or the store of either
-        Of a fit, the shared factors are tested.
-    traits : str or sequence of str
-        Names of sample metadata. A number gets a slope. Anything else is a category, and each
-        level is compared with the first in sorted order that the study has.
+    result : programs or a fit, the store of either, or what `replicate` or `score` returned
+        Of a fit, the shared factors are tested. Usages of cells are tested as ``arcsin(sqrt(u))``,
+        after any averaging.
+    traits : str or sequence of str, optional
+        Names of sample metadata. A number gets a slope. Anything else is a category, whose levels
+        are compared with one reference level.
     adjust : str or sequence of str, optional
-        Metadata to hold constant, such as age or sex.
+        Metadata to hold constant, such as age or sex; in a paired design, the donor.
     unit : str, optional
         Metadata that groups samples which are not independent, such as a donor's cells. They are
-        averaged first; without that, p-values for a donor's traits are far too small.
+        averaged first; without that, p-values for a donor's traits are far too small. A donor that
+        is in several studies counts once in the test over all.
+    within : str, optional
+        Repeat every test in each level of this metadata, such as the cell type.
+    survival : pair of str, optional
+        The metadata with the time, and with the event: 1 if it was seen, 0 if follow-up ended
+        without it. Each program gets a Cox model, stratified by study.
+    baseline : mapping, optional
+        The reference level of any category among `traits`. By default it is the first in sorted
+        order that shares a study with another level.
     storage_options : mapping, optional
         Passed to fsspec when `result` is a URL.
 
     Returns
     -------
     pandas.DataFrame
-        ``program``, ``trait``, ``term``, ``study`` ("all" for the test over all), the ``effect`` on
-        the score with its 95% interval from ``lower`` to ``upper``, ``p_value``, and ``q_value``,
-        by Benjamini and Hochberg over all rows. Rows over all studies also have
-        ``heterogeneity_p_value``, which is small if the trait's effects differ between studies.
-        What a study cannot test has no row.
+        ``program``, ``trait``, ``term``, ``study`` ("all" for the test over all), and ``within`` if
+        that was given. The ``effect`` on the score has a ``standard_error``, a 95% interval from
+        ``lower`` to ``upper``, a ``p_value``, and a ``q_value`` by Benjamini and Hochberg over all
+        rows. ``samples`` counts the samples or units. For survival, ``effect`` is the logarithm of
+        ``hazard_ratio``. Rows over all studies also have ``heterogeneity_p_value``, which is small
+        if the effects differ between studies, and a random-effects meta-analysis:
+        ``random_effect``, ``random_lower``, ``random_upper``, ``random_p_value`` and ``i_squared``.
+        Programs have their ``program_name`` last.
 
     Raises
     ------
     BlastError
-        If a trait cannot be tested at all, as when it is constant within every study.
+        If a trait cannot be tested at all.
+
+    Warns
+    -----
+    BlastWarning
+        If a study cannot test a trait, and so has no rows; if cells are tested as independent; or
+        if a trait looks like a survival time.
+
+    Examples
+    --------
+    >>> associate(programs, "disease", within="cell_type")  # doctest: +SKIP
+    >>> associate(programs, survival=("os_days", "os_event"), adjust="age")  # doctest: +SKIP
     """
-    samples = Samples.of(as_result(result, storage_options))
-    return public_columns(association_table(samples, traits, adjust, unit))
+    samples = Samples.of(as_scored(result, storage_options))
+    return public_columns(
+        association_table(samples, traits, adjust, unit, within, survival, baseline)
+    )
 
 
 def public_columns(table: pd.DataFrame) -> pd.DataFrame:
@@ -75,21 +111,45 @@ def public_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def association_table(
-    samples: "Samples", traits: ColumnNames, adjust: ColumnNames = None, unit: str | None = None
+    samples: Samples,
+    traits: ColumnNames,
+    adjust: ColumnNames = None,
+    unit: str | None = None,
+    within: str | None = None,
+    survival: Sequence[str] | None = None,
+    baseline: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """The table of `associate`, with the share of variance that each term ``explained``."""
-    if not (names := column_names("traits", traits)):
-        raise BlastError("No trait was named. Give the names of sample metadata, such as ['age'].")
-    others = column_names("adjust", adjust)
-    grouping = None if unit is None else samples.trait(str(unit))
-    held = [_with_few_levels(samples.trait(name), _MOST_ADJUSTING_LEVELS) for name in others]
-    tables = []
-    for name in names:
-        trait = _with_few_levels(samples.trait(name), MOST_LEVELS)
-        tables.append(samples.tests(trait, [each for each in held if each.name != name], grouping))
-        if tables[-1] is None:
-            raise _untestable(trait, [other for other in others if other != name], grouping)
-    return with_q_values(pd.concat(tables, ignore_index=True))
+    """The table of `associate`, with the share of variance that each term ``explained``.
+
+    Samples without any program serve to check the arguments, and get no warnings.
+    """
+    named = [_with_few_levels(samples.trait(name)) for name in column_names("traits", traits)]
+    if not named and survival is None:
+        raise BlastError(
+            "No trait was named. Give the names of sample metadata, such as ['age'], or survival."
+        )
+    references = _references(baseline, named)
+    held = _held(samples, column_names("adjust", adjust))
+    grouping, parts = (_one_column(samples, *each) for each in (("unit", unit), ("within", within)))
+    tested: list[Sequence[Trait]] = [[trait] for trait in named]
+    if survival is not None:
+        tested.append(checked_endpoint(*map(samples.trait, survival_columns(survival))))
+    tables, doubts = [], list[str]()
+    for own in tested:
+        others = [each for each in held if each.name not in [trait.name for trait in own]]
+        question = _Question(samples, own, others, grouping, parts, references.get(own[0].name))
+        tables.append(question.table())
+        if len(samples.programs):
+            doubts += question.doubts(tables[-1])
+    for message in dict.fromkeys(doubts):
+        warn(message)
+    for trait in named if len(samples.programs) else ():
+        _warn_if_numbered_groups(trait)
+        warn_if_censored(trait, samples.columns, samples.trait)
+    table, result = with_q_values(pd.concat(tables, ignore_index=True)), samples.result
+    if result is not None and has_names(result):
+        return with_names(table, result)
+    return table
 
 
 def with_q_values(table: pd.DataFrame) -> pd.DataFrame:
@@ -99,106 +159,140 @@ def with_q_values(table: pd.DataFrame) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Samples:
-    """The scores and metadata of every study."""
+class _Question:
+    """`tested` is one trait, or a time and an event."""
 
-    programs: Matrix
-    studies: list[str]
-    obs: list[Matrix]
-    scores: list[Matrix]
-    metadata: list[dict[str, Matrix]]
+    samples: Samples
+    tested: Sequence[Trait]
+    adjust: Sequence[Trait]
+    unit: Trait | None
+    within: Trait | None
+    baseline: int | None
 
-    @classmethod
-    def of(cls, result: xr.DataTree) -> "Samples":
-        programs = result["program" if is_programs(result) else "estimates/shared_factor"]
-        return cls.among(programs.to_numpy(), list(scored_samples(result)))
+    @property
+    def of_whole_studies(self) -> bool:
+        return not any(trait.varies_within_a_study() for trait in self.tested)
 
-    @classmethod
-    def among(cls, programs: Matrix, studies: Sequence[ScoredSamples]) -> "Samples":
-        return cls(
-            programs, *map(list, zip(*(vars(each).values() for each in studies), strict=True))
+    def table(self) -> pd.DataFrame:
+        samples, trait, tables = self.samples, self.tested[0], []
+        if (whole := samples.comparison(self.tested, self.adjust, self.unit)) is None:
+            raise self._untestable()
+        model: Model = Hazards(trait)
+        if len(self.tested) == 1:
+            model = LeastSquares.of(trait, whole.pooled, self.baseline)
+        if self.within is None:
+            tables.append(rows_of(model, whole, samples.programs, samples.studies))
+        for level, among in self._parts():
+            part = samples.comparison(self.tested, self.adjust, self.unit, among)
+            rows = rows_of(model, part, samples.programs, samples.studies) if part else None
+            if rows is not None:
+                rows.insert(4, "within", level)
+                tables.append(rows)
+        if all(each is None for each in tables):
+            raise self._untestable()
+        return pd.concat(tables).sort_values("program", kind="stable")
+
+    def _parts(self) -> Iterator[tuple[str, Any]]:
+        """The levels of `within`, each with the marks of its samples."""
+        if self.within is not None:
+            codes = np.concatenate(self.within.values)
+            yield from ((level, codes == at) for at, level in enumerate(self.within.levels or ()))
+
+    def doubts(self, table: pd.DataFrame) -> Iterator[str]:
+        samples, trait, studies = self.samples, self.tested[0], set(table["study"])
+        if self.within is not None:
+            tested = set(table["within"])
+            if lacking := [level for level in self.within.levels or () if level not in tested]:
+                yield (
+                    f"{trait.name!r} cannot be tested where {self.within.name!r} is "
+                    f"{some_of(lacking, 8)}: too few samples there differ in it."
+                )
+        terms = set(table["term"][table["study"] == POOLED])
+        if untested := [
+            level
+            for level in trait.levels or ()
+            if not any(t.startswith(f"{level} vs ") or t.endswith(f" vs {level}") for t in terms)
+        ]:
+            yield (
+                f"The level {some_of(untested, 8)} of {trait.name!r} is not tested: no study has "
+                "it beside another level, in samples with all the metadata that the test needs"
+                f"{', or it cannot be told from what is adjusted for' * bool(self.adjust)}."
+            )
+        if self.of_whole_studies:
+            if not samples.are_usages:
+                yield (
+                    f"{trait.name!r} is constant within every study, so the studies' means are "
+                    "compared. That is sound only if all were measured on one platform and in one "
+                    "way, as the donors of one atlas are."
+                )
+            return
+        # Where each study is one pair, none has a test of its own, and that is no surprise.
+        are_pairs = self.unit is not None and studies == {POOLED}
+        if silent := [
+            name
+            for name, own in zip(samples.studies, trait.values, strict=True)
+            if study_label(name) not in studies and not (are_pairs and varies(own))
+        ]:
+            reference = " Or it lacks the reference level, which baseline can set."
+            yield (
+                f"Study {some_of(silent, 12)} has no test of its own for {trait.name!r} "
+                f"({len(silent):,} of {len(samples.studies):,} studies). Too few of its samples "
+                f"{'have it, or differ in it' if len(self.tested) == 1 else 'have an event'}"
+                f"{' beside what is adjusted for' * bool(self.adjust)}."
+                f"{reference * (trait.width > 2)}"
+            )
+        first = str(samples.obs[0][0])
+        if self.unit is None and (samples.are_usages or _CELL_BARCODE.search(first)):
+            yield (
+                f"{trait.name!r} is tested cell by cell, as if the cells of a donor were "
+                "independent, so its p-values are far too small for a claim about donors. Name the "
+                "metadata of the donor or sample as unit (--unit)."
+            )
+
+    def _untestable(self) -> BlastError:
+        trait = self.tested[0]
+        causes = [f"it cannot be told from {some_of((t.name for t in self.adjust), 6)}"]
+        causes *= bool(self.adjust)
+        if trait.distinct() < 2:
+            causes = ["all samples that have it have the same value"]
+        elif self.of_whole_studies:
+            causes += ["it does not vary within any study, and the studies are too few to compare"]
+        elif self.unit is not None:
+            causes += [f"the studies have too few of {self.unit.name!r}"]
+        else:
+            causes += [f"too few samples have {'it' if len(self.tested) == 1 else 'an event'}"]
+        place = "" if self.within is None else f" within any level of {self.within.name!r}"
+        return BlastError(
+            f"{trait.name!r} cannot be tested{place}: {', or '.join(causes)}. Leave it out, or "
+            "adjust less."
         )
 
-    def trait(self, name: str) -> Trait:
-        return Trait.named(name, self.metadata, list(map(len, self.scores)))
 
-    def tests(
-        self,
-        trait: Trait,
-        adjust: Sequence[Trait] = (),
-        unit: Trait | None = None,
-        by_study: bool = True,
-    ) -> pd.DataFrame | None:
-        """The rows for one trait, without q-values; None if nothing can be tested."""
-        with single_threaded_blas():
-            found = (self._sums(study, [trait, *adjust], unit) for study in range(len(self.scores)))
-            sums = {name: own for name, own in zip(self.studies, found, strict=True) if own}
-            if not sums:
-                return None
-            pooled = Regression(list(sums.values()))
-            differ = heterogeneity(pooled, list(sums.values()), trait.width)
-            rows = list(self._rows(trait, POOLED, pooled, differ))
-            for name, own in sums.items() if by_study else ():
-                label = f"{name} (the study)" if name == POOLED else name
-                rows += self._rows(trait, label, Regression([own]), np.nan)
-        if not rows:
-            return None
-        return pd.concat(rows).sort_values("program", kind="stable", ignore_index=True)
-
-    def _rows(
-        self, trait: Trait, study: str, regression: Regression, differ: Matrix | float
-    ) -> Iterator[pd.DataFrame]:
-        present = regression.columns[regression.columns < trait.width].tolist()
-        terms: list[tuple[str, int, int | None]] = [(trait.name, 0, None)]
-        if (levels := trait.levels) is not None:
-            terms = [
-                (f"{levels[at]} vs {levels[present[0]]}", at, present[0]) for at in present[1:]
-            ]
-        for term, column, baseline in terms:
-            if effect := regression.effect(column, baseline, _LEVEL):
-                yield pd.DataFrame(
-                    {"program": self.programs, "trait": trait.name, "term": term, "study": study}
-                    | {"effect": effect.estimate, "lower": effect.lower, "upper": effect.upper}
-                    | {"p_value": effect.p_value, "q_value": np.nan}
-                    | {"heterogeneity_p_value": differ, "explained": effect.explained}
-                )
-
-    def _sums(self, study: int, traits: Sequence[Trait], unit: Trait | None) -> StudySums | None:
-        values = np.column_stack([each.values[study] for each in [*traits, *filter(None, [unit])]])
-        known = ~np.isnan(values).any(axis=1)
-        if not known.any():
-            return None
-        values, scores = values[known], self.scores[study][known]
-        if unit is not None:
-            values, scores = _averaged(traits, unit, self.studies[study], values, scores)
-        columns, blocks, first = [], [], 0
-        for trait, own in zip(traits, values.T, strict=False):
-            present = np.zeros(1, int) if trait.levels is None else np.unique(own).astype(int)
-            blocks.append(own[:, None] if trait.levels is None else own[:, None] == present)
-            columns.append(first + present)
-            first += trait.width
-        return StudySums.of(np.concatenate(columns), np.hstack(blocks, dtype=float), scores)
+def _warn_if_numbered_groups(trait: Trait) -> None:
+    """Clusters and batches are counted from 0 or 1, and each number occurs several times."""
+    values = np.concatenate(trait.values)
+    found, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if trait.levels is not None or not 2 < len(found) <= _MOST_NUMBERED_GROUPS or counts.min() < 2:
+        return
+    if found[0] in (0, 1) and (np.diff(found) == 1).all():
+        warn(
+            f"{trait.name!r} has only the whole values {found[0]:g} to {found[-1]:g}, and was "
+            "tested as a number, by its slope. If they name groups, prepare the data with "
+            f"categories=[{trait.name!r}] (--categories)."
+        )
 
 
-def _averaged(
-    traits: Sequence[Trait], unit: Trait, study: str, values: Matrix, scores: Matrix
-) -> tuple[Matrix, Matrix]:
-    """The last column of `values` is the unit."""
-    groups = pd.DataFrame(values).groupby(values[:, -1])
-    least = groups.min().to_numpy()
-    constant = least == groups.max().to_numpy()
-    for trait, same in zip(traits, constant.T, strict=False):
-        if trait.levels is not None and not same.all():
-            raise BlastError(
-                f"In study {study!r}, samples with the same {unit.name!r} differ in the category "
-                f"{trait.name!r}, so they cannot be averaged. Use a unit that combines the two, "
-                "or leave unit out."
-            )
-    means = np.where(constant, least, groups.mean().to_numpy())
-    return means, pd.DataFrame(scores).groupby(values[:, -1]).mean().to_numpy()
+def _one_column(samples: Samples, keyword: str, name: Any) -> Trait | None:
+    """`unit` or `within`. Its numbers, such as those of clusters, are labels."""
+    if name is None:
+        return None
+    if len(names := column_names(keyword, name)) != 1:
+        raise BlastError(f"{keyword}={name!r} is not valid. Name one column of sample metadata.")
+    trait = samples.trait(names[0])
+    return _with_few_levels(trait.as_category()) if keyword == "within" else trait
 
 
-def _with_few_levels(trait: Trait, most: int) -> Trait:
+def _with_few_levels(trait: Trait, most: int = MOST_LEVELS) -> Trait:
     if trait.levels is not None and len(trait.levels) > most:
         raise BlastError(
             f"{trait.name!r} is text with {len(trait.levels):,} different values "
@@ -208,15 +302,30 @@ def _with_few_levels(trait: Trait, most: int) -> Trait:
     return trait
 
 
-def _untestable(trait: Trait, adjust: Sequence[str], unit: Trait | None) -> BlastError:
-    if not trait.varies_within_a_study():
-        return BlastError(
-            f"{trait.name!r} does not vary within any study, and scores are measured from each "
-            "study's own mean, so it cannot be tested. Compare the studies' activities instead, or "
-            "group the samples into studies that each hold several of its values."
+def _held(samples: Samples, names: Sequence[str]) -> list[Trait]:
+    held = [samples.trait(name) for name in names]
+    pairs = sum(map(len, samples.scores)) // 2
+    for rank, trait in enumerate(sorted(held, key=lambda each: -each.width)):
+        _with_few_levels(trait, max(_MOST_CODED_LEVELS, pairs * (rank == 0)))
+    return held
+
+
+def _references(baseline: Any, traits: Sequence[Trait]) -> dict[str, int]:
+    """The position of each reference level that was set."""
+    if not isinstance(baseline, Mapping | None):
+        raise BlastError(
+            f"baseline={baseline!r} is not valid. Map a trait to its reference level, such as "
+            "{'tissue': 'normal'}."
         )
-    causes = [f"it cannot be told from {some_of(adjust, 6)}"] * bool(adjust)
-    causes += [f"the studies have too few of {unit.name!r}" if unit else "too few samples have it"]
-    return BlastError(
-        f"{trait.name!r} cannot be tested: {', or '.join(causes)}. Leave it out, or adjust less."
-    )
+    levels, found = {trait.name: trait.levels for trait in traits}, {}
+    for name, level in (baseline or {}).items():
+        if (known := levels.get(name)) is None:
+            problem = "which is a number" if name in levels else "which is not among the traits"
+            raise BlastError(
+                f"baseline names {name!r}, {problem}. Only a category that is tested has a "
+                "reference level, so leave it out of baseline."
+            )
+        if (label := text_labels([level])[0]) not in known:
+            raise BlastError(f"{name!r} has no level {label!r}. Use one of {some_of(known, 12)}.")
+        found[name] = known.index(label)
+    return found

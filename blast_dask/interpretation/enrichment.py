@@ -9,13 +9,13 @@ import scipy.sparse
 import xarray as xr
 from scipy.stats import false_discovery_control, hypergeom
 
-from blast_dask.errors import BlastError, warn
-from blast_dask.interpretation.gene_sets import GeneSets, mismatch, read_gene_sets
-from blast_dask.model.linalg import Matrix
+from blast_dask.errors import BlastError, require_choice, warn
+from blast_dask.gene_programs.names import SURE_LFSR, with_names
+from blast_dask.interpretation.gene_sets import GeneSets, mismatch, read_gene_sets, spelt_like
+from blast_dask.linalg.dense import Array
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import as_programs
 
-SURE_LFSR = 0.05
 _MOST_GENES, _LARGEST_SHARE, _SMALLEST_SET = 200, 0.1, 5
 _COLUMNS = {
     "program": int,
@@ -30,7 +30,11 @@ _COLUMNS = {
 
 
 def enrich(
-    programs: "xr.DataTree | StoreLike", gene_sets: Any, *, storage_options: StorageOptions = None
+    programs: "xr.DataTree | StoreLike",
+    gene_sets: Any,
+    *,
+    ignore_case: bool = False,
+    storage_options: StorageOptions = None,
 ) -> pd.DataFrame:
     """Test which gene sets share more genes with a program than chance would give.
 
@@ -41,8 +45,11 @@ def enrich(
     Parameters
     ----------
     programs : programs, or their store
-    gene_sets : path, mapping, or sequence of those
-        GMT files, which may be compressed, or ``{name: genes}``.
+    gene_sets : path, mapping, DataFrame, or sequence of those
+        ``{name: genes}``; GMT, with or without descriptions; JSON; or a table that has a set in
+        each column, or a row for each pair of set and gene. Files may be compressed.
+    ignore_case : bool
+        Match genes whose labels differ only in case, as most of mouse and human do.
     storage_options : mapping, optional
         Passed to fsspec for each argument that is a URL.
 
@@ -51,8 +58,8 @@ def enrich(
     pandas.DataFrame
         A row for each test, the strongest first: ``program``; ``direction``, "up" or "down";
         ``gene_set``; its ``size`` among the fitted genes; the ``overlap``; ``p_value``;
-        ``q_value``, by Benjamini and Hochberg over all rows; and the ``genes`` of the overlap,
-        strongest first, joined by semicolons.
+        ``q_value``, by Benjamini and Hochberg over all rows; the ``genes`` of the overlap,
+        strongest first, joined by semicolons; and ``program_name``.
 
     Raises
     ------
@@ -61,7 +68,9 @@ def enrich(
     """
     tree = as_programs(programs, storage_options)
     genes = tree["gene"].to_numpy()
-    names, members = tested_sets(read_gene_sets(gene_sets, storage_options), genes)
+    require_choice("ignore_case", ignore_case, (True, False))
+    sets = read_gene_sets(gene_sets, storage_options)
+    names, members = tested_sets(spelt_like(sets, genes) if ignore_case else sets, genes)
     parts = []
     for program, direction, chosen, known in _gene_lists(tree):
         sizes, hits = members @ known, members[:, chosen].tocsr()
@@ -77,13 +86,13 @@ def enrich(
         )
         parts.append(rows[sizes >= _SMALLEST_SET])
     if not parts:
-        return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
+        return with_names(pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS), tree)
     table = pd.concat(parts, ignore_index=True)
     table["q_value"] = false_discovery_control(table["p_value"].clip(0, 1))
-    return table.sort_values("p_value", kind="stable", ignore_index=True)
+    return with_names(table.sort_values("p_value", kind="stable", ignore_index=True), tree)
 
 
-def tested_sets(sets: GeneSets, genes: Sequence[str] | Matrix) -> tuple[list[str], Any]:
+def tested_sets(sets: GeneSets, genes: Sequence[str] | Array) -> tuple[list[str], Any]:
     """The sets with enough of these genes, and a sparse matrix of sets by genes."""
     positions = {gene: position for position, gene in enumerate(genes)}
     found = {
@@ -104,7 +113,7 @@ def tested_sets(sets: GeneSets, genes: Sequence[str] | Matrix) -> tuple[list[str
     return list(kept), matrix.tocsc()
 
 
-def _gene_lists(programs: xr.DataTree) -> Iterator[tuple[int, str, Matrix, Matrix]]:
+def _gene_lists(programs: xr.DataTree) -> Iterator[tuple[int, str, Array, Array]]:
     """Each program and direction, its genes, and a mask of the genes that could have been."""
     loadings, rates = (programs[name].to_numpy() for name in ("loadings", "lfsr"))
     for column, program in enumerate(programs["program"].to_numpy().tolist()):

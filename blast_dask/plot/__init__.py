@@ -4,11 +4,13 @@ from blast_dask.plot.factors import loadings, ranks, scores, variance_explained
 from blast_dask.plot.gene_programs import program_genes, program_scores, programs
 from blast_dask.plot.genes import correlation, network
 from blast_dask.plot.meanings import associations, enrichment
+from blast_dask.plot.patients import forest, survival
 
 __all__ = [
     "associations",
     "correlation",
     "enrichment",
+    "forest",
     "loadings",
     "network",
     "program_genes",
@@ -16,5 +18,6 @@ __all__ = [
     "programs",
     "ranks",
     "scores",
+    "survival",
     "variance_explained",
 ]

@@ -2,7 +2,10 @@
 
 import io
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import pandas as pd
 
 from blast_dask.errors import import_extra
 
@@ -47,3 +50,26 @@ def plain(label: object, most: int = 32) -> str:
 
 def color(number: int) -> str:
     return COLORS[number] if number < len(COLORS) else GREY
+
+
+def program_axis(ax: Any, names: Mapping[int, str]) -> None:
+    """A column for each program. The names are `plain` already, and may be empty."""
+    labels = [f"{number}: {name}" if name else str(number) for number, name in names.items()]
+    ax.set_xticks(range(len(labels)), labels, fontsize=7, rotation=90 * any(names.values()))
+
+
+def size_legend(ax: Any, title: str, largest: float, area: Callable[[Any], Any]) -> None:
+    """To the right: dots for three round values up to about the largest, by their `area`."""
+    values = [float(f"{largest / part:.1g}") for part in (1, 3, 10)]
+    dots = [
+        ax.plot([], [], "o", color="0.45", ms=math.sqrt(area(value)), mew=0)[0] for value in values
+    ]
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "labelspacing": 1}
+    ax.legend(dots, [f"{v:g}" for v in values], title=title, fontsize=8, title_fontsize=8, **place)
+
+
+def names_in(table: pd.DataFrame) -> dict[int, str]:
+    """Of a table's programs in order. They are empty for factors, and in tables of old releases."""
+    first = table.drop_duplicates("program").sort_values("program")
+    names = first.get("program_name", [""] * len(first))
+    return {number: plain(name, 48) for number, name in zip(first["program"], names, strict=True)}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blast_dask.analysis import factors as analysis
-from blast_dask.analysis import variance
+from blast_dask.blast.questions import variance
+from blast_dask.blast.questions.factors import top_genes
 from blast_dask.errors import BlastError, some_of
 from blast_dask.plot.canvas import COLORS, GREY, color, notice, panels, plain
 from blast_dask.store.fits import as_fit, require_study
@@ -135,12 +135,12 @@ def loadings(
 ) -> Any:
     """The `top_genes` of these factors, by default the first six, with 95% intervals."""
     tree, part = as_fit(fit), "specific" if study else "shared"
-    node = analysis.study_node(tree, study) if study else tree["estimates"]
+    node = tree["estimates"].children[require_study(tree, study)] if study else tree["estimates"]
     if not (chosen := factors or range(min(6, node.sizes[f"{part}_factor"]))):
         return notice(f"There is no {part} factor.")
     figure, axes = panels(len(chosen), 3.3, 0.9 + 0.17 * count)
     for factor, ax in zip(chosen, axes, strict=True):
-        top = analysis.top_genes(tree, factor, study=study, count=count).sortby("estimate")
+        top = top_genes(tree, factor, study=study, count=count).sortby("estimate")
         rows = np.arange(top.sizes["gene"])
         shades = [COLORS[4 if value > 0 else 0] for value in top["estimate"]]
         ax.hlines(rows, top["lower"], top["upper"], colors=shades)

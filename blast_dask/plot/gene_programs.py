@@ -7,35 +7,50 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError, require_count
+from blast_dask.gene_programs.names import SURE_LFSR, program_names
 from blast_dask.interpretation.association import Samples
-from blast_dask.interpretation.enrichment import SURE_LFSR
-from blast_dask.model.linalg import Matrix
-from blast_dask.plot.canvas import COLORS, GREY, color, notice, panels, plain
+from blast_dask.linalg.dense import Array
+from blast_dask.plot.canvas import (
+    COLORS,
+    GREY,
+    color,
+    notice,
+    panels,
+    plain,
+    program_axis,
+    size_legend,
+)
 from blast_dask.store.location import StoreLike
 from blast_dask.store.programs import as_programs
+from blast_dask.store.results import as_scored, has_usages
 
 _STATUS_COLORS = {"active": COLORS[0], "unsure": COLORS[1], "absent": GREY}
 _MOST_NAMED_STUDIES, _MOST_GROUPS, _MOST_POINTS = 30, 40, 5000
 
 
-def programs(programs: "xr.DataTree | StoreLike") -> Any:
+def programs(programs: "xr.DataTree | xr.Dataset | StoreLike") -> Any:
     """Programs by studies. Colour shows the status, and a dot's area the activity.
 
     With more than 30 studies, each program gets a bar of the studies with each status instead.
+    The result of `replicate` is shown as one study.
     """
-    tree = as_programs(programs)
+    tree = _by_study(programs) if isinstance(programs, xr.Dataset) else as_programs(programs)
     status, activity = tree["status"].to_pandas(), 100 * tree["activity"].to_numpy()
     studies, count = status.shape
     if not count:
         return notice("There is no program.")
     is_grid = studies <= _MOST_NAMED_STUDIES
-    figure, (ax,) = panels(1, max(6.5, 2.5 + 0.2 * count), 1.7 + 0.3 * studies if is_grid else 3.5)
-    stacked = np.zeros(count)
+    figure, (ax,) = panels(1, max(6.5, 3.5 + 0.2 * count), 3.2 + 0.3 * studies if is_grid else 5)
+    stacked, largest = np.zeros(count), np.nanmax(activity)
+
+    def area(percent: Array) -> Array:
+        return np.asarray(6 + 150 * percent / largest)
+
     for name, shade in _STATUS_COLORS.items():
         chosen = status.to_numpy() == name
         if is_grid:
             rows, columns = np.nonzero(chosen)
-            ax.scatter(columns, rows, 6 + 150 * activity[chosen] / activity.max(), shade, lw=0)
+            ax.scatter(columns, rows, area(activity[chosen]), shade, lw=0)
         else:
             ax.bar(np.arange(count), chosen.sum(axis=0), bottom=stacked, color=shade)
             stacked += chosen.sum(axis=0)
@@ -43,8 +58,9 @@ def programs(programs: "xr.DataTree | StoreLike") -> Any:
     if is_grid:
         ax.set_yticks(range(studies), [plain(name) for name in status.index])
         ax.set_ylim(studies - 0.5, -0.5)
-        ax.set_title(f"The largest dot is {activity.max():.2g}% of a study's variance", fontsize=8)
-    ax.set_xticks(range(count), status.columns, fontsize=7)
+        title = "Mean usage (%)" if has_usages(tree) else "Share of\nvariance (%)"
+        size_legend(ax, title, largest, area)
+    program_axis(ax, _labels(tree))
     ax.set(xlabel="Program", xlim=(-0.8, count - 0.2), ylabel=None if is_grid else "Studies")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
@@ -61,25 +77,30 @@ def program_genes(programs: "xr.DataTree | StoreLike", program: int = 0, *, coun
     shades = np.where(
         rates[top] < SURE_LFSR, np.where(loadings[top] > 0, COLORS[4], COLORS[0]), GREY
     )
-    figure, (ax,) = panels(1, 4.5, 1 + 0.19 * len(top))
+    figure, (ax,) = panels(1, 4.5, 1.3 + 0.19 * len(top))
     ax.barh(range(len(top)), loadings[top], color=shades)
     ax.set_yticks(range(len(top)), [plain(gene) for gene in tree["gene"].to_numpy()[top]])
-    ax.set(xlabel=f"Loading on program {program}", ylim=(-0.7, len(top) - 0.3))
+    ax.set(xlabel="Loading", ylim=(-0.7, len(top) - 0.3))
+    _title(ax, tree, program)
     return figure
 
 
-def program_scores(programs: "xr.DataTree | StoreLike", program: int = 0, by: str = "study") -> Any:
+def program_scores(
+    programs: "xr.DataTree | xr.Dataset | StoreLike", program: int = 0, by: str = "study"
+) -> Any:
     """A program's scores in each study, or against a trait: boxes for a category, else points.
+
+    A box holds the middle half of the samples, and its whiskers all but 5% at each end.
 
     Parameters
     ----------
-    programs : programs, or their store
+    programs : programs, or their store, or the result of `score` or `replicate`
     program : int
         Counted from 0.
     by : str
         "study", or the name of sample metadata. Of more than 40 groups, the largest are shown.
     """
-    tree = as_programs(programs)
+    tree = as_scored(programs) if isinstance(programs, xr.Dataset) else as_programs(programs)
     column, samples = _column(tree, program), Samples.of(tree)
     scores = np.concatenate([own[:, column] for own in samples.scores])
     studies = np.repeat(np.arange(len(samples.studies)), list(map(len, samples.scores)))
@@ -87,8 +108,11 @@ def program_scores(programs: "xr.DataTree | StoreLike", program: int = 0, by: st
     values = studies if trait is None else np.concatenate(trait.values)
     table = pd.DataFrame({"score": scores, "value": values, "study": studies}).dropna()
     levels = samples.studies if trait is None else trait.levels
+    measure = "Usage" if has_usages(tree) else "Score"
     if levels is not None:
-        return _boxes(table, levels, f"Score on program {program}", by)
+        figure = _boxes(table, levels, measure, by)
+        _title(figure.axes[0], tree, program)
+        return figure
     shown = table.sample(min(len(table), _MOST_POINTS), random_state=0)
     figure, (ax,) = panels(1, 6.4, 4)
     ax.scatter(
@@ -97,14 +121,25 @@ def program_scores(programs: "xr.DataTree | StoreLike", program: int = 0, by: st
     for number, name in enumerate(samples.studies[: len(COLORS)]):
         ax.plot([], [], "o", color=color(number), label=f" {plain(name)}")
     figure.legend(loc="outside right upper", frameon=False, fontsize=8)
-    ax.set(xlabel=plain(by), ylabel=f"Score on program {program}")
+    ax.set(xlabel=plain(by), ylabel=measure)
+    _title(ax, tree, program)
     return figure
+
+
+def _by_study(replicated: xr.Dataset) -> xr.Dataset:
+    if "status" not in replicated.data_vars:
+        raise BlastError(
+            "These are scores, which have no status. Pass programs or the result of replicate, or "
+            "draw the scores with plot.program_scores."
+        )
+    study = replicated["study"].to_numpy()[:1]
+    return replicated.drop_dims("obs").expand_dims(study=study)
 
 
 def _boxes(table: pd.DataFrame, levels: list[str], label: str, by: str) -> Any:
     kept = np.sort(table["value"].value_counts().index[:_MOST_GROUPS].astype(int))
-    groups: list[Matrix] = [table["score"][table["value"] == at].to_numpy() for at in kept]
-    figure, (ax,) = panels(1, 6.4, 1.2 + 0.32 * len(groups))
+    groups: list[Array] = [table["score"][table["value"] == at].to_numpy() for at in kept]
+    figure, (ax,) = panels(1, 6.4, 1.6 + 0.32 * len(groups))
     random, each = np.random.default_rng(0), _MOST_POINTS // max(1, len(groups))
     for row, scores in enumerate(groups):
         shown = random.permutation(scores)[:each]
@@ -114,16 +149,34 @@ def _boxes(table: pd.DataFrame, levels: list[str], label: str, by: str) -> Any:
         lower, median, upper = np.quantile(scores, [0.25, 0.5, 0.75])
         ax.barh(row, upper - lower, 0.66, lower, fill=False, edgecolor="0.15", lw=0.8)
         ax.vlines(median, row - 0.33, row + 0.33, "0.15", lw=1.6)
+        ends = np.quantile(scores, [[0.05, 0.75], [0.25, 0.95]])
+        ax.hlines([row, row], *ends, "0.15", lw=0.8)
     ax.use_sticky_edges = False
     ax.set_yticks(range(len(kept)), [plain(levels[at]) for at in kept])
     ax.set(xlabel=label, ylabel=plain(by), ylim=(len(kept) - 0.5, -0.5))
     return figure
 
 
-def _column(programs: xr.DataTree, program: int) -> int:
+def _column(programs: xr.DataTree | xr.Dataset, program: int) -> int:
     numbers = programs["program"].to_numpy().tolist()
     if require_count("program", program) not in numbers:
         raise BlastError(
             f"There is no program {program}: there are {len(numbers)}, counted from 0."
         )
     return int(numbers.index(program))
+
+
+def _labels(programs: xr.DataTree | xr.Dataset) -> dict[int, str]:
+    """Each program's name, with its cautions."""
+    names = program_names(programs)
+    cautions = (
+        programs["caution"].to_numpy() if "caution" in programs.data_vars else [""] * len(names)
+    )
+    return {
+        number: plain(name, 48) + f" (caution: {caution.replace(',', ', ')})" * bool(caution)
+        for (number, name), caution in zip(names.items(), cautions, strict=True)
+    }
+
+
+def _title(ax: Any, programs: xr.DataTree | xr.Dataset, program: int) -> None:
+    ax.set_title(f"Program {program}: {_labels(programs)[program]}", fontsize=10, wrap=True)

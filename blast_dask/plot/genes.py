@@ -6,14 +6,15 @@ import networkx as nx
 import numpy as np
 import xarray as xr
 
-from blast_dask.analysis.gene_maps import CorrelationMaps, NetworkMap
-from blast_dask.analysis.variance import best_explained
+from blast_dask.blast.questions.gene_maps import CorrelationMaps, NetworkMap
+from blast_dask.blast.questions.variance import best_explained
 from blast_dask.errors import BlastError
 from blast_dask.plot.canvas import GREY, color, notice, panels, plain
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StoreLike
 
 _MOST_GENES, _MOST_NODES = 2000, 400
+_NEGATIVE = "#2166ac"
 
 
 def correlation(
@@ -57,7 +58,8 @@ def network(found: xr.Dataset) -> Any:
     graph, places, degree, groups = drawn.graph, drawn.places, drawn.degrees, drawn.communities
     genes, total = list(graph), found.sizes["gene"]
     figure, (ax,) = panels(1, 8, 5.5)
-    nx.draw_networkx_edges(graph, places, ax=ax, edge_color=GREY, width=0.4, alpha=0.5)
+    signs = [GREY if value > 0 else _NEGATIVE for *_, value in graph.edges(data="estimate")]
+    nx.draw_networkx_edges(graph, places, ax=ax, edge_color=signs, width=0.4, alpha=0.5)
     x, y = np.array([places[gene] for gene in graph]).T
     shades, sizes = [color(group) for group in groups], 14 + 70 * degree / degree.max()
     ax.scatter(x, y, sizes, shades, edgecolors="white", linewidths=0.5, zorder=2)
@@ -66,6 +68,7 @@ def network(found: xr.Dataset) -> Any:
     figure.legend(loc="outside right upper", title="Community: top gene", frameon=False, fontsize=8)
     which = f"The {len(graph)} best-connected of " if len(graph) < total else ""
     title = f"{which}{total:,} genes with |correlation| > {found.attrs['threshold']:g}"
-    ax.set_title(title, fontsize=10)
+    key = "Grey lines: positive; blue: negative. Larger dots have more partners."
+    ax.set_title(f"{title}\n{key}", fontsize=10)
     ax.set_axis_off()
     return figure

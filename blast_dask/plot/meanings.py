@@ -6,8 +6,17 @@ import numpy as np
 import pandas as pd
 
 from blast_dask.errors import BlastError, require_count
-from blast_dask.interpretation.association import POOLED
-from blast_dask.plot.canvas import COLORS, GREY, notice, panels, plain
+from blast_dask.interpretation.comparisons import POOLED
+from blast_dask.plot.canvas import (
+    COLORS,
+    GREY,
+    names_in,
+    notice,
+    panels,
+    plain,
+    program_axis,
+    size_legend,
+)
 
 _SURE_Q = 0.05
 
@@ -35,6 +44,8 @@ def associations(table: pd.DataFrame, *, count: int = 25) -> Any:
     if sure.empty:
         return notice("No program goes with any trait.")
     labels = sure["term"].where(sure["term"] == sure["trait"], sure["trait"] + ": " + sure["term"])
+    if "within" in sure:
+        labels += " in " + sure["within"]
     strongest = labels[sure["p_value"].sort_values(kind="stable").index].drop_duplicates()
     rows = strongest.head(require_count("count", count, 1)).sort_values()
     sure, labels = sure[labels.isin(rows)], labels[labels.isin(rows)]
@@ -51,17 +62,21 @@ def _dots(
     table: pd.DataFrame, rows: pd.Series, labels: pd.Series, up: pd.Series, legend: tuple[str, str]
 ) -> Any:
     programs = np.unique(table["program"])
-    figure, (ax,) = panels(1, max(7, 4.5 + 0.22 * len(programs)), 1.5 + 0.24 * len(rows))
+    figure, (ax,) = panels(1, max(7.5, 5.5 + 0.22 * len(programs)), 3.2 + 0.24 * len(rows))
     strength = -np.log10(np.maximum(table["q_value"], 1e-300))
+
+    def area(powers: Any) -> Any:
+        return 10 + 140 * powers / strength.max()
+
     x, y = np.searchsorted(programs, table["program"]), pd.Index(rows).get_indexer(labels)
     shades = COLORS[4], COLORS[0]
-    ax.scatter(x, y, 10 + 140 * strength / strength.max(), np.where(up, *shades), lw=0, zorder=2)
+    ax.scatter(x, y, area(strength), np.where(up, *shades), lw=0, zorder=2)
     for shade, text in zip(shades, legend, strict=True):
         ax.plot([], [], "o", color=shade, label=text)
-    ax.set_xticks(range(len(programs)), programs, fontsize=7)
+    program_axis(ax, names_in(table))
     ax.set_yticks(range(len(rows)), [plain(label, 48) for label in rows], fontsize=7)
     ax.set(xlabel="Program", xlim=(-0.7, len(programs) - 0.3), ylim=(len(rows) - 0.4, -0.6))
-    ax.set_title(f"The largest dot is q = {10 ** -strength.max():.0e}", fontsize=8)
+    size_legend(ax, "−log₁₀ q", strength.max(), area)
     ax.grid(color=GREY, lw=0.3)
     figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     return figure

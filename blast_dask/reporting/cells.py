@@ -11,30 +11,40 @@ from numpy.typing import ArrayLike
 # How the page shows a cell. A "component" is the number of a program or factor, and a link to it.
 Kind: TypeAlias = Literal["text", "component", "count", "number", "percent", "chance"]
 Numbers: TypeAlias = list[Any]
+# The page speaks of a test as a finding if its q-value is under this.
+SURE_Q = 0.05
 
 
 @dataclass(frozen=True)
 class Column:
+    """One that is not `shown` is still in the table's CSV file, and serves the charts."""
+
     title: str
     kind: Kind = "text"
+    shown: bool = True
 
 
 @dataclass(frozen=True)
 class Table:
+    """`keys` are the columns' names in the code, and `omitted` counts rows that found no room."""
+
+    keys: list[str]
     columns: list[Column]
     rows: list[tuple[Any, ...]]
+    omitted: int = 0
 
     @classmethod
-    def of(cls, table: pd.DataFrame, columns: Mapping[str, Column]) -> "Table":
-        """Those of these columns that the table has."""
-        kept = {name: column for name, column in columns.items() if name in table}
+    def of(cls, table: pd.DataFrame, columns: Mapping[str, Column], omitted: int = 0) -> "Table":
+        """Those of these columns in which the table has any value."""
+        held = [name for name in table if table.empty or table[name].notna().any()]
+        kept = {name: column for name, column in columns.items() if name in held}
         cells = [
-            table[name].tolist()
+            table[name].astype(object).where(table[name].notna(), None).tolist()
             if column.kind in ("text", "component", "count")
             else rounded(table[name])
             for name, column in kept.items()
         ]
-        return cls(list(kept.values()), list(zip(*cells, strict=True)))
+        return cls(list(kept), list(kept.values()), list(zip(*cells, strict=True)), omitted)
 
 
 def rounded(values: ArrayLike, digits: int = 3) -> Numbers:

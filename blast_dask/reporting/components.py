@@ -1,146 +1,162 @@
 """The genes and scores of programs or factors, cut to what a page can hold."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError
-from blast_dask.interpretation.association import Samples
-from blast_dask.interpretation.enrichment import SURE_LFSR
-from blast_dask.interpretation.traits import Trait
-from blast_dask.model.linalg import Matrix
-from blast_dask.reporting.cells import Column, Numbers, Table, rounded
+from blast_dask.gene_programs.names import listed_genes
+from blast_dask.interpretation.samples import Samples
+from blast_dask.linalg.dense import Array
+from blast_dask.reporting.cells import Numbers, rounded
 from blast_dask.reporting.contents import Contents
+from blast_dask.reporting.descriptions import Label
+from blast_dask.reporting.gene_lists import GeneList, Genes, Loadings, pack_genes
 from blast_dask.store.results import loaded, scored_samples, study_nodes
+from blast_dask.studies.traits import Trait
 
 MOST_SPECIFIC_STUDIES = 12
 # Over all the sets of a page, so that its size does not grow with the data.
-_MOST_GENE_ROWS, _MOST_SCORES, _MOST_POINTS = 50_000, 250_000, 5000
-_GENES_OF_A_FACTOR, _MOST_GROUPS, _MOST_GROUPINGS, _LONGEST_LABEL = 100, 30, 12, 60
+_MOST_SCORES, _MOST_POINTS = 250_000, 5000
+_MOST_GROUPS, _MOST_GROUPINGS, _LONGEST_LABEL = 30, 16, 60
+_FEW_VALUES = 6
+_QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
+_EMBEDDING = re.compile(r"(?:X_)?(umap|t-?sne)_?([12])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Grouping:
     """The study or a trait of each shown sample: a number, or a position among `levels`.
 
-    `boxes` has the 5, 25, 50, 75 and 95% quantiles of all samples' scores, by component and level.
+    Of all samples' scores, by component and level, `boxes` has the 5, 25, 50, 75 and 95% quantiles
+    and then the mean. `sizes` counts each level's samples.
     """
 
     name: str
     levels: list[str] | None
     values: Numbers
     boxes: Numbers
+    sizes: Sequence[int] = ()
     omitted_levels: int = 0
 
 
 @dataclass(frozen=True)
+class Embedding:
+    """The user's own map of the shown samples."""
+
+    axes: list[str]
+    places: Numbers
+
+
+@dataclass(frozen=True)
 class ComponentSet:
-    """Programs, shared factors, or one study's own. `scores` is components by shown samples."""
+    """Programs, shared factors, or the factors of one `study`.
+
+    `scores` is components by shown samples, and `address` starts the link to each component.
+    """
 
     title: str
     noun: str
-    numbers: list[int]
-    names: list[str]
-    genes: Table
+    address: str
+    study: str | None
+    labels: Sequence[Label]
+    genes: list[GeneList]
     sample_names: list[str]
     all_samples: int
     scores: Numbers
     groupings: list[Grouping]
+    embedding: Embedding | None
 
 
 def component_sets(
-    contents: Contents, names: Mapping[int, str], color_by: str
-) -> list[ComponentSet]:
-    """The programs; or of a fit alone its shared factors, and the first studies' own."""
-    wanted = list(dict.fromkeys([color_by, "study", *contents.traits]))
+    contents: Contents, labels: Sequence[Label], color_by: str
+) -> tuple[Genes, list[ComponentSet]]:
+    """The programs, with these labels; or of a fit alone its shared and specific factors."""
     if color_by != "study":
         contents.samples.trait(color_by)
-    sources = [each for each in _sources(contents) if each.samples.programs.size]
-    components = sum(len(each.samples.programs) for each in sources)
-    return [
-        _component_set(source, names if number == 0 else {}, wanted, components)
-        for number, source in enumerate(sources)
-    ]
+    # A censored time is no trait to plot scores against, and has its curves instead.
+    tested = [trait for trait in contents.traits if trait != contents.survival_time]
+    asked = [color_by, "study", *filter(None, [contents.within]), *tested]
+    wanted = list(dict.fromkeys(asked))[:_MOST_GROUPINGS]
+    names = contents.main["gene"].to_numpy()
+    sources = [each for each in _sources(contents) if each.loadings]
+    components = [own for each in sources for own in each.loadings]
+    genes, lists = pack_genes(names, components, contents.left_out_genes)
+    points, remaining, sets = min(_MOST_POINTS, _MOST_SCORES // (len(lists) or 1)), iter(lists), []
+    for source in sources:
+        samples = source.samples
+        scores = np.vstack(samples.scores, dtype=np.float32)
+        shown = np.random.default_rng(0).permutation(len(scores))[:points]
+        traits = _traits(samples, wanted, contents.are_cells)
+        own = ComponentSet(
+            source.title,
+            source.noun,
+            source.address,
+            source.study,
+            labels or list(_factor_labels(source, names)),
+            list(islice(remaining, len(source.loadings))),
+            [str(label)[:_LONGEST_LABEL] for label in np.concatenate(samples.obs)[shown]],
+            len(scores),
+            rounded(scores[shown].T.astype(float).round(2 + contents.are_cells), 6),
+            [_grouping(trait, scores, shown) for trait in traits],
+            _embedding(samples, shown),
+        )
+        sets.append(own)
+    return genes, sets
 
 
 @dataclass(frozen=True)
 class _Source:
     title: str
     noun: str
+    address: str
     samples: Samples
-    genes: Matrix
-    loadings: Matrix
-    rates: Matrix | None = None
+    loadings: list[Loadings]
+    study: str | None = None
 
 
 def _sources(contents: Contents) -> Iterator[_Source]:
-    tree, genes = contents.main, contents.main["gene"].to_numpy()
+    def factors(values: xr.Variable) -> list[Loadings]:
+        return [Loadings(column, None) for column in loaded(values).T]
+
+    tree = contents.main
     if contents.programs is not None:
-        loadings, rates = (loaded(tree.variables[name]) for name in ("loadings", "lfsr"))
-        yield _Source("Programs", "Program", contents.samples, genes, loadings, rates)
+        columns = (loaded(tree.variables[name]).T for name in ("loadings", "lfsr"))
+        programs = list(map(Loadings, *columns))
+        yield _Source("Programs", "Program", "program", contents.samples, programs)
         return
-    loadings = loaded(tree["estimates"].variables["shared_loadings"])
-    yield _Source("Shared factors", "Shared factor", contents.samples, genes, loadings)
+    shared = factors(tree["estimates"].variables["shared_loadings"])
+    yield _Source("Shared factors", "Shared factor", "factor", contents.samples, shared)
     nodes: dict[str, xr.DataTree] = study_nodes(tree)
     with_own = [name for name, node in nodes.items() if node.sizes["specific_factor"]]
     for own in scored_samples(tree, "specific_scores", with_own[:MOST_SPECIFIC_STUDIES]):
-        samples = Samples.among(np.arange(own.scores.shape[1]), [own])
-        loadings = loaded(nodes[own.study].variables["specific_loadings"])
-        yield _Source(f"Factors of {own.study} alone", "Specific factor", samples, genes, loadings)
+        yield _Source(
+            f"Factors of {own.study} alone",
+            "Specific factor",
+            f"study-{contents.studies.index(own.study) + 1}-factor",
+            Samples.among(np.arange(own.scores.shape[1]), [own]),
+            factors(nodes[own.study].variables["specific_loadings"]),
+            own.study,
+        )
 
 
-def _component_set(
-    source: _Source, names: Mapping[int, str], wanted: Sequence[str], components: int
-) -> ComponentSet:
-    samples, numbers = source.samples, source.samples.programs.tolist()
-    genes = _gene_rows(source, _MOST_GENE_ROWS // components)
-    top = genes.groupby("component")["gene"].agg(lambda own: ", ".join(own[:3]))
-    scores = np.vstack(samples.scores, dtype=np.float32)
-    shown = np.random.default_rng(0).permutation(len(scores))[
-        : min(_MOST_POINTS, _MOST_SCORES // components)
-    ]
-    columns = {
-        "gene": Column("Gene"),
-        "component": Column(source.noun, "component"),
-        "loading": Column("Loading", "number"),
-        "lfsr": Column("lfsr", "chance"),
-    }
-    return ComponentSet(
-        source.title,
-        source.noun,
-        numbers,
-        [names.get(number) or top.get(number, "") for number in numbers],
-        Table.of(genes, columns),
-        [str(label)[:_LONGEST_LABEL] for label in np.concatenate(samples.obs)[shown]],
-        len(scores),
-        scores[shown].T.astype(float).round(2).tolist(),
-        [_grouping(trait, scores, shown) for trait in _traits(samples, wanted)],
-    )
+def _factor_labels(source: _Source, genes: Array) -> Iterator[Label]:
+    for number, own in zip(source.samples.programs.tolist(), source.loadings, strict=True):
+        yield Label(number, listed_genes(genes, own.values, own.strongest_first()[:3]))
 
 
-def _gene_rows(source: _Source, most: int) -> pd.DataFrame:
-    parts = []
-    for column, number in enumerate(source.samples.programs.tolist()):
-        loadings = source.loadings[:, column]
-        if source.rates is None:
-            sure, most = np.flatnonzero(~np.isnan(loadings)), min(most, _GENES_OF_A_FACTOR)
-        else:
-            sure = np.flatnonzero(source.rates[:, column] < SURE_LFSR)
-        top = sure[np.argsort(-np.abs(loadings[sure]), kind="stable")[:most]]
-        rows = {"gene": source.genes[top], "component": number, "loading": loadings[top]}
-        rows |= {} if source.rates is None else {"lfsr": source.rates[top, column]}
-        parts.append(pd.DataFrame(rows))
-    return pd.concat(parts, ignore_index=True)
-
-
-def _traits(samples: Samples, wanted: Sequence[str]) -> Iterator[Trait]:
+def _traits(samples: Samples, wanted: Sequence[str], are_usages: bool) -> Iterator[Trait]:
     """Those asked for, and then other metadata that make a readable picture."""
-    names = dict.fromkeys([*wanted, *(name for own in samples.metadata for name in own)])
+    others = [name for name in samples.columns if not _EMBEDDING.fullmatch(name)]
     count = 0
-    for name in names:
+    for name in dict.fromkeys([*wanted, *others]):
+        if count == _MOST_GROUPINGS:
+            return
         if name == "study":
             codes = [np.full(len(own), float(study)) for study, own in enumerate(samples.scores)]
             trait = Trait(name, codes, samples.studies)
@@ -150,24 +166,44 @@ def _traits(samples: Samples, wanted: Sequence[str]) -> Iterator[Trait]:
             except BlastError:
                 # One study's own factors may lack what other studies record.
                 continue
-        is_readable = trait.width <= _MOST_GROUPS and trait.varies_within_a_study()
-        if name in wanted or (is_readable and count < _MOST_GROUPINGS):
+        # Scores are centred in each study, but usages can be compared between studies.
+        varies = trait.distinct() > 1 if are_usages else trait.varies_within_a_study()
+        if name in wanted or (varies and trait.width <= _MOST_GROUPS):
             count += 1
             yield trait
 
 
-def _grouping(trait: Trait, scores: Matrix, shown: Matrix) -> Grouping:
+def _grouping(trait: Trait, scores: Array, shown: Array) -> Grouping:
+    # A number such as a grade makes a better picture as a few groups.
+    trait = trait.as_category() if trait.distinct() <= _FEW_VALUES else trait
     values = np.concatenate(trait.values)
     if trait.levels is None:
         return Grouping(trait.name, None, rounded(values[shown], 6), [])
+    values = np.where(np.isnan(scores).any(axis=1), np.nan, values)
     present, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    kept = np.sort(present[np.argsort(-counts, kind="stable")[:_MOST_GROUPS]])
-    quantiles = [np.quantile(scores[values == at], [0.05, 0.25, 0.5, 0.75, 0.95], 0) for at in kept]
+    largest = np.sort(np.argsort(-counts, kind="stable")[:_MOST_GROUPS])
+    kept = present[largest]
+    groups = (scores[values == at] for at in kept)
+    boxes = [[*np.quantile(own, _QUANTILES, 0), own.mean(0, float)] for own in groups]
     positions = pd.Index(kept).get_indexer(values[shown]).tolist()
+    shape = len(kept), len(_QUANTILES) + 1, scores.shape[1]
     return Grouping(
         trait.name,
         [trait.levels[int(at)] for at in kept],
         [None if position < 0 else position for position in positions],
-        rounded(np.reshape(quantiles, (len(kept), 5, scores.shape[1])).transpose(2, 0, 1)),
+        rounded(np.reshape(boxes, shape).transpose(2, 0, 1).round(4)),
+        counts[largest].tolist(),
         len(present) - len(kept),
     )
+
+
+def _embedding(samples: Samples, shown: Array) -> Embedding | None:
+    """The first pair of metadata that are named like UMAP_1 and UMAP_2, or tSNE1 and tSNE2."""
+    pairs: dict[str, list[Trait]] = {}
+    for name in sorted(samples.columns):
+        if (match := _EMBEDDING.fullmatch(name)) and (axis := samples.trait(name)).levels is None:
+            pairs.setdefault(name[: match.start(2)], []).append(axis)
+    for axes in (each for each in pairs.values() if len(each) == 2):
+        places = [np.concatenate(axis.values)[shown] for axis in axes]
+        return Embedding([axis.name for axis in axes], rounded(places, 4))
+    return None

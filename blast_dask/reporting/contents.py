@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError
-from blast_dask.interpretation.association import Samples
+from blast_dask.interpretation.samples import Samples
+from blast_dask.store.programs import is_of_cells
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,9 @@ class Provenance:
 class Contents:
     """A fit, programs or both, and the tables that interpret them.
 
-    `associations` are those of `Samples.tests`, and `adjust` and `unit` say how they were tested.
+    `associations` are those of `association_table`, and `adjust`, `unit`, `within` and `survival`
+    say how they were tested. `left_out_genes` were in the sources, and not analysed; None if that
+    is not known.
     """
 
     fit: xr.DataTree | None
@@ -35,6 +38,9 @@ class Contents:
     adjust: Sequence[str] = ()
     unit: str | None = None
     provenance: Provenance = Provenance()
+    within: str | None = None
+    survival: Sequence[str] | None = None
+    left_out_genes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.fit and self.programs and self.fit.attrs["studies"] != self.studies:
@@ -59,9 +65,22 @@ class Contents:
         return "shared factor" if self.programs is None else "program"
 
     @property
+    def are_cells(self) -> bool:
+        return is_of_cells(self.main)
+
+    @property
+    def sample_noun(self) -> str:
+        return "cell" if self.are_cells else "sample"
+
+    @property
     def traits(self) -> list[str]:
+        """All that were tested, with the time of any survival."""
         return [] if self.associations is None else list(self.associations["trait"].unique())
 
     @cached_property
     def samples(self) -> Samples:
         return Samples.of(self.main)
+
+    @property
+    def survival_time(self) -> str | None:
+        return self.survival[0] if self.survival else None

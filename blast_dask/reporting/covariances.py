@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blast_dask.analysis.gene_maps import CorrelationMaps, NetworkMap
-from blast_dask.analysis.networks import network
-from blast_dask.analysis.variance import best_explained, variance_explained
+from blast_dask.blast.questions.gene_maps import CorrelationMaps, NetworkMap
+from blast_dask.blast.questions.networks import network
+from blast_dask.blast.questions.variance import best_explained, variance_explained
 from blast_dask.reporting.cells import Numbers, rounded
 
 _MAPPED_GENES, _NETWORK_GENES, _MOST_NODES, _MOST_EDGES, _MOST_CURVES = 50, 600, 150, 2500, 40

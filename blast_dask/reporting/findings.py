@@ -1,204 +1,158 @@
-"""What was found: a line for each program, and a few sentences on all of them."""
+"""What was found, in a few sentences. What can be trusted comes first."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-
-import numpy as np
-import pandas as pd
-import xarray as xr
+from urllib.parse import urlencode
 
 from blast_dask.errors import counted
-from blast_dask.interpretation.enrichment import SURE_LFSR
-from blast_dask.model.linalg import Matrix
-from blast_dask.reporting.cells import Column, Numbers, Table, in_words, rounded
+from blast_dask.interpretation.comparisons import POOLED
+from blast_dask.reporting.cells import SURE_Q, in_words
 from blast_dask.reporting.contents import Contents
-from blast_dask.reporting.meanings import Link, best_gene_sets
+from blast_dask.reporting.descriptions import Label, Program
+from blast_dask.reporting.traits import Link
 
-STATUSES = ("active", "unsure", "absent")
-_NAMED_GENES, _MOST_GROUPS, _MOST_MENTIONS, _MOST_NAMED_STUDIES = 6, 5, 6, 8
+_MOST_GROUPS, _MOST_MENTIONS, _MOST_NAMED_STUDIES, _MOST_TRAITS = 5, 5, 8, 12
 
 
 @dataclass(frozen=True)
-class Program:
-    """`active` names the studies that have it, and `genes` its strongest, those that rise first."""
+class Mention:
+    """A program or factor, what is said of it here, and the `choices` that show that."""
 
-    number: int
-    active: tuple[str, ...]
-    absent: int
-    activity: float
-    sure_genes: int
-    genes: list[str]
-    gene_set: str | None
-    link: Link | None
-
-    @property
-    def name(self) -> str:
-        """The best short hint at what it is."""
-        is_defining = self.link is not None and self.link.explained >= 0.4
-        hint = self.link if is_defining else self.gene_set or self.link
-        return str(hint or ", ".join(self.genes[:3]) or "no sure gene")
+    label: Label
+    remark: str
+    choices: str = ""
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A sentence, and the programs or factors that it is about, each with its name."""
+    """A sentence, and those that it is about. The tests of its `trait` list any `others`."""
 
     sentence: str
-    mentions: Sequence[tuple[int, str]] = ()
+    mentions: Sequence[Mention] = ()
     others: int = 0
+    trait: str | None = None
 
 
 @dataclass(frozen=True)
-class Grid:
-    """As programs by studies. `status` holds positions in `STATUSES`."""
+class Summary:
+    """`leading` is of the programs that recur, or of all if that was not measured."""
 
-    studies: list[str]
-    status: list[list[int]]
-    activity: Numbers
-    lower: Numbers
-    upper: Numbers
-    agreement: Numbers
+    recurring: int | None
+    leading: list[Finding]
+    traits: list[Finding]
+    folded: list[Finding]
 
     @classmethod
-    def of(cls, programs: xr.DataTree) -> "Grid":
-        status = programs["status"].to_numpy().T
-        codes = sum(position * (status == name) for position, name in enumerate(STATUSES))
-        names = "activity", "activity_lower", "activity_upper", "agreement"
-        numbers = (rounded(programs[name].to_numpy().T, 2) for name in names)
-        return cls(list(programs.attrs["studies"]), np.asarray(codes).tolist(), *numbers)
-
-
-def describe_programs(contents: Contents, links: Sequence[Link]) -> list[Program]:
-    if (tree := contents.programs) is None:
-        return []
-    studies, genes = np.array(contents.studies, object), tree["gene"].to_numpy()
-    loadings, rates = tree["loadings"].to_numpy(), tree["lfsr"].to_numpy()
-    status, activity, sets = (
-        tree["status"].to_numpy(),
-        tree["activity"].to_numpy(),
-        best_gene_sets(contents),
-    )
-    return [
-        Program(
-            number,
-            tuple(studies[status[:, k] == "active"]),
-            int(np.sum(status[:, k] == "absent")),
-            float(activity[:, k].max()),
-            int(np.sum(rates[:, k] < SURE_LFSR)),
-            _strongest(genes, np.where(rates[:, k] < SURE_LFSR, loadings[:, k], 0)),
-            sets.get(number),
-            next((link for link in links if link.program == number), None),
+    def of(
+        cls,
+        contents: Contents,
+        programs: Sequence[Program],
+        labels: Sequence[Label],
+        links: Sequence[Link],
+    ) -> "Summary":
+        """`labels` are those of the programs, or of a fit's shared factors."""
+        traits = list(_of_traits(contents, labels, links))
+        if contents.programs is None:
+            return cls(None, [_of_fit(contents)], traits, [])
+        if not programs:
+            return cls(None, [Finding("No program stands above the noise.")], [], [])
+        count = len(contents.studies)
+        if all(each.label.recurs is None for each in programs):
+            return cls(None, list(_by_studies(programs, count)), traits, [])
+        leading = [each for each in programs if each.label.recurs]
+        rest = [each for each in programs if not each.label.recurs]
+        return cls(
+            len(leading), list(_by_studies(leading, count)), traits, list(_by_studies(rest, count))
         )
-        for k, number in enumerate(tree["program"].to_numpy().tolist())
-    ]
 
 
-def overview(contents: Contents, programs: Sequence[Program]) -> Table:
-    count = len(contents.studies)
-    rows = [
-        {
-            "program": each.number,
-            "where": _where(each, count),
-            "activity": each.activity,
-            "sure": each.sure_genes,
-            "genes": ", ".join(each.genes),
-        }
-        | ({} if contents.enrichment is None else {"set": each.gene_set or ""})
-        | ({"trait": str(each.link or "")} if contents.traits else {})
-        for each in programs
-    ]
-    columns = {
-        "program": Column("Program", "component"),
-        "where": Column("Active in"),
-        "activity": Column("Largest activity", "percent"),
-        "set": Column("Best gene set"),
-        "trait": Column("Best trait"),
-        "genes": Column("Strongest genes"),
-        "sure": Column("Sure genes", "count"),
-    }
-    return Table.of(pd.DataFrame(rows), columns)
-
-
-def findings(
-    contents: Contents, programs: Sequence[Program], links: Sequence[Link]
-) -> list[Finding]:
-    found = _of_fit(contents) if contents.programs is None else _of_programs(contents, programs)
-    return [*found, *_of_traits(contents, links)]
-
-
-def _of_programs(contents: Contents, programs: Sequence[Program]) -> Iterator[Finding]:
-    count = len(contents.studies)
-    if not programs:
-        yield Finding("No program stands above the noise.")
-        return
+def _by_studies(programs: Sequence[Program], count: int) -> Iterator[Finding]:
+    """Each program is in one group."""
     if everywhere := [each for each in programs if len(each.active) == count]:
-        yield _group(everywhere, f"in {_where(everywhere[0], count)}", 2 * _MOST_MENTIONS)
-    else:
-        yield Finding("No program is surely active in every study.")
+        yield _group(everywhere, f"in {everywhere[0].where(count)}")
     groups = defaultdict(list)
-    for program in (each for each in programs if each.absent):
-        rough = "one study alone" if len(program.active) == 1 else "some studies and not in others"
-        groups[_where(program, count) if count <= _MOST_NAMED_STUDIES else rough].append(program)
+    for program in (each for each in programs if each.active and each.absent):
+        rough = "one study" if len(program.active) == 1 else "some studies"
+        is_named = count <= _MOST_NAMED_STUDIES and len(program.active) <= 4
+        where = program.where(count) if is_named else rough
+        groups[where if where.endswith(" only") else f"{where}, and absent from another"].append(
+            program
+        )
     # Programs come strongest first, and so do their groups.
     for where, group in list(groups.items())[:_MOST_GROUPS]:
         yield _group(group, f"in {where}")
     if rest := [each for group in list(groups.values())[_MOST_GROUPS:] for each in group]:
-        yield _group(sorted(rest, key=lambda each: each.number), "in other sets of studies")
-    if undecided := [each for each in programs if len(each.active) < count and not each.absent]:
+        yield _group(rest, "in other sets of studies")
+    if undecided := [each for each in programs if 0 < len(each.active) < count and not each.absent]:
         yield _group(undecided, "in some studies, while the data cannot tell for the others")
+    if nowhere := [each for each in programs if not each.active]:
+        yield _group(nowhere, "in no study for sure")
 
 
-def _group(programs: Sequence[Program], where: str, most: int = _MOST_MENTIONS) -> Finding:
-    # Those that a gene set or a trait names tell the reader most.
-    named = sorted(programs, key=lambda each: not (each.gene_set or each.link))[:most]
+def _group(programs: Sequence[Program], where: str) -> Finding:
+    labels = sorted((each.label for each in programs), key=lambda a: (bool(a.caution), a.number))
     verb = "is" if len(programs) == 1 else "are"
-    return Finding(
-        f"{counted(len(programs), 'program')} {verb} active {where}",
-        sorted((each.number, each.name) for each in named),
-        len(programs) - len(named),
-    )
+    sentence = f"{counted(len(programs), 'program')} {verb} active {where}"
+    return Finding(sentence, [Mention(label, label.hint) for label in labels])
 
 
-def _of_fit(contents: Contents) -> Iterator[Finding]:
+def _of_fit(contents: Contents) -> Finding:
     settings = contents.main.attrs["settings"]
     shared, own = settings["shared_rank"], sorted(settings["specific_ranks"].values())
     span = f"{own[0]}" if own[0] == own[-1] else f"{own[0]} to {own[-1]}"
-    yield Finding(
+    return Finding(
         f"The studies share {counted(shared, 'factor')}, and each has {span} of its own. A factor "
         "of a fit belongs to all studies or to one; blast-dask programs finds those that only "
         "some studies have."
     )
 
 
-def _of_traits(contents: Contents, links: Sequence[Link]) -> Iterator[Finding]:
-    idle = []
-    for trait in contents.traits:
-        best: dict[int, str] = {}
-        for link in (each for each in links if each.trait == trait):
-            best.setdefault(link.program, str(link))
-        if not best:
-            idle.append(trait)
-            continue
-        mentions, verb = list(best.items())[: 2 * _MOST_MENTIONS], "go" + "es" * (len(best) == 1)
-        sentence = f"{counted(len(best), contents.noun)} {verb} with {trait}"
-        yield Finding(sentence, mentions, len(best) - len(mentions))
-    if idle:
-        yield Finding(f"No {contents.noun} goes clearly with {in_words(idle)}.")
+def _of_traits(
+    contents: Contents, labels: Sequence[Label], links: Sequence[Link]
+) -> Iterator[Finding]:
+    if (table := contents.associations) is None:
+        return
+    label_of, by_trait = {label.number: label for label in labels}, defaultdict(list)
+    for link in links:
+        by_trait[link.trait].append(link)
+    for own in list(by_trait.values())[:_MOST_TRAITS]:
+        yield _of_trait(contents, own, [label_of[link.program] for link in own])
+    sure = table[table["q_value"] < SURE_Q]
+    pooled, named = set(sure["trait"][sure["study"] == POOLED]), list(by_trait)[:_MOST_TRAITS]
+    if more := [trait for trait in contents.traits if trait in pooled and trait not in named]:
+        yield Finding(f"Some also go with {in_words(more)}.")
+    idle, anywhere = [trait for trait in contents.traits if trait not in pooled], set(sure["trait"])
+    if local := [trait for trait in idle if trait in anywhere]:
+        yield Finding(
+            f"Over all studies no {contents.noun} goes with {in_words(local)}, though some do in "
+            "a single study."
+        )
+    if nowhere := [trait for trait in idle if trait not in anywhere]:
+        yield Finding(f"No {contents.noun} is shown to go with {in_words(nowhere)}.")
 
 
-def _where(program: Program, count: int) -> str:
-    active = program.active
-    if len(active) == count:
-        return {1: "the one study", 2: "both studies"}.get(count, f"all {count:,} studies")
-    if len(active) > 4:
-        return f"{len(active):,} of {count:,} studies"
-    # Batches are often called 1, 2 and 3.
-    kind = ("study " if len(active) == 1 else "studies ") * active[0][:1].isdigit()
-    return f"{kind}{in_words(active)}{' only' * bool(program.absent)}"
+def _of_trait(contents: Contents, links: Sequence[Link], labels: Sequence[Label]) -> Finding:
+    trait = links[0].trait
+    subject = f"survival ({trait})" if trait == contents.survival_time else trait
+    sentence = f"{counted(len(links), contents.noun)} go{'es' * (len(links) == 1)} with {subject}"
+    if any(label.recurs is False for label in labels):
+        recurring = sum(bool(label.recurs) for label in labels)
+        share = f"{recurring or 'none'} of which recur{'s' * (recurring < 2)}"
+        sentence += f", {share}" if len(links) > 1 else ", and it does not recur"
+    pairs = sorted(zip(labels, links, strict=True), key=lambda pair: pair[0].recurs is False)
+    mentions = [_mention(label, link) for label, link in pairs[:_MOST_MENTIONS]]
+    return Finding(sentence, mentions, len(links) - len(mentions), trait)
 
 
-def _strongest(genes: Matrix, loadings: Matrix) -> list[str]:
-    top = np.argsort(-np.abs(loadings), kind="stable")[:_NAMED_GENES]
-    rising = [str(genes[at]) for at in top if loadings[at] > 0]
-    return rising + [f"{genes[at]}↓" for at in top if loadings[at] < 0]
+def _mention(label: Label, link: Link) -> Mention:
+    remark = f"{link.words}; {_q_in_words(link.q_value)}" + "; studies differ" * link.studies_differ
+    test = link.trait if link.term == link.trait else f"{link.trait}: {link.term}"
+    return Mention(label, remark, "?" + urlencode({"group-by": link.trait, "test": test}))
+
+
+def _q_in_words(q: float) -> str:
+    """As the tables show it."""
+    if q < 1e-300:
+        return "q < 1e-300"
+    return f"q = {q:.0e}".replace("e-0", "e-") if q < 0.001 else f"q = {q:#.2g}"

@@ -2,37 +2,36 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import counted
-from blast_dask.reporting.cells import in_words
+from blast_dask.gene_programs.names import SURE_LFSR
+from blast_dask.gene_programs.recurrence import RECURRING
+from blast_dask.reporting.cells import SURE_Q, in_words
 from blast_dask.reporting.contents import Contents
+from blast_dask.store.results import loaded, study_nodes
 
 
 def methods_paragraph(contents: Contents) -> str:
-    attrs, samples = contents.main.attrs, sum(map(len, contents.samples.scores))
-    version = attrs.get("versions", {}).get("blast-dask", "")
+    samples = counted(sum(map(len, contents.samples.scores)), contents.sample_noun)
+    version = contents.main.attrs.get("versions", {}).get("blast-dask", "")
     sentences = [
-        f"We analysed {counted(contents.main.sizes['gene'], 'gene')} in {samples:,} samples of "
-        f"{counted(len(contents.studies), 'study')} with blast-dask {version}.",
-        *_preparation(contents.main),
+        f"We analysed {samples} from {counted(len(contents.studies), 'study')} with blast-dask "
+        f"{version}."
     ]
+    if contents.programs is not None and contents.are_cells:
+        sentences += _cell_programs(contents.programs)
+    else:
+        sentences += [*_preparation(contents.main), *_genes(contents.main)]
     if contents.programs is not None:
-        sentences += _programs(contents.programs)
-    if contents.enrichment is not None:
-        sentences.append(
-            "The strongest genes of each program with a local false sign rate under 0.05 were "
-            "tested against the gene sets by the hypergeometric law."
-        )
-    if contents.traits:
-        adjusted = f", adjusting for {in_words(contents.adjust)}" * bool(contents.adjust)
-        averaged = f", after averaging by {contents.unit}" * bool(contents.unit)
-        sentences.append(
-            f"Scores were regressed on {in_words(contents.traits)} with an intercept for each "
-            f"study{adjusted}{averaged}."
-        )
-    if contents.enrichment is not None or contents.traits:
-        sentences.append("P-values were adjusted by the method of Benjamini and Hochberg (1995).")
+        sentences += () if contents.are_cells else _programs(contents.programs)
+        sentences += _recurrence(contents.programs, contents.sample_noun)
+    if contents.enrichment is not None and len(contents.enrichment):
+        sentences.append(_enrichment(contents.enrichment))
+    if contents.associations is not None and len(contents.associations):
+        sentences += _associations(contents, contents.associations)
     if contents.fit is not None:
         sentences.append(_fit(contents.fit))
     return " ".join(sentences)
@@ -40,30 +39,160 @@ def methods_paragraph(contents: Contents) -> str:
 
 def _preparation(result: xr.DataTree) -> Iterator[str]:
     settings = result.attrs.get("studies_settings") or {}
+    if "pseudobulk" in settings:
+        yield "The counts of single cells were summed into pseudobulk samples."
     if settings.get("counts"):
-        yield f"Counts were scaled to {settings['library_size']:,g} in each sample, and logged."
+        yield (
+            f"Counts were scaled to a total of {settings['library_size']:,g} per sample and "
+            "transformed as log(x + 1)."
+        )
     if settings.get("log"):
         yield "Values were transformed as log2(x + 1)."
-    if settings.get("top_genes") or settings.get("top_fraction"):
-        yield "The most variable genes were kept."
+    if top := settings.get("top_genes"):
+        yield f"Up to {top:,} genes were kept, by their variance within studies."
+    if fraction := settings.get("top_fraction"):
+        yield f"Genes were kept if among the {100 * fraction:g}% most variable in every study."
     if settings.get("rank_normal"):
         yield "Each gene was replaced by the normal scores of its ranks within each study."
+
+
+def _genes(result: xr.DataTree) -> Iterator[str]:
+    total, settings = result.sizes["gene"], result.attrs.get("studies_settings") or {}
+    is_common = np.ones(total, bool)
+    for node in study_nodes(result).values():
+        is_common &= ~np.isnan(loaded(node.variables["center"]))
+    if (common := int(is_common.sum())) == total:
+        yield f"Scores and loadings were estimated from {counted(total, 'gene')}."
+    else:
+        yield (
+            f"Scores were estimated from the {common:,} genes measured in every study. Loadings "
+            f"were also estimated for {counted(total - common, 'further gene')}, from the studies "
+            "that measured them."
+        )
+    if "keep" in (settings.get("missing"), result.attrs["settings"].get("missing")):
+        yield (
+            "Any missing values were replaced by the gene's expected value in that study to "
+            "estimate scores, and omitted to estimate loadings."
+        )
+    elif settings.get("missing") == "mean":
+        yield "Any missing values were replaced by the gene's mean in that study."
+    elif settings.get("missing") == "drop":
+        yield "Genes with missing values were excluded."
 
 
 def _programs(programs: xr.DataTree) -> Iterator[str]:
     settings = programs.attrs["settings"]
     yield (
-        f"Genes were {_standardised(programs)}, and {counted(settings['count'], 'program')} found "
-        "by rotating the leading singular vectors of the stacked studies towards sparse loadings "
-        "and scores that are uncorrelated within each study."
+        f"Genes were {_standardised(programs)}. We identified {_count(programs)} by rotating the "
+        "leading singular vectors of the stacked studies towards sparse loadings and scores that "
+        "are uncorrelated within each study."
     )
-    yield "Loadings were estimated by adaptive shrinkage (Stephens, 2017)."
+    yield (
+        "Loadings were estimated by adaptive shrinkage (Stephens, 2017), and a gene was assigned "
+        f"to a program if its local false sign rate was below {SURE_LFSR}."
+    )
     yield (
         f"A program was called absent from a study if the {100 * settings['level']:g}% Bayesian "
         f"bootstrap interval of its variance lay below {100 * settings['threshold']:g}% of that in "
         "its strongest study, and active if it lay above and the study's own loadings agreed with "
         "those of the others."
     )
+
+
+def _cell_programs(programs: xr.DataTree) -> Iterator[str]:
+    settings, total = programs.attrs["settings"], programs.sizes["gene"]
+    used = int((programs["mixture/gene_weights"].to_numpy() > 0).sum())
+    if least := (programs.attrs.get("studies_settings") or {}).get("min_counts"):
+        yield f"Cells with fewer than {least:,g} counts were excluded."
+    yield (
+        "Each cell's raw counts were modelled as a non-negative mixture of expression profiles. "
+        f"We identified {_count(programs)} by non-negative factorisation of a truncated singular "
+        f"value decomposition of the variance-scaled counts of the {used:,} most overdispersed "
+        f"of {counted(total, 'gene')}."
+    )
+    if batch := settings.get("batch"):
+        yield f"A multiplicative effect of {batch} on each gene was estimated and removed."
+    yield (
+        "Usages were estimated by non-negative least squares and scaled to sum to 1 in each cell. "
+        "Every gene's rate was then regressed on the usages, and a gene was assigned to a program "
+        "if the probability that its rate there was under 1.5 times its mean was below "
+        f"{SURE_LFSR}."
+    )
+    yield (
+        f"A program was called active in a study if the {100 * settings['level']:g}% "
+        "Clopper-Pearson interval for the share of cells with high usage lay above both 0.2% and "
+        f"{100 * settings['threshold']:g}% of the highest study's share, and absent if it lay "
+        f"below either 0.2% or {200 * settings['threshold']:g}% of that share."
+    )
+
+
+def _count(programs: xr.DataTree) -> str:
+    settings = programs.attrs["settings"]
+    how = "a number set in advance"
+    if "count" in programs.attrs.get("estimated", ()):
+        how = f"the number of components above the noise level, at most {settings['max_count']}"
+    return f"{counted(settings['count'], 'program')} ({how})"
+
+
+def _recurrence(programs: xr.DataTree, noun: str) -> Iterator[str]:
+    if "recurrence" in programs and programs["recurrence"].notnull().any():
+        yield (
+            f"Programs were estimated again in two disjoint halves of the {noun}s, and called "
+            f"recurrent if all three estimates correlated above {RECURRING} "
+            f"({int((programs['recurrence'] > RECURRING).sum())} of {programs.sizes['program']})."
+        )
+
+
+def _enrichment(table: pd.DataFrame) -> str:
+    sets = counted(table["gene_set"].nunique(), "gene set")
+    return (
+        "The strongest assigned genes of each program and sign (at most 200, or a tenth of all "
+        f"genes) were tested for over-representation in {sets} with at least five analysed genes, "
+        "by one-sided hypergeometric tests against the analysed genes, with the false discovery "
+        f"rate controlled at {SURE_Q:.0%} (Benjamini and Hochberg, 1995)."
+    )
+
+
+def _associations(contents: Contents, table: pd.DataFrame) -> Iterator[str]:
+    scores = "Arcsine square-root transformed usages" if contents.are_cells else "Scores"
+    timed = table["hazard_ratio"].notna()
+    traits = list(table["trait"][~timed].unique())
+    varying = [name for name in traits if contents.samples.trait(name).varies_within_a_study()]
+    if varying:
+        yield (
+            f"{scores} were regressed on {_each_of(varying)} by least squares, with an intercept "
+            "for each study."
+        )
+    if constant := [name for name in traits if name not in varying]:
+        yield (
+            f"{scores} were regressed on {_each_of(constant)} by least squares, with one mean for "
+            "each study as the observation."
+        )
+    if timed.any():
+        times = contents.survival or table["trait"][timed].unique()
+        is_stratified = contents.samples.trait(times[0]).varies_within_a_study()
+        yield (
+            f"Survival ({in_words(times)}) was related to each {contents.noun} by a Cox model with "
+            f"Efron's method for ties{', stratified by study' * is_stratified}."
+        )
+    if contents.adjust:
+        yield f"Models were adjusted for {in_words(contents.adjust)}."
+    if contents.unit:
+        yield f"{contents.sample_noun.capitalize()}s were first averaged by {contents.unit}."
+    elif contents.are_cells and varying:
+        yield "Within studies, cells were treated as independent observations."
+    if contents.within:
+        yield f"Tests were made separately in each level of {contents.within}."
+    if table["random_effect"].notna().any():
+        yield "The studies' own estimates were also combined by random-effects meta-analysis."
+    yield (
+        f"The false discovery rate was controlled at {SURE_Q:.0%} over all "
+        f"{table['p_value'].count():,} tests, pooled and by study (Benjamini and Hochberg, 1995)."
+    )
+
+
+def _each_of(traits: list[str]) -> str:
+    return f"{'each of ' * (len(traits) > 1)}{in_words(traits)}"
 
 
 def _fit(fit: xr.DataTree) -> str:
@@ -83,4 +212,4 @@ def _standardised(result: xr.DataTree) -> str:
     steps = ["centred"] * settings.get("center", True)
     steps += [f"adjusted for {in_words(covariates or ())}"] * bool(covariates)
     steps += ["scaled"] * settings["scale"]
-    return f"{in_words(steps)} within each study" if steps else "as they were given"
+    return f"{in_words(steps)} within each study" if steps else "used as they were given"

@@ -13,26 +13,36 @@ import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
-from blast_dask.analysis.tables import fit_and_programs, free_path
 from blast_dask.errors import BlastError, counted
+from blast_dask.exporting.tables import fit_and_programs, free_path
+from blast_dask.gene_programs.recurrence import RECURRING
 from blast_dask.interpretation.association import Samples, association_table
 from blast_dask.interpretation.enrichment import enrich
 from blast_dask.reporting.cells import Column, Table
 from blast_dask.reporting.components import MOST_SPECIFIC_STUDIES, ComponentSet, component_sets
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.covariances import FitViews
-from blast_dask.reporting.findings import Grid, describe_programs, findings, overview
-from blast_dask.reporting.meanings import gene_set_table, notable_links, trait_table
+from blast_dask.reporting.descriptions import Grid, describe_programs, overview
+from blast_dask.reporting.findings import Summary
+from blast_dask.reporting.gene_lists import Genes
+from blast_dask.reporting.gene_sets import gene_set_table
 from blast_dask.reporting.methods import methods_paragraph
+from blast_dask.reporting.survival import Survival
+from blast_dask.reporting.traits import TraitTests
 from blast_dask.store.location import StoreLike, redact, write_file
 from blast_dask.studies.covariates import ColumnNames
 
 _SCRIPTS = (
     "elements.js",
+    "address.js",
+    "downloads.js",
     "tables.js",
     "charts.js",
+    "genes.js",
     "programs.js",
+    "traits.js",
     "explorer.js",
+    "samples.js",
     "fit.js",
     "page.js",
 )
@@ -68,6 +78,8 @@ def report(
     """
     target = free_path(path, overwrite, ".html", ".htm")
     fitted, found = fit_and_programs(fit, programs)
+    if isinstance(found, xr.Dataset):
+        raise BlastError("A report needs the programs themselves. For new scores, use export.")
     if gene_sets is not None and found is None:
         raise BlastError("Gene sets are tested against programs. Pass programs too (--programs).")
     enrichment = None if found is None or gene_sets is None else enrich(found, gene_sets)
@@ -82,25 +94,35 @@ def report(
 class _PageData:
     """What the scripts draw from."""
 
+    are_cells: bool
     studies: Table
     overview: Table
     grid: Grid | None
+    genes: Genes
     sets: list[ComponentSet]
     gene_sets: Table | None
     traits: Table | None
+    study_traits: Table | None
+    survival: Survival | None
     fit: FitViews | None
 
 
 def write_report(contents: Contents, target: Path, color_by: str = "study") -> None:
-    fit, programs, links = contents.fit, contents.programs, notable_links(contents)
+    fit, programs, tests = contents.fit, contents.programs, TraitTests.of(contents)
+    links = [] if tests is None else tests.links
     described = describe_programs(contents, links)
+    genes, sets = component_sets(contents, [each.label for each in described], color_by)
     data = _PageData(
+        contents.are_cells,
         _study_table(contents),
         overview(contents, described),
         Grid.of(programs) if programs is not None and described else None,
-        component_sets(contents, {each.number: each.name for each in described}, color_by),
+        genes,
+        sets,
         gene_set_table(contents),
-        trait_table(contents),
+        tests.pooled if tests and tests.pooled.rows else None,
+        tests.by_study if tests and tests.by_study.rows else None,
+        Survival.of(contents),
         None if fit is None else FitViews.of(fit),
     )
     warnings = [] if programs is None else programs.attrs["warnings"]
@@ -113,7 +135,8 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         data=data,
         samples=sum(map(len, contents.samples.scores)),
         genes=contents.main.sizes["gene"],
-        findings=findings(contents, described, links),
+        summary=Summary.of(contents, described, sets[0].labels if sets else [], links),
+        recurring=RECURRING,
         # Beside programs, doubts about the fit belong with its diagnostics.
         warnings=fit_warnings if programs is None else warnings,
         fit_warnings=[] if programs is None else fit_warnings,
@@ -151,7 +174,7 @@ def _study_table(contents: Contents) -> Table:
         table = table.drop(columns="own", errors="ignore")
     columns = {
         "study": Column("Study"),
-        "samples": Column("Samples", "count"),
+        "samples": Column(f"{contents.sample_noun.capitalize()}s", "count"),
         "genes": Column("Genes measured", "count"),
         "missing": Column("Missing values", "count"),
         "active": Column("Active programs", "count"),

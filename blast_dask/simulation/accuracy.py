@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.errors import BlastError
-from blast_dask.model.linalg import Matrix
+from blast_dask.linalg.dense import Array
 
 
 def errors_against(truth: xr.DataTree, fit: xr.DataTree) -> dict[str, float]:
@@ -39,7 +39,7 @@ def _covariance_error(found: xr.DataArray | xr.DataTree, true: xr.DataArray | xr
     return float(np.sqrt(squared / scale)) if scale else (np.inf if squared else 0.0)
 
 
-def _score_error(found: Matrix, true: Matrix) -> float:
+def _score_error(found: Array, true: Array) -> float:
     """After the best rotation; a missing or extra factor is compared with zeros."""
     overlap = np.linalg.svd(found.T @ true, compute_uv=False).sum()
     squared = max(0, np.sum(found**2) + np.sum(true**2) - 2 * overlap)

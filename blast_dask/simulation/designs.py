@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix
-from blast_dask.model.streams import Purpose, generator
+from blast_dask.linalg.dense import Array
+from blast_dask.randomness.streams import Purpose, generator
 
 _LARGE = {"studies": 5, "samples": 500, "genes": 500, "shared_rank": 10, "specific_ranks": 5}
 _SMALL = {"studies": 3, "samples": 300, "genes": 200, "shared_rank": 5, "specific_ranks": 4}
@@ -37,8 +37,8 @@ class Truth:
     ranks: Sequence[int]
     seed: int
 
-    def loadings(self, part: int, genes: slice) -> Matrix:
-        def sparse(random: np.random.Generator, rows: int) -> Matrix:
+    def loadings(self, part: int, genes: slice) -> Array:
+        def sparse(random: np.random.Generator, rows: int) -> Array:
             shape = rows, self.ranks[part]
             return random.normal(0, 0.5, shape) * (random.random(shape) < 0.5)
 
@@ -56,13 +56,13 @@ class Truth:
             loadings[-genes.start % 4 :: 4] *= 4
         return loadings
 
-    def noise_variance(self, study: int, genes: slice) -> Matrix:
+    def noise_variance(self, study: int, genes: slice) -> Array:
         place = _VARIANCES, study * (self.design == "heteroscedastic")
         return self._rows(
             genes, lambda random, rows: random.uniform(0.5, 5, rows), Purpose.TRUE_LOADINGS, *place
         )
 
-    def scores(self, study: int, part: int, samples: slice) -> Matrix:
+    def scores(self, study: int, part: int, samples: slice) -> Array:
         return self._rows(
             samples,
             lambda random, rows: random.standard_normal((rows, self.ranks[part])),
@@ -71,7 +71,7 @@ class Truth:
             part,
         )
 
-    def expression(self, study: int, samples: slice, genes: slice) -> Matrix:
+    def expression(self, study: int, samples: slice, genes: slice) -> Array:
         """One chunk of a study. Its noise belongs to the chunk, so chunks must not overlap."""
         random = generator(self.seed, Purpose.TRUE_NOISE, study, samples.start, genes.start)
         shape = samples.stop - samples.start, genes.stop - genes.start
@@ -84,8 +84,8 @@ class Truth:
         return values
 
     def _rows(
-        self, span: slice, draw: Callable[..., Matrix], purpose: Purpose, *place: int
-    ) -> Matrix:
+        self, span: slice, draw: Callable[..., Array], purpose: Purpose, *place: int
+    ) -> Array:
         runs = range(span.start // _ROWS_PER_STREAM, (span.stop - 1) // _ROWS_PER_STREAM + 1)
         drawn = [draw(generator(self.seed, purpose, *place, run), _ROWS_PER_STREAM) for run in runs]
         return np.concatenate(drawn)[span.start % _ROWS_PER_STREAM :][: span.stop - span.start]

@@ -10,11 +10,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from blast_dask.engine.graphs.execution import Executor
+from blast_dask.engine.graphs.resources import check_workers
 from blast_dask.errors import BlastError, require_choice, require_count
-from blast_dask.inputs.source import numbered
-from blast_dask.model.linalg import Matrix
-from blast_dask.runtime.execution import Executor
-from blast_dask.runtime.resources import check_workers
+from blast_dask.linalg.dense import Array
 from blast_dask.simulation.accuracy import errors_against
 from blast_dask.simulation.designs import DEFAULTS, Truth
 from blast_dask.simulation.subsets import SubsetTruth
@@ -23,7 +22,8 @@ from blast_dask.store.formats import STUDIES, format_attrs
 from blast_dask.store.layout import study_chunks
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.studies import StudiesWriter
-from blast_dask.store.transaction import Transaction
+from blast_dask.store.transactions.transaction import Transaction
+from blast_dask.studies.labels import numbered
 
 _TRUTH_ROWS = 2**17
 _MOST_TASKS = 1024
@@ -150,7 +150,7 @@ def _for_each(name: str, value: Any, count: int, least: int) -> list[int]:
 
 
 def _lazy(
-    function: Callable[..., Matrix], shape: Sequence[int], chunks: Sequence[int], dtype: Any
+    function: Callable[..., Array], shape: Sequence[int], chunks: Sequence[int], dtype: Any
 ) -> Any:
     """A Dask array whose blocks are ``function(slice of each chunked axis)``."""
     if 0 in shape:
@@ -163,12 +163,12 @@ def _lazy(
 
 def _block(
     function: Any, shape: Sequence[int], chunks: Sequence[int], block_id: Any = None
-) -> Matrix:
+) -> Array:
     axes = zip(block_id, chunks, shape, strict=False)
     return np.asarray(function(*(slice(i * size, min((i + 1) * size, n)) for i, size, n in axes)))
 
 
-def _lazy_studies(truth: Truth, names: list[str], labels: Matrix) -> xr.DataTree:
+def _lazy_studies(truth: Truth, names: list[str], labels: Array) -> xr.DataTree:
     nodes = {"/": xr.Dataset(coords={"gene": labels})}
     for study, chunks in enumerate(study_chunks(truth.sizes, truth.genes, 4)):
         shape = truth.sizes[study], truth.genes
@@ -200,7 +200,7 @@ def _write_chunks(
         arrays[study].write(region, truth.expression(study, *region))
 
 
-def _truth_tree(truth: Truth, names: list[str], labels: Matrix) -> xr.DataTree:
+def _truth_tree(truth: Truth, names: list[str], labels: Array) -> xr.DataTree:
     def variable(function: Any, **sizes: int) -> tuple[tuple[str, ...], Any]:
         return tuple(sizes), _lazy(function, tuple(sizes.values()), [_TRUTH_ROWS], float)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.model.linalg import Matrix
-from blast_dask.model.streams import Purpose, generator
+from blast_dask.linalg.dense import Array
+from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.simulation.designs import Truth
 
 _IN_SOME_STUDIES = 5
@@ -28,7 +28,7 @@ class SubsetTruth(Truth):
         Of each study's scores on each program; 0 where the study lacks it.
     """
 
-    variances: Matrix
+    variances: Array
 
     @classmethod
     def drawn(
@@ -44,8 +44,8 @@ class SubsetTruth(Truth):
         specific = members[:, ranks[0] :].sum(axis=1).tolist()
         return cls(design, sizes, genes, [ranks[0], *specific], seed, members * np.exp(logs))
 
-    def program_loadings(self, programs: Sequence[int], genes: slice) -> Matrix:
-        def column(random: np.random.Generator, rows: int) -> Matrix:
+    def program_loadings(self, programs: Sequence[int], genes: slice) -> Array:
+        def column(random: np.random.Generator, rows: int) -> Array:
             values = random.normal(0, _MEAN_SQUARE**0.5, rows)
             if self.design == "dense-subsets":
                 return values
@@ -55,10 +55,10 @@ class SubsetTruth(Truth):
         columns = [self._rows(genes, column, *place, program) for program in programs]
         return np.array(columns).reshape(len(programs), genes.stop - genes.start).T
 
-    def loadings(self, part: int, genes: slice) -> Matrix:
+    def loadings(self, part: int, genes: slice) -> Array:
         return self.program_loadings(self._programs(part), genes)
 
-    def scores(self, study: int, part: int, samples: slice) -> Matrix:
+    def scores(self, study: int, part: int, samples: slice) -> Array:
         deviations = np.sqrt(self.variances[study, self._programs(part)])
         return np.asarray(super().scores(study, part, samples) * deviations)
 

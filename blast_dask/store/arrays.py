@@ -3,8 +3,6 @@
 import itertools
 import json
 import math
-import operator
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, Self
@@ -13,12 +11,11 @@ import dask.array as da
 import google_crc32c
 import numpy as np
 import zarr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
+from blast_dask._compat import from_one_chunk, inside_xarray, only_reads, sources_of
 from blast_dask.store.buckets import side_by_side
 from blast_dask.store.descriptions import (
     Anchor,
@@ -74,6 +71,7 @@ class StoredArray:
             self.location.path is not None
             and codecs in ([BytesCodec], [BytesCodec, Crc32cCodec])
             and self.dtype.kind in "fiu"
+            and self.dtype.isnative
             and np.little_endian
             and "big" not in str(array.metadata.codecs[0].endian)  # type: ignore[union-attr]
         )
@@ -209,13 +207,7 @@ class StoredArray:
         meta = np.empty((0,) * self.ndim, self.dtype)
         if self.chunks != self.shape:
             return da.from_array(self, self.chunks, name=False, fancy=False, meta=meta)
-        # The same layers, made more quickly: a fit of many studies has thousands of such arrays.
-        name = f"array-{uuid.uuid4()}"
-        source, key = f"original-{name}", (name, *[0] * self.ndim)
-        read = Task(key, operator.getitem, TaskRef(source), DataNode(None, ()))
-        layers: Any = {source: {source: self}, name: {key: read}}
-        graph = HighLevelGraph(layers, {source: set(), name: {source}})
-        return da.Array(graph, name, tuple((size,) for size in self.shape), meta=meta)
+        return from_one_chunk(self, meta)
 
     def chunk_keys(self) -> list[str]:
         """The names of all chunks, under `location`."""
@@ -332,41 +324,31 @@ def read_in_turn(
 
 def stored_sources(array: Any) -> list[StoredArray]:
     """The stored arrays that an array is, or is computed from."""
-    found = [StoredArray(a, complete=False) if isinstance(a, zarr.Array) else a for a in _in(array)]
+    found = [
+        StoredArray(a, complete=False) if isinstance(a, zarr.Array) else a
+        for a in sources_of(array)
+    ]
     return [source for source in found if isinstance(source, StoredArray)]
 
 
 def places_read(array: Any) -> list[Location]:
     """The Zarr arrays that computing an array reads, also through xarray, as tasks name them."""
     places = []
-    for source in _in(array):
-        while not isinstance(source, StoredArray | zarr.Array | None):
-            wrapped = getattr(source, "array", getattr(source, "_array", None))
-            source = wrapped if type(source).__module__.startswith("xarray.") else None
+    for source in map(inside_xarray, sources_of(array)):
         if isinstance(source, StoredArray):
             places.append(source.location)
-        elif source is not None:
+        elif isinstance(source, zarr.Array):
             places.append(Location.of(source.store) / source.path)
     return places
 
 
 def behind(array: da.Array) -> StoredArray | None:
     """The stored array that a Dask array reads, if it does nothing else to it."""
-    if set(getattr(array.__dask_graph__(), "layers", ())) != {f"original-{array.name}", array.name}:
-        return None
-    return next(iter(stored_sources(array)), None)
+    return next(iter(stored_sources(array)), None) if only_reads(array) else None
 
 
 def _checksum(data: NDArray[np.uint8]) -> bytes:
     return int(google_crc32c.value(data)).to_bytes(_CHECKSUM_BYTES, "little")
-
-
-def _in(array: Any) -> list[Any]:
-    """What a Dask array was made from; of anything else, itself."""
-    if not isinstance(array, da.Array):
-        return [array]
-    layers = getattr(array.__dask_graph__(), "layers", {})
-    return [layers[name][name] for name in layers if name.startswith("original-")]
 
 
 def _with_absolute_path(array: zarr.Array) -> zarr.Array:

@@ -1,7 +1,8 @@
 """Operations on fsspec file systems that take a path as plain text.
 
 fsspec's ``rm`` and ``copy``, and so Zarr's ``delete``, read ``[``, ``*`` and ``?`` as patterns,
-and would reach into other stores. Only calls that do not are used here.
+and would reach into other stores. Only calls that do not are used here. Their leading underscore
+is how fsspec names the coroutines of its public interface.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -9,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from zarr.core.sync import sync
+from blast_dask._compat import s3_delete, server_copy, sync
+from blast_dask.stages import begin_task
 
 REQUESTS_AT_ONCE = 32
 _KEYS_PER_DELETE = 1000
@@ -48,10 +50,10 @@ def remove_file(system: Any, path: str) -> None:
 
 def remove_tree(system: Any, path: str) -> None:
     """Remove a file, or a folder with all that is in it."""
-    if hasattr(system, "_bulk_delete"):
+    if delete := s3_delete(system):
         files = sync(system._find(path))
         starts = range(0, len(files), _KEYS_PER_DELETE)
-        side_by_side(lambda at: sync(system._bulk_delete(files[at:][:_KEYS_PER_DELETE])), starts)
+        side_by_side(lambda at: sync(delete(files[at:][:_KEYS_PER_DELETE])), starts)
         return
     found = sync(system._find(path, withdirs=True, detail=True))
     folders = {name for name, info in found.items() if info["type"] == "directory"}
@@ -64,5 +66,5 @@ def remove_tree(system: Any, path: str) -> None:
 
 def copy_file(system: Any, source: str, target: str, size: int) -> None:
     """Copy on the server. Knowing the size spares S3 a request."""
-    is_plain = size <= _LARGEST_PLAIN_COPY and hasattr(system, "_copy_basic")
-    sync((system._copy_basic if is_plain else system._cp_file)(source, target))
+    begin_task("Copying within a bucket")
+    sync(server_copy(system, is_small=size <= _LARGEST_PLAIN_COPY)(source, target))

@@ -1,7 +1,9 @@
-"""Writing local files whole, and flushing them so that they outlast a crash of the machine."""
+"""Local files: naming them, writing them whole, and flushing them to outlast a crash."""
 
 import errno
 import os
+import platform
+import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,24 @@ from blast_dask.store.buckets import side_by_side
 
 # Some file systems cannot flush a folder, and Windows cannot open one.
 _CANNOT_FLUSH = (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES)
+# What Windows refuses in a path: some signs, a dot at the end of a name, and the names of devices.
+_NOT_ON_WINDOWS = re.compile(
+    r'[<>:"|?*]|\.(?=/|$)|(?<![^/])(?=(con|prn|aux|nul|(com|lpt)[\d¹²³]) *([./]|$)).', re.IGNORECASE
+)
+# Characters for private use. They are not printable, so no study or column has them in its name.
+_PRIVATE = 0xF000
+
+
+def folder_path(path: str) -> str:
+    """With stand-ins for what this system's folders cannot have in their names."""
+    if platform.system() != "Windows":
+        return path
+    return _NOT_ON_WINDOWS.sub(lambda found: chr(_PRIVATE + ord(found[0])), path)
+
+
+def shown_path(key: str) -> str:
+    """Undoes `folder_path`, on whichever system the store was written."""
+    return re.sub("[\uf020-\uf07e]", lambda found: chr(ord(found[0]) - _PRIVATE), key)
 
 
 def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
@@ -27,6 +47,14 @@ def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
         raise
     if durable:
         flush(path.parent)
+
+
+def remove_half_written(folder: Path) -> None:
+    """Remove what processes that were killed in `write_file` left anywhere in this folder."""
+    for root, _, names in os.walk(folder):
+        for name in names:
+            if name.endswith(".partial"):
+                Path(root, name).unlink(missing_ok=True)
 
 
 def flush(path: Path) -> None:

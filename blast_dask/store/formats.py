@@ -25,9 +25,9 @@ class Format:
     opener: str
 
 
-STUDIES = Format("blast-dask-studies", 2, "a studies store", "open_studies")
+STUDIES = Format("blast-dask-studies", 3, "a studies store", "open_studies")
 FIT = Format("blast-dask-fit", 2, "a fit", "open_fit")
-PROGRAMS = Format("blast-dask-programs", 1, "a programs store", "open_programs")
+PROGRAMS = Format("blast-dask-programs", 2, "a programs store", "open_programs")
 _FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
 
 # A study is a group beside these variables and dimensions, so it cannot share their names.
@@ -39,7 +39,7 @@ _RESERVED = {
 
 
 def check_study_names(names: Iterable[object]) -> None:
-    """Refuse names that cannot be Zarr groups on every common file system."""
+    """Refuse names that cannot be Zarr groups, or that some file systems would confuse."""
     seen: dict[str, str] = {}
     for name in names:
         problem = _name_problem(name)

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-PANEL_BYTES = 48 * 2**20
-_SMALLEST_PANEL_BYTES = 2 * 2**20
+from blast_dask.sizes import SIZES
+
 _CACHED_PANEL_BYTES = 12 * 2**20
-_NARROWEST_PANEL, _AMPLE_PANEL = 256, 1536
+_AMPLE_PANEL = 1536
 _LARGEST_PANEL_BYTES = 128 * 2**20
 
 
@@ -14,7 +14,7 @@ def is_wide(sizes: Sequence[int], genes: int) -> bool:
     """Whether the fit is cheaper in terms of samples (wide) than of genes (tall)."""
     samples = sum(sizes)
     smaller_gram = samples**2 <= len(sizes) * genes**2
-    panel_fits = samples * _NARROWEST_PANEL * 4 <= _LARGEST_PANEL_BYTES
+    panel_fits = samples * SIZES.narrowest_panel * 4 <= _LARGEST_PANEL_BYTES
     return samples <= genes or (smaller_gram and panel_fits)
 
 
@@ -22,9 +22,9 @@ def panel_length(length: int, across: int, itemsize: int) -> int:
     """How many of `length` lines, each of `across` values, to multiply at a time."""
     line = across * itemsize
     # Short lines make a panel that is long enough for BLAS and still fits the processor's cache.
-    largest = min(PANEL_BYTES, max(_CACHED_PANEL_BYTES, _AMPLE_PANEL * line))
-    target = min(largest, max(_SMALLEST_PANEL_BYTES, length * line // 4))
-    lines = max(1, target // line, min(_NARROWEST_PANEL, _LARGEST_PANEL_BYTES // line))
+    largest = min(SIZES.panel_bytes, max(_CACHED_PANEL_BYTES, _AMPLE_PANEL * line))
+    target = min(largest, max(SIZES.smallest_panel_bytes, length * line // 4))
+    lines = max(1, target // line, min(SIZES.narrowest_panel, _LARGEST_PANEL_BYTES // line))
     return even_length(length, lines)
 
 

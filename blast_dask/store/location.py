@@ -12,14 +12,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
+from blast_dask._compat import default_buffer_prototype, inside_wrappers, sync
 from blast_dask.errors import StoreError, import_extra
 from blast_dask.store import buckets
 from blast_dask.store.buckets import Item, Result
-from blast_dask.store.disk import write_file
+from blast_dask.store.disk import shown_path, write_file
 
 StoreLike: TypeAlias = "str | os.PathLike[str] | Store"
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -84,7 +83,7 @@ class Location:
     def address(self) -> str:
         """A name that is the same for every way of spelling this place."""
         if isinstance(self.store, LocalStore):
-            return str((self.store.root / self.prefix).resolve())
+            return (self.store.root / shown_path(self.prefix)).resolve().as_posix()
         return f"{redact(str(self.store)).rstrip(')>')}/{self.prefix}".rstrip("/")
 
     @property
@@ -99,7 +98,7 @@ class Location:
         return [function(item) for item in items]
 
     def contains(self, other: "Location") -> bool:
-        return f"{other.address}/".startswith(f"{self.address}/")
+        return f"{other.address}/".startswith(f"{self.address.rstrip('/')}/")
 
     def read(self) -> bytes | None:
         """The bytes at this key, or None if there are none."""
@@ -155,14 +154,15 @@ class Location:
         """Remove this one key, if it exists."""
         if self.path is not None:
             self.path.unlink(missing_ok=True)
-        elif isinstance(bare := self._unwrapped(), FsspecStore):
+        elif isinstance(bare := inside_wrappers(self.store), FsspecStore):
             buckets.remove_file(bare.fs, self._remote_path)
         else:
             sync(self.store.delete(self.prefix))
 
     def delete(self) -> None:
         """Remove this key and everything under it."""
-        if isinstance(bare := self._unwrapped(), FsspecStore):
+        # A wrapper would pass the deletion on as a pattern.
+        if isinstance(bare := inside_wrappers(self.store), FsspecStore):
             buckets.remove_tree(bare.fs, self._remote_path)
         elif self.path is None:
             sync(self.store.delete_dir(self.prefix))
@@ -214,20 +214,13 @@ class Location:
                 return sorted((info["name"], info["ETag"]) for info in files.values())
         return None
 
-    def _unwrapped(self) -> Store:
-        """The store inside any wrappers, which would pass a deletion on to it as a pattern."""
-        store = self.store
-        while isinstance(store, WrapperStore):
-            store = store._store
-        return store
-
     def _keys(self) -> list[str]:
         start = f"{self.prefix}/".lstrip("/")
         return [key.removeprefix(start) for key in _collect(self.store.list_prefix(start))]
 
     @property
     def _remote_path(self) -> str:
-        store = self._unwrapped()
+        store = inside_wrappers(self.store)
         assert isinstance(store, FsspecStore)
         return f"{store.path}/{self.prefix}".rstrip("/")
 

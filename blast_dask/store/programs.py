@@ -3,7 +3,7 @@
 import xarray as xr
 
 from blast_dask.errors import BlastError
-from blast_dask.store.formats import PROGRAMS, check_kind
+from blast_dask.store.formats import PROGRAMS, check_kind, read_attrs
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.schema import Schema, Variable
 
@@ -19,11 +19,38 @@ VARIABLES = {
     "agreement": Variable(_BY_STUDY, "cosine of the study's own loadings and the other studies'"),
     "status": Variable(_BY_STUDY, "active, absent or unsure"),
     "score_variance": Variable(_BY_STUDY, "variance of the scores, less what noise adds"),
+    "score_gain": Variable(("program",), "least squares on the loadings, over the stored scores"),
+    "recurrence": Variable(("program",), "how well it comes out again in halves of the samples"),
+    "carrying_samples": Variable(("program",), "how many samples, in effect, it rests on"),
+    "depth_correlation": Variable(("program",), "correlation with log library size in studies"),
+    "caution": Variable(("program",), "reasons to doubt that it is biology, if any"),
     "studies/*/scores": Variable(("obs", "program"), "how much of the program the sample has"),
     "studies/*/center": Variable(("gene",), "what was subtracted from the data"),
     "studies/*/scale": Variable(("gene",), "what the data were then divided by"),
 }
 PROGRAMS_SCHEMA = Schema(PROGRAMS, VARIABLES)
+
+# Programs of cells have a later format version, since their scores and activity mean other things.
+CELLS_VERSION = 2
+_NOT_OF_CELLS = "noise_variance", "agreement", "score_variance", "score_gain", "center", "scale"
+CELL_VARIABLES = {
+    **{path: own for path, own in VARIABLES.items() if not path.endswith(_NOT_OF_CELLS)},
+    "loadings": Variable(_BY_GENE, "the gene's rate less its mean, in its standard deviations"),
+    "lfsr": Variable(_BY_GENE, "chance that the gene's rate is under 1.5 times its mean"),
+    "profiles": Variable(_BY_GENE, "share of the program's counts that go to the gene"),
+    "activity": Variable(_BY_STUDY, "mean usage in the study's cells"),
+    "prevalence": Variable(_BY_STUDY, "share of the study's cells that surely use the program"),
+    "studies/*/scores": Variable(("obs", "program"), "usage: the program's share of the cell"),
+    "mixture/signatures": Variable(_BY_GENE, "the profiles that usages are fitted to"),
+    "mixture/gene_weights": Variable(("gene",), "1 over the noise level; 0 if the gene is unused"),
+    "mixture/batch_factors": Variable(("gene", "batch"), "what the batch multiplies the gene by"),
+    "mixture/high_usage": Variable(("program",), "the usage that counts towards prevalence"),
+    "mixture/error_factors": Variable(("program",), "a usage's error over that of counting"),
+    "mixture/highest_prevalence": Variable(("program",), "what status compares prevalence with"),
+}
+CELL_PROGRAMS_SCHEMA = Schema(PROGRAMS, CELL_VARIABLES)
+# What tells how far a program can be trusted. The first stores lack these.
+TRUST = ("recurrence", "caution", "carrying_samples", "depth_correlation")
 # Sample metadata under one of these names is kept as obs_<name>.
 TAKEN_NAMES = ("scores", "program", "study")
 
@@ -51,7 +78,15 @@ def open_programs(
         If the store is absent, unfinished or of a newer format. A lost or damaged chunk
         raises when it is read.
     """
-    return PROGRAMS_SCHEMA.open(Location.of(store, storage_options))
+    location = Location.of(store, storage_options)
+    of_cells = (read_attrs(location) or {}).get("format_version") == CELLS_VERSION
+    return (CELL_PROGRAMS_SCHEMA if of_cells else PROGRAMS_SCHEMA).open(location)
+
+
+def is_of_cells(programs: xr.DataTree) -> bool:
+    """Whether they were found in the counts of single cells, so that their scores are usages."""
+    is_programs = programs.attrs.get("format") == PROGRAMS.name
+    return is_programs and programs.attrs.get("format_version") == CELLS_VERSION
 
 
 def as_programs(

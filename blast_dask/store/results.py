@@ -6,14 +6,16 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from blast_dask.errors import BlastError
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import as_fit
 from blast_dask.store.formats import PROGRAMS, read_attrs
 from blast_dask.store.location import Location, StorageOptions, StoreLike
-from blast_dask.store.programs import as_programs
+from blast_dask.store.programs import as_programs, is_of_cells
 
 
 @dataclass(frozen=True)
@@ -45,21 +47,57 @@ def as_result(
     return accept(result, options)
 
 
+def as_scored(
+    result: "xr.DataTree | xr.Dataset | StoreLike", options: StorageOptions = None
+) -> xr.DataTree | xr.Dataset:
+    """Accept what `as_result` does, or the scores of new samples over (obs, program)."""
+    if not isinstance(result, xr.Dataset):
+        return as_result(result, options)
+    if "scores" not in result.data_vars or set(result["scores"].dims) != {"obs", "program"}:
+        raise BlastError(
+            "This is only part of a result, with no scores of samples on programs. Pass all that "
+            "programs, fit, replicate or score returned."
+        )
+    return result
+
+
+def has_usages(result: xr.DataTree | xr.Dataset) -> bool:
+    """Whether the scores are shares of single cells."""
+    return (
+        is_of_cells(result) if isinstance(result, xr.DataTree) else bool(result.attrs.get("usages"))
+    )
+
+
+def is_pseudobulk(result: xr.DataTree | xr.Dataset) -> bool:
+    """Whether it was made from `pseudobulk`, whose studies share their donors."""
+    return "pseudobulk" in (result.attrs.get("studies_settings") or {})
+
+
+def program_labels(result: xr.DataTree | xr.Dataset) -> NDArray[Any]:
+    is_fit = isinstance(result, xr.DataTree) and not is_programs(result)
+    return result["estimates/shared_factor" if is_fit else "program"].to_numpy()
+
+
 def study_nodes(result: xr.DataTree) -> dict[str, xr.DataTree]:
     """The group of each study that holds its scores."""
     children = result["studies" if is_programs(result) else "estimates"].children
     return {name: children[name] for name in result.attrs["studies"] if name in children}
 
 
-def sample_metadata(node: xr.DataTree) -> dict[str, NDArray[Any]]:
+def sample_metadata(node: xr.DataTree | xr.Dataset) -> dict[str, NDArray[Any]]:
     coords = ((str(name), node.variables[name]) for name in node.coords if name != "obs")
     return {name: values.to_numpy() for name, values in coords if values.dims == ("obs",)}
 
 
 def scored_samples(
-    result: xr.DataTree, variable: str | None = None, studies: Sequence[str] | None = None
+    result: xr.DataTree | xr.Dataset,
+    variable: str | None = None,
+    studies: Sequence[str] | None = None,
 ) -> Iterator[ScoredSamples]:
     """One study at a time; by default with the scores of the programs or the shared factors."""
+    if isinstance(result, xr.Dataset):
+        yield from _new_samples(result)
+        return
     variable = variable or ("scores" if is_programs(result) else "shared_scores")
     nodes = study_nodes(result)
     for name in nodes if studies is None else studies:
@@ -70,7 +108,17 @@ def scored_samples(
         )
 
 
-def labelled_metadata(node: xr.DataTree) -> dict[str, NDArray[Any]]:
+def _new_samples(result: xr.Dataset) -> Iterator[ScoredSamples]:
+    """The coordinate ``study`` divides them, if they have one."""
+    obs, metadata = result["obs"].to_numpy(), labelled_metadata(result)
+    scores = result["scores"].transpose("obs", "program").to_numpy()
+    studies = pd.Series(metadata.pop("study", np.full(len(obs), "new"))).astype(str)
+    for name, rows in studies.groupby(studies, sort=False).indices.items():
+        own = {column: values[rows] for column, values in metadata.items()}
+        yield ScoredSamples(name, obs[rows], scores[rows], own)
+
+
+def labelled_metadata(node: xr.DataTree | xr.Dataset) -> dict[str, NDArray[Any]]:
     return {
         column: _as_labels(values) if node.variables[column].attrs.get("categorical") else values
         for column, values in sample_metadata(node).items()

@@ -1,18 +1,33 @@
 """The studies store: one samples-by-genes array for each study, on common genes."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
+from blast_dask.errors import BlastWarning, ScaleWarning, SmallStudyWarning, StoreError
 from blast_dask.store.absent_genes import OWN_GENES, PartlyMeasured
-from blast_dask.store.arrays import StoredArray, behind
+from blast_dask.store.arrays import StoredArray, behind, stored_sources
+from blast_dask.store.counts import COUNTS, CsrParts, StoredCounts
 from blast_dask.store.formats import STUDIES, read_attrs, read_finished
+from blast_dask.store.library_sizes import (
+    LIBRARY_SIZES,
+    as_encoding,
+    read_library_sizes,
+    write_library_sizes,
+)
 from blast_dask.store.location import Location, StorageOptions, StoreLike
-from blast_dask.store.transaction import Transaction
+from blast_dask.store.transactions.transaction import Transaction
 from blast_dask.store.tree import TreeWriter, new_stamp, open_tree
+
+# Earlier versions have no sparse counts.
+_CELLS_VERSION = 3
+_LEFT_OUT = "left_out"
+# In a store of cells, the root attribute with the genes that `top_genes` or `top_fraction` chose.
+SELECTED_GENES = "selected_genes"
 
 
 def as_labels(labels: Any) -> NDArray[np.object_]:
@@ -37,6 +52,7 @@ class StudiesWriter:
         self._genes = len(genes)
         self._names: list[str] = []
         self._gaps: dict[str, dict[str, int]] = {}
+        self._has_cells = False
 
     def add_study(
         self,
@@ -56,18 +72,8 @@ class StudiesWriter:
         If any study of the store has a gap, each needs `gaps`. The array then has only the
         measured genes. `categorical` names the numbers that stand for categories.
         """
-        self._names.append(name)
-        self._tree.add_group(name)
-        self._tree.write(f"{name}/obs", ["obs"], as_labels(obs))
-        for column, values in metadata.items():
-            attrs = {"categorical": True} if column in categorical else None
-            self._tree.write(f"{name}/{column}", ["obs"], values, attrs=attrs)
-        width, coordinates = self._genes, dict(metadata)
-        if gaps is not None:
-            width, coordinates["measured"] = int(gaps.measured.sum()), gaps.measured
-            self._tree.write(f"{name}/measured", ["gene"], gaps.measured, compress=True)
-            absent, missing = self._genes - width, int(gaps.missing_values)
-            self._gaps[name] = {"absent_genes": absent, "missing_values": missing}
+        coordinates = self._add_labels(name, obs, metadata, gaps, categorical)
+        width = self._genes if gaps is None else int(gaps.measured.sum())
         return self._tree.create(
             f"{name}/expression",
             ["obs", "gene" if width == self._genes else OWN_GENES],
@@ -78,12 +84,62 @@ class StudiesWriter:
             attrs=coordinates_attr(coordinates),
         )
 
-    def publish(self, attrs: Mapping[str, Any]) -> xr.DataTree:
+    def add_cells(
+        self,
+        name: str,
+        obs: NDArray[Any],
+        metadata: Mapping[str, NDArray[Any]],
+        *,
+        row_entries: NDArray[Any],
+        largest: float,
+        gaps: Gaps | None,
+        categorical: Collection[str],
+    ) -> CsrParts:
+        """As `add_study`, for sparse counts with so many entries in each row, up to `largest`."""
+        self._add_labels(name, obs, metadata, gaps, categorical)
+        self._has_cells = True
+        return CsrParts.create(self._tree, f"{name}/{COUNTS}", row_entries, self._genes, largest)
+
+    def _add_labels(
+        self,
+        name: str,
+        obs: Sequence[str] | NDArray[Any],
+        metadata: Mapping[str, NDArray[Any]],
+        gaps: Gaps | None,
+        categorical: Collection[str],
+    ) -> dict[str, NDArray[Any]]:
+        """Returns the study's coordinates."""
+        self._names.append(name)
+        self._tree.add_group(name)
+        self._tree.write(f"{name}/obs", ["obs"], as_labels(obs))
+        for column, values in metadata.items():
+            attrs = {"categorical": True} if column in categorical else None
+            self._tree.write(f"{name}/{column}", ["obs"], values, attrs=attrs)
+        if gaps is None:
+            return dict(metadata)
+        self._tree.write(f"{name}/measured", ["gene"], gaps.measured, compress=True)
+        absent, missing = int(np.sum(~gaps.measured)), int(gaps.missing_values)
+        self._gaps[name] = {"absent_genes": absent, "missing_values": missing}
+        return {**metadata, "measured": gaps.measured}
+
+    def write_left_out_genes(self, labels: NDArray[Any]) -> None:
+        """Inside the folder of ``gene``, where no other reader looks."""
+        place = self._tree.root / "gene" / _LEFT_OUT
+        array = StoredArray.create(place, [_LEFT_OUT], labels.shape, object, compress=True)
+        array.write((), labels)
+
+    def publish(
+        self, attrs: Mapping[str, Any], library_sizes: Sequence[NDArray[np.float64]] = ()
+    ) -> xr.DataTree:
         """Mark the store complete, with these root attributes, and open it."""
+        if library_sizes:
+            write_library_sizes(self._tree.root, library_sizes)
+            attrs = {**attrs, LIBRARY_SIZES: True}
         own = {"id": new_stamp(), "studies": self._names, "arrays": self._tree.manifest()}
         # A release that knows only version 1 would take a gap for a lost chunk.
         gaps = {"format_version": 2, "gaps": self._gaps} if self._gaps else {}
-        self._transaction.publish({**attrs, **own, **gaps})
+        cells = {"format_version": _CELLS_VERSION} if self._has_cells else {}
+        self._transaction.publish({**attrs, **own, **gaps, **cells})
         return open_studies(self._transaction.target)
 
 
@@ -91,6 +147,29 @@ def coordinates_attr(metadata: Mapping[str, Any]) -> dict[str, str]:
     """Tells plain xarray which arrays are coordinates. The convention cannot hold spaces."""
     names = [name for name in metadata if len(name.split()) == 1]
     return {"coordinates": " ".join(names)} if names else {}
+
+
+def preparation_warnings(attrs: Mapping[Any, Any]) -> list[BlastWarning] | None:
+    """What `prepare` warned of, each of its own class; None if it did not check these data."""
+    record = attrs.get("preparation", {})
+    if "warnings" not in record:
+        return None
+    classes = {kind.__name__: kind for kind in BlastWarning.__subclasses__()}
+    kinds = record.get("warning_kinds") or map(_kind_in_older_store, record["warnings"])
+    pairs = zip(kinds, record["warnings"], strict=True)
+    return [classes.get(kind, BlastWarning)(text) for kind, text in pairs]
+
+
+def _kind_in_older_store(text: str) -> str:
+    """Stores that were written before the kinds were recorded have only the wording."""
+    phrases = {"cap the shared rank": SmallStudyWarning, "on different scales": ScaleWarning}
+    return next((kind for words, kind in phrases.items() if words in text), BlastWarning).__name__
+
+
+def left_out_genes(store: Location) -> list[str] | None:
+    """The genes that the sources had and the store lacks; None if it has no record of them."""
+    place = store / "gene" / _LEFT_OUT
+    return None if read_attrs(place) is None else list(StoredArray.open(place).read())
 
 
 def is_studies_store(location: Location) -> bool:
@@ -115,7 +194,8 @@ def open_studies(
     xarray.DataTree
         One child for each study, with ``expression (obs, gene)`` and the sample metadata. If the
         store has gaps, what was not measured is NaN, ``measured (gene)`` marks the genes that
-        each study has, and ``attrs["gaps"]`` counts what it lacks.
+        each study has, and ``attrs["gaps"]`` counts what it lacks. A store of single cells also
+        has ``counts (obs, gene)``, from which ``expression`` is worked out as it is read.
 
     Raises
     ------
@@ -124,11 +204,63 @@ def open_studies(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    tree = open_tree(location, read_finished(location, STUDIES), {"expression"})
-    for study in tree.children.values() if "gaps" in tree.attrs else ():
-        if OWN_GENES in study["expression"].dims:
+    attrs = read_finished(location, STUDIES)
+    tree = open_tree(location, attrs, {"expression"})
+    has_sizes = tree.attrs.pop(LIBRARY_SIZES, False)
+    sizes = read_library_sizes(location, tree) if has_sizes else {}
+    if has_sizes and attrs["format_version"] >= _CELLS_VERSION:
+        tree = _with_counts(tree, sizes)
+    if list(tree.children) != tree.attrs.get("studies"):
+        _list_again(tree)
+    for study in tree.children.values():
+        _check_copy(study, location.label)
+        if OWN_GENES in study.dims:
             study["expression"] = _over_all_genes(study["expression"].data, study["measured"].data)
+    for name, own in sizes.items():
+        study = tree.children[name]
+        study.variables["expression"].encoding |= as_encoding(own, study.indexes["obs"])
     return tree
+
+
+def _list_again(tree: xr.DataTree) -> None:
+    """A copy by xarray has lost the order of its studies, and may have others than it lists."""
+    listed = [name for name in tree.attrs.get("studies", ()) if name in tree.children]
+    tree.attrs["studies"] = names = listed + sorted(tree.children.keys() - listed)
+    tree.children = {name: tree.children[name] for name in names}
+    if gaps := tree.attrs.get("gaps"):
+        uncounted = {"absent_genes": np.nan, "missing_values": np.nan}
+        tree.attrs["gaps"] = {name: gaps.get(name, uncounted) for name in names}
+
+
+def _check_copy(study: xr.DataTree, label: str) -> None:
+    """Refuse what plain xarray cannot have copied rightly."""
+    if COUNTS in study.children:
+        problem = "lacks the library sizes of its cells"
+    elif OWN_GENES in study.dims and study.sizes[OWN_GENES] != int(study["measured"].sum()):
+        problem = f"has values of {study.sizes[OWN_GENES]:,} genes, and no longer says which"
+    else:
+        return
+    raise StoreError(
+        f"{label} was written by xarray, and its study {study.name!r} {problem}. Open the original "
+        "with open_studies, not with plain xarray, and make your changes to that tree."
+    )
+
+
+def _with_counts(tree: xr.DataTree, sizes: Mapping[str, NDArray[np.float64]]) -> xr.DataTree:
+    """With the counts and their logs in the place of each study's group of sparse parts."""
+    nodes, genes = {"/": tree.to_dataset()}, np.arange(tree.sizes["gene"])
+    every = np.ones(len(genes), bool)
+    for name, study in tree.children.items():
+        stored, labels = study.children[COUNTS].variables, study.to_dataset(inherit=False)
+        data, indices = (stored_sources(stored[part].data)[0] for part in ("data", "indices"))
+        parts = CsrParts(data, indices, stored["indptr"].to_numpy(), len(genes))
+        measured = labels["measured"].data if "gaps" in tree.attrs else every
+        counts = StoredCounts(parts, sizes[name], measured, np.arange(len(sizes[name])), genes)
+        logs = replace(counts, total=tree.attrs["settings"]["library_size"])
+        nodes[name] = labels.assign(
+            expression=(logs.dims, logs.lazy()), counts=(counts.dims, counts.lazy())
+        )
+    return xr.DataTree.from_dict(nodes)
 
 
 def _over_all_genes(values: Any, measured: Any) -> xr.Variable:

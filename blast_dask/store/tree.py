@@ -16,13 +16,21 @@ from zarr.storage import MemoryStore
 
 from blast_dask.errors import StoreError
 from blast_dask.store.arrays import Region, StoredArray
+from blast_dask.store.copies import is_copy, open_copy
 from blast_dask.store.descriptions import Anchor, describe_array, describe_group
+from blast_dask.store.disk import folder_path, shown_path
 from blast_dask.store.index import Originals, host_of, hosts_in, pack_index, read_index
+from blast_dask.store.library_sizes import LIBRARY_SIZES
 from blast_dask.store.location import Location
+
+# The dimension of the values that a sparse matrix stores.
+ENTRY = "entry"
 
 _CHUNK_ELEMENTS = 2**20
 _LARGEST_WAITING_BYTES = 2**20
 _PRIVATE_ATTRS = ("arrays", "origin")
+# xarray does not see the library sizes, so it leaves them behind.
+_NOT_OF_COPIES = (*_PRIVATE_ATTRS, LIBRARY_SIZES)
 
 
 class TreeWriter:
@@ -43,9 +51,10 @@ class TreeWriter:
             self._anchor.key.write(describe_group())
 
     def has_group(self, path: str) -> bool:
-        return path in self._arrays
+        return self._key(path) in self._arrays
 
     def add_group(self, path: str, attrs: Mapping[str, Any] | None = None) -> None:
+        path = self._key(path)
         self._describe(path, describe_group(attrs))
         self._arrays.setdefault(path, [])
 
@@ -59,6 +68,7 @@ class TreeWriter:
         **options: Any,
     ) -> StoredArray:
         """Create an array for tasks to fill; `options` are those of `StoredArray.create`."""
+        path = self._key(path)
         group, _, name = path.rpartition("/")
         if name not in self._arrays[group]:
             self._arrays[group].append(name)
@@ -68,6 +78,7 @@ class TreeWriter:
 
     def write(self, path: str, dims: Sequence[str], values: NDArray[Any], **options: Any) -> None:
         """Create an array and fill it from memory."""
+        path = self._key(path)
         rows = max(1, _CHUNK_ELEMENTS // max(1, math.prod(values.shape[1:])))
         chunks = (rows, *values.shape[1:])[: values.ndim]
         array = self.create(path, dims, values.shape, values.dtype, chunks, **options)
@@ -93,6 +104,9 @@ class TreeWriter:
         self.root.each(lambda key: (self.root / key).write(left[key]), left)
         self._waiting.clear()
         return dict(self._arrays)
+
+    def _key(self, path: str) -> str:
+        return path if self.root.path is None else folder_path(path)
 
     def _describe(self, path: str, description: bytes) -> None:
         self._small[f"{path}/zarr.json"] = description
@@ -154,17 +168,17 @@ def new_stamp() -> str:
 def open_tree(
     location: Location, attrs: Mapping[str, Any], variables: Collection[str] | None = None
 ) -> xr.DataTree:
-    """Open the arrays that the root lists.
+    """Open the arrays that the root lists, or all that a copy by xarray has.
 
     Coordinates and arrays without genes or samples are read now; the rest stay lazy. If
     `variables` is given, every other array is a coordinate.
     """
-    if "arrays" not in attrs:
-        # Saved by xarray's own to_zarr, which keeps no list and no checksums.
-        store: Any = location.store
-        return xr.open_datatree(store, engine="zarr", consolidated=False, chunks={})
-    manifest = attrs["arrays"]
+    manifest = attrs.get("arrays", {})
     copies = _copies(location, manifest)
+    if is_copy(location, attrs, copies):
+        tree = open_copy(location)
+        tree.attrs = {key: value for key, value in tree.attrs.items() if key not in _NOT_OF_COPIES}
+        return tree
     listed = [(group, name) for group, names in manifest.items() for name in names]
 
     def open_array(group: str, name: str) -> _Opened:
@@ -173,6 +187,8 @@ def open_tree(
         array = _GuardedArray.described(location / path, description)
         is_coordinate = array.dims == (name,) or name not in (variables or manifest[group])
         is_large = not is_coordinate and {"gene", "obs"} & set(array.dims) and 0 not in array.shape
+        if array.dims == (ENTRY,):
+            return _Opened(array, False, None)
         return _Opened(array, is_coordinate, None if is_large else _read_now(array, path, copies))
 
     opened = dict(zip(listed, location.each(lambda each: open_array(*each), listed), strict=True))
@@ -184,10 +200,12 @@ def open_tree(
         array.guard = (location, attrs["draws_id" if has_draws else "id"])
         array.originals = [originals[each] for each in {None, group} & originals.keys()]
         described = {key: value for key, value in array.attrs.items() if key != "coordinates"}
-        (coords if is_coordinate else data_vars)[group][name] = xr.Variable(
+        (coords if is_coordinate else data_vars)[group][shown_path(name)] = xr.Variable(
             array.dims, array.lazy() if values is None else values, described
         )
-    tree = xr.DataTree.from_dict({f"/{g}": xr.Dataset(data_vars[g], coords[g]) for g in manifest})
+    tree = xr.DataTree.from_dict(
+        {f"/{shown_path(g)}": xr.Dataset(data_vars[g], coords[g]) for g in manifest}
+    )
     tree.attrs = {key: value for key, value in attrs.items() if key not in _PRIVATE_ATTRS}
     return tree
 

@@ -5,19 +5,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.naming import safe_column_names
-from blast_dask.inputs.source import natural_order, text_labels
-from blast_dask.model.covariates import Covariates, Term
-from blast_dask.model.linalg import Matrix
+from blast_dask.studies.depth import with_depth
 from blast_dask.studies.study import Study
+from blast_dask.studies.traits import Trait, as_covariates
 
 ColumnNames: TypeAlias = str | Sequence[str] | None
 
-# "None" is not among these, since it often names a control group.
-_MISSING_TEXT = {"", "na", "n/a", "nan", "<na>", "#n/a", "null"}
 # Beside the mean and the covariates, a study needs samples for a factor and for noise.
 _FEWEST_LEFT = 2
 
@@ -39,11 +33,13 @@ def with_covariates(
     members: Sequence[Study], names: Sequence[str]
 ) -> tuple[list[Study], list[str]]:
     """The studies with their covariates, and a warning if some had to be dropped."""
+    members, names = with_depth(members, names)
     found, dropped = [], defaultdict(list)
     for member in members:
-        columns = {name: metadata_column(member, name, "covariate") for name in names}
-        _refuse_labels(member, columns)
-        covariates = coded(columns).independent()
+        traits = [Trait.required([member], name, "covariate") for name in names]
+        for trait in traits:
+            _refuse_labels(member, trait)
+        covariates = as_covariates(traits, absorb=True)
         if len(member.obs) - 1 - len(covariates.terms) < _FEWEST_LEFT:
             raise BlastError(
                 f"Study {member.name!r} has {len(member.obs)} samples, too few for its "
@@ -63,71 +59,12 @@ def with_covariates(
     return found, [message] * bool(dropped)
 
 
-def stored_name(member: Study, name: str) -> str | None:
-    """The column that a user means, who may know it by the name that it had in a file."""
-    return next((n for n in (name, *safe_column_names([name])) if n in member.metadata), None)
-
-
-def metadata_column(member: Study, name: str, role: str) -> Matrix:
-    """A column without missing values: floats, or text if it holds categories."""
-    stored = stored_name(member, name)
-    if stored is None:
-        known = f"It has {some_of(member.metadata, 8)}" if member.metadata else "It has none"
-        raise BlastError(
-            f"Study {member.name!r} has no sample metadata {name!r} to use as a {role}. {known}. "
-            "Check the spelling, or attach a sample sheet with prepare(..., samples=table)."
-        )
-    values = member.metadata[stored]
-    if (lacking := is_missing(values)).any():
-        raise BlastError(
-            f"Study {member.name!r} has no value of the {role} {name!r} for sample "
-            f"{some_of(member.obs[lacking])} ({lacking.sum():,} of {len(lacking):,} samples). "
-            "Fill it in, or leave those samples out with prepare(..., exclude=[...])."
-        )
-    values = as_meant(member, stored)
-    return values.astype(float) if values.dtype.kind in "biuf" else values
-
-
-def as_meant(member: Study, column: str) -> Matrix:
-    """A column of metadata, as text if its numbers stand for categories."""
-    values = member.metadata[column]
-    return text_labels(values.tolist()) if column in member.categories else values
-
-
-def is_missing(values: Matrix) -> Matrix:
-    if values.dtype.kind in "biuf":
-        return ~np.isfinite(values)
-    absent = {text for text in set(values) if text.strip().casefold() in _MISSING_TEXT}
-    return np.isin(values, list(absent))
-
-
-def coded(columns: dict[str, Matrix]) -> Covariates:
-    """Numbers as they are, and for categories an indicator of each level but the first."""
-    terms, baselines = list[Term](), list[Term]()
-    for name, values in columns.items():
-        if values.dtype.kind == "f":
-            terms.append(Term(name))
-        else:
-            first, *others = (Term(name, v) for v in sorted(set(values), key=natural_order))
-            terms, baselines = [*terms, *others], [*baselines, first]
-    return Covariates(list(columns), terms, term_values(terms, columns), baselines)
-
-
-def term_values(terms: Sequence[Term], columns: dict[str, Matrix]) -> Matrix:
-    values = np.empty((len(next(iter(columns.values()))), len(terms)))
-    for index, (name, level) in enumerate(terms):
-        values[:, index] = columns[name] if level is None else columns[name] == level
-    return values
-
-
-def _refuse_labels(member: Study, columns: dict[str, Matrix]) -> None:
+def _refuse_labels(member: Study, trait: Trait) -> None:
     """Before any indicator is made: a label for each sample would make a square matrix of them."""
-    for name, values in columns.items():
-        levels = 0 if values.dtype.kind == "f" else len(set(values))
-        if levels > max(2, len(values) - _FEWEST_LEFT):
-            raise BlastError(
-                f"The covariate {name!r} is text with {levels:,} different values "
-                f"({some_of(values)}) among the {len(values):,} samples of study {member.name!r}, "
-                "so as categories it would explain everything. If these are numbers, store them "
-                "as numbers; otherwise merge categories, or leave the covariate out."
-            )
+    if trait.levels is not None and trait.width > max(2, len(member.obs) - _FEWEST_LEFT):
+        raise BlastError(
+            f"The covariate {trait.name!r} is text with {trait.width:,} different values "
+            f"({some_of(trait.levels)}) among the {len(member.obs):,} samples of study "
+            f"{member.name!r}, so as categories it would explain everything. If these are numbers, "
+            "store them as numbers; otherwise merge categories, or leave the covariate out."
+        )

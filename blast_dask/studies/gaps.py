@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.model.linalg import Matrix
+from blast_dask.linalg.dense import Array
 from blast_dask.store.arrays import StoredArray
 from blast_dask.store.formats import STUDIES
 from blast_dask.studies.study import Study
@@ -47,7 +47,7 @@ def _nan_genes(member: Study) -> tuple[Any, Any]:
     return missing.all(0), missing.any(0)
 
 
-def lacking_counts(members: Sequence[Study], genes: int) -> Matrix:
+def lacking_counts(members: Sequence[Study], genes: int) -> Array:
     """For each gene, how many studies lack it."""
     return sum((~m.measured for m in members if m.measured is not None), np.zeros(genes, int))
 

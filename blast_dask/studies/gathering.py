@@ -1,7 +1,7 @@
 """Several studies together: their names, their order and their common genes."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,20 +11,36 @@ import xarray as xr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
 
-from blast_dask.errors import BlastError, require_choice, some_of, warn
-from blast_dask.inputs.orientation import genes_in_by_look
-from blast_dask.inputs.source import numbered
-from blast_dask.model.ranks import Shapes
+from blast_dask.errors import (
+    BlastError,
+    BlastWarning,
+    ScaleWarning,
+    SmallStudyWarning,
+    require_choice,
+    some_of,
+    warn,
+)
 from blast_dask.store.arrays import stored_sources
+from blast_dask.store.counts import StoredCounts
 from blast_dask.store.formats import STUDIES, check_kind, check_study_names
 from blast_dask.store.location import Location, StorageOptions
-from blast_dask.store.studies import open_studies
+from blast_dask.store.studies import SELECTED_GENES, open_studies, preparation_warnings
 from blast_dask.studies.covariates import ColumnNames, column_names, with_covariates
 from blast_dask.studies.gaps import lacking_counts, leaving_out, require_common, with_gaps
-from blast_dask.studies.study import Array, GeneLabels, Labels, Study, as_study
+from blast_dask.studies.labels import Labels, genes_in_by_look, numbered
+from blast_dask.studies.study import GeneLabels, Study, StudyArray, as_study
 
 # Where studies lack genes: so many in common are needed, and so many give precise scores.
 _FEWEST_COMMON, _AMPLE_COMMON = 20, 100
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The names of the studies, their numbers of samples, and the number of genes."""
+
+    names: Sequence[str]
+    sizes: Sequence[int]
+    genes: int
 
 
 @dataclass(frozen=True)
@@ -44,7 +60,7 @@ class Studies:
     genes: Labels
     prepared_with: Mapping[str, Any] | None = None
     warnings: list[str] = field(default_factory=list)
-    earlier_warnings: list[str] | None = None
+    earlier_warnings: list[BlastWarning] | None = None
     uncut: "Studies | None" = None
 
     @property
@@ -60,6 +76,27 @@ class Studies:
         return self.members[0].covariates is not None
 
     @property
+    def are_cells(self) -> bool:
+        """Whether they were prepared as the counts of single cells."""
+        is_stored = all(isinstance(array, StoredCounts) for array in self.arrays)
+        return is_stored or bool((self.prepared_with or {}).get("cells"))
+
+    def as_counts(self) -> "Studies":
+        """These cells on all their genes, for sweeps that read `Slabs.counts`."""
+        members = []
+        for member in self.whole.members:
+            if not isinstance(member.values, StoredCounts):
+                raise BlastError(
+                    f"Study {member.name!r} was loaded, changed or cut after its store was opened, "
+                    "so its sparse counts are out of reach. Pass the store itself. To leave out "
+                    "cells, prepare it again with exclude= (--exclude)."
+                )
+            counts = replace(member.values, total=None, is_sparse=True)
+            sizes = counts.library_sizes[counts.rows]
+            members.append(replace(member, values=counts, library_sizes=sizes))
+        return replace(self.whole, members=members)
+
+    @property
     def common(self) -> NDArray[np.bool_]:
         """Marks, among the genes of `whole`, those that all studies have."""
         return np.asarray(lacking_counts(self.whole.members, len(self.whole.genes)) == 0)
@@ -69,7 +106,7 @@ class Studies:
         return [member.name for member in self.members]
 
     @property
-    def arrays(self) -> list[Array]:
+    def arrays(self) -> list[StudyArray]:
         return [member.values for member in self.members]
 
     @property
@@ -89,9 +126,9 @@ class Studies:
         return "float32" if exact else "float64"
 
     def all_warnings(self, scaled: bool) -> list[str]:
-        """For a result to keep. It speaks of the ranks itself, and scaling mends the scales."""
-        settled = ["cap the shared rank", *["on different scales"] * scaled]
-        earlier = (w for w in self.earlier_warnings or () if not any(s in w for s in settled))
+        """Those that a result keeps. It warns of small studies itself, and scaling mends scales."""
+        settled = (SmallStudyWarning, ScaleWarning) if scaled else SmallStudyWarning
+        earlier = (str(w) for w in self.earlier_warnings or () if not isinstance(w, settled))
         return [*earlier, *self.warnings]
 
     def locations(self) -> list[Location]:
@@ -112,12 +149,20 @@ def gather_studies(
     *,
     covariates: ColumnNames = None,
     missing: str = "error",
+    only_selected: bool = False,
 ) -> Studies:
     """Name and check the studies and their covariates, and find the genes that all have.
 
     With ``missing="keep"``, data that are not a studies store are read once, to find their gaps.
+    A store of cells has every gene, and `only_selected` keeps those that `prepare` chose.
     """
-    whole = gather_whole(studies, storage_options, missing)
+    studies = opened(studies, storage_options)
+    whole = gather_whole(studies, missing=missing)
+    if only_selected and isinstance(studies, xr.DataTree) and SELECTED_GENES in studies.attrs:
+        chosen = np.flatnonzero(pd.Index(whole.genes).isin(studies.attrs[SELECTED_GENES]))
+        genes = whole.genes[chosen]
+        members = [member.with_columns(chosen, genes) for member in whole.members]
+        whole = replace(whole, members=members, genes=genes)
     members, warnings = whole.members, list[str]()
     if names := column_names("covariates", covariates):
         members, warnings = with_covariates(members, names)
@@ -166,7 +211,8 @@ def gather_whole(
         if samples < 2 or genes < 2:
             raise BlastError(
                 f"Study {member.name!r} has {samples} sample(s) and {genes} gene(s), and a fit "
-                "needs two or more of each. Leave it out, or check that its samples are in rows."
+                "needs two or more of each. Check that its samples are in rows, or leave it out "
+                "with prepare's exclude= (--exclude) or min_samples= (--min-samples)."
             )
     members = with_gaps(members, named, missing == "keep")
     labels, warnings = _common_genes(members)
@@ -174,8 +220,7 @@ def gather_whole(
         warn(message)
     members = [member if member.genes is None else member.with_genes(labels) for member in members]
     attrs = studies.attrs if isinstance(studies, xr.DataTree) else {}
-    earlier = attrs.get("preparation", {}).get("warnings")
-    return Studies(members, labels, attrs.get("settings"), warnings, earlier)
+    return Studies(members, labels, attrs.get("settings"), warnings, preparation_warnings(attrs))
 
 
 def named_studies(studies: Any) -> dict[str, Any]:

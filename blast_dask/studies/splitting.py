@@ -8,11 +8,13 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.errors import BlastError, require_count, require_positive
-from blast_dask.model.linalg import Matrix
-from blast_dask.model.streams import Purpose, generator
+from blast_dask.linalg.dense import Array
+from blast_dask.randomness.streams import Purpose, generator
+from blast_dask.store.counts import COUNTS, StoredCounts
+from blast_dask.store.library_sizes import as_encoding
 from blast_dask.store.location import StorageOptions
 from blast_dask.studies.gathering import gather_whole, opened
-from blast_dask.studies.study import Study
+from blast_dask.studies.study import Study, StudyArray
 
 _FEWEST_TO_FIT = 2
 
@@ -70,20 +72,30 @@ def split(
     return train, test
 
 
-def divide(member: Study, count: int, seed: int) -> tuple[Matrix, Matrix]:
+def divide(member: Study, count: int, seed: int) -> tuple[Array, Array]:
     """The rows to train on and the `count` rows to hold out, each in rising order."""
     random = generator(seed, Purpose.HELD_OUT, zlib.crc32(member.name.encode()))
     held = random.permutation(len(member.obs)) < count
     return np.flatnonzero(~held), np.flatnonzero(held)
 
 
-def with_samples(member: Study, rows: Matrix) -> Study:
+def with_samples(member: Study, rows: Array) -> Study:
     """These rows of a study; lazy unless it is in memory."""
-    values = member.values if isinstance(member.values, np.ndarray) else member.lazy()
+    whole = member.values
+    if isinstance(whole, StoredCounts):
+        values: StudyArray = whole.with_rows(rows)
+    else:
+        values = (whole if isinstance(whole, np.ndarray) else member.lazy())[rows]
     metadata = {name: column[rows] for name, column in member.metadata.items()}
     covariates = member.covariates and member.covariates.of_samples(rows)
+    sizes = None if member.library_sizes is None else member.library_sizes[rows]
     return replace(
-        member, values=values[rows], obs=member.obs[rows], metadata=metadata, covariates=covariates
+        member,
+        values=values,
+        obs=member.obs[rows],
+        metadata=metadata,
+        covariates=covariates,
+        library_sizes=sizes,
     )
 
 
@@ -94,6 +106,10 @@ def _dataset(member: Study) -> xr.Dataset:
     }
     if member.measured is not None or member.scattered:
         coords["measured"] = "gene", member.marks()
-    return xr.Dataset(
-        {"expression": (("obs", "gene"), member.values)}, {"obs": member.obs} | coords
-    )
+    encoding = as_encoding(member.library_sizes, member.obs)
+    values, variables = member.values, {}
+    if isinstance(values, StoredCounts):
+        variables[COUNTS] = xr.Variable(values.dims, replace(values, total=None).lazy())
+        values = values.lazy()
+    expression = xr.Variable(("obs", "gene"), values, encoding=encoding)
+    return xr.Dataset({"expression": expression} | variables, {"obs": member.obs} | coords)

@@ -13,15 +13,17 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
+from blast_dask._compat import block_type, is_in_memory
 from blast_dask.errors import BlastError, some_of
-from blast_dask.inputs.naming import safe_column_names
-from blast_dask.inputs.source import numbered, text_labels
-from blast_dask.model.covariates import Covariates
+from blast_dask.statistics.design import Covariates
 from blast_dask.store.absent_genes import PartlyMeasured
 from blast_dask.store.arrays import StoredArray, behind
+from blast_dask.store.counts import StoredCounts
+from blast_dask.store.library_sizes import library_sizes_of
+from blast_dask.studies.labels import Labels, numbered, text_labels
+from blast_dask.studies.safe_names import safe_column_names
 
-Array: TypeAlias = NDArray[Any] | StoredArray | da.Array
-Labels: TypeAlias = NDArray[np.object_]
+StudyArray: TypeAlias = NDArray[Any] | StoredArray | da.Array
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,12 @@ class Study:
         Marks the genes that it has; None if it has all. The others are NaN.
     scattered
         Whether the genes that it has may have gaps. Otherwise NaN among them is an error.
+    library_sizes
+        Each sample's total counts over all its source's genes, if it was prepared from counts.
     """
 
     name: str
-    values: Array
+    values: StudyArray
     genes: Labels | None
     obs: Labels
     metadata: Mapping[str, NDArray[Any]] = field(default_factory=dict)
@@ -47,6 +51,7 @@ class Study:
     scattered: bool = False
     covariates: Covariates | None = None
     categories: tuple[str, ...] = ()
+    library_sizes: NDArray[np.float64] | None = None
 
     @property
     def covariate_count(self) -> int:
@@ -78,7 +83,9 @@ class Study:
     def with_columns(self, columns: NDArray[np.intp], genes: Labels) -> "Study":
         """The study on the genes at these positions, which have these labels."""
         values, count = self.values, len(columns)
-        if not np.array_equal(columns, np.arange(count)):
+        if isinstance(values, StoredCounts):
+            values = values.with_columns(columns)
+        elif not np.array_equal(columns, np.arange(count)):
             values = (values if isinstance(values, np.ndarray) else self.lazy())[:, columns]
         elif isinstance(values, PartlyMeasured):
             values = values.first_genes(count)
@@ -121,12 +128,13 @@ def as_study(name: str, value: Any, gene_labels: GeneLabels | None = None) -> St
         if "expression" not in value.data_vars:
             raise BlastError(f"Study {name!r} has no variable 'expression'. Pass the array itself.")
         value = value["expression"]
-    genes, obs, metadata, measured = None, None, dict[str, Any](), None
+    genes, obs, metadata, measured, sizes = None, None, dict[str, Any](), None, None
     categories: tuple[str, ...] = ()
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         marks = value.coords.get("measured")
         if marks is not None and marks.dims == ("gene",) and marks.dtype == bool:
             measured = marks.to_numpy()
+        sizes = library_sizes_of(value)
         value, genes, obs, columns = _from_xarray(value)
         metadata = {key: _plain(column.to_numpy()) for key, column in columns.items()}
         categories = tuple(key for key, column in columns.items() if _is_categorical(column))
@@ -137,13 +145,15 @@ def as_study(name: str, value: Any, gene_labels: GeneLabels | None = None) -> St
     values = _as_array(name, value)
     labels = None if genes is None else (gene_labels or GeneLabels()).of(name, genes)
     obs = numbered(values.shape[0]) if obs is None else obs
-    return Study(name, values, labels, obs, metadata, measured, categories=categories)
+    return Study(
+        name, values, labels, obs, metadata, measured, categories=categories, library_sizes=sizes
+    )
 
 
 def _from_xarray(array: xr.DataArray) -> tuple[Any, pd.Index | None, Labels | None, dict[str, Any]]:
     if array.dims[0] == "gene" or array.dims[1] == "obs":
         array = array.transpose()
-    if array.chunks is None and not array.variable._in_memory:
+    if array.chunks is None and not is_in_memory(array):
         array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
     samples, genes = (array.indexes.get(dim) for dim in array.dims)
     obs = None if samples is None else text_labels(samples)
@@ -174,7 +184,7 @@ def _from_frame(name: str, frame: pd.DataFrame) -> NDArray[Any]:
     return frame.to_numpy(float, na_value=np.nan)
 
 
-def _as_array(name: str, value: Any) -> Array:
+def _as_array(name: str, value: Any) -> StudyArray:
     if isinstance(value, str | os.PathLike) or hasattr(value, "obs_names"):
         raise BlastError(
             f"Study {name!r} is a file or an AnnData object, and fit takes arrays. "
@@ -212,7 +222,7 @@ def _dense(name: str, array: da.Array) -> da.Array:
             f"Study {name!r} is a Dask array of unknown shape. "
             "Call its compute_chunk_sizes() first."
         )
-    if type(array._meta) is np.ndarray:
+    if block_type(array) is np.ndarray:
         return array
     return array.map_blocks(_dense_block, meta=np.empty((0,) * array.ndim, array.dtype))
 

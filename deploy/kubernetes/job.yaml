@@ -1,8 +1,8 @@
-# One fit, on a cluster that the operator starts for it and removes afterwards.
+# One analysis, on a cluster that the operator starts for it and removes afterwards.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
-  name: blast-fit
+  name: blast-job
 spec:
   job:
     spec:
@@ -32,10 +32,16 @@ spec:
               exit "$status"
             - blast-dask
             # EDIT: the arguments of blast-dask, with paths under /data or s3:// URLs.
-            - fit
-            - /data/studies.zarr
-            - --output=/data/fit.zarr
+            - analyze
+            - /data/study_1.tsv
+            - /data/study_2.tsv
+            - --output=/data/results
             - --skip-finished
+            # Or, for a fit alone:
+            # - fit
+            # - /data/studies.zarr
+            # - --output=/data/fit.zarr
+            # - --skip-finished
           resources:
             requests: {cpu: "1", memory: 8Gi}
             limits: {cpu: "1", memory: 8Gi}
@@ -131,7 +137,7 @@ spec:
         service:
           type: ClusterIP
           selector:
-            dask.org/cluster-name: blast-fit
+            dask.org/cluster-name: blast-job
             dask.org/component: scheduler
           ports:
             - {name: tcp-comm, port: 8786, targetPort: tcp-comm}

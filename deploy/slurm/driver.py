@@ -13,7 +13,7 @@ from distributed import Client
 from distributed.deploy import Adaptive
 
 from blast_dask.cli.main import build_parser, main
-from blast_dask.runtime.workers import first_worker
+from blast_dask.engine.graphs.workers import first_worker
 
 # How often SLURM is asked which worker jobs it still has.
 POLL_SECONDS = float(os.environ.get("BLAST_POLL_SECONDS", "30"))
@@ -84,7 +84,7 @@ def run(jobs: str, command: list[str]) -> int:
     # A mistyped option should not wait in the queue for workers.
     arguments = build_parser().parse_args(command)
     if arguments.command is None:
-        sys.exit("Give a command, such as: fit studies.zarr --output fit.zarr")
+        sys.exit("Give a command, such as: analyze study_1.tsv study_2.tsv --output results")
     # This job may be requeued just after it has finished its output.
     if hasattr(arguments, "skip_finished"):
         command = [command[0], "--skip-finished", *command[1:]]

@@ -1,5 +1,6 @@
 #!/bin/bash
-# Usage: sbatch submit.sh fit studies.zarr --output fit.zarr [other options of blast-dask]
+# Usage: sbatch submit.sh analyze study_1.tsv study_2.tsv --output results [other options]
+#    or: sbatch submit.sh fit studies.zarr --output fit.zarr [other options]
 #
 # This job holds the driver and Dask's scheduler, and submits the worker jobs.
 # EDIT: the driver's limits. Its time includes the workers' wait in the queue.

@@ -117,7 +117,7 @@ def test_help_and_import_load_nothing_heavy():
 
 
 def test_progress_shows_only_when_asked_or_on_a_terminal(capsys, monkeypatch):
-    from blast_dask.runtime import execution
+    from blast_dask.engine.graphs import execution
 
     eager = execution.tqdm
     monkeypatch.setattr(execution, "tqdm", lambda **options: eager(**options | {"delay": 0}))

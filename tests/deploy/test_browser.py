@@ -1,16 +1,46 @@
-"""Reports in a real Chromium, which can look up no host."""
+"""Reports in a real Chromium and Firefox, which can look up no host."""
 
+import json
 import os
 import shutil
+import subprocess
+from xml.etree import ElementTree
 
+import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.image import imread
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 from support.fits import WIDE, small_studies
-from support.pages import AWKWARD, awkward_analysis
+from support.mixtures import by_type
+from support.pages import AWKWARD, LEFT_OUT, analysis_of_cells, awkward_analysis
 
 import blast_dask as bd
+
+# No look-up of any host, and none of the services that Firefox starts by itself.
+FIREFOX = {
+    "browser.dom.window.dump.enabled": True,
+    "network.dns.disabled": True,
+    "services.settings.server": "data:,#remote-settings-dummy/v1",
+    "browser.region.network.url": "",
+    "browser.startup.homepage_override.mstone": "ignore",
+} | dict.fromkeys(
+    [
+        *("app.normandy.enabled", "app.update.auto", "browser.newtabpage.enabled"),
+        *("browser.safebrowsing.malware.enabled", "browser.safebrowsing.phishing.enabled"),
+        *("datareporting.healthreport.uploadEnabled", "datareporting.policy.dataSubmissionEnabled"),
+        *(
+            "dom.push.connection.enabled",
+            "extensions.update.enabled",
+            "media.gmp-manager.updateEnabled",
+        ),
+        *("network.captive-portal-service.enabled", "network.connectivity-service.enabled"),
+    ],
+    False,
+)
 
 
 @pytest.fixture(scope="module")
@@ -39,9 +69,10 @@ def analysis(tmp_path_factory):
 
 
 class Page:
-    def __init__(self, browser, path):
+    def __init__(self, browser, path, address=""):
         self.browser = browser
-        browser.get(path.as_uri())
+        browser.get("about:blank")
+        browser.get(path.as_uri() + address)
         assert self.one("body").get_attribute("data-ready"), browser.get_log("browser")
 
     def one(self, selector):
@@ -56,6 +87,34 @@ class Page:
 
     def choose(self, select, text):
         Select(self.one(f"#{select}")).select_by_visible_text(text)
+
+    def chosen(self, select):
+        return Select(self.one(f"#{select}")).first_selected_option.text
+
+    def look_up(self, text):
+        self.one("#gene-table input").send_keys(Keys.CONTROL, "a", Keys.NULL, text)
+        return self.column("gene-table", 1), " ".join(self.texts("#gene-table .note"))
+
+    def chart(self, name, part):
+        return self.browser.execute_script(f"return document.getElementById('{name}').{part}")
+
+    def until(self, condition):
+        return WebDriverWait(self.browser, 60, 0.1).until(lambda _: condition())
+
+    def download(self, button, folder):
+        folder.mkdir()
+        wanted = {"behavior": "allow", "downloadPath": str(folder)}
+        self.browser.execute_cdp_cmd("Browser.setDownloadBehavior", wanted)
+        button.click()
+        return self.until(lambda: [*folder.glob("*.csv"), *folder.glob("*.??g")])[0]
+
+    def save_button(self, chart, text):
+        path = f"//figure[.//*[@id='{chart}']]//button[.='{text}']"
+        return self.browser.find_element(By.XPATH, path)
+
+    def is_at(self, section):
+        script = "return arguments[0].getBoundingClientRect().top"
+        return abs(self.browser.execute_script(script, self.one(f"#{section}"))) < 5
 
     def assert_quiet(self):
         """A request would be refused by the page's own policy, and leave an error in the log."""
@@ -78,33 +137,144 @@ def test_every_chart_is_drawn_and_every_section_listed(page):
 def test_tables_sort(page, analysis):
     loadings = analysis.programs["loadings"].where(analysis.programs["lfsr"] < 0.05)
     for extreme in (loadings.min(), loadings.max()):
-        page.one("#gene-table th:nth-child(3) button").click()
-        shown = list(map(float, page.column("gene-table", 3)))
+        page.one("#gene-table th:nth-child(4) button").click()
+        shown = list(map(float, page.column("gene-table", 4)))
         assert shown[0] == pytest.approx(float(extreme), abs=0.006)
         assert shown == sorted(shown, reverse=bool(extreme > 0))
     page.one("#gene-table button[aria-label='Next page']").click()
-    assert max(map(float, page.column("gene-table", 3))) <= shown[-1]
+    assert max(map(float, page.column("gene-table", 4))) <= shown[-1]
 
 
-@pytest.mark.parametrize("gene", AWKWARD)
-def test_a_gene_is_found_and_leads_to_its_program(page, gene):
-    page.one("#gene-table input").send_keys(gene)
-    assert set(page.column("gene-table", 1)) == {gene}
-    strongest = max(
-        zip(map(float, page.column("gene-table", 3)), page.column("gene-table", 2), strict=True)
-    )[1]
-    page.one(f"#gene-table a[data-component='{strongest}']").click()
-    assert Select(page.one("#component")).first_selected_option.text.startswith(f"{strongest}:")
-    assert any(label[:15] == gene[:15] for label in page.texts("#genes .ytick"))
-    assert page.column("own-gene-sets", 1) == ["</script>"]
+def test_a_gene_is_found_and_leads_to_its_program(page):
+    for gene in AWKWARD:
+        assert set(page.look_up(gene)[0]) == {gene}
+        page.one("#gene-table td a").click()
+        assert page.chosen("component") == page.column("gene-table", 2)[0].replace(" ", ": ", 1)
+        assert any(label[:15] == gene[:15] for label in page.texts("#genes .ytick"))
+        assert page.column("gene-sets", 1) == ["</script>"]
     assert not page.texts("main img, main i, main u")
+
+
+def test_the_look_up_tells_the_truth(page, analysis):
+    sure = (analysis.programs["lfsr"] < 0.05).to_pandas()
+    members = sure.index[sure.any(axis=1)].difference(AWKWARD)
+    idle = sure.index[~sure.any(axis=1)][-1]
+    weakest = analysis.programs["loadings"].to_pandas()[0][sure[0]].abs().idxmin()
+    genes, note = page.look_up(f"{weakest.upper()}, {idle} nonesuch;{LEFT_OUT} {members[0]}")
+    assert genes == [gene for gene in (weakest, members[0]) for _ in range(sure.loc[gene].sum())]
+    assert f"not a sure gene of any program: {idle}." in note
+    assert f"left out before the analysis: {LEFT_OUT}." in note
+    assert "no such label: nonesuch." in note
+    short = next(gene for gene in members if members.str.startswith(gene).sum() > 1)
+    genes, _ = page.look_up(short)
+    assert genes[0] == short != genes[-1]
+    other = sure.loc[short].idxmin()
+    Select(page.one("#gene-table-of")).select_by_value(f"program-{other}")
+    assert f"not a sure gene of program {other}: {short}." in page.look_up(short)[1]
+
+
+def test_links_back_and_reload(page, browser):
+    first = page.chosen("component")
+    for number in (3, 5):
+        page.one(f"#programs a[href='#program-{number}']").click()
+        assert browser.current_url.endswith(f"#program-{number}")
+        assert page.chosen("component").startswith(f"{number}:")
+        assert page.is_at("explorer")
+    page.choose("group-by", "age")
+    assert browser.current_url.endswith("#program-5?group-by=age")
+    page.look_up(AWKWARD[2])
+    browser.refresh()
+    assert page.chosen("component").startswith("5:")
+    assert page.chosen("group-by") == "age"
+    assert set(page.column("gene-table", 1)) == {AWKWARD[2]}
+    browser.back()
+    page.until(lambda: page.chosen("component").startswith("3:"))
+    assert page.chosen("group-by") == "kind"
+    browser.back()
+    page.until(lambda: page.chosen("component") == first and not page.is_at("explorer"))
+
+
+def test_a_sent_link_opens_its_program_and_a_broken_one_the_page(browser, analysis):
+    page = Page(browser, analysis.report, "#program-8?color-by=age")
+    assert page.texts("#component-title")[0].startswith("Program 8:")
+    assert page.is_at("explorer")
+    assert page.chosen("color-by") == "age"
+    page = Page(browser, analysis.report, "#program-99?group-by=<i>&gene-table-sort=%&test=x")
+    assert page.chosen("group-by") == "kind"
+    page.assert_quiet()
+
+
+def test_the_forest_plot_has_each_study_and_both_summaries(browser, analysis):
+    page = Page(browser, analysis.report, "#program-1?test=days")
+    rows = analysis.associations.query("program == 1 and trait == 'days'").set_index("study")
+    expected = rows["hazard_ratio"][[*analysis.programs.attrs["studies"], "all"]].tolist()
+    expected.append(np.exp(rows.at["all", "random_effect"]))
+    assert page.chart("forest", "data[0].x") == pytest.approx(expected, rel=0.01)
+    assert len(page.texts("#survival .legendtext")) == 3
+    page.assert_quiet()
+
+
+def test_tables_and_gene_lists_are_saved_whole_and_as_text(page, analysis, tmp_path):
+    genes = pd.read_csv(page.download(page.one("#save-genes"), tmp_path / "genes"))
+    sure = (analysis.programs["lfsr"][:, genes["Program"][0]] < 0.05).to_pandas()
+    assert sorted(genes["Gene"].str.removeprefix("'")) == sorted(sure.index[sure])
+    every = pd.read_csv(page.download(page.one("#gene-table .save"), tmp_path / "all"))
+    assert len(every) == (analysis.programs["lfsr"] < 0.05).sum()
+    assert set(every["Gene"]) >= {"'=1+1", AWKWARD[0], *AWKWARD[2:]}
+    tests = pd.read_csv(page.download(page.one("#trait-table .save"), tmp_path / "tests"))
+    pooled = analysis.associations.query("study == 'all'")
+    assert sorted(tests["q"]) == pytest.approx(sorted(pooled["q_value"]), rel=0.006)
+    assert set(tests["Name"].str.removeprefix("'")) == set(pooled["program_name"])
+
+
+def test_figures_are_saved_with_their_text(page, tmp_path):
+    page.look_up(AWKWARD[0])
+    page.one("#gene-table td a").click()
+    drawing = ElementTree.parse(page.download(page.save_button("genes", "SVG"), tmp_path / "svg"))
+    texts = ["".join(each.itertext()) for each in drawing.iterfind(".//{*}text")]
+    assert {AWKWARD[0], AWKWARD[1], AWKWARD[3]} <= set(texts)
+    assert f"Program {page.chosen('component')}. Strongest genes" in texts
+    assert not drawing.findall(".//{*}script") + drawing.findall(".//{*}img")
+    picture = imread(page.download(page.save_button("scatter", "PNG"), tmp_path / "png"))
+    assert picture.shape[1] == 3 * page.chart("scatter", "layout.width")
+    assert picture[..., :3].min() < 0.3
+
+
+def test_print_has_whole_tables_within_the_paper(page, analysis):
+    measure = """addEventListener("beforeprint", () => window.printed = {
+        rows: document.querySelectorAll("#trait-table tbody tr").length,
+        folded: document.querySelectorAll("details:not([open])").length,
+        right: Math.max(...[...document.querySelectorAll("table, .chart")].map(
+            (each) => each.getBoundingClientRect().right
+                - document.body.getBoundingClientRect().left)),
+    })"""
+    page.browser.execute_script(measure)
+    assert page.browser.execute_cdp_cmd("Page.printToPDF", {})["data"]
+    printed = page.browser.execute_script("return printed")
+    assert printed["rows"] == (analysis.associations["study"] == "all").sum() > 10
+    assert printed["folded"] == 0
+    # A4 paper less its margins is 703 pixels wide.
+    assert 600 < printed["right"] < 703
+    page.until(lambda: len(page.column("trait-table", 1)) == 10)
+
+
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_cells_are_drawn_by_type_and_on_their_embedding(browser, tmp_path):
+    analysis = analysis_of_cells(tmp_path)
+    page = Page(browser, analysis.report, f"#program-{by_type(analysis.programs)[0]}")
+    assert page.chosen("usage-by") == "type"
+    assert page.texts("#usages .xtick") == [f"type {kind}" for kind in range(4)]
+    x, usage = (np.array(page.chart("embedding", f"data[0].{p}")) for p in ("x", "marker.color"))
+    assert usage[x < 0.9].min() > usage[x > 0.9].max()
+    assert len(page.texts("#forest .ytick")) == 4
+    page.assert_quiet()
 
 
 def test_scores_are_coloured_and_drawn_as_chosen(page, analysis):
     assert sorted(page.texts("#scatter .legendtext")) == sorted(AWKWARD[:2])
     page.choose("color-by", "study")
     assert page.texts("#scatter .legendtext") == ["=1+1", "<i>b", "c"]
-    Select(page.one("#up")).select_by_index(4)
+    Select(page.one("#up")).select_by_value("program-4")
     drawn = page.browser.execute_script("return document.getElementById('scatter').data[2].y")
     assert sorted(drawn) == pytest.approx(
         sorted(analysis.programs["studies/c/scores"][:, 4].values), abs=0.006
@@ -112,7 +282,7 @@ def test_scores_are_coloured_and_drawn_as_chosen(page, analysis):
     page.choose("color-by", "age")
     assert page.texts("#scatter .cbtitle") == ["age"]
     page.choose("group-by", "kind")
-    assert sorted(page.texts("#groups .ytick")) == sorted(AWKWARD[:2])
+    assert [label.rpartition(" (")[0] for label in page.texts("#groups .ytick")] == AWKWARD[:2]
 
 
 def test_a_sample_is_named_on_hover(page):
@@ -128,7 +298,10 @@ def test_a_narrow_window_does_not_scroll_sideways(browser, analysis):
     metrics = {"width": 380, "height": 800, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
     try:
-        Page(browser, analysis.report).assert_quiet()
+        page = Page(browser, analysis.report)
+        page.until(page.one("#trait-table .cue").is_displayed)
+        assert not page.one("#study-table .cue").is_displayed()
+        page.assert_quiet()
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 380
     finally:
         browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
@@ -139,6 +312,13 @@ def test_a_fit_alone_offers_each_studys_factors(browser, tmp_path):
     assert len(page.texts("#component option")) == 3
     page.choose("set", "Factors of study_2 alone")
     assert len(page.texts("#component option")) == 1
+    assert browser.current_url.endswith("#study-2-factor-0")
+    page.look_up(gene := page.column("gene-table", 1)[0])
+    shown = zip(page.column("gene-table", 1), page.column("gene-table", 2), strict=True)
+    factors = [factor for found, factor in shown if found == gene]
+    assert len(factors) == 3 + 2 + 1 + 2
+    assert sum(factor.startswith("0 of study_3") for factor in factors) == 1
+    page.choose("scatter-set", "Factors of study_2 alone")
     assert len(page.texts("#scatter .point")) == 70
     page.choose("matrix", "study_3")
     assert page.texts("#jic .legendtext") == ["study_1", "study_2", "study_3"]
@@ -154,3 +334,31 @@ def test_many_studies_one_and_no_program(browser, studies, count, tmp_path):
     )
     assert len(page.texts("#grid .ytick")) == count
     page.assert_quiet()
+
+
+def test_the_page_loads_without_errors_in_firefox(analysis, tmp_path):
+    """Firefox has no driver in Debian, so an added script prints what it sees."""
+    if not (firefox := shutil.which("firefox-esr") or shutil.which("firefox")):
+        pytest.skip("Firefox is not on the PATH")
+    watcher = """<script>
+    addEventListener("error", ({ message }) => dump(`FAULT ${message}\\n`));
+    addEventListener("unhandledrejection", ({ reason }) => dump(`FAULT ${reason}\\n`));
+    addEventListener("securitypolicyviolation", (event) => dump(`FAULT ${event.blockedURI}\\n`));
+    addEventListener("load", () => {
+      document.querySelector("#programs a[href='#program-3']").click();
+      const blank = document.querySelectorAll(".chart:not(:has(.main-svg))").length;
+      const title = document.getElementById("component-title").textContent;
+      dump(`SEEN ${document.body.dataset.ready} ${blank} ${location.hash} ${title}\\n`);
+    });
+    </script></head>"""
+    page, profile = tmp_path / "page.html", tmp_path / "profile"
+    page.write_text(analysis.report.read_text().replace("</head>", watcher, 1))
+    profile.mkdir()
+    settings = (f'user_pref("{name}", {json.dumps(value)});' for name, value in FIREFOX.items())
+    (profile / "user.js").write_text("\n".join(settings))
+    command = [firefox, "--headless", "--no-remote", "--offline", "--profile", profile]
+    command += ["--screenshot", tmp_path / "page.png", page.as_uri()]
+    home = os.environ | {"HOME": str(tmp_path), "MOZ_CRASHREPORTER_DISABLE": "1"}
+    said = subprocess.run(command, env=home, capture_output=True, text=True, timeout=300).stdout
+    assert "FAULT" not in said
+    assert "SEEN true 0 #program-3 Program 3:" in said

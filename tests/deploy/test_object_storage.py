@@ -12,15 +12,17 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+import s3fs
 import xarray as xr
 from support.buckets import SECRET, s3_server
 from support.deployment import assert_same_fit
+from support.faults import strike
 from support.fits import small_studies
 from zarr.storage import MemoryStore
 
 import blast_dask as bd
+from blast_dask import _compat
 from blast_dask.cli import main
-from blast_dask.store.transaction import Transaction
 
 PATTERNS = ["fit[1].zarr", "fit*.zarr", "fit?.zarr"]
 
@@ -54,18 +56,14 @@ def test_commands_on_workers(options, bucket, local_fit, capsys, caplog):
     assert SECRET not in f"{attrs} {capsys.readouterr()} {caplog.text}"
 
 
-def test_interrupted_overwrite_keeps_the_old_and_resumes(
-    options, bucket, studies, local_fit, monkeypatch
-):
-    def interrupt(*_, **__):
+def test_interrupted_overwrite_keeps_the_old_and_resumes(options, bucket, studies, local_fit):
+    def interrupt():
         raise KeyboardInterrupt
 
     data, url = bd.open_studies(studies), f"{bucket}/fit"
     bd.fit(data, url, draws=0, storage_options=options)
-    with monkeypatch.context() as patch:
-        patch.setattr(Transaction, "publish", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            bd.fit(data, url, overwrite=True, storage_options=options)
+    with strike("Publishing", interrupt), pytest.raises(KeyboardInterrupt):
+        bd.fit(data, url, overwrite=True, storage_options=options)
     assert "posterior" not in bd.open_fit(url, storage_options=options)
     assert_same_fit(bd.fit(data, url, overwrite=True, storage_options=options), local_fit)
 
@@ -107,7 +105,7 @@ def test_a_study_name_is_never_a_pattern(server, bucket):
 
 KILLED_FIT = """\
 import os, sys, blast_dask as bd
-from blast_dask.store.transaction import Transaction
+from blast_dask.store.transactions.transaction import Transaction
 Transaction.publish = lambda *_: os._exit(9)
 bd.fit(*sys.argv[1:3], seed=int(sys.argv[3]))
 """
@@ -187,3 +185,9 @@ def test_stores_without_an_index_on_a_server_that_lists_nothing(studies, local_f
             assert_same_fit(bd.fit(f"{url}/studies.zarr", tmp_path / "fit.zarr"), local_fit)
         finally:
             web.shutdown()
+
+
+def test_s3fs_has_its_quicker_requests():
+    system = s3fs.S3FileSystem(anon=True)
+    assert _compat.s3_delete(system) is not None
+    assert _compat.server_copy(system, is_small=True) != _compat.server_copy(system, is_small=False)

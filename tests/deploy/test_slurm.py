@@ -11,7 +11,16 @@ from pathlib import Path
 
 import pytest
 import yaml
-from support.deployment import ROOT, assert_same_fit, free_ports, running, wait_for
+from support.buckets import s3_server
+from support.deployment import (
+    ROOT,
+    assert_same_analysis,
+    assert_same_fit,
+    free_ports,
+    running,
+    wait_for,
+)
+from support.gate import Gate
 
 import blast_dask as bd
 
@@ -38,23 +47,6 @@ SlurmdParameters=config_overrides
 ReturnToService=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=32 RealMemory=128000
 PartitionName=test Nodes=ALL Default=YES State=UP
-"""
-
-# Holds a worker at the start of each stage, for as long as the file hold-STAGE exists.
-GATE = """\
-import os, pathlib, time
-import blast_dask.runtime.execution as execution
-from distributed.worker import thread_state
-
-def gated(function, *arguments, run=execution._run):
-    hold = pathlib.Path("hold-" + thread_state.key[0].split("-")[0])
-    if hold.exists():
-        pathlib.Path(f"{hold}-has-{os.environ['SLURM_JOB_ID']}").touch()
-    while hold.exists():
-        time.sleep(0.1)
-    return run(function, *arguments)
-
-execution._run = gated
 """
 
 
@@ -91,20 +83,17 @@ def slurm():
 
 
 class Submission:
-    """A fit, submitted with the shipped files. Only the network and the gate are our own."""
+    """A command, submitted with the shipped files. Only the network and the gate are our own."""
 
-    def __init__(self, folder, studies, jobs, holds=(), **changes):
+    def __init__(self, folder, command, jobs, holds=(), output=None, **changes):
         self.folder = shutil.copytree(ROOT / "deploy/slurm", folder / "my $HOME; it's")
-        (self.folder / "gate.py").write_text(GATE)
+        self.gate = Gate(self.folder, *holds)
         config = yaml.safe_load((self.folder / "jobqueue.yaml").read_text())
         config["jobqueue"]["slurm"] |= {"interface": "lo", **changes}
-        config["jobqueue"]["slurm"]["worker-extra-args"] += ["--preload", "gate.py"]
         (self.folder / "jobqueue.yaml").write_text(yaml.safe_dump(config))
-        for stage in holds:
-            (self.folder / f"hold-{stage}").touch()
-        self.output = self.folder / "a `fit` $(here).zarr"
-        self._command = ["sbatch", "--parsable", "submit.sh", "fit", studies, "-o", self.output]
-        self._variables = {"BLAST_PYTHON": sys.executable, "BLAST_JOBS": jobs}
+        self.output = output or self.folder / "a `fit` $(here).zarr"
+        self._command = ["sbatch", "--parsable", "submit.sh", *command, "-o", self.output]
+        self._variables = {"BLAST_PYTHON": sys.executable, "BLAST_JOBS": jobs} | self.gate.variables
         self.submit()
 
     def submit(self):
@@ -115,16 +104,12 @@ class Submission:
         return (self.folder / f"slurm-{self.driver}.out").read_text()
 
     def job_held_at(self, stage):
-        marks = f"hold-{stage}-has-*"
-        wait_for(lambda: any(self.folder.glob(marks)) or has_ended(self.driver), stage)
+        wait_for(lambda: self.gate.held_at(stage) or has_ended(self.driver), stage)
         assert not has_ended(self.driver), self.log()
-        return next(self.folder.glob(marks)).name.rpartition("-")[2]
-
-    def release(self, stage):
-        (self.folder / f"hold-{stage}").unlink()
+        return self.gate.held_at(stage)[0]
 
     def exit_status(self):
-        wait_for(lambda: has_ended(self.driver), "the driver")
+        wait_for(lambda: has_ended(self.driver), "the driver", 600)
         wait_for(lambda: not ask("squeue", "-h"), "the driver to cancel its workers", 120)
         return described(self.driver)["ExitCode"]
 
@@ -140,14 +125,14 @@ def described(job):
 def test_shipped_settings_survive_a_time_limit_a_cancellation_and_a_requeue(
     slurm, studies, local_fit, tmp_path
 ):
-    run = Submission(tmp_path, studies, "1", holds=("gram", "statistics", "sampling"))
+    run = Submission(tmp_path, ["fit", studies], "1", holds=("gram", "statistics", "sampling"))
 
     first = run.job_held_at("gram")
     assert described(first)["NumCPUs"] == "8"
     ask("scontrol", "update", f"JobId={first}", "EndTime=now+1", check=True)
     wait_for(lambda: has_ended(first), "the time limit")
     assert described(first)["JobState"] == "TIMEOUT"
-    run.release("gram")
+    run.gate.release("gram")
 
     second = run.job_held_at("statistics")
     assert second != first
@@ -159,15 +144,15 @@ def test_shipped_settings_survive_a_time_limit_a_cancellation_and_a_requeue(
         wait_for(lambda: "Waiting for workers" in run.log()[logged:], "a word about the wait")
     finally:
         ask("scontrol", "update", "PartitionName=test", "State=UP", check=True)
-    run.release("statistics")
+    run.gate.release("statistics")
 
     third = run.job_held_at("sampling")
     ask("scontrol", "requeue", run.driver, check=True)
     wait_for(lambda: has_ended(third), "the driver to cancel its workers")
     wait_for(lambda: described(run.driver)["JobState"] == "PENDING", "the requeue")
-    run.release("sampling")
+    run.gate.release("sampling")
     # From here on, to redo a finished stage is to hang.
-    (run.folder / "hold-statistics").touch()
+    run.gate.hold("statistics")
     # SLURM would let two minutes pass.
     ask("scontrol", "update", f"JobId={run.driver}", "StartTime=now", check=True)
 
@@ -180,16 +165,27 @@ def test_shipped_settings_survive_a_time_limit_a_cancellation_and_a_requeue(
 
 
 def test_an_adaptive_range_survives_a_cancelled_job(slurm, studies, local_fit, tmp_path):
-    run = Submission(tmp_path, studies, "1:2", holds=["statistics"], cores=2, processes=2)
+    run = Submission(tmp_path, ["fit", studies], "1:2", holds=["statistics"], cores=2, processes=2)
     victim = run.job_held_at("statistics")
     ask("scancel", "--full", "--signal=KILL", victim, check=True)
     wait_for(lambda: has_ended(victim), "the cancellation")
-    run.release("statistics")
+    run.gate.release("statistics")
     assert run.exit_status() == "0:0", run.log()
     assert_same_fit(bd.open_fit(run.output), local_fit)
 
 
 def test_worker_jobs_that_cannot_start_are_not_submitted_for_ever(slurm, studies, tmp_path):
-    run = Submission(tmp_path, studies, "1", **{"job-script-prologue": ["exit 1"]})
+    run = Submission(tmp_path, ["fit", studies], "1", **{"job-script-prologue": ["exit 1"]})
     assert run.exit_status() == "1:0"
     assert "keep ending before their workers connect" in run.log()
+
+
+def test_analyze_runs_from_a_bucket_to_a_bucket(slurm, tables, local_analysis, tmp_path):
+    with s3_server() as server:
+        bucket = server.new_bucket()
+        server.upload(tables, bucket)
+        command = ["analyze", f"{bucket}/study_1.tsv", f"{bucket}/study_2.tsv"]
+        results = f"{bucket}/results"
+        run = Submission(tmp_path, command, "1", output=results, cores=2, processes=2)
+        assert run.exit_status() == "0:0", run.log()
+        assert_same_analysis(server.download(results, tmp_path / "results"), local_analysis)

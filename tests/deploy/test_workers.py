@@ -8,7 +8,7 @@ import pytest
 import zarr
 from distributed import Client, LocalCluster
 from support.deployment import empty_cluster, wait_for, worker
-from support.faults import interrupt, strike
+from support.faults import stages_run, strike
 from support.fits import WIDE, assert_identical, small_studies
 
 import blast_dask as bd
@@ -57,14 +57,16 @@ def test_a_late_worker_is_checked_and_the_work_is_kept(relative, tmp_path, folde
             first.kill()
             wait_for(lambda: len(client.nthreads()) == 1, "the first worker to leave")
 
-        with pytest.MonkeyPatch.context() as patch:
-            strike("fitting.pipeline:write_statistics", 1, change_workers, patch.setattr)
-            with pytest.raises(bd.BlastError, match=f"Worker .* {problem}"):
-                bd.fit(studies, output, draws=0)
+        with (
+            strike("Statistics", change_workers),
+            pytest.raises(bd.BlastError, match=f"Worker .* {problem}"),
+        ):
+            bd.fit(studies, output, draws=0)
     expected = bd.fit(studies, draws=0)
-    with pytest.MonkeyPatch.context() as patch:
-        strike("solvers.wide.tasks:gram", 1, interrupt, patch.setattr)
+    with stages_run() as tasks:
         assert_identical(bd.fit(studies, output, draws=0), expected)
+    assert "Estimates" in tasks
+    assert "Gram matrix" not in tasks
 
 
 def test_data_in_memory_on_an_adaptive_cluster_without_workers():

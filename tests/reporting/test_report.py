@@ -1,13 +1,28 @@
 """What a report holds. tests/deploy/test_browser.py tries it in a browser."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from scipy.stats import CensoredData, ecdf
 from support.fits import WIDE, small_studies
-from support.pages import AWKWARD, awkward_analysis, data_of, prose_of
+from support.pages import (
+    AWKWARD,
+    LEFT_OUT,
+    analysis_of_cells,
+    awkward_analysis,
+    data_of,
+    genes_of,
+    prose_of,
+    table_of,
+)
 
 import blast_dask as bd
 from blast_dask.cli import main
+from blast_dask.gene_programs.names import program_names
+from blast_dask.reporting.gene_lists import Loadings, pack_genes
 
 
 @pytest.fixture(scope="module")
@@ -25,9 +40,12 @@ def test_the_page_holds_the_programs_own_numbers(analysis):
     np.testing.assert_allclose(
         programs["scores"], scores.loc[programs["sample_names"]].T, atol=0.006
     )
-    loadings, rows = found["loadings"].to_pandas(), programs["genes"]["rows"]
-    assert len(rows) == (found["lfsr"] < 0.05).sum()
-    np.testing.assert_allclose([r[2] for r in rows], [loadings.at[r[0], r[1]] for r in rows], 0.006)
+    loadings, rates = found["loadings"].to_pandas(), found["lfsr"].to_pandas()
+    for program in loadings:
+        listed = genes_of(data, program)
+        assert set(listed.index) == set(rates.index[rates[program] < 0.05])
+        np.testing.assert_allclose(listed["loading"], loadings[program][listed.index], atol=1e-4)
+        np.testing.assert_allclose(listed["lfsr"], rates[program][listed.index], 1e-3, 1e-16)
     shares = bd.variance_explained(analysis.fit, basis="observed")
     np.testing.assert_allclose(data["fit"]["variance"]["noise"], shares["noise"], atol=1e-3)
 
@@ -35,9 +53,133 @@ def test_the_page_holds_the_programs_own_numbers(analysis):
 def test_the_summary_names_what_was_planted(analysis):
     found = prose_of(analysis.report, "found")
     assert "4 programs are active in all 3 studies" in found
-    assert "1 program is active in <i>b only" in found
-    assert "1 program goes with kind" in found
+    assert "with survival (days)" in found
+    assert "1 program is active in <i>b, and absent from another" in found
+    assert "with kind" in found
     assert "rises with age" in found or "falls with age" in found
+
+
+def test_the_summary_counts_just_the_tests_that_the_tables_call_sure(analysis):
+    found, shown = prose_of(analysis.report, "found"), table_of(data_of(analysis.report), "traits")
+    pooled = analysis.associations.query("study == 'all'")
+    assert len(shown) == len(pooled)
+    for trait, subject in (("kind", "kind"), ("age", "age"), ("days", r"survival \(days\)")):
+        sure = pooled[(pooled["trait"] == trait) & (pooled["q_value"] < 0.05)]
+        assert int(re.search(rf"(\d+) programs? go(?:es)? with {subject}", found)[1]) == len(sure)
+        best = sure.loc[sure["p_value"].idxmin()]
+        row = shown.set_index(["program", "trait"]).loc[best["program"], trait]
+        assert row["effect"] == pytest.approx(best["effect"], rel=0.006)
+        words = {
+            "kind": [f"higher in {AWKWARD[0]} than", f"higher in {AWKWARD[1]} than"],
+            "age": ["falls with age", "rises with age"],
+            "days": ["longer survival", "shorter survival"],
+        }[trait][int(best["effect"] > 0)]
+        assert f"{best['program']} {best['program_name']} · {words}" in found
+
+
+def test_a_weak_but_sure_trait_is_named_and_so_is_the_highest_level(tmp_path):
+    found = bd.programs(bd.simulate("subsets", studies=2, samples=1500, genes=200).studies, count=2)
+    random = np.random.default_rng(0)
+    for node in found["studies"].children.values():
+        first, second = node["scores"].to_numpy().T
+        node.coords["weak"] = "obs", 0.15 * first + random.normal(size=1500)
+        node.coords["line"] = "obs", np.where(second > 0.5, "a", random.choice(["b", "c"], 1500))
+        node.coords["noise"] = "obs", random.normal(size=1500)
+    page = bd.report(found, tmp_path / "a.html", traits=["weak", "line", "noise"])
+    assert table_of(data_of(page), "traits").query("trait == 'weak'")["explained"].max() < 0.05
+    for words in ("rises with weak", "highest in a", "No program is shown to go with noise."):
+        assert words in prose_of(page, "found")
+
+
+def test_programs_that_recur_lead_and_cautions_go_with_every_name(analysis, tmp_path):
+    found = analysis.programs.copy()
+    count = found.sizes["program"]
+    found["recurrence"] = xr.Variable("program", np.where(np.arange(count) == 2, 0.9, 0.3))
+    found["caution"] = xr.Variable(
+        "program", np.where(np.arange(count) == 2, "depth,ribosomal", "")
+    )
+    names, page = program_names(found), bd.report(found, tmp_path / "a.html")
+    leading, folded = prose_of(page, "found").split(f"{count - 1} programs that do not recur")
+    assert f"2 {names[2]} caution: depth, ribosomal" in leading
+    assert all((f"{k} {name}" in folded) == (k != 2) for k, name in names.items())
+    assert names[0] not in leading
+    released = bd.report(found.map_over_datasets(_without_trust), tmp_path / "old.html")
+    assert "was not measured" in prose_of(released, "found")
+
+
+def _without_trust(group):
+    return group.drop_vars(["recurrence", "caution"], errors="ignore")
+
+
+def test_a_gene_set_stands_beside_a_name_only_if_it_holds_its_strongest_genes(analysis, tmp_path):
+    order = [genes_of(data_of(analysis.report), k).query("loading > 0").index for k in (0, 1)]
+    sets = {"TOP": order[0][:8], "TAIL": order[1][[0, 1, *range(-8, 0)]]}
+    data = data_of(bd.report(analysis.programs, tmp_path / "a.html", gene_sets=sets))
+    assert table_of(data, "gene_sets").query("program == 1")["q_value"].min() < 1e-4
+    assert [label["hint"] for label in data["sets"][0]["labels"][:2]] == ["TOP", ""]
+
+
+def test_survival_curves_are_those_of_each_studys_thirds(analysis):
+    nodes = analysis.programs["studies"].children.values()
+    rows = pd.concat(n["scores"][:, 2].to_dataframe().nlargest(20, "scores") for n in nodes)
+    expected = ecdf(CensoredData.right_censored(rows["days"], ~rows["died"].astype(bool))).sf
+    curve = data_of(analysis.report)["survival"]["curves"][2][2]
+    assert (curve["name"], curve["at_risk"][0], curve["events"]) == ("High", 60, rows["died"].sum())
+    later = np.array(curve["times"]) * 1.0006
+    np.testing.assert_allclose(curve["heights"], expected.evaluate(later), atol=0.006)
+
+
+def test_the_methods_name_the_genes_that_gave_the_scores(tmp_path):
+    given = {
+        name: node["expression"] for name, node in bd.simulate("small").studies.children.items()
+    }
+    given["study_1"] = given["study_1"][:, :150]
+    found = bd.programs(bd.prepare(given, None, min_studies=2, missing="keep"), count=2)
+    methods = prose_of(bd.report(found, tmp_path / "a.html"), "methods")
+    assert "from the 150 genes measured in every study" in methods
+    assert "for 50 further genes" in methods
+    assert "2 programs (a number set in advance)" in methods
+
+
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_cells_are_called_cells_and_their_usages_are_shown(tmp_path):
+    analysis = analysis_of_cells(tmp_path)
+    for section in ("found", "programs", "explorer", "scores", "tests"):
+        assert not re.search("sample|score", prose_of(analysis.report, section), re.IGNORECASE)
+    assert "660 cells from 3 studies" in prose_of(analysis.report, "methods")
+    assert "separately in each level of type" in prose_of(analysis.report, "methods")
+    (programs,) = data_of(analysis.report)["sets"]
+    nodes = analysis.programs["studies"].children.values()
+    cells = pd.concat(node["scores"][:, 1].to_dataframe() for node in nodes)
+    groupings = {each["name"]: each for each in programs["groupings"]}
+    assert {"study", "type", "run"} <= set(groupings)
+    means = [box[-1] for box in groupings["type"]["boxes"][1]]
+    np.testing.assert_allclose(means, cells.groupby("type")["scores"].mean(), atol=1e-3)
+    places = cells.loc[programs["sample_names"], ["UMAP_1", "UMAP_2"]].T
+    np.testing.assert_allclose(programs["embedding"]["places"], places, atol=1e-3)
+
+
+def test_lists_too_long_for_the_page_lose_their_weakest_genes_and_say_so():
+    loadings = np.random.default_rng(0).normal(size=(70_000, 5))
+    rates = np.zeros_like(loadings)
+    rates[10:, 0] = 1
+    labels = np.arange(70_000).astype(str)
+    genes, lists = pack_genes(labels, list(map(Loadings, loadings.T, rates.T)), None)
+    data = {"genes": vars(genes), "sets": [{"genes": list(map(vars, lists))}]}
+    assert [each.total for each in lists] == [10, *[70_000] * 4]
+    assert len(genes_of(data, 0)) == 10
+    kept = genes_of(data, 4).index
+    assert 50_000 < len(kept) < 70_000
+    assert list(kept) == list(labels[np.argsort(-np.abs(loadings[:, 4]))[: len(kept)]])
+
+
+def test_the_page_knows_the_genes_that_were_left_out(analysis, tmp_path):
+    assert data_of(analysis.report)["genes"]["left_out"] == [LEFT_OUT]
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 40))).add_prefix("g")
+    table["g7"] *= 0.01
+    asked = {"genes_in": "columns", "exclude_genes": "g3", "top_genes": 38, "fit": False}
+    page = bd.analyze({"a": table.add_prefix("s", axis=0)}, tmp_path, count=1, **asked).report
+    assert data_of(page)["genes"]["left_out"] == ["g3", "g7"]
 
 
 def test_names_stay_text(analysis):
@@ -45,7 +187,7 @@ def test_names_stay_text(analysis):
     before_the_library = page[: page.index("<script>")]
     assert before_the_library.count("</script>") == 1
     assert not any(tag in before_the_library for tag in ("<img", "<i>", "<u>"))
-    assert set(AWKWARD) <= {row[0] for row in data_of(analysis.report)["sets"][0]["genes"]["rows"]}
+    assert set(AWKWARD) <= set(data_of(analysis.report)["genes"]["labels"])
     for path in (analysis.report.parent / "tables").iterdir():
         cells = pd.read_csv(path, header=None, dtype=str).stack()
         assert not cells.str.startswith("=").any(), path.name
@@ -55,7 +197,7 @@ def test_names_stay_text(analysis):
 def test_a_fit_alone_shows_its_specific_factors_and_the_ranks_used(tmp_path):
     fit = bd.fit(small_studies(**WIDE), specific_ranks=[1, 0, 4], shared_rank=None, draws=0)
     data = data_of(bd.report(fit, tmp_path / "fit.html"))
-    assert [(each["title"], len(each["numbers"])) for each in data["sets"]] == [
+    assert [(each["title"], len(each["labels"])) for each in data["sets"]] == [
         ("Shared factors", 3),
         ("Factors of study_1 alone", 1),
         ("Factors of study_3 alone", 4),
@@ -95,6 +237,7 @@ def test_no_program_at_all(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*no test of its own for 'kind'")
 @pytest.mark.parametrize(("studies", "samples"), [(1000, 12), (4, 250_000)])
 def test_the_page_stays_small(studies, samples, tmp_path):
     sizes = {"studies": studies, "samples": samples, "genes": 2000 if samples < 100 else 150}
@@ -114,3 +257,17 @@ def test_the_page_stays_small(studies, samples, tmp_path):
     page = bd.report(fit, tmp_path / "a.html", programs=found, traits=["age", "kind"])
     assert page.stat().st_size < 15e6
     assert len(data_of(page)["sets"][0]["sample_names"]) == 5000
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_the_page_stays_small_with_300_traits(tmp_path):
+    simulated = bd.simulate("strong", studies=4, samples=1250, genes=400, shared_rank=50)
+    found, random = bd.programs(simulated.studies, count=50), np.random.default_rng(0)
+    traits = [f"clinical_trait_{number}" for number in range(300)]
+    for node in found["studies"].children.values():
+        values = random.normal(size=(300, 1250)) + 0.2 * node["scores"].to_numpy()[:, 0]
+        node.coords.update({name: ("obs", own) for name, own in zip(traits, values, strict=True)})
+    page = bd.report(found, tmp_path / "a.html", traits=traits)
+    assert page.stat().st_size < 15e6
+    assert table_of(data_of(page), "traits").query("q_value < 0.05")["trait"].nunique() == 300

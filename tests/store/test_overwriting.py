@@ -3,10 +3,10 @@ import threading
 import numpy as np
 import pytest
 import zarr
+from support.faults import interrupted, strike
 from support.fits import WIDE, assert_identical, small_studies
 
 import blast_dask as bd
-from blast_dask.posterior import draws as sampling
 
 STUDIES = small_studies(**WIDE)
 
@@ -31,14 +31,11 @@ def test_an_existing_fit_is_kept_unless_overwritten(tmp_path):
         old["estimates/shared_loadings"].compute()
 
 
-def test_the_old_fit_outlives_a_failed_replacement(tmp_path, monkeypatch):
+def test_the_old_fit_outlives_a_failed_replacement(tmp_path):
     old = bd.fit(STUDIES, tmp_path, draws=2).compute()
     with pytest.raises(bd.BlastError, match="nan"):
         bd.fit([STUDIES[0] * np.nan], tmp_path, overwrite=True)
-    with monkeypatch.context() as patch:
-        patch.setattr(sampling, "_draw", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            bd.fit(STUDIES, tmp_path, draws=3, overwrite=True)
+    interrupted("Sampling", lambda: bd.fit(STUDIES, tmp_path, draws=3, overwrite=True), task=1)
     assert_identical(bd.open_fit(tmp_path), old)
     assert_identical(bd.fit(STUDIES, tmp_path, draws=3, overwrite=True), bd.fit(STUDIES, draws=3))
 
@@ -71,17 +68,19 @@ def test_the_input_is_never_written_to(tmp_path, output):
     assert contents(tmp_path) == before
 
 
-def test_a_second_run_at_the_same_output_is_refused(tmp_path, monkeypatch):
+def test_a_second_run_at_the_same_output_is_refused(tmp_path):
     expected = bd.fit(STUDIES, draws=2)
-    sampling_began, refused, draw = threading.Event(), threading.Event(), sampling._draw
+    sampling_began, refused = threading.Event(), threading.Event()
 
-    def wait_for_the_rival(*arguments):
+    def wait_for_the_rival():
         sampling_began.set()
         refused.wait(60)
-        return draw(*arguments)
 
-    monkeypatch.setattr(sampling, "_draw", wait_for_the_rival)
-    first = threading.Thread(target=bd.fit, args=(STUDIES, tmp_path), kwargs={"draws": 2})
+    def run():
+        with strike("Sampling", wait_for_the_rival):
+            bd.fit(STUDIES, tmp_path, draws=2)
+
+    first = threading.Thread(target=run)
     first.start()
     try:
         assert sampling_began.wait(60)
@@ -94,3 +93,15 @@ def test_a_second_run_at_the_same_output_is_refused(tmp_path, monkeypatch):
         refused.set()
         first.join()
     assert_identical(bd.open_fit(tmp_path), expected)
+
+
+def test_what_a_kill_left_half_written_is_removed(tmp_path):
+    name = f"zarr.json.{'0' * 32}.partial"
+    (tmp_path / name).write_text("{")
+
+    def leave_one():
+        (next(tmp_path.rglob("shared_loadings")) / name).write_text("{")
+
+    with strike("Publishing", leave_one):
+        bd.fit(STUDIES, tmp_path, draws=0)
+    assert not list(tmp_path.rglob("*.partial"))

@@ -83,19 +83,19 @@ def test_labels_that_were_edited_since_are_not_passed_over(url):
 
 
 @pytest.mark.parametrize(
-    ("place", "call"),
+    ("stage", "when"),
     [
-        ("store.location:Location.delete", 2),
-        ("store.buckets:copy_file", 5),
-        ("store.publishing:Publication._unpack_index", 1),
+        ("Removing", {"task": 2}),
+        ("Copying within a bucket", {"task": 5}),
+        ("Unpacking the index", {}),
     ],
 )
 @pytest.mark.slow
-def test_an_interrupted_replacement_is_finished_by_the_next_run(url, place, call):
+def test_an_interrupted_replacement_is_finished_by_the_next_run(url, stage, when):
     def run():
         return bd.fit(STUDIES, url, draws=3, overwrite=True)
 
-    interrupted(place, call, run)
+    interrupted(stage, run, **when)
     with pytest.raises(bd.StoreError, match="unfinished"):
         bd.open_fit(url)
     assert_identical(run(), bd.fit(STUDIES, draws=3))

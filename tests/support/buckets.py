@@ -56,6 +56,14 @@ class Server:
             key = f"{prefix}/{file.relative_to(folder)}".lstrip("/")
             self.client.put_object(Bucket=bucket, Key=key, Body=file.read_bytes())
 
+    def download(self, url, folder):
+        bucket, _, prefix = url.removeprefix("s3://").partition("/")
+        for key in self.contents(url):
+            found = self.client.get_object(Bucket=bucket, Key=f"{prefix}/{key}")
+            (folder / key).parent.mkdir(parents=True, exist_ok=True)
+            (folder / key).write_bytes(found["Body"].read())
+        return folder
+
     def contents(self, url):
         """The ETag of each object under a URL, by the rest of its name."""
         bucket, _, prefix = url.removeprefix("s3://").partition("/")

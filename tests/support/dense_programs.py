@@ -3,13 +3,15 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment, minimize
 
-from blast_dask.model.programs.shrinkage import shrink
+from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import gene_halves
+from blast_dask.gene_programs.pooled_factors.mathematics.shrinkage import shrink
 
 
 def matched(expected, found):
     """For columns of loadings: which of each go together, and their correlations."""
     count = expected.shape[1]
-    correlations = np.corrcoef(expected.T, found.T)[:count, count:]
+    with np.errstate(invalid="ignore"):  # A program with no gene has no correlation.
+        correlations = np.nan_to_num(np.corrcoef(expected.T, found.T)[:count, count:])
     left, right = linear_sum_assignment(-np.abs(correlations))
     return left, right, correlations[left, right]
 
@@ -64,7 +66,12 @@ def dense_programs(studies, start, scale=True):
         "noise_variance": noise * root**2,
         "score_variance": np.array(variances),
         "activity": np.array(variances) * strengths / totals[:, None],
-        "agreement": np.array([_cosines(own, sum(evidence) - own) for own in evidence]),
+        "agreement": np.array(
+            [
+                cross_fitted(y[each] / root, loadings, 1 / root, sum(evidence) - own)
+                for each, own in zip(rows, evidence, strict=True)
+            ]
+        ),
     }
 
 
@@ -96,14 +103,14 @@ def shrunk(estimates, regression_errors, rotation_errors, covariance):
 
 
 def _noise(y, free):
-    samples, genes = y.shape
+    genes = y.shape[1]
     _, d, right = np.linalg.svd(y, full_matrices=False)
     fitted, squares = np.cumsum((d[:, None] * right)[:40] ** 2, axis=0), np.sum(y**2, axis=0)
     jic = []
     for k, f in enumerate(fitted, 1):
         prior = np.mean(f / (squares - f)) / k
-        left = squares - f + f * (1 - samples / (samples + 1 / prior)) ** 2
-        jic.append(samples * np.log(left).sum() + k * max(y.shape) * np.log(min(y.shape)))
+        left = squares - f + f * (1 - free / (free + 1 / prior)) ** 2
+        jic.append(free * np.log(left).sum() + k * max(free, genes) * np.log(min(free, genes)))
     rank = 1 + np.argmin(jic)
     return (squares - fitted[rank - 1]) / (free - rank) / (1 - rank / genes)
 
@@ -127,5 +134,20 @@ def _rotation(v, scores, start):
     return minimize(criterion, first, method="BFGS", jac="3-point").x.reshape(start.shape)
 
 
-def _cosines(a, b):
-    return np.sum(a * b, axis=0) / np.linalg.norm(a, axis=0) / np.linalg.norm(b, axis=0)
+def cross_fitted(y, loadings, shift, reference, depths=None):
+    """The agreement of whitened, centred data with `reference`, one program at a time."""
+    half, columns = gene_halves(loadings), np.column_stack([loadings, shift])
+    cosines = []
+    for program in range(loadings.shape[1]):
+        pairs = []
+        for scored in (half == 0, half == 1):
+            scores = np.linalg.lstsq(columns[scored], y[:, scored].T)[0][program]
+            if depths is not None:
+                curve = np.polynomial.Polynomial.fit(np.log(depths), scores, 3)
+                scores = scores - curve(np.log(depths))
+            pair = np.column_stack([y.T @ scores, reference[:, program]])[~scored]
+            others = np.delete(columns, program, axis=1)[~scored]
+            pairs.append(pair - others @ np.linalg.lstsq(others, pair)[0])
+        left, right = np.vstack(pairs).T
+        cosines.append(left @ right / np.linalg.norm(left) / np.linalg.norm(right))
+    return np.array(cosines)

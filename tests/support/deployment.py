@@ -10,6 +10,8 @@ from pathlib import Path
 import xarray as xr
 from distributed import Client, LocalCluster
 
+from support.pages import data_of
+
 ROOT = Path(__file__).resolve().parents[2]
 
 
@@ -20,11 +22,11 @@ def free_ports(count):
         return [server.getsockname()[1] for server in held]
 
 
-def wait_for(condition, what, seconds=300):
+def wait_for(condition, what, seconds=300, pause=0.1):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.1)
+        time.sleep(pause)
     return found
 
 
@@ -45,6 +47,16 @@ def assert_same_fit(found, expected):
     for group in ("estimates", "posterior"):
         for node in expected[group].subtree:
             xr.testing.assert_equal(found[node.path].to_dataset().compute(), node.to_dataset())
+
+
+def assert_same_analysis(found, expected):
+    """Two local folders of `analyze` have the same tables, and reports of the same programs."""
+    tables = [
+        {file.name: file.read_bytes() for file in (folder / "tables").iterdir()}
+        for folder in (found, expected)
+    ]
+    assert tables[0] == tables[1] != {}
+    assert data_of(found / "report.html")["grid"] == data_of(expected / "report.html")["grid"]
 
 
 @contextmanager

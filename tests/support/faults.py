@@ -1,30 +1,78 @@
-"""Faults that strike at a chosen call inside the package."""
+"""Faults that strike at a named stage of a run."""
 
 import errno
-import importlib
 import itertools
+import logging
 import os
 import signal
+import threading
+from collections import Counter
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
 
+from blast_dask.stages import logger
 
-def strike(place, call, fault, setattr=setattr):
-    """Run `fault` just before the given call, counted from 1, of 'module:function'."""
-    module, _, path = place.partition(":")
-    owner = importlib.import_module(f"blast_dask.{module}")
-    *parents, name = path.split(".")
-    for parent in parents:
-        owner = getattr(owner, parent)
-    original, calls = getattr(owner, name), itertools.count(1)
 
-    def struck(*arguments, **keywords):
-        if next(calls) == call:
+def listen(listener):
+    """Call ``listener(stage, is_task)`` as each stage or task begins. Returns how to stop."""
+
+    def hear(record):
+        listener(record.stage, record.is_task)
+        return True
+
+    logger.addFilter(hear)
+    logger.setLevel(logging.DEBUG)
+
+    def stop():
+        logger.removeFilter(hear)
+        logger.setLevel(logging.DEBUG if logger.filters else logging.NOTSET)
+
+    return stop
+
+
+@contextmanager
+def stages_run():
+    """Counts the tasks of each stage that begins."""
+    tasks, lock = Counter(), threading.Lock()
+
+    def count(stage, is_task):
+        with lock:
+            tasks[stage] += is_task
+
+    stop = listen(count)
+    try:
+        yield tasks
+    finally:
+        stop()
+
+
+def arm(stage, fault, *, visit=1, task=None):
+    """Run `fault` when the stage begins for this time, or else before this one of its tasks.
+
+    Both count from 1, and the name may be a shell pattern. Returns how to stop.
+    """
+    seen = itertools.count(1)
+
+    def listener(name, is_task):
+        if fnmatchcase(name, stage) and is_task == bool(task) and next(seen) == (task or visit):
             fault()
-        return original(*arguments, **keywords)
 
-    setattr(owner, name, struck)
+    return listen(listener)
+
+
+@contextmanager
+def strike(stage, fault, **when):
+    """`arm`, for the body alone, which fails if the fault never struck."""
+    struck = []
+    stop = arm(stage, lambda: struck.append(stage) or fault(), **when)
+    try:
+        yield
+    finally:
+        stop()
+        assert struck, f"The run never reached {stage!r} at {when}."
 
 
 def kill_this_process():
@@ -71,9 +119,7 @@ def interrupt():
     raise Interrupted
 
 
-def interrupted(place, call, run):
-    """Have `run` fail just before the given call of 'module:function'."""
-    with pytest.MonkeyPatch.context() as patch:
-        strike(place, call, interrupt, patch.setattr)
-        with pytest.raises(Interrupted):
-            run()
+def interrupted(stage, run, **when):
+    """Have `run` fail at this stage."""
+    with strike(stage, interrupt, **when), pytest.raises(Interrupted):
+        run()

@@ -7,8 +7,8 @@ import pandas as pd
 import scipy.linalg
 import xarray as xr
 
+from blast_dask.engine.sweeps import slab_sizes
 from blast_dask.store import absent_genes, layout
-from blast_dask.sweeps import slab_sizes
 from support.fits import by_study, small_studies
 
 RANKS = {"shared_rank": 3, "specific_ranks": [2, 1, 2]}

@@ -12,7 +12,8 @@ function literal(text) {
 }
 
 const colorOf = (position) => COLORS[position] ?? GREY;
-const isNarrow = (id) => byId(id).clientWidth < 560;
+const roomFor = (id) => byId(id).closest("figure").clientWidth;
+const isNarrow = (id) => roomFor(id) < 560;
 
 // Rows are placed by number, so that names that repeat or look like numbers or dates stay apart.
 function namedAxis(names, most = 26) {
@@ -22,19 +23,49 @@ function namedAxis(names, most = 26) {
   };
 }
 
-function draw(id, traces, { xaxis, yaxis, ...layout }) {
+// Give each chart a caption, buttons to save it, and a box in which it can scroll.
+function frameCharts() {
+  for (const chart of document.querySelectorAll(".chart")) {
+    const buttons = ["svg", "png"].map((format) =>
+      element("button", { className: "save", onclick: () => saveFigure(chart, format) }, format.toUpperCase()));
+    const figure = element("figure", {}, element("div", { className: "bar" }, element("figcaption"), ...buttons));
+    chart.replaceWith(figure);
+    figure.append(...scroller(chart));
+  }
+}
+
+// It takes the room that there is, between `least` and `most` pixels. It may be `of` one component.
+function draw(id, { caption, note = "", of = null, least = 0, most = Infinity }, traces, { xaxis, yaxis, ...layout }) {
+  const chart = byId(id);
   const axis = { automargin: true, gridcolor: "#eef0f2", zerolinecolor: GREY };
   const titled = (own = {}) => ({ ...axis, ...own, title: { text: own.title ?? "", standoff: 8 } });
-  byId(id).style.height = `${layout.height}px`;
+  const width = Math.min(most, Math.max(isPrinting() ? 0 : least, roomFor(id) - 2));
+  chart.closest("figure").querySelector("figcaption").replaceChildren(element("b", {}, caption), note && `. ${note}`);
+  const isBusyAbove = layout.showlegend || xaxis?.side === "top";
+  chart.about = { title: of ? `${titleOf(of)}. ${caption}` : caption, file: of ? `${of.id}-${id}` : id, headroom: isBusyAbove ? 90 : 35 };
+  Object.assign(chart.style, { width: `${width}px`, height: `${layout.height}px` });
   return Plotly.react(
     id,
     traces.map((trace) => ({ hoverinfo: trace.hovertext ? "text" : "skip", ...trace })),
     {
-      font: { family: "system-ui, sans-serif", size: 12, color: "#1f2933" },
+      font: { family: "system-ui, Helvetica, Arial, sans-serif", size: isPrinting() ? 11 : 12, color: "#1f2933" },
       margin: { l: 10, r: 10, t: 10, b: 10 }, hovermode: "closest", dragmode: false,
       hoverlabel: { bgcolor: "white", align: "left" }, showlegend: false,
-      xaxis: titled(xaxis), yaxis: titled(yaxis), ...layout,
+      xaxis: titled(xaxis), yaxis: titled(yaxis), width, ...layout,
     },
-    { responsive: true, displayModeBar: false },
+    { displayModeBar: false },
   );
+}
+
+// A click on a row of the chart leads to that row's component.
+function linkRows(id, components) {
+  byId(id).removeAllListeners("plotly_click");
+  byId(id).on("plotly_click", ({ points }) => {
+    go(components[points[0].y].id, {}, true);
+    scrollToPlace();
+  });
+}
+
+function interval(x, from, to) {
+  return { array: to.map((end, at) => end - x[at]), arrayminus: from.map((end, at) => x[at] - end), width: 0, thickness: 1.2, color: "#8a949e" };
 }

@@ -11,33 +11,36 @@ function drawVariance({ studies, ...shares }) {
       hovertext: order.map((study) => `${literal(studies[study])}: ${FORMATS.percent(shares[name][study])} ${name}`),
     };
   });
-  draw("variance-chart", traces, {
+  draw("variance-chart", { caption: "Variance of each study" }, traces, {
     height: named ? 100 + 30 * studies.length : 380, barmode: "stack", bargap: named ? 0.2 : 0, showlegend: true, legend: TOP_LEGEND,
     xaxis: { title: "Share of variance (%)", range: [0, 100] },
     yaxis: named ? namedAxis(studies) : { title: "Studies, by their shared part", autorange: "reversed" },
   });
 }
 
-function drawHeatMap({ genes, matrices }) {
-  const z = matrices[byId("matrix").selectedIndex];
-  const narrow = isNarrow("heat-map");
-  const axis = { ...namedAxis(genes, 16), tickfont: { size: narrow ? 6 : 10 }, constrain: "domain" };
+function drawHeatMap({ genes, titles, matrices }) {
+  const at = menu(byId("matrix"), asOptions(titles));
+  const z = matrices[at];
+  const axis = { ...namedAxis(genes, 16), tickfont: { size: 10 }, constrain: "domain" };
   const trace = {
     type: "heatmap", z, zmin: -1, zmax: 1, colorscale: [[0, "#2166ac"], [0.5, "#ffffff"], [1, "#b2182b"]],
-    showscale: !narrow, colorbar: { thickness: 12, len: 0.5 },
+    colorbar: { thickness: 12, len: 0.5 },
     hovertext: z.map((row, a) => row.map((value, b) => `${literal(genes[a])} and ${literal(genes[b])}: ${value ?? "not measured"}`)),
   };
-  draw("heat-map", [trace], {
-    height: narrow ? 400 : 700, plot_bgcolor: GREY,
+  draw("heat-map", { caption: `Correlations: ${titles[at]}`, least: 720, most: 760 }, [trace], {
+    height: 700, plot_bgcolor: GREY,
     xaxis: { ...axis, range: [-0.5, genes.length - 0.5], tickangle: -90 }, yaxis: { ...axis, scaleanchor: "x" },
   });
 }
 
 function drawNetwork({ genes, places, degrees, communities, edges }) {
   const along = (axis, chosen) => chosen.flatMap(([a, b]) => [places[a][axis], places[b][axis], null]);
-  const lines = (chosen, color) => ({ mode: "lines", x: along(0, chosen), y: along(1, chosen), line: { color, width: 0.5 } });
+  const lines = (name, sign, color) => {
+    const own = edges.filter((edge) => sign * edge[2] > 0);
+    return { mode: "lines", name, x: along(0, own), y: along(1, own), line: { color, width: 0.6 } };
+  };
   // Genes come by falling degree, and each is named unless a named one lies too near.
-  const [width, named] = [2 / (byId("network").clientWidth / 62), []];
+  const [width, named] = [2 / (roomFor("network") / 70), []];
   const text = genes.map((gene, at) => {
     const [x, y] = places[at];
     if (named.some((other) => Math.abs(other[0] - x) < width && Math.abs(other[1] - y) < 0.09)) return "";
@@ -45,13 +48,14 @@ function drawNetwork({ genes, places, degrees, communities, edges }) {
     return literal(shortened(gene, 14));
   });
   const nodes = {
-    mode: "markers+text", x: places.map(([x]) => x), y: places.map(([, y]) => y), text, textposition: "top center",
+    mode: "markers+text", showlegend: false, x: places.map(([x]) => x), y: places.map(([, y]) => y), text, textposition: "top center",
     textfont: { size: 10, shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white" }, cliponaxis: false,
     marker: { size: degrees.map((d) => 6 + 7 * Math.sqrt(d / degrees[0])), color: communities.map(colorOf), opacity: 1, line: { color: "white", width: 1 } },
     hovertext: genes.map((gene, at) => `${literal(gene)}: ${degrees[at]} partners`),
   };
-  draw("network", [lines(edges, "#d9dde1"), nodes], {
-    height: 560, margin: { l: 25, r: 25, t: 20, b: 10 }, xaxis: { visible: false }, yaxis: { visible: false },
+  const signs = [lines("positive correlation", 1, "#e8b4ac"), lines("negative correlation", -1, "#5b9bd0")];
+  draw("network", { caption: "Network of correlated genes" }, [...signs, nodes], {
+    height: 560, showlegend: true, legend: TOP_LEGEND, margin: { l: 25, r: 25, t: 20, b: 10 }, xaxis: { visible: false }, yaxis: { visible: false },
   });
 }
 
@@ -62,7 +66,7 @@ function drawRanks({ studies, curves, used, spectrum, shared, cutoff }) {
     hovertext: x.map((at) => `Pattern ${at}: ${spectrum[at - 1]}`),
   };
   const line = { type: "line", xref: "paper", x0: 0, x1: 1, y0: cutoff, y1: cutoff, line: { dash: "dash", width: 1 } };
-  draw("spectrum", [bars], {
+  draw("spectrum", { caption: "Shared patterns" }, [bars], {
     height: 280, shapes: cutoff === null ? [] : [line], xaxis: { title: "Pattern" }, yaxis: { title: "Overlap between the studies", range: [0, 1.02] },
   });
   if (!studies.length) return;
@@ -74,14 +78,12 @@ function drawRanks({ studies, curves, used, spectrum, shared, cutoff }) {
     const dot = { mode: "markers", x: [used[at]], y: [curves[at][used[at] - 1] ?? 0], marker: { color, size: 8 }, showlegend: false, hovertext: `${name}: ${used[at]} used` };
     return [curve, dot];
   });
-  draw("jic", traces, { height: 280, showlegend: few, legend: TOP_LEGEND, xaxis: { title: "Factors of the study" }, yaxis: { title: "JIC above its minimum" } });
+  draw("jic", { caption: "Factors of each study" }, traces, { height: 280, showlegend: few, legend: TOP_LEGEND, xaxis: { title: "Factors of the study" }, yaxis: { title: "JIC above its minimum" } });
 }
 
 function startFit({ variance, correlations, network, ranks }) {
-  drawVariance(variance);
-  offer(byId("matrix"), correlations.titles);
-  byId("matrix").onchange = () => drawHeatMap(correlations);
-  drawHeatMap(correlations);
-  if (network.pairs) drawNetwork(network);
-  drawRanks(ranks);
+  view([], () => drawVariance(variance));
+  view(["matrix"], () => drawHeatMap(correlations));
+  if (network.pairs) view([], () => drawNetwork(network));
+  view([], () => drawRanks(ranks));
 }

@@ -1,0 +1,1 @@
+"""From single cells to one sample for each donor and cell type."""

@@ -1,0 +1,1 @@
+"""`fit` and `plan`, from the call to the result."""

@@ -1,0 +1,1 @@
+"""The mathematics of BLAST, which knows no store or graph."""

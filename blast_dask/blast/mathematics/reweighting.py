@@ -1,0 +1,40 @@
+"""Scores for noise that differs by study.
+
+Whitening each study by its own noise would give each its own shared loadings, and the mean
+projector would no longer find them. So the factors are found with one weight for each gene, and
+each sample is then regressed on their loadings with the weights of its own study.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from blast_dask.blast.mathematics.conjugate import GeneStatistics
+from blast_dask.blast.mathematics.projection_averaging import Factors
+from blast_dask.linalg.dense import Array, pseudo_inverse
+
+
+def weighted_loadings(statistics: GeneStatistics, study: int) -> tuple[Array, Array]:
+    """WL and L'WL, for all of a study's loadings L and the precisions W of its genes."""
+    loadings = statistics.fits(study)
+    weighted = loadings * statistics.study_weights(study)[:, None]
+    return weighted, loadings.T @ weighted
+
+
+def reweighted_factors(
+    products: Sequence[Array], grams: Sequence[Array], shared_rank: int
+) -> Factors:
+    """From each study's YWL and L'WL: its weighted scores, made orthonormal with M'F = 0."""
+    shared, specific = [], []
+    for product, gram in zip(products, grams, strict=True):
+        common, own = np.hsplit(product @ pseudo_inverse(gram), [shared_rank])
+        own = _nearest_orthonormal(own)
+        shared.append(common - own @ (own.T @ common))
+        specific.append(own)
+    stacked = _nearest_orthonormal(np.vstack(shared))
+    return Factors(stacked[:, :0], specific, stacked)
+
+
+def _nearest_orthonormal(columns: Array) -> Array:
+    left, _, right = np.linalg.svd(columns, full_matrices=False)
+    return left @ right

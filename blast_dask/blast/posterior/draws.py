@@ -1,0 +1,85 @@
+"""Posterior draws, mapped over blocks of genes. Each task writes its own chunks."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from blast_dask.blast.mathematics.conjugate import Prior
+from blast_dask.blast.mathematics.draws import Calibration
+from blast_dask.blast.posterior.gene_blocks import Model, by_path, in_parts
+from blast_dask.engine.runs.output import Output, Write
+from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.randomness.streams import GENES_PER_STREAM, GeneStreams
+from blast_dask.studies.study import StudyArray
+
+_CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 4 * 2**20, 32 * 2**20
+_MOST_CHUNKS, _MOST_TASKS, _FEWEST_CHUNKS = 1024, 512, 8
+_MOST_GENES_PER_TASK = 2**15
+_FEWEST_GENES = 256
+
+
+def block_genes(genes: int, draws: int, widest: int) -> tuple[int, int]:
+    """The genes in a chunk of draws and in a task, for variables up to `widest` columns."""
+    gene_bytes = 4 * draws * max(1, widest)
+    wanted = max(
+        _CHUNK_BYTES // gene_bytes, min(genes // _MOST_CHUNKS, _LARGEST_CHUNK_BYTES // gene_bytes)
+    )
+    wanted = min(wanted, _MOST_GENES_PER_TASK, max(_FEWEST_GENES, genes // _FEWEST_CHUNKS))
+    chunk = max(1, round(wanted / GENES_PER_STREAM)) * GENES_PER_STREAM
+    per_task = min(math.ceil(genes / chunk / _MOST_TASKS), max(1, _MOST_GENES_PER_TASK // chunk))
+    return chunk, chunk * per_task
+
+
+def sampler_inputs(model: Model) -> list[str]:
+    """The per-gene variables that draws are made from."""
+    return ["statistics/gene_index", *model.sampler_inputs()]
+
+
+def write_draws(
+    model: Model,
+    prior: Prior,
+    inputs: Mapping[str, StudyArray],
+    inflation: list[float] | None,
+    output: Output,
+) -> None:
+    """Write the group ``posterior``, from the arrays that `sampler_inputs` names."""
+    settings, design, paths = model.settings, model.design, sampler_inputs(model)
+    genes, draws = inputs[paths[0]].shape[0], settings.draws
+    chunk, task = block_genes(genes, draws, max(design.shared_rank, *design.specific_ranks))
+    most = max(1, 2 * model.genes_at_a_time() // GENES_PER_STREAM) * GENES_PER_STREAM
+    chunk, task = (chunk, task) if chunk <= most else (most, task // most * most)
+    output.put("posterior/chain", [0])
+    output.put("posterior/draw", np.arange(draws))
+    output.put("posterior/shared_factor", np.arange(design.shared_rank))
+    columns: dict[str, tuple[int, ...]] = {"posterior/shared_loadings": (design.shared_rank,)}
+    for name, rank in zip(model.names, design.specific_ranks, strict=True):
+        output.put(f"posterior/{name}/specific_factor", np.arange(rank))
+        columns[f"posterior/{name}/specific_loadings"] = (rank,)
+    noise = "posterior/*/noise_variance" if settings.per_study else "posterior/noise_variance"
+    columns |= dict.fromkeys(model.paths(noise), ())
+    for path, shape in columns.items():
+        output.create(path, (1, draws, genes, *shape), np.float32, chunk)
+    if settings.joint:
+        calibration = Calibration.joint(design, draws, settings.seed)
+    else:
+        shared, *specific = inflation or [1.0] * (1 + len(model.names))
+        calibration = Calibration.inflating(design, draws, shared, specific)
+    cut = Cut([inputs[path] for path in paths], 0, task)
+    output.fill("Sampling", partial(_sample, model, prior, calibration, chunk), cut, list(columns))
+
+
+def _sample(
+    model: Model, prior: Prior, calibration: Calibration, chunk: int, slabs: Slabs, write: Write
+) -> None:
+    for span, whole in by_path(sampler_inputs(model), slabs):
+        for within, block in in_parts(whole, chunk):
+            genes = slice(span.start + within.start, span.start + within.stop)
+            streams = GeneStreams(model.settings.seed, block["statistics/gene_index"])
+            unit = block.get("statistics/whitening")
+            for study, name, values in model.draws(block, prior, calibration, streams):
+                if unit is not None:
+                    values = values * (unit**2 if name == "noise_variance" else unit[:, None])
+                group = "posterior" if study is None else f"posterior/{model.names[study]}"
+                write(f"{group}/{name}", genes, values[None].astype(np.float32, copy=False))

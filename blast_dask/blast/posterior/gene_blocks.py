@@ -1,0 +1,126 @@
+"""A fit's per-gene variables, which tasks read and write in blocks of genes."""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from blast_dask.blast.mathematics.conjugate import Design, Prior
+from blast_dask.blast.mathematics.draws import Calibration, Drawn
+from blast_dask.blast.settings import FitSettings
+from blast_dask.engine.runs.output import Output, Write
+from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.linalg.dense import Array
+from blast_dask.linalg.sums import sum_of
+from blast_dask.randomness.streams import GeneStreams
+
+# Variables of some genes by their path in a fit, with genes on the first axis.
+Block: TypeAlias = dict[str, Array]
+# Yields the variables of consecutive parts of a task's slabs, each with some sums over its genes.
+Kernel: TypeAlias = Callable[[Slabs], Iterable[tuple[Block, Any]]]
+SUFFICIENT = (
+    "statistics/*/sum_squares",
+    "statistics/*/shared_products",
+    "statistics/*/specific_products",
+)
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """The posterior of any block of genes. Studies with gaps and without each have a subclass."""
+
+    names: Sequence[str]
+    settings: FitSettings
+    design: Design
+    # The variances that the inflation factors come from: of the shared part, and of each study.
+    inflation_variances: ClassVar[tuple[str, str]]
+    # Each gene's number of values, where that is not the number of samples.
+    value_counts: ClassVar[tuple[str, ...]] = ()
+    # Whether the estimates take less time than sending many studies' statistics to the workers.
+    has_cheap_estimates: ClassVar[bool] = False
+
+    @abstractmethod
+    def statistics_paths(self) -> list[str]:
+        """What `totals` and `estimates` read."""
+
+    @abstractmethod
+    def totals(self, block: Block, start: int, genes: int) -> Any:
+        """The sums that the prior needs, over a block that begins at `start` of so many genes."""
+
+    @abstractmethod
+    def estimates(self, block: Block, prior: Prior, totals: Any) -> Block:
+        """The loadings and noise variances, and what intervals and draws will need."""
+
+    @abstractmethod
+    def sampler_inputs(self) -> list[str]:
+        """What `draws` reads."""
+
+    @abstractmethod
+    def draws(
+        self, block: Block, prior: Prior, calibration: Calibration, streams: GeneStreams
+    ) -> Iterator[Drawn]:
+        """In the units of the block's ``statistics/whitening``, if it has that."""
+
+    def genes_at_a_time(self) -> int:
+        return sys.maxsize
+
+    def genes_per_task(self) -> int:
+        return sys.maxsize
+
+    def noise_for_inflation(self, part: int, variance: Array) -> Array:
+        """From one of `inflation_variances`. Part 0 is the shared one."""
+        return variance
+
+    def paths(self, *patterns: str) -> list[str]:
+        """The patterns with each * replaced by each study's name."""
+        return [
+            pattern.replace("*", name)
+            for pattern in patterns
+            for name in (self.names if "*" in pattern else [""])
+        ]
+
+    def each(self, block: Block, pattern: str) -> list[Array]:
+        return [block[path] for path in self.paths(pattern)]
+
+    def block_of(self, by_pattern: Mapping[str, Sequence[Array]]) -> Block:
+        """The inverse of `each`, for several patterns."""
+        return {
+            path: values
+            for pattern, listed in by_pattern.items()
+            for path, values in zip(self.paths(pattern), listed, strict=True)
+        }
+
+
+def write_by_gene(
+    output: Output, label: str, kernel: Kernel, cut: Cut, empty: Block, slabs_per_task: int = 1
+) -> Any:
+    """Write variables shaped like those of a block of no genes, and add up the kernel's sums."""
+    for path, values in empty.items():
+        shape = cut.spans[-1].stop, *values.shape[1:]
+        output.create(path, shape, values.dtype, slabs_per_task * cut.length)
+    return output.fill(label, partial(_write_parts, kernel), cut, list(empty), slabs_per_task)
+
+
+def _write_parts(kernel: Kernel, slabs: Slabs, write: Write) -> Any:
+    parts, sums = zip(*kernel(slabs), strict=True)
+    span = slice(slabs.spans[0].start, slabs.spans[-1].stop)
+    for path in list(parts[0]):
+        write(path, span, np.concatenate([part.pop(path) for part in parts]))
+    return sum_of(sums)
+
+
+def by_path(paths: Sequence[str], slabs: Slabs) -> Iterator[tuple[slice, Block]]:
+    for span, blocks in slabs:
+        yield span, dict(zip(paths, blocks, strict=True))
+
+
+def in_parts(block: Block, genes: int) -> Iterator[tuple[slice, Block]]:
+    """A block in parts of at most so many genes, each with its span within the block."""
+    count = len(next(iter(block.values())))
+    for start in range(0, count, genes):
+        span = slice(start, min(start + genes, count))
+        yield span, {path: values[span] for path, values in block.items()}

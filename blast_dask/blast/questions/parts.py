@@ -1,0 +1,170 @@
+"""Which matrix of a fit is meant, and the arrays that its entries are made from."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from blast_dask.blast.mathematics.covariance_entries import Genes, Question
+from blast_dask.errors import BlastError, require_choice, require_positive, some_of, warn
+from blast_dask.store.fits import effective_sizes, has_gaps, require_study
+
+_DRAWS_PER_TAIL = 5
+
+
+class Part:
+    """The checked arguments of `covariance` or `correlation`.
+
+    Attributes
+    ----------
+    question
+        For the kernels in `blast_dask.blast.mathematics.covariance_entries`.
+    study
+        The study's name; None for the shared part of no study in particular.
+    """
+
+    def __init__(
+        self,
+        fit: xr.DataTree,
+        part: str,
+        study: str | None,
+        *,
+        correlation: bool,
+        level: float = 0.95,
+        interval: str | None = "auto",
+    ) -> None:
+        require_choice("part", part, ("shared", "specific", "total"))
+        require_choice("interval", interval, ("auto", "draws", "analytic", None))
+        level = require_positive("level", level, below=1)
+        self._fit, settings = fit, fit.attrs["settings"]
+        self._sizes = effective_sizes(fit)
+        self._per_study = settings["noise"] == "per-study"
+        self.study = _study(fit, part, study)
+        self.question = Question(
+            part,
+            correlation,
+            _interval(fit, interval, level),
+            level,
+            sum(self._sizes.values()),
+            self._sizes[self.study] if self.study else 0,
+            None if settings["calibration"] == "joint" else self._inflation(),
+            self._ranks() if has_gaps(fit) else (0, 0),
+        )
+
+    def genes(self, index: Any = slice(None), *, intervals: bool = True) -> Genes:
+        """What the kernels need for the genes at these positions. It is lazy if the fit is."""
+        question = self.question
+        interval = question.interval if intervals else None
+
+        def read(path: str) -> Any:
+            variable = self._fit[path].variable
+            if "draw" not in variable.dims:
+                return variable.transpose("gene", ...).data[index]
+            values = variable.transpose("gene", "chain", "draw", ...).data[index]
+            if values.shape[1] == 1:
+                return values[:, 0]
+            return np.concatenate([values[:, chain] for chain in range(values.shape[1])], axis=1)
+
+        def noise(group: str) -> Any:
+            if has_gaps(self._fit):
+                return self._noise_with_gaps(read, group)
+            return sum(share * read(path) for path, share, _ in self._noises(group, self.study))
+
+        found = {"position": np.arange(self._fit.sizes["gene"])[index]}
+        for group, suffix in [("estimates", ""), ("posterior", "_draws")]:
+            if question.part != "specific":
+                found[f"shared{suffix}"] = read(f"{group}/shared_loadings")
+            if question.part != "shared":
+                found[f"specific{suffix}"] = self._specific(read, group)
+            if question.has_noise:
+                found[f"noise{suffix}"] = noise(group)
+            if interval != "draws":
+                break
+        if interval == "analytic":
+            found["shared"], found["noise"] = read("estimates/shared_loadings"), noise("estimates")
+        if interval == "analytic" and has_gaps(self._fit):
+            found["shared_noise"] = question.samples * read("statistics/shared_error")
+            if question.part != "shared":
+                error = read(f"statistics/{self.study}/specific_error")
+                found["specific_noise"] = question.study_samples * error
+            counts = sum(self._counts(read).values())
+            found["noise_error"] = 2 * found["noise"] ** 2 / np.maximum(counts, 1)
+        elif interval == "analytic":
+            # The shared loadings weigh each study by its precision, hence a harmonic mean.
+            every = self._noises("estimates", None)
+            found["shared_noise"] = 1 / sum(share / read(path) for path, share, _ in every)
+            found["noise_error"] = sum(
+                2 * (share * read(path)) ** 2 / size
+                for path, share, size in self._noises("estimates", self.study)
+            )
+        return Genes(**found)
+
+    def _specific(self, read: Callable[[str], Any], group: str) -> Any:
+        values = read(f"{group}/{self.study}/specific_loadings")
+        if values.shape[-1] or not has_gaps(self._fit):
+            return values
+        # Without specific factors, a column of zeros must carry the NaN of the absent genes.
+        zeros = 0 * read(f"estimates/{self.study}/scale")[:, None]
+        return zeros if values.ndim == 2 else zeros[:, None] * np.ones((values.shape[1], 1), "f4")
+
+    def _counts(self, read: Callable[[str], Any]) -> dict[str, Any]:
+        """Each gene's number of values, in the studies that its noise variance comes from."""
+        names = [self.study] if self.study and self._per_study else self._sizes
+        return {name: read(f"statistics/{name}/value_count") for name in names}
+
+    def _noise_with_gaps(self, read: Callable[[str], Any], group: str) -> Any:
+        if not self._per_study or (group == "estimates" and not self.study):
+            return read(f"{group}/noise_variance")
+        if self.study:
+            return read(f"{group}/{self.study}/noise_variance")
+        counts = {name: count[:, None] for name, count in self._counts(read).items()}
+        total: Any = sum(counts.values())
+        parts = (n * np.nan_to_num(read(f"{group}/{s}/noise_variance")) for s, n in counts.items())
+        return sum(parts) / np.where(total > 0, total, np.nan)
+
+    def _noises(self, group: str, study: str | None) -> list[tuple[str, float, int]]:
+        """The variances whose weighted mean is the noise: path, weight and number of samples."""
+        if not self._per_study:
+            return [(f"{group}/noise_variance", 1.0, self.question.samples)]
+        sizes = {study: self._sizes[study]} if study else self._sizes
+        total = sum(sizes.values())
+        return [(f"{group}/{name}/noise_variance", n / total, n) for name, n in sizes.items()]
+
+    def _ranks(self) -> tuple[int, int]:
+        settings = self._fit.attrs["settings"]
+        return settings["shared_rank"], settings["specific_ranks"].get(self.study, 0)
+
+    def _inflation(self) -> tuple[float, float]:
+        if self._fit.attrs["settings"]["calibration"] == "none":
+            return 1.0, 1.0
+        found = self._fit["diagnostics"].to_dataset()
+        specific = found["specific_inflation"].sel(study=self.study) if self.study else 1
+        return float(found["shared_inflation"]), float(specific)
+
+
+def _study(fit: xr.DataTree, part: str, study: object) -> str | None:
+    if study is not None:
+        return require_study(fit, study)
+    names = fit.attrs["studies"]
+    if part != "shared" and len(names) > 1:
+        raise BlastError(
+            f"part={part!r} differs from study to study. Name one of {some_of(names, 6)} "
+            "with study=."
+        )
+    return None if part == "shared" else names[0]
+
+
+def _interval(fit: xr.DataTree, interval: str | None, level: float) -> str | None:
+    sizes = fit["posterior"].sizes if "posterior" in fit.children else {}
+    draws = sizes.get("chain", 0) * sizes.get("draw", 0)
+    enough = math.ceil(round(2 * _DRAWS_PER_TAIL / (1 - level), 6))
+    if interval == "auto":
+        return "draws" if draws >= enough else "analytic"
+    remedy = f"Make {enough} or more with sample(fit), or pass interval='analytic'."
+    if interval == "draws" and not draws:
+        raise BlastError(f"interval='draws' needs draws, and this fit has none. {remedy}")
+    if interval == "draws" and draws * _DRAWS_PER_TAIL < enough:
+        warn(f"{draws} draws cannot reach the tails of a {100 * level:g}% interval. {remedy}")
+    return interval

@@ -1,0 +1,1 @@
+"""`select_ranks`: the numbers of factors that best predict held-out samples."""

@@ -1,0 +1,189 @@
+"""The randomized solver for many studies, whose time and memory are linear in their number.
+
+The method's steps are taken one after the other. A study's own SVD and its specific factors are
+each finished within one task. Only the shared factors need sweeps, which return one small sum.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from blast_dask.blast.mathematics.projection_averaging import leading_axes
+from blast_dask.blast.mathematics.ranks import Ranks
+from blast_dask.blast.settings import FitSettings
+from blast_dask.blast.solvers.by_study import tasks
+from blast_dask.blast.solvers.by_study.tasks import Effort, Own, Specific
+from blast_dask.blast.solvers.interface import Side
+from blast_dask.blast.solvers.precision import too_large
+from blast_dask.blast.solvers.randomized import OVERSAMPLING, not_converged
+from blast_dask.blast.solvers.state import Scores, State
+from blast_dask.blast.solvers.tall.driver import TallSolution
+from blast_dask.blast.solvers.wide.driver import WideSolution
+from blast_dask.engine.checkpoints import Checkpoints
+from blast_dask.engine.sweeps.by_study import StudySweeper
+from blast_dask.engine.sweeps.reading import Reading
+from blast_dask.engine.sweeps.sweeper import Sweeper
+from blast_dask.errors import some_of
+from blast_dask.linalg.dense import Array, Overflow, leading_eigenpairs
+from blast_dask.linalg.krylov import Krylov
+from blast_dask.linalg.sums import sum_of
+from blast_dask.randomness.streams import Purpose, generator
+
+# Steps within a task cost no read, so there may be more of them than sweeps.
+_STEPS_PER_SWEEP = 4
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """The ranks, with axes over genes in columns, and what was learnt of the studies on the way."""
+
+    ranks: Ranks
+    limits: list[int]
+    curves: list[Array]
+    errors: list[float]
+    dtype: str
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The search for the shared directions, and its error after each sweep."""
+
+    known: Krylov
+    errors: list[float]
+
+
+class StudySolver:
+    """The steps, each of which is a graph or a few."""
+
+    def __init__(self, sweeper: Sweeper, settings: FitSettings, reading: Reading) -> None:
+        self.rule, self.sweeper = settings.rank_rule(sweeper.studies.shapes), StudySweeper(sweeper)
+        self._sizes, self._is_wide = sweeper.studies.sizes, sweeper.is_wide
+        self.reading = reading
+        # A covariance is wrong by about √2 times the angle of its vectors.
+        steps = _STEPS_PER_SWEEP * settings.max_sweeps
+        self.effort = Effort(settings.tolerance / 2, steps, settings.seed)
+
+    def own_svds(self, totals: Sequence[int | None]) -> list[Own]:
+        kernel = partial(tasks.own_svd, self.reading, self.rule, self.effort)
+        try:
+            found = self.sweeper.each("Studies", kernel, totals)
+        except Overflow:
+            raise too_large() from None
+        if any(each.directions.dtype == float for each in found):
+            self.reading = replace(self.reading, dtype="float64")
+        return found
+
+    def ranked(self) -> Ranked:
+        rule, count = self.rule, len(self._sizes)
+        found = self.own_svds([None] * count) if rule.searches else []
+        limits = [each.limit for each in found] or [0] * count
+        curves = [each.curve for each in found] or [np.zeros(0)] * count
+        errors = [0.0] * count
+
+        def average(totals: list[int]) -> tuple[Array, Array]:
+            own = found.copy() or self.own_svds(totals)
+            found.clear()
+            errors[:] = map(max, errors, (each.error for each in own))
+            rule.require_directions([len(each.directions) for each in own], totals)
+            rows = np.vstack([each.directions for each in own])
+            del own
+            random = generator(self.effort.seed, Purpose.SOLVER, 0)
+            is_free = rule.shared is None and rule.specific is None
+            return leading_axes(
+                rows, totals, rule.weights, random, above=1 - rule.tau if is_free else -1
+            )
+
+        ranks = rule.choose_by(average, limits, curves)
+        return Ranked(ranks, limits, curves, errors, self.reading.dtype)
+
+    def specific(self, ranks: Ranks, width: int) -> tuple[Specific, Shared]:
+        """The specific factors, and the first sweep for `width` shared directions."""
+        axes, genes = np.ascontiguousarray(ranks.axes.T), self.rule.genes
+        guessed = self._random(0).standard_normal((min(width, genes) - len(axes), genes))
+        block = np.linalg.qr(np.vstack([axes, guessed]).T)[0].T
+        kernel = partial(tasks.specific, self.reading, self.effort, axes, block)
+        found = self.sweeper.total("Specific factors", kernel, ranks.specific)
+        known = Krylov.empty(genes).extended(block, found.product)
+        return found, Shared(known, [np.nan])
+
+    def swept(self, shared: Shared, scores: Sequence[Array], rank: int, width: int) -> Shared:
+        """After one more sweep."""
+        known, count = shared.known, len(shared.errors)
+        if len(block := known.next_block(width, self._random(count))):
+            kernel = partial(tasks.shared_product, self.reading, block)
+            known = known.extended(
+                block, self.sweeper.total(f"Sweep ({count + 1})", kernel, scores)
+            )
+        return Shared(known, [*shared.errors, known.covariance_error(rank, self.reading.dtype)])
+
+    def solution(self, directions: Array, specific: Sequence[Array]) -> WideSolution | TallSolution:
+        kernel = partial(tasks.projected, self.reading, not self._is_wide, directions)
+        parts = self.sweeper.each("Scores", kernel, specific)
+        # The scores are orthonormal but for their scale and for rounding.
+        gram = sum_of(part.shared @ part.shared.T for part in parts) / sum(self._sizes)
+        correction = _orthonormalizer(gram)
+        roots = [math.sqrt(size) for size in self._sizes]
+        scores = Scores(
+            [part.shared.T @ correction for part in parts],
+            [each.T * root for each, root in zip(specific, roots, strict=True)],
+        )
+        if self._is_wide:
+            return WideSolution(scores, [])
+        solution = TallSolution([], [], [], [], [], [], scores)
+        parts.reverse()
+        for root in roots:
+            part = parts.pop()
+            assert part.products is not None
+            assert part.moments is not None
+            solution.shared_products.append(part.products[: len(correction)].T @ correction)
+            solution.specific_products.append(
+                part.products[len(correction) :].T.astype(float) * root
+            )
+            solution.center.append(part.moments.center)
+            solution.scale.append(part.moments.scale)
+            solution.sum_squares.append(part.moments.sum_squares)
+        return solution
+
+    def _random(self, sweep: int) -> np.random.Generator:
+        return generator(self.effort.seed, Purpose.SOLVER, 1 + sweep)
+
+
+def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> State[Any]:
+    """Find the ranks and factors, to the tolerance of the settings."""
+    settings = side.settings
+    solver = StudySolver(side.sweeper, settings, side.reading(dtype))
+    ranked = checkpoints.remember("ranks", solver.ranked)
+    solver.reading, ranks = replace(solver.reading, dtype=ranked.dtype), ranked.ranks
+    width = ranks.shared and ranks.shared + OVERSAMPLING
+    specific, shared = checkpoints.remember("specific", lambda: solver.specific(ranks, width))
+    shared = checkpoints.load("shared") or shared
+    studies = [str(study) for study in range(len(side.sizes))]
+    scores = [specific.scores[study] for study in studies]
+
+    def is_done() -> bool:
+        return not ranks.shared or shared.errors[-1] <= settings.tolerance
+
+    while not is_done() and len(shared.errors) < settings.max_sweeps:
+        shared = solver.swept(shared, scores, ranks.shared, width)
+        checkpoints.save("shared", shared)
+    state = State[Any](ranked.dtype, ranked.limits, curves=ranked.curves, changes=shared.errors)
+    state.take(ranks, solver.solution(shared.known.vectors[: ranks.shared], scores))
+    errors = np.maximum(ranked.errors, [specific.errors[study] for study in studies])
+    unsettled = list(compress(solver.rule.names, errors > solver.effort.tolerance))
+    state.converged = is_done() and not unsettled
+    if not state.converged:
+        doubt = f"the factors of {some_of(unsettled)} have not settled"
+        state.warnings.append(not_converged(settings, shared.errors[-1], doubt))
+    return state
+
+
+def _orthonormalizer(gram: Array) -> Array:
+    """T such that XT is orthonormal and keeps the directions of X's columns, from X'X."""
+    lengths = np.sqrt(np.diag(gram))
+    values, vectors = leading_eigenpairs(gram / np.outer(lengths, lengths), len(gram))
+    return (vectors / np.sqrt(values)) @ vectors.T / lengths[:, None]

@@ -1,0 +1,31 @@
+"""Which studies the randomized solver takes one by one. It follows from their shapes alone."""
+
+import math
+from collections.abc import Sequence
+
+import dask.array as da
+import numpy as np
+
+from blast_dask.engine.sweeps.by_study import held_studies
+from blast_dask.engine.sweeps.slabs import Cut
+from blast_dask.sizes import SIZES
+
+MANY_STUDIES = 16
+_HELD_SHARE = 0.75
+_MOST_GENES, _MOST_GENES_PER_STUDY = 60_000, 500
+
+
+def goes_by_study(cuts: Sequence[Cut]) -> bool:
+    """Whether that beats sweeps that compress all studies together."""
+    arrays, held = [array for cut in cuts for array in cut.arrays], held_studies(cuts)
+    count, genes = len(arrays), arrays[0].shape[1]
+    # The driver holds each study's singular vectors over genes, in place of their inner products.
+    if count <= MANY_STUDIES or genes > max(_MOST_GENES, _MOST_GENES_PER_STUDY * count):
+        return False
+    # A study that is too large to hold is read many times, which a lazy one cannot be.
+    if any(
+        isinstance(a, da.Array) and not is_held for a, is_held in zip(arrays, held, strict=True)
+    ):
+        return False
+    values = np.array([math.prod(array.shape) for array in arrays])
+    return bool(count > SIZES.very_many_studies or values[held].sum() >= _HELD_SHARE * values.sum())

@@ -1,0 +1,65 @@
+"""Run the planned solver on wide or tall data, and again if the fit is whitened."""
+
+from dataclasses import dataclass
+from typing import Any, Generic
+
+from blast_dask.blast.settings import FitSettings
+from blast_dask.blast.solvers.by_study.driver import solve_by_study
+from blast_dask.blast.solvers.by_study.suitability import goes_by_study
+from blast_dask.blast.solvers.exact import solve_exactly
+from blast_dask.blast.solvers.interface import Compression, Side
+from blast_dask.blast.solvers.randomized import solve_randomized
+from blast_dask.blast.solvers.state import Scored, Solution, State
+from blast_dask.blast.solvers.tall.driver import TallSide
+from blast_dask.blast.solvers.wide.driver import WideSide
+from blast_dask.engine.sweeps.sweeper import Sweeper
+from blast_dask.linalg.dense import Array
+from blast_dask.stages import begin_stage
+from blast_dask.statistics.whitening import whitening_from
+
+
+@dataclass(frozen=True)
+class Solved(Generic[Solution]):
+    """The ranks and factors. `compression` is the last one, if any is at hand."""
+
+    side: Side[Solution]
+    state: State[Solution]
+    compression: Compression[Solution] | None
+
+    def scored(self) -> Scored[Solution]:
+        assert self.state.solution is not None
+        return self.side.scores(self.state.solution, self.state.dtype)
+
+    def final_scores(self) -> Scored[Solution]:
+        """With each study's own weights on the genes, if the settings ask for that."""
+        scored = self.scored()
+        if not self.side.settings.reweights:
+            return scored
+        return self.side.scores(self.side.reweight(scored), scored.dtype)
+
+
+def solve(sweeper: Sweeper, settings: FitSettings, solver: str) -> Solved[Any]:
+    """Find the ranks and factors."""
+    side: Side[Any] = (WideSide if sweeper.is_wide else TallSide)(sweeper, settings)
+    rule, checkpoints = settings.rank_rule(sweeper.studies.shapes), sweeper.checkpoints
+
+    def run(stage: str, start: State[Any]) -> Solved[Any]:
+        if saved := (checkpoints / stage).load("solved"):
+            return Solved(side, saved, None)
+        if solver == "randomized" and goes_by_study(sweeper.cuts):
+            return Solved(side, solve_by_study(side, start.dtype, checkpoints / stage), None)
+        if solver == "randomized":
+            return Solved(side, *solve_randomized(side, rule, start, checkpoints / stage))
+        state, compression = solve_exactly(side, rule, start)
+        (checkpoints / stage).save("solved", state)
+        return Solved(side, state, compression)
+
+    def weigh() -> Array:
+        begin_stage("Whitening")
+        return whitening_from(side.variances(solved.scored()))
+
+    solved = run("plain", State(sweeper.studies.dtype, rule.first_limits()))
+    if settings.whiten:
+        side.whitening = checkpoints.remember("whitening", weigh)
+        solved = run("whitened", solved.state.restarted())
+    return solved

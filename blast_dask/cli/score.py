@@ -1,0 +1,58 @@
+"""Score new samples or cells on known programs, and write the table scores.csv.
+
+Raw files are prepared as the training data were.
+"""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from blast_dask.cli.clusters import add_cluster_options, cluster
+from blast_dask.cli.options import add_output_options, add_storage_option, given
+from blast_dask.cli.prepare import add_preparation_options, parse_sources, preparation_keywords
+
+HELP = "score new samples or cells on known programs"
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_new_data_options(parser)
+    parser.add_argument(
+        "--reference",
+        metavar="STUDY",
+        help="the training study whose centre and scale to use, or 'own' (default: all together)",
+    )
+    parser.add_argument("--batch", metavar="COLUMN", help="the metadata with new cells' batches")
+
+
+def add_new_data_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("programs", metavar="PROGRAMS", help="a programs store")
+    parser.add_argument(
+        "sources", nargs="+", metavar="[NAME=]PATH", help="files, or a studies store"
+    )
+    add_output_options(parser, "the folder for the tables")
+    add_preparation_options(parser)
+    add_storage_option(parser)
+    add_cluster_options(parser)
+
+
+@contextmanager
+def programs_and_data(args: argparse.Namespace) -> Iterator[tuple[Any, Any]]:
+    from blast_dask.gene_programs.scoring import prepared_like
+    from blast_dask.store.programs import open_programs
+
+    options, sources = args.storage_options, parse_sources(args.sources)
+    programs = open_programs(args.programs, storage_options=options)
+    with (
+        cluster(args),
+        prepared_like(programs, sources, options, None, preparation_keywords(args)) as data,
+    ):
+        yield programs, data
+
+
+def run(args: argparse.Namespace) -> None:
+    from blast_dask import export, score
+
+    with programs_and_data(args) as (programs, data):
+        scored = score(programs, data, **given(args, "reference", "batch"))
+    print(*export(scored, args.output, overwrite=args.overwrite), sep="\n")

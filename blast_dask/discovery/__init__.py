@@ -1,1 +1,0 @@
-"""Gene programs, from the call to the result."""

@@ -1,0 +1,97 @@
+"""The current scheduler's memory and threads, and whether its workers are ready for a run."""
+
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from zarr.storage import MemoryStore
+
+from blast_dask.engine.graphs.execution import Executor
+from blast_dask.engine.graphs.workers import WorkerCheck, current_client, current_scheduler
+from blast_dask.errors import BlastError
+from blast_dask.store.buckets import side_by_side
+from blast_dask.store.location import Location
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/{}/memory.max", "/sys/fs/cgroup/memory/{}/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Of one worker: this process, or on a cluster the one with least memory for each thread.
+
+    `memory` is None if there is no limit, or no worker yet to ask.
+    """
+
+    on_cluster: bool
+    threads: int
+    memory: int | None
+    workers: int = 1
+
+
+def current_resources() -> Resources:
+    client = current_client()
+    if client is None:
+        synchronous = current_scheduler() is dask.local.get_sync
+        threads = 1 if synchronous else dask.config.get("num_workers", None) or CPU_COUNT
+        return Resources(False, threads, own_memory())
+    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+    limited = [worker for worker in workers if worker["memory_limit"]]
+    if not limited:
+        return Resources(True, max((w["nthreads"] for w in workers), default=1), None, len(workers))
+    tightest = min(limited, key=lambda worker: worker["memory_limit"] / worker["nthreads"])
+    return Resources(True, tightest["nthreads"], tightest["memory_limit"], len(workers))
+
+
+def own_memory() -> int:
+    """The machine's memory, or less inside a container or a SLURM job."""
+    limits = [psutil.virtual_memory().total]
+    groups = Path("/proc/self/cgroup")
+    lines = groups.read_text().splitlines() if os.access(groups, os.R_OK) else []
+    own = [Path(line.rpartition(":")[2]) for line in lines] or [Path("/")]
+    for group in {ancestor for path in own for ancestor in (path, *path.parents)}:
+        for pattern in _CGROUP_LIMITS:
+            file = Path(pattern.format(group))
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                limits.append(int(text))
+    return min(limits)
+
+
+def check_workers(
+    inputs: list[Location], scratch: Location | None, executor: Executor | None = None
+) -> None:
+    """On a cluster, refuse to start unless all run this version and see these stores.
+
+    The `executor`, if given, will put workers that join later to the same test.
+    """
+    client = current_client()
+    if client is None:
+        return
+    keys = [key for key in side_by_side(_description_of, inputs) if key is not None]
+    if scratch is not None:
+        refuse_private_memory(scratch)
+        keys.append(scratch / f"probe-{uuid.uuid4().hex}")
+        keys[-1].write(b"driver")
+    check = WorkerCheck(keys)
+    check.of_scheduler(client)
+    check.of_newcomers(client)
+    if executor is not None:
+        executor.worker_check = check
+
+
+def _description_of(array: Location) -> Location | None:
+    """The key that describes an array, in either Zarr format."""
+    return next(filter(Location.exists, (array / "zarr.json", array / ".zarray")), None)
+
+
+def refuse_private_memory(output: Location) -> None:
+    """Each worker would write to its own copy, in which it finds even the probe."""
+    is_private = isinstance(output.store, MemoryStore) or output.label.startswith("memory://")
+    if is_private and current_client() is not None:
+        raise BlastError(
+            f"{output.label} is in this process's memory, where a cluster's workers cannot "
+            "write. Use a shared folder or a bucket, or run without a client."
+        )

@@ -1,0 +1,1 @@
+"""A run: its plan, its output under construction, and how it resumes."""

@@ -1,0 +1,1 @@
+"""Passes over the data, slab by slab."""

@@ -1,0 +1,140 @@
+"""Sweeps in which a task takes whole studies, one after the other, each with its own argument."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
+from typing import Any, TypeVar
+
+from dask.optimization import cull
+from dask.task_spec import TaskRef
+
+from blast_dask.engine.graphs.execution import Bulky
+from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.sweeper import Sweeper, only_read
+from blast_dask.engine.sweeps.task_shares import group_studies
+from blast_dask.engine.sweeps.watching import Digest, Watch
+from blast_dask.linalg.sums import add, sum_of
+from blast_dask.sizes import SIZES
+from blast_dask.store.arrays import StoredArray
+
+T = TypeVar("T")
+A = TypeVar("A")
+
+# A study is held whole if it is no larger than so many slabs, which the planner can shrink.
+_MOST_HELD_SLABS, _MOST_HELD_VALUES = 8, 2**25
+
+
+@dataclass(frozen=True)
+class StudySlabs:
+    """One study in a task. Its slabs can be gone through again and again."""
+
+    index: int
+    shape: tuple[int, int]
+    is_held: bool
+    slabs: Slabs
+
+
+def held_studies(cuts: Sequence[Cut]) -> list[bool]:
+    """For each study, whether a task may hold it whole."""
+    held = []
+    for cut in cuts:
+        slab = cut.length * sum(array.shape[1 - cut.axis] for array in cut.arrays)
+        most = max(slab, min(_MOST_HELD_SLABS * slab, _MOST_HELD_VALUES))
+        held += [math.prod(a.shape) <= min(most, SIZES.largest_held_study) for a in cut.arrays]
+    return held
+
+
+class StudySweeper:
+    """Runs ``kernel(argument, study)`` for every study of a `Sweeper`."""
+
+    def __init__(self, sweeper: Sweeper) -> None:
+        self._sweeper = sweeper
+
+    def each(
+        self, label: str, kernel: Callable[[A, StudySlabs], T], arguments: Sequence[A]
+    ) -> list[T]:
+        """What the kernel gives for each study."""
+        groups = self._map(label, kernel, arguments, summed=False)
+        return [result for group in groups for result in group]
+
+    def total(self, label: str, kernel: Callable[[A, StudySlabs], T], arguments: Sequence[A]) -> T:
+        """The sum of that over the studies."""
+        total: T = self._map(label, kernel, arguments, summed=True)[0]
+        return total
+
+    def _map(
+        self, label: str, kernel: Callable[..., Any], arguments: Sequence[Any], summed: bool
+    ) -> list[Any]:
+        sweeper, cuts = self._sweeper, self._cuts()
+        records, held = sweeper.needs_digest, held_studies(sweeper.cuts)
+        jobs, upstream = [], {}
+        for group in group_studies(cuts):
+            visits, pieces = [], []
+            for study in group:
+                cut = cuts[study]
+                own = [piece for slab in range(len(cut.spans)) for piece in cut.pieces(slab)]
+                watch = Watch(1, cut.is_lazy) if records else cut.watch
+                slabs = _slabs(study, replace(cut, watch=watch))
+                shape: Any = cut.arrays[0].shape
+                visits.append((arguments[study], StudySlabs(study, shape, held[study], slabs)))
+                pieces += own
+                upstream.update(cut.lazy_blocks[0])
+            jobs.append((Bulky(visits), *pieces))
+        needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
+        with sweeper.naming_bad_values():
+            found = sweeper.executor.map(
+                label,
+                call,
+                jobs,
+                Bulky(partial(_visit, kernel, summed, records)),
+                combine=add if summed else None,
+                upstream=cull(upstream, needed)[0] if needed else None,
+            )
+        if records:
+            sweeper.record_digest({k: v for _, digest in found for k, v in digest.items()})
+        return [result for result, _ in found]
+
+    def _cuts(self) -> Sequence[Cut]:
+        """One for each study."""
+        sweeper = self._sweeper
+        if not sweeper.is_wide:
+            return sweeper.cuts
+        # A checksum of wide data spans all studies. The sweep for the statistics compares them.
+        if sweeper.needs_digest:
+            sweeper.total("Checking the data", only_read)
+        (cut,) = sweeper.cuts
+        genes = cut.arrays[0].shape[1]
+        return [
+            replace(cut.only(study), length=genes if is_held else cut.length)
+            for study, is_held in enumerate(held_studies([cut]))
+        ]
+
+
+def _slabs(study: int, cut: Cut) -> Slabs:
+    stored = [array if isinstance(array, StoredArray) else None for array in cut.arrays]
+    return Slabs(study, cut.axis, cut.spans, stored, (), cut.watch, cut.cleaners)
+
+
+def _visit(
+    kernel: Callable[[Any, StudySlabs], Any],
+    summed: bool,
+    records: bool,
+    visits: Sequence[tuple[Any, StudySlabs]],
+    *pieces: Any,
+) -> tuple[Any, Digest]:
+    digest: Digest = {}
+    left = iter(pieces)
+
+    def visit(argument: Any, study: StudySlabs) -> Any:
+        slabs = study.slabs
+        own = [next(left) for _ in slabs.spans if slabs.stored[0] is None]
+        watch = slabs.watch and slabs.watch.fresh()
+        result = kernel(argument, replace(study, slabs=replace(slabs, pieces=own, watch=watch)))
+        if records and watch is not None:
+            digest[str(study.index)] = watch.found
+        return result
+
+    results = (visit(*each) for each in visits)
+    return sum_of(results) if summed else list(results), digest

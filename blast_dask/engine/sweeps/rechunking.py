@@ -1,0 +1,81 @@
+"""Copying a study whose chunks run across the slabs of a sweep, so that it is read only once."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from blast_dask.engine.checkpoints import Checkpoints
+from blast_dask.engine.graphs.execution import Executor
+from blast_dask.engine.sweeps.slab_sizes import Layout, copy_block
+from blast_dask.store.arrays import Region, StoredArray
+from blast_dask.store.location import Location
+from blast_dask.studies.study import StudyArray
+
+
+def temporary_folder() -> str:
+    """Where copies go when a fit has no store: Dask's setting, or else the system's."""
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+@contextmanager
+def readable_arrays(
+    arrays: list[StudyArray], layout: Layout, executor: Executor, checkpoints: Checkpoints
+) -> Iterator[list[StudyArray]]:
+    """The arrays, with copies in place of those that the layout wants copied."""
+    if not any(layout.copied):
+        yield arrays
+    elif checkpoints.folder is not None:
+        yield _copies(arrays, layout, executor, checkpoints / "copies")
+    else:
+        with tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as folder:
+            yield _copies(arrays, layout, executor, Checkpoints(Location.of(folder)))
+
+
+def _copies(
+    arrays: list[StudyArray], layout: Layout, executor: Executor, checkpoints: Checkpoints
+) -> list[StudyArray]:
+    assert checkpoints.folder is not None
+    copies, axis = list(arrays), int(layout.wide)
+    for study in np.flatnonzero(layout.copied).tolist():
+        source, length = arrays[study], layout.length_of(study)
+        block = copy_block(source, axis, length)
+        chunks = [length if each == axis else size for each, size in enumerate(block)]
+        dtype = np.uint8 if source.dtype.kind == "b" else source.dtype
+        copies[study] = copy = StoredArray.create(
+            checkpoints.folder / str(study), ("obs", "gene"), source.shape, dtype, chunks
+        )
+        if not checkpoints.load(f"{study}.done"):
+            _copy(source, copy, block, executor)
+            checkpoints.save(f"{study}.done", True)
+    return copies
+
+
+def _copy(
+    source: StudyArray, target: StoredArray, block: tuple[int, int], executor: Executor
+) -> None:
+    regions = da.core.slices_from_chunks(da.core.normalize_chunks(block, source.shape))
+    if isinstance(source, np.ndarray):
+        for region in regions:
+            target.write(region, source[region])
+    elif isinstance(source, StoredArray):
+        executor.map("Rechunking", _copy_region, [(r,) for r in regions], (source, target))
+    else:
+        (ready,) = dask.optimize(source.rechunk(block, method="tasks"))
+        keys = map(TaskRef, dask.core.flatten(ready.__dask_keys__()))
+        jobs = list(zip(regions, keys, strict=True))
+        executor.map("Rechunking", _write_region, jobs, target, upstream=ready.__dask_graph__())
+
+
+def _copy_region(arrays: tuple[StoredArray, StoredArray], region: Region) -> None:
+    arrays[1].write(region, arrays[0][region])
+
+
+def _write_region(target: StoredArray, region: Region, values: NDArray[Any]) -> None:
+    target.write(region, values)

@@ -1,0 +1,38 @@
+"""Some of a study's samples, which tasks read from where the study is stored."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blast_dask.linalg.dense import Array
+from blast_dask.store.arrays import Region, StoredArray
+from blast_dask.studies.splitting import with_samples
+from blast_dask.studies.study import Study
+
+
+class SomeSamples(StoredArray):
+    """Some rows of a stored array, in rising order."""
+
+    def __init__(self, stored: StoredArray, rows: Array) -> None:
+        vars(self).update(vars(stored))
+        self._whole, self._rows = stored, rows
+        self.shape = (len(rows), stored.shape[1])
+
+    def read(self, key: Region | slice = (), buffer: NDArray[np.uint8] | None = None) -> Array:
+        span, genes = self._bounded(key)
+        rows = self._rows[span]
+        # Chunk by chunk, since a few rows may span all of the study.
+        groups = np.split(rows, np.flatnonzero(np.diff(rows // self.chunks[0])) + 1)
+        parts = [
+            self._whole.read((slice(g[0], g[-1] + 1), genes), buffer)[g - g[0]] for g in groups
+        ]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def some_samples(member: Study, rows: Array) -> Study:
+    """As `with_samples`, but with no graph between a store and the tasks that read it."""
+    part = with_samples(member, rows)
+    if isinstance(member.values, StoredArray) and not isinstance(part.values, StoredArray):
+        return replace(part, values=SomeSamples(member.values, rows))
+    return part

@@ -1,0 +1,63 @@
+"""Dealing slabs out to tasks. It depends on the data's shape alone, so sums keep their order."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from blast_dask.engine.sweeps.slabs import Cut, Share
+
+_PILOT_STRIDE = 16
+_LARGEST_PILOT_SHARE = 1 / 6
+_TASK_BYTES, _STUDY_TASK_BYTES = 128 * 2**20, 48 * 2**20
+_FEWEST_TASKS, _MOST_TASKS = 16, 512
+_FEWEST_GRAM_TASKS = 4
+_GRAM_TASK_FLOPS = 2e11
+
+
+def task_count(cuts: Sequence[Cut], gram: bool = False) -> int:
+    """How many tasks a sweep has."""
+    values = sum(math.prod(array.shape) for cut in cuts for array in cut.arrays)
+    if gram:
+        # A task's result is large, so there are only as many as the arithmetic pays for.
+        side = sum(array.shape[1 - cuts[0].axis] for array in cuts[0].arrays)
+        return min(
+            _MOST_TASKS, _FEWEST_GRAM_TASKS * math.ceil(values * side / 4 / _GRAM_TASK_FLOPS)
+        )
+    return min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * values // _TASK_BYTES))
+
+
+def share_out(cuts: Sequence[Cut], tasks: int, pilot: bool = False) -> list[Share]:
+    """Deal the slabs, or a sixteenth of them, to about this many tasks."""
+    chosen = [_pilot_slabs(cut) if pilot else range(len(cut.spans)) for cut in cuts]
+    total = sum(map(len, chosen))
+    shares = []
+    for index, (cut, slabs) in enumerate(zip(cuts, chosen, strict=True)):
+        count = (
+            len(slabs) if cut.is_lazy else min(len(slabs), math.ceil(tasks * len(slabs) / total))
+        )
+        shares += [Share(index, part.tolist()) for part in np.array_split(np.array(slabs), count)]
+    return shares
+
+
+def group_studies(cuts: Sequence[Cut]) -> list[range]:
+    """Deal studies, each with a cut of its own, to tasks that get about as many values."""
+    values = np.array([math.prod(cut.arrays[0].shape) for cut in cuts])
+    tasks = min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * int(values.sum()) // _STUDY_TASK_BYTES))
+    task = (np.cumsum(values) - values // 2) * tasks // values.sum()
+    # All that a task needs of a lazy array is made before it starts.
+    lazy = np.array([cut.is_lazy for cut in cuts])
+    starts = np.flatnonzero((np.diff(task) > 0) | lazy[:-1] | lazy[1:]) + 1
+    return [range(*edges) for edges in itertools.pairwise([0, *starts.tolist(), len(cuts)])]
+
+
+def pilot_share(cuts: Sequence[Cut]) -> float:
+    """The share of the data that a warm start reads in a sweep; 0 if it would save nothing."""
+    share = sum(len(_pilot_slabs(cut)) for cut in cuts) / sum(len(cut.spans) for cut in cuts)
+    return share if share <= _LARGEST_PILOT_SHARE else 0.0
+
+
+def _pilot_slabs(cut: Cut) -> range:
+    count = len(cut.spans)
+    return range(min(_PILOT_STRIDE, count - 1) // 2, count, _PILOT_STRIDE)

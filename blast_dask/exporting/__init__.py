@@ -1,0 +1,1 @@
+"""Results and studies for other programs: CSV tables, graph files and AnnData."""

@@ -1,0 +1,115 @@
+"""`annotate`: scores and loadings, put into an AnnData object."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blast_dask.errors import BlastError, some_of, warn
+from blast_dask.exporting.tables import as_frame, fit_and_programs, trust_table
+from blast_dask.linalg.dense import Array
+from blast_dask.store.fits import require_study
+from blast_dask.store.location import StoreLike
+from blast_dask.store.results import is_programs, scored_samples, study_nodes
+
+
+def annotate(
+    adata: Any,
+    fit: "xr.DataTree | xr.Dataset | StoreLike | None" = None,
+    *,
+    programs: "xr.DataTree | xr.Dataset | StoreLike | None" = None,
+    study: str | None = None,
+    study_key: str | None = None,
+    key: str = "blast",
+) -> None:
+    """Put shared scores in ``obsm["X_blast"]`` and loadings in ``varm["blast_loadings"]``.
+
+    Samples and genes are matched by label. Those that the result lacks get NaN.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Changed in place.
+    fit : fit, or its store, optional
+    programs : programs, or their store, optional
+        Adds ``X_blast_programs``, ``blast_program_loadings`` and ``blast_program_lfsr``, and in
+        ``uns["blast_programs"]`` a table with each program's name, recurrence and cautions. Those
+        of cells add ``blast_program_profiles``. They may also be passed in the place of `fit`.
+        The result of `score` or `replicate` adds the scores and the names.
+    study : str, optional
+        The one study that `adata` holds. A fit's specific factors are then added too, as
+        ``X_blast_specific`` and ``blast_specific_loadings``.
+    study_key : str, optional
+        The column of ``obs`` that names each sample's study, for when studies share labels.
+    key : str
+        Stands for ``blast`` in those names.
+    """
+    fitted, found = fit_and_programs(fit, programs)
+    if study_key is not None and study_key not in adata.obs:
+        raise BlastError(f"obs has no column {study_key!r}. Use one of {some_of(adata.obs, 6)}.")
+    obsm, varm = {}, {}
+
+    def by_gene(node: Any, variable: str) -> Array:
+        return _matched(as_frame(node, variable, ""), adata.var_names, "gene")
+
+    if fitted is not None:
+        obsm[f"X_{key}"] = _scores(adata, fitted, study, study_key)
+        varm[f"{key}_loadings"] = by_gene(fitted["estimates"], "shared_loadings")
+    if fitted is not None and study:
+        node = study_nodes(fitted)[str(study)]
+        own = as_frame(node, "specific_scores", "")
+        obsm[f"X_{key}_specific"] = _matched(own, adata.obs_names, "sample")
+        varm[f"{key}_specific_loadings"] = by_gene(node, "specific_loadings")
+    if found is not None:
+        obsm[f"X_{key}_programs"] = _scores(adata, found, study, study_key)
+        held = [name for name in ("loadings", "lfsr", "profiles") if name in found.data_vars]
+        varm |= {f"{key}_program_{name}": by_gene(found, name) for name in held}
+        adata.uns[f"{key}_programs"] = trust_table(found).reset_index()
+    adata.obsm.update(obsm)
+    adata.varm.update(varm)
+
+
+def _scores(
+    adata: Any, result: xr.DataTree | xr.Dataset, study: str | None, study_key: str | None
+) -> Array:
+    is_tree = isinstance(result, xr.DataTree)
+    scorer = "project" if isinstance(result, xr.DataTree) and not is_programs(result) else "score"
+    names = [require_study(result, study)] if study and isinstance(result, xr.DataTree) else None
+    parts = {
+        own.study: pd.DataFrame(own.scores, own.obs)
+        for own in scored_samples(result, None, names)
+        if is_tree or not study or own.study == study
+    }
+    if not parts:
+        raise BlastError(f"The scores have no study {study!r}. Leave study out, or check its name.")
+    scores = pd.concat(parts)
+    samples, origins = adata.obs_names, scores.index.get_level_values(0)
+    if study_key is None:
+        scores = scores.droplevel(0)
+    else:
+        samples = pd.MultiIndex.from_arrays([adata.obs[study_key].astype(str), samples])
+    values = _matched(scores, samples, "sample")
+    if lacking := np.count_nonzero(~samples.isin(scores.index)):
+        matched = some_of(origins[scores.index.isin(samples)].unique(), 6)
+        warn(
+            f"{lacking:,} samples are not in the fit, and get NaN. The rest get the scores of "
+            f"those with their labels in study {matched}, which is wrong if they only share well "
+            f"ids or barcodes. Score new samples with {scorer}."
+        )
+    return values
+
+
+def _matched(table: pd.DataFrame, labels: pd.Index, kind: str) -> Any:
+    found = table[table.index.isin(labels)]
+    if not len(found):
+        raise BlastError(
+            f"No {kind} of the AnnData ({some_of(labels)}) is in the fit "
+            f"({some_of(table.index)}). Give both the same labels."
+        )
+    if not found.index.is_unique:
+        raise BlastError(
+            f"The fit has more than one {kind} {some_of(found.index[found.index.duplicated()])}. "
+            "Say which study is meant, with study= or study_key=."
+        )
+    return found.reindex(labels).to_numpy()

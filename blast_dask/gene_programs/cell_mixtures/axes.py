@@ -1,0 +1,135 @@
+"""The axes of all cells' whitened counts. A sample gives the start, but can miss a rare type."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from blast_dask.gene_programs.cell_mixtures.batches import find_batch_factors
+from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import (
+    Shape,
+    Whitening,
+    gram_times,
+    renewed_noise,
+    rescaled,
+    whiten_sample,
+)
+from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
+from blast_dask.gene_programs.cell_mixtures.survey import Survey, draw_sample
+from blast_dask.linalg.dense import Array
+from blast_dask.linalg.krylov import Eigenpairs, Krylov
+from blast_dask.linalg.sparse import column_moments, scaled_columns, times, transposed_times
+
+MOST_SWEEPS = 6
+# The search ends once no eigenvalue that matters has risen by more than this share in a sweep.
+_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """From a slab's counts to X / s: the variable genes, over batch factors and noise levels."""
+
+    columns: Array
+    batch_factors: Array
+    noise: Array
+
+    def __call__(self, counts: csr_array, batches: Array) -> csr_array:
+        present, own = np.unique(batches, return_inverse=True)
+        scales = 1 / (self.batch_factors[present] * self.noise)
+        return scaled_columns(counts, self.columns, scales, own)
+
+
+@dataclass(frozen=True)
+class Start:
+    batch_factors: Array
+    whitening: Whitening
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Z, as its scaling and the squares of its cells' weights, and what is known of Z'Z."""
+
+    scaling: Scaling
+    weights: Array
+    space: Krylov
+    found: Eigenpairs
+
+
+def start_from_sample(
+    cells: Cells, survey: Survey, batches: Array, shape: Shape, random: np.random.Generator
+) -> Start:
+    sample = draw_sample(cells, survey, batches, random)
+    factors = find_batch_factors(cells, sample, np.bincount(batches, survey.depths), random)
+    counts = sample.counts
+    if len(factors) > 1:
+        counts = scaled_columns(counts, np.arange(counts.shape[1]), 1 / factors, sample.batches)
+    work = partial(
+        whiten_sample, counts, sample.depths, survey.shares, shape.most, *task_seeds(random, 1)
+    )
+    return Start(factors, cells.in_a_task("Noise levels", work))
+
+
+def find_axes(
+    cells: Cells, survey: Survey, batches: Array, start: Start, shape: Shape, count: int | None
+) -> Axes:
+    """One sweep for each block of a Krylov space, until the `count` axes, or all, have settled."""
+    checkpoints = cells.sweeper.checkpoints
+    axes = checkpoints.remember("axes 1", partial(_first, cells, survey, batches, start, shape))
+    for sweep in range(2, MOST_SWEEPS + 1):
+        if len(axes.space.vectors) == shape.genes:
+            break
+        before, step = axes.found, partial(_next, cells, batches, axes, shape, sweep)
+        space, found = checkpoints.remember(f"axes {sweep}", step)
+        axes = replace(axes, space=space, found=found)
+        if _has_settled(before.values, found, shape, count):
+            break
+    return axes
+
+
+def _has_settled(before: Array, found: Eigenpairs, shape: Shape, count: int | None) -> bool:
+    values = found.values[: len(before)]
+    rises, kept = values - before[: len(values)], count or len(shape.above_noise(found).values)
+    may_emerge = count is None and kept < shape.most
+    may_emerge = may_emerge and bool((values + rises)[kept:].max(initial=0) > shape.edge)
+    return not may_emerge and bool((rises <= _TOLERANCE * values)[:kept].all())
+
+
+def _first(cells: Cells, survey: Survey, batches: Array, start: Start, shape: Shape) -> Axes:
+    """It also weighs every cell, and measures each gene's noise again, now in all cells."""
+    whitening = start.whitening
+    scaling = Scaling(survey.columns, start.batch_factors, whitening.noise)
+    kernel = partial(_weighed, scaling, whitening)
+    (products, squares), weights = cells.total_and_rows("Axes (1)", kernel, batches, survey.depths)
+    space = Krylov.empty(shape.genes).extended(whitening.axes.T, products.T)
+    signal = shape.above_noise(space.estimates(whitening.count))
+    noise = renewed_noise(whitening.noise, whitening.least_noise, squares, signal, shape)
+    space = rescaled(space, whitening.noise / noise)
+    found = space.estimates(shape.width)
+    return Axes(replace(scaling, noise=noise), np.concatenate(weights), space, found)
+
+
+def _next(
+    cells: Cells, batches: Array, axes: Axes, shape: Shape, sweep: int
+) -> tuple[Krylov, Eigenpairs]:
+    block = axes.space.next_block(shape.width, np.random.default_rng(sweep))
+    kernel = partial(_multiplied, axes.scaling, block.T.astype(np.float32))
+    products = cells.total(f"Axes ({sweep})", kernel, batches, axes.weights)
+    space = axes.space.extended(block, products.T, shape.width)
+    return space, space.estimates(shape.width)
+
+
+def _weighed(
+    scaling: Scaling, whitening: Whitening, counts: csr_array, batches: Array, depths: Array
+) -> tuple[list[Array], Array]:
+    scaled = scaling(counts, batches)
+    scores = times(scaled, whitening.axes)
+    weights = whitening.cell_weights(scaled, scores, depths)
+    products = transposed_times(scaled, scores * weights[:, None]).astype(float)
+    return [products, column_moments(scaled, weights).squares], weights
+
+
+def _multiplied(
+    scaling: Scaling, block: Array, counts: csr_array, batches: Array, weights: Array
+) -> Array:
+    return gram_times(scaling(counts, batches), weights, block)

@@ -1,0 +1,128 @@
+"""Which batch each cell is in, and each batch's factors."""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import call
+
+import numpy as np
+import pandas as pd
+
+from blast_dask.engine.graphs.execution import Bulky
+from blast_dask.errors import BlastError, counted, some_of
+from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import (
+    ROUNDS,
+    axes_within,
+    centred,
+    factors_beyond,
+)
+from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
+from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
+from blast_dask.gene_programs.cell_mixtures.survey import Sample
+from blast_dask.linalg.dense import Array
+from blast_dask.studies.gathering import Studies
+from blast_dask.studies.labels import Labels, natural_order
+from blast_dask.studies.traits import Trait, stored_name
+
+_BATCHES_IN_A_TASK = 16
+# With fewer cells than this in the average batch, its factors would mostly be those cells' own.
+_FEWEST_CELLS = 10
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Their names, and for each cell the position of its own. Without `batch` there is one."""
+
+    names: Labels
+    of_cells: Array
+
+    @classmethod
+    def of(cls, studies: Studies, column: str | None) -> "Batches":
+        if column is None:
+            return cls(np.array([""], object), np.zeros(sum(studies.sizes), np.int32))
+        labels = batch_labels(studies, column)
+        names = np.array(sorted(pd.unique(labels), key=natural_order), object)
+        return cls(names, pd.Index(names).get_indexer(labels).astype(np.int32))
+
+
+def has_batches(studies: Studies, column: str) -> bool:
+    """The name "study" always serves: without such metadata, it means the studies themselves."""
+    return column == "study" or _is_metadata(studies, column)
+
+
+def batch_labels(studies: Studies, column: str) -> Labels:
+    """Each cell's, as text."""
+    if column == "study" and not _is_metadata(studies, column):
+        return np.repeat(np.array(studies.names, object), studies.sizes)
+    trait = Trait.required(studies.members, column, "batch")
+    values, codes = np.unique(np.concatenate(trait.values), return_inverse=True)
+    names = [f"{v:.15g}" if trait.levels is None else trait.levels[int(v)] for v in values]
+    return np.array(names, object)[codes]
+
+
+def _is_metadata(studies: Studies, column: str) -> bool:
+    return any(stored_name(member, column) for member in studies.members)
+
+
+def check_batches(studies: Studies, column: str | None) -> list[str]:
+    """Refuse a column that cannot be batches, and give the warnings about one that can."""
+    if column is None:
+        return []
+    batches, sizes = Batches.of(studies, column), studies.sizes
+    count = len(batches.names)
+    if count > max(2, sum(sizes) / _FEWEST_CELLS):
+        raise BlastError(
+            f"batch={column!r} has {count:,} different values ({some_of(batches.names)}) among "
+            f"{sum(sizes):,} cells. A batch is a group of cells that were processed together, "
+            "such as a chemistry or a run. Name a column that holds such groups."
+        )
+    if count == 1:
+        return [f"All cells have the same {column!r}, so batch={column!r} changes nothing."]
+    pairs = np.unique(np.repeat(np.arange(len(sizes)), sizes) * count + batches.of_cells)
+    study, batch = np.divmod(pairs, count)
+    is_alone = np.bincount(study, np.bincount(batch)[batch] > 1) == 0
+    if len(sizes) == 1 or not is_alone.any():
+        return _follows_trait(studies, batches, column) if len(pairs) == len(sizes) else []
+    alone = [name for name, marked in zip(studies.names, is_alone, strict=True) if marked]
+    return [
+        f"In {counted(len(alone), 'study')} ({some_of(alone)}), no batch of {column!r} is shared "
+        "with another study, so the batch cannot be told from that study's biology. Whatever all "
+        "its cells have in common, as with a disease or a treatment, is removed as an effect of "
+        "the batch. If the studies are donors or conditions, leave batch out."
+    ]
+
+
+def _follows_trait(studies: Studies, batches: Batches, column: str) -> list[str]:
+    """Each study lies in one batch. Does some trait of the studies change only with the batch?"""
+    of_studies = batches.of_cells[np.cumsum(studies.sizes) - 1]
+    traits = []
+    for name in studies.members[0].metadata:
+        columns = [member.metadata.get(name) for member in studies.members]
+        values = [own[0] for own in columns if own is not None and (own == own[0]).all()]
+        if len(values) == len(columns) and name != stored_name(studies.members[0], column):
+            pairs = set(zip(of_studies.tolist(), values, strict=True))
+            traits += [name] * (len(pairs) == len(batches.names) and len(set(values)) > 1)
+    message = (
+        f"No batch of {column!r} holds more than one value of {some_of(traits)}, so the two cannot "
+        "be told apart, and what differs with the latter is removed as an effect of the batch. If "
+        "that is the biology that you study, leave batch out."
+    )
+    return [message] * bool(traits)
+
+
+def find_batch_factors(
+    cells: Cells, sample: Sample, totals: Array, random: np.random.Generator
+) -> Array:
+    """Batches by variable genes, given each batch's total counts."""
+    means, factors = (
+        sample.batch_sums * reciprocal(totals)[:, None],
+        np.ones_like(sample.batch_sums),
+    )
+    groups = np.array_split(np.arange(len(totals)), -(-len(totals) // _BATCHES_IN_A_TASK))
+    for seed in task_seeds(random, ROUNDS * (len(totals) > 1)):
+        work = partial(axes_within, sample.counts, sample.depths, sample.batches, factors, seed)
+        axes = cells.in_a_task("Variation within batches", work)
+        shared = partial(factors_beyond, axes, (means / factors)[totals > 0].mean(axis=0))
+        jobs = [(Bulky(means[group]), totals[group]) for group in groups]
+        parts = cells.sweeper.executor.map("Batches", call, jobs, Bulky(shared))
+        factors = centred(np.vstack(parts))
+    return factors

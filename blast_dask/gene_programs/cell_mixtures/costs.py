@@ -1,0 +1,93 @@
+"""The reads, tasks and bytes of `programs` on cells, from the shapes of the studies."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from blast_dask.engine.runs.costs import Costs
+from blast_dask.gene_programs.cell_mixtures.genes import BAND_CELLS
+from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
+from blast_dask.gene_programs.cell_mixtures.signatures import STARTS, sample_size
+from blast_dask.gene_programs.cell_mixtures.survey import most_genes
+from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.linalg.krylov import MOST_BLOCKS
+from blast_dask.sizes import SIZES
+from blast_dask.store.counts import StoredCounts
+
+# For each count of a slab: as it is read, as float32, and on the variable genes.
+_ENTRY_BYTES = 28
+# For each cell of a slab and each program: the arrays that give its usages.
+_USAGE_BYTES = 120
+_TYPICAL_AXES_SWEEPS, _OTHER_SWEEPS = 3, 5
+
+
+@dataclass(frozen=True)
+class UsageCosts(Costs):
+    """Of one read that gives each cell its usages. The number of programs is at its limit."""
+
+    settings: ProgramSettings
+
+    def solvers_by_merit(self) -> list[str]:
+        return ["randomized"]
+
+    def reads(self, solver: str) -> float:
+        return 1
+
+    def tasks(self, solver: str) -> int:
+        return round(self.reads(solver) * (2 * self.sweep_tasks() - 1))
+
+    def output_size(self) -> int:
+        return 8 * self.samples * self._count
+
+    def memory(self, solver: str) -> tuple[int, int]:
+        usages = 4 * self.samples * self._count
+        # They are added up on one worker, and arrive in pieces, are joined, and become float64.
+        return self.resources.threads * self._slab_bytes + 2 * usages, 4 * usages
+
+    def remedy(self, solver: str) -> str:
+        return "Give fewer cells at a time"
+
+    @property
+    def _count(self) -> int:
+        settings = self.settings
+        return min(settings.count or settings.max_count, most_genes(self.studies) // 2)
+
+    @cached_property
+    def _stored(self) -> list[StoredCounts]:
+        return [array for array in self.studies.arrays if isinstance(array, StoredCounts)]
+
+    @property
+    def _slab_bytes(self) -> int:
+        return max(
+            min(length, counts.shape[0])
+            * (_ENTRY_BYTES * counts.entries // counts.shape[0] + _USAGE_BYTES * self._count)
+            for counts, length in zip(self._stored, self.layout.lengths, strict=True)
+        )
+
+
+class MixtureCosts(UsageCosts):
+    """Of finding the programs too."""
+
+    def reads(self, solver: str) -> float:
+        """A half's cells lie in every chunk."""
+        return (_OTHER_SWEEPS + _TYPICAL_AXES_SWEEPS) * (1 + 2 * self.settings.recurrence)
+
+    def tasks(self, solver: str) -> int:
+        return super().tasks(solver) + (STARTS + 2) * (1 + 2 * self.settings.recurrence)
+
+    def output_size(self) -> int:
+        return super().output_size() + 8 * self._count * (4 * self.genes + 5 * len(self._stored))
+
+    def memory(self, solver: str) -> tuple[int, int]:
+        (worker, driver), threads = super().memory(solver), self.resources.threads
+        shape = Shape(self.samples, most_genes(self.studies), self._count)
+        by_gene, space = 8 * self.genes * self._count, 16 * MOST_BLOCKS * shape.genes * shape.width
+        sample = 8 * min(SIZES.sampled_values, sum(counts.entries for counts in self._stored))
+        starts = 40 * min(self.samples, sample_size(self._count)) * self._count
+        worker += (3 * threads + self.waiting_results()) * by_gene
+        worker = max(worker, 3 * sample + 2 * space, threads * starts)
+        # Depths, weights, batches and lots; and the design of a band.
+        by_cell = 40 * self.samples + 32 * min(max(self.studies.sizes), BAND_CELLS) * self._count
+        return worker, max(driver + 12 * by_gene, 3 * sample, 3 * space) + by_cell
+
+    def remedy(self, solver: str) -> str:
+        return "Lower max_count (--max-count)"

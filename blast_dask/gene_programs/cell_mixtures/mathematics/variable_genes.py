@@ -1,0 +1,47 @@
+"""The genes that programs are found from: the most variable, and the best counted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from blast_dask.linalg.dense import Array
+from blast_dask.linalg.sparse import column_moments
+
+_FEWEST_CELLS, _LEAST_SHARE_OF_CELLS = 10, 0.002
+_SHARE_BY_EXPRESSION = 0.2
+
+
+@dataclass(frozen=True)
+class GeneSums:
+    """Over cells: in how many a gene is seen, its counts, and their squares over the depth."""
+
+    detected: Array
+    counts: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, counts: csr_array, depths: Array) -> "GeneSums":
+        return cls(*column_moments(counts, reciprocal(depths)))
+
+
+def reciprocal(values: Array) -> Array:
+    """1 over each value that is positive, and 0 for the others."""
+    return np.asarray(np.divide(1, values, out=np.zeros(values.shape), where=values > 0))
+
+
+def variable_genes(sums: GeneSums, cells: int, most: int) -> Array:
+    """The ascending positions of up to `most` genes, given the number of cells with counts."""
+    seen = np.flatnonzero(sums.detected >= max(_FEWEST_CELLS, _LEAST_SHARE_OF_CELLS * cells))
+    if len(seen) <= most:
+        return seen
+    total, counts = sums.counts.sum(), sums.counts[seen]
+    # Each gene's variance in units of Poisson's, which overdispersion raises with the mean.
+    ratio, mean = (sums.squares[seen] * total / counts - counts) / cells, counts / cells
+    high = mean >= np.quantile(mean, 0.9)
+    dispersion = np.quantile(np.maximum(ratio[high] - 1, 0) / mean[high], 0.25)
+    variable = np.argsort(-ratio / (1 + dispersion * mean), kind="stable")
+    # A faint program shows best in well-counted genes, yet hardly raises their variance.
+    merit = counts.copy()
+    merit[variable[: most - int(most * _SHARE_BY_EXPRESSION)]] = np.inf
+    return np.sort(seen[np.argsort(-merit, kind="stable")[:most]])

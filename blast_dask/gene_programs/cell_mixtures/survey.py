@@ -1,0 +1,108 @@
+"""The first two reads: every cell's depth and the variable genes, then a sample on those genes."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import sums_by_batch
+from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import (
+    GeneSums,
+    variable_genes,
+)
+from blast_dask.gene_programs.cell_mixtures.reading import Cells
+from blast_dask.linalg.dense import Array
+from blast_dask.linalg.sparse import row_sums, scaled_columns
+from blast_dask.sizes import SIZES
+from blast_dask.studies.gathering import Studies
+
+_VARIABLE_GENES = 3000
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Each cell's depth, and the variable genes.
+
+    Attributes
+    ----------
+    columns, shares
+        Where those genes are, and the share of all counts that each has.
+    values
+        How many of their counts are not zero.
+    """
+
+    depths: Array
+    columns: Array
+    shares: Array
+    values: float
+
+    @property
+    def cells(self) -> int:
+        """Those with any count."""
+        return int(np.count_nonzero(self.depths))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some cells on the variable genes, and the sums of all cells as batches by genes."""
+
+    counts: csr_array
+    depths: Array
+    batches: Array
+    batch_sums: Array
+
+
+def most_genes(studies: Studies) -> int:
+    """How many genes the programs are found from."""
+    wanted = (studies.prepared_with or {}).get("top_genes") or _VARIABLE_GENES
+    return min(int(wanted), len(studies.genes))
+
+
+def survey_genes(cells: Cells, given: Array | None = None) -> Survey:
+    """Only the genes that all studies have count towards depth, or can be chosen.
+
+    With `given` columns, those are taken.
+    """
+    common, most = cells.sweeper.studies.common, most_genes(cells.sweeper.studies)
+    sums, parts = cells.total_and_rows("Genes", partial(_sums_and_depths, np.flatnonzero(common)))
+    depths = np.concatenate(parts)
+    if given is None:
+        chosen = variable_genes(sums, int(np.count_nonzero(depths)), most)
+    else:
+        chosen = np.searchsorted(np.flatnonzero(common), given)
+    shares, values = sums.counts[chosen] / max(depths.sum(), 1), sums.detected[chosen].sum()
+    return Survey(depths, np.flatnonzero(common)[chosen], shares, float(values))
+
+
+def draw_sample(
+    cells: Cells, survey: Survey, batches: Array, random: np.random.Generator
+) -> Sample:
+    """An even sample, which is bounded in cells and in values."""
+    share = min(SIZES.sampled_cells / survey.cells, SIZES.sampled_values / survey.values)
+    chosen = (random.random(len(batches)) < share) & (survey.depths > 0)
+    kernel = partial(_sampled, survey.columns, bool(batches.any()))
+    sums, parts = cells.total_and_rows("Sample", kernel, chosen, batches)
+    batch_sums = np.zeros((batches.max() + 1, len(survey.columns)))
+    for batch, own in sums.items():
+        batch_sums[batch] = own
+    return Sample(vstack(parts, "csr"), survey.depths[chosen], batches[chosen], batch_sums)
+
+
+def _sums_and_depths(common: Array, counts: csr_array) -> tuple[GeneSums, Array]:
+    if len(common) < counts.shape[1]:
+        counts = scaled_columns(counts, common, np.ones(len(common)))
+    depths = row_sums(counts)
+    return GeneSums.of(counts, depths), depths
+
+
+def _sampled(
+    columns: Array, has_batches: bool, counts: csr_array, chosen: Array, batches: Array
+) -> tuple[dict[int, Array], csr_array]:
+    sums, ones = {}, np.ones(len(columns))
+    if has_batches:
+        present, own = np.unique(batches, return_inverse=True)
+        by_batch = sums_by_batch(scaled_columns(counts, columns, ones), own, len(present))
+        sums = dict(zip(present.tolist(), by_batch, strict=True))
+    # The copy frees the room that was set aside for all genes.
+    return sums, scaled_columns(counts[chosen], columns, ones).copy()

@@ -1,0 +1,1 @@
+"""Programs as sparse factors of all studies, each centred and then pooled."""

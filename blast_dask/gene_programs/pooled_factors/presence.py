@@ -1,0 +1,102 @@
+"""Which studies have each program: the bootstrap of its variance, mapped over the studies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
+
+import numpy as np
+
+from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.gene_programs.pooled_factors.agreement import Concord
+from blast_dask.gene_programs.pooled_factors.mathematics.activity import (
+    DRAWS,
+    LEAST_AGREEMENT,
+    Bounds,
+    Reference,
+    ScoreVariance,
+    after_scaling,
+    status,
+)
+from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.linalg.dense import Array
+from blast_dask.randomness.streams import Purpose, generator
+
+_MOST_TASKS = 32
+
+
+@dataclass(frozen=True)
+class Presence:
+    """As studies by programs: the variance of the scores, and what is known of its error.
+
+    `ends` stacks the lower and the upper ends of the bootstrap intervals.
+    """
+
+    variance: Array
+    ends: Array
+    leak: Array
+    status: Array
+
+    def activities(self, shares: Array, loadings: Array, scaled: bool) -> dict[str, Array]:
+        """The variables for these `shares` of each study that a variance of 1 would have."""
+        lower, upper = after_scaling(self.ends, self.variance, loadings) if scaled else self.ends
+        return {
+            "activity": self.variance * shares,
+            "activity_lower": np.maximum(lower - self.leak, 0) * shares,
+            "activity_upper": (upper + self.leak) * shares,
+        }
+
+
+def presence_among(concord: Concord, settings: ProgramSettings, executor: Executor) -> Presence:
+    """Each study is measured against the one in which the program is strongest."""
+    studies = concord.variances
+    variance = np.array([study.estimate() for study in studies])
+    strongest, programs = variance.argmax(axis=0), np.arange(variance.shape[1])
+    draws = np.empty((DRAWS, len(strongest)))
+    for study in np.unique(strongest).tolist():
+        own = strongest == study
+        draws[:, own] = studies[study].draws(_random(settings.seed, study))[:, own]
+    sizes, lengths, genes = [len(s.scores) for s in studies], studies[0].strengths, studies[0].genes
+    reference = replace(Reference.of(variance, sizes, lengths, genes, LEAST_AGREEMENT), draws=draws)
+    found = presence_against(studies, reference, concord.agreement, settings, executor)
+    # It may have no other study to agree with, so its two halves of the genes must agree.
+    is_incoherent = concord.coherence[strongest, programs] <= LEAST_AGREEMENT
+    found.status[strongest, programs] = np.where(is_incoherent, "unsure", "active")
+    return found
+
+
+def presence_against(
+    studies: Sequence[ScoreVariance],
+    reference: Reference,
+    agreement: Array,
+    settings: ProgramSettings,
+    executor: Executor,
+) -> Presence:
+    groups = np.array_split(np.arange(len(studies)), min(len(studies), _MOST_TASKS))
+    jobs = [(Bulky({study: studies[study] for study in group.tolist()}),) for group in groups]
+    parts = executor.map("Activity", call, jobs, partial(_bounds, reference.draws, settings))
+    bounds = [each for part in parts for each in part]
+    ends = np.stack([each.variance for each in bounds], axis=1)
+    ratio = np.stack([each.ratio for each in bounds], axis=1)
+    variance = np.array([study.estimate() for study in studies])
+    leak = np.array([study.leak() for study in studies])
+    agrees = reference.agrees(agreement, variance)
+    return Presence(variance, ends, leak, status(ratio, agrees, settings.threshold))
+
+
+def _random(seed: int, study: int) -> np.random.Generator:
+    return generator(seed, Purpose.BOOTSTRAP, study)
+
+
+def _bounds(
+    reference: Array, settings: ProgramSettings, studies: dict[int, ScoreVariance]
+) -> list[Bounds]:
+    return [
+        Bounds.of(
+            variance.draws(_random(settings.seed, study)),
+            variance.leak(),
+            reference,
+            settings.level,
+        )
+        for study, variance in studies.items()
+    ]

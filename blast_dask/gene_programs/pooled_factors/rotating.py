@@ -1,0 +1,75 @@
+"""Rotating the singular vectors into programs, with their scale, sign and order."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from operator import call
+
+import numpy as np
+
+from blast_dask.engine.graphs.execution import Bulky
+from blast_dask.gene_programs.pooled_factors.mathematics.rotation import Criterion, find_rotation
+from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
+from blast_dask.gene_programs.pooled_factors.subspace import Subspace
+from blast_dask.linalg.dense import Array, squared_norms
+from blast_dask.linalg.varimax import representatives
+
+# The rotation sees this many of the strongest genes, and as many again of the rest.
+_LEADING_GENES = 10_000
+_UNSETTLED = (
+    "The search that tells the programs apart was still changing them when it reached its limit "
+    "of steps, so some may be mixtures of others. Ask for fewer programs, with count or max_count."
+)
+
+
+@dataclass(frozen=True)
+class Rotated:
+    """Whitened loadings L = V A, each study's scores X = T B, and the B = A⁻ᵀ behind them."""
+
+    loadings: Array
+    scores: list[Array]
+    dual: Array
+    settled: bool = True
+
+    @property
+    def warnings(self) -> list[str]:
+        return [] if self.settled else [_UNSETTLED]
+
+    @cached_property
+    def score_grams(self) -> list[Array]:
+        """X'X of each study."""
+        return [each.T.astype(float) @ each for each in self.scores]
+
+
+def rotate_subspace(
+    stack: Stack, subspace: Subspace, varies: Array, rough: bool = False
+) -> Rotated:
+    """The scores have a mean square of 1, and the loadings their longer tail on the right."""
+    deviations, found, genes = subspace.deviations, subspace.found, int(varies.sum())
+    if not found.values.size:
+        scores = [np.zeros((size, 0)) for size in stack.sizes]
+        return Rotated(np.zeros((stack.genes, 0)), scores, np.zeros((0, 0)))
+    axes = stack.projections("Loadings", deviations, found)
+    axes *= np.sqrt(genes / found.values)
+    scores = stack.sample_projections(deviations, found)
+    grams = np.array([each.T.astype(float) @ each for each in scores]) / genes
+    rows, shares = representatives(squared_norms(axes)[varies], _LEADING_GENES)
+    rows = np.flatnonzero(varies)[rows]
+    criterion = Criterion.of(axes[rows], shares, grams, np.array(stack.sizes), genes)
+    executor = stack.sweeper.executor
+    rotation, settled = executor.map("Rotation", call, [(Bulky(criterion), rough)], find_rotation)[
+        0
+    ]
+    dual = np.linalg.inv(rotation).T
+    rotation = rotation * np.sqrt(
+        np.einsum("lk,lk->k", dual, grams.sum(axis=0) @ dual) / sum(stack.sizes)
+    )
+    loadings = axes @ rotation
+    scaled = loadings * deviations[:, None]
+    order = np.argsort(-squared_norms(scaled.T), kind="stable")
+    signs = np.where(np.einsum("jk,jk,jk->k", scaled, scaled, scaled) < 0, -1, 1)[order]
+    dual = np.linalg.inv(rotation[:, order] * signs).T
+    # In place, since with a million cells the scores are the largest thing that is held.
+    for each in scores:
+        each[:] = each @ (dual / math.sqrt(genes))
+    return Rotated(loadings[:, order] * signs, scores, dual, settled)

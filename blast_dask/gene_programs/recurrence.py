@@ -1,0 +1,92 @@
+"""How well each program comes out again in two disjoint halves of the samples, by any method."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from blast_dask.engine.sweeps.sweeper import Sweeper
+from blast_dask.linalg.dense import Array, squared_norms
+from blast_dask.randomness.streams import Purpose, generator
+from blast_dask.sizes import SIZES
+from blast_dask.studies.study import Study
+
+# Programs above this are far likelier than others to come out again in new studies.
+RECURRING = 0.6
+# A smaller study goes whole to one half, since each half of it would have too little to show.
+_FEWEST_TO_DIVIDE = 8
+# Covariates that make groups this small, such as a patient's two samples, keep each together.
+_SMALL_GROUP = 5
+
+
+def recurrence(
+    sweeper: Sweeper, loadings: Array, find: Callable[[Sweeper], Array], seed: int
+) -> Array:
+    """The least of the three correlations among a program's loadings and those of both halves.
+
+    `find` gives the loadings of a half, over the same genes, and in any number and order. The
+    result is NaN if the samples are too few to be halved.
+    """
+    count, halves = loadings.shape[1], sample_halves(sweeper.studies.members, seed)
+    if not count or not all(any(map(len, rows)) for rows in halves):
+        return np.full(count, np.nan)
+    whole, matches = _standardized(loadings), []
+    for number, rows in enumerate(halves):
+        name = f"half {number + 1}"
+        half = sweeper.of_samples(rows, sweeper.checkpoints / name)
+        found = sweeper.checkpoints.remember(f"loadings of {name}", partial(find, half))
+        matches.append(_matched(whole, _standardized(found)))
+    pairs = [(whole, matches[0]), (whole, matches[1]), matches]
+    return np.asarray(np.min([np.einsum("jk,jk->k", *pair) for pair in pairs], axis=0).clip(0, 1))
+
+
+def sample_halves(members: list[Study], seed: int) -> tuple[list[Array], list[Array]]:
+    """For each half, the rows of each study. Of very many samples, both are of a seeded sample."""
+    random = generator(seed, Purpose.HALVES)
+    share = min(1, 2 * SIZES.samples_in_a_half / sum(len(member.obs) for member in members))
+    halves: tuple[list[Array], list[Array]] = [], []
+    undivided = [0, 0]
+    for member in members:
+        size, groups = len(member.obs), _groups(member)
+        if size - member.covariate_count < _FEWEST_TO_DIVIDE:
+            smaller = int(undivided[1] < undivided[0])
+            sides, undivided[smaller] = np.full(size, smaller), undivided[smaller] + size
+        else:
+            order = random.permutation(groups.max() + 1)[groups]
+            kept = max(share, 2 * _FEWEST_TO_DIVIDE / (size - member.covariate_count))
+            sides = np.where(order < kept * (groups.max() + 1), order % 2, -1)
+        for side, half in enumerate(halves):
+            rows = np.flatnonzero(sides == side)
+            half.append(rows if _free_samples(member, rows) > 0 else rows[:0])
+    return halves
+
+
+def _groups(member: Study) -> Array:
+    """A number for each sample, which is the same for those that must stay together."""
+    if (covariates := member.covariates) is not None:
+        for baseline in covariates.baselines:
+            columns = np.array([term.name == baseline.name for term in covariates.terms], bool)
+            if _SMALL_GROUP * (columns.sum() + 1) >= len(member.obs):
+                levels = covariates.values[:, columns] @ np.arange(1, columns.sum() + 1)
+                return np.asarray(np.unique(levels, return_inverse=True)[1])
+    return np.arange(len(member.obs))
+
+
+def _free_samples(member: Study, rows: Array) -> int:
+    if member.covariates is None or not len(rows):
+        return len(rows) - 1
+    return len(rows) - 1 - len(member.covariates.of_samples(rows).terms)
+
+
+def _standardized(loadings: Array) -> Array:
+    centred = loadings - loadings.mean(axis=0)
+    return np.asarray(centred / np.sqrt(np.maximum(squared_norms(centred.T), 1e-100)))
+
+
+def _matched(whole: Array, found: Array) -> Array:
+    """A column of `found` for each program, with its sign; zeros if none is left for it."""
+    correlations, matched = whole.T @ found, np.zeros(whole.shape)
+    own, other = linear_sum_assignment(-np.abs(correlations))
+    matched[:, own] = found[:, other] * np.sign(correlations[own, other])
+    return matched

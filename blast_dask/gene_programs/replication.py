@@ -1,0 +1,172 @@
+"""`replicate`: known programs, looked for in a new study."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from blast_dask.engine.checkpoints import Checkpoints
+from blast_dask.engine.graphs.blas import single_threaded_blas
+from blast_dask.engine.graphs.execution import Executor
+from blast_dask.engine.runs.resuming import InputFiles
+from blast_dask.engine.runs.run import Run, begin
+from blast_dask.engine.sweeps.sweeper import open_sweeper
+from blast_dask.errors import BlastError, warn
+from blast_dask.gene_programs.cell_mixtures.replication import replicate_in_cells
+from blast_dask.gene_programs.pooled_factors.costs import ProgramCosts
+from blast_dask.gene_programs.pooled_factors.mathematics.activity import (
+    LEAST_AGREEMENT_IF_NEW,
+    Reference,
+    ScoreVariance,
+)
+from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import CrossFit
+from blast_dask.gene_programs.pooled_factors.presence import presence_against
+from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
+from blast_dask.gene_programs.pooled_factors.steps import require_variation, stack_of
+from blast_dask.gene_programs.scoring import scored_dataset
+from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.linalg.dense import Array, pseudo_inverse, squared_norms
+from blast_dask.store.location import StorageOptions, StoreLike
+from blast_dask.store.programs import PROGRAMS_SCHEMA, as_programs, is_of_cells
+from blast_dask.studies.covariates import with_covariates
+from blast_dask.studies.depth import with_depth_columns
+from blast_dask.studies.gaps import with_gaps
+from blast_dask.studies.gathering import Studies
+from blast_dask.studies.new_data import (
+    match_genes,
+    one_study,
+    opened_data,
+    warn_if_on_another_scale,
+)
+from blast_dask.studies.study import Study
+
+
+def replicate(
+    programs: "xr.DataTree | StoreLike",
+    data: Any,
+    *,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Test whether a new study has each of these programs.
+
+    The new study is centred, and scaled if the others were, on its own samples. It needs the
+    covariates, and is judged by the threshold and level, that `programs` was given.
+
+    For programs of single cells, pass ``prepare(data, None, cells=True)``. Its cells get usages,
+    and its ``prevalence`` takes the place of ``agreement``.
+
+    Parameters
+    ----------
+    programs : programs, or their store
+    data : array, DataFrame, DataArray, or studies tree or store
+        One study, as samples by genes. ``prepare(..., like=programs)`` gets raw data there.
+        Labelled genes may come in any order, and some may be absent. A NaN counts as the
+        mean of its gene.
+    storage_options, progress
+        As for `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``scores`` over ``(obs, program)``, with the samples' metadata. Over ``program``:
+        ``status``, ``activity``, ``activity_lower``, ``activity_upper`` and ``agreement``, as in
+        `programs`. ``attrs["genes_used"]`` counts the genes that both have.
+    """
+    tree, data = as_programs(programs, storage_options), opened_data(data, storage_options)
+    if is_of_cells(tree):
+        return _labelled(*replicate_in_cells(tree, data, progress), tree)
+    study = one_study(data, None)
+    warn_if_on_another_scale(tree, data, study)
+    if len(study.obs) < 2:
+        raise BlastError(
+            f"Study {study.name!r} has one sample, and a program shows only in how samples "
+            "differ. Pass all the samples of the study together."
+        )
+    positions, known = match_genes(tree, study), tree.attrs["settings"]
+    settings = ProgramSettings(
+        **{name: known[name] for name in vars(ProgramSettings()) if name in known}
+    )
+    whole = tree.to_dataset()[["loadings", "noise_variance", "score_variance"]].compute()
+    nodes = tree["studies"].children
+    sizes = [nodes[name].sizes["obs"] if name in nodes else 0 for name in tree["study"].to_numpy()]
+    # A gene serves only if its loading on every program is known.
+    is_known = whole["loadings"].notnull().all("program").to_numpy()
+    (study,) = with_gaps([study], {study.name: None}, keep=True)
+    columns = np.flatnonzero((positions >= 0) & is_known[positions] & study.marks())
+    _require_genes(study.name, len(columns), tree.sizes["program"])
+    positions = positions[columns]
+    genes = tree["gene"].to_numpy()[positions]
+    members = [replace(study.with_columns(columns, genes), measured=None)]
+    if settings.covariates:
+        members, warnings = with_covariates(
+            list(map(with_depth_columns, members)), settings.covariates
+        )
+        for message in warnings:
+            warn(message)
+    studies, executor = Studies(members, genes), Executor(progress)
+    run = Run(PROGRAMS_SCHEMA, studies, {}, partial(ProgramCosts, settings=settings), None, False)
+    layout = begin(run, executor, InputFiles(studies)).layout
+    with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
+        found = _look_for(whole, positions, sizes, stack_of(sweeper, settings.scale), settings)
+    return _labelled(study, found, tree)
+
+
+def _labelled(study: Study, found: xr.Dataset, programs: xr.DataTree) -> xr.Dataset:
+    scored = scored_dataset(programs, [study], [found["scores"].to_numpy()], list(map(str, found)))
+    level = programs.attrs["settings"]["level"]
+    return found.assign_coords(scored.coords).assign_attrs(scored.attrs, level=level)
+
+
+def _require_genes(study: str, genes: int, programs: int) -> None:
+    if genes <= max(1, 2 * programs):
+        raise BlastError(
+            f"Study {study!r} varies in only {genes} of the programs' genes, too few to tell "
+            f"{programs} programs apart. Check its gene identifiers."
+        )
+
+
+def _look_for(
+    programs: xr.Dataset,
+    positions: Array,
+    sizes: list[int],
+    stack: Stack,
+    settings: ProgramSettings,
+) -> xr.Dataset:
+    (moments,), (samples,), count = stack.moments(), stack.sizes, programs.sizes["program"]
+    require_variation(stack.sweeper.studies.names, [moments])
+    noise = programs["noise_variance"].to_numpy()[positions]
+    used = (noise > 0) & (moments.sum_squares > 0)
+    genes = int(used.sum())
+    _require_genes(stack.sweeper.studies.names[0], genes, count)
+    deviations = np.where(used, np.sqrt(noise), np.inf)
+    scaled = programs["loadings"].to_numpy()[positions] * used[:, None]
+    loadings = scaled / deviations[:, None]
+    gram = loadings.T @ loadings
+    inverse, lengths = pseudo_inverse(gram), np.diag(gram)
+    (scores,) = stack.scores(loadings @ inverse / deviations[:, None])
+    scores = scores.astype(float)
+    left = moments.sum_squares @ deviations**-2 - np.vdot(gram, scores.T @ scores)
+    floor = max(left, 0) / (samples * (genes - count)) * np.diag(inverse)
+    agreement = np.zeros((1, 0))
+    if count:
+        fit, table = CrossFit.of(loadings, 1 / deviations, samples)
+        agreement = fit.cosines(*stack.evidence(deviations, fit, table))[0][None]
+    dof = stack.sweeper.studies.shapes.sizes[0] - 1
+    variance = ScoreVariance(scores, floor, np.maximum(lengths, 1e-100), genes, dof)
+    variances = programs["score_variance"].to_numpy()
+    reference = Reference.of(variances, sizes, lengths, genes, LEAST_AGREEMENT_IF_NEW)
+    presence = presence_against([variance], reference, agreement, settings, stack.sweeper.executor)
+    # A study that has none of a program's genes cannot show that it lacks the program.
+    presence = replace(presence, status=np.where(lengths > 0, presence.status, "unsure"))
+    shares = squared_norms(scaled.T) * samples / moments.sum_squares[used].sum()
+    results = presence.activities(shares, scaled, settings.scale)
+    results |= {"agreement": agreement, "status": presence.status.astype(object)}
+    variables = {name: ("program", values[0]) for name, values in results.items()}
+    return xr.Dataset(
+        {"scores": (("obs", "program"), scores), **variables},
+        {"program": programs["program"].to_numpy()},
+        {"genes_used": genes},
+    )

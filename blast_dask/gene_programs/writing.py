@@ -1,0 +1,73 @@
+"""Writing the programs that any method has found."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from blast_dask.engine.runs.metadata import write_metadata
+from blast_dask.engine.runs.output import Output
+from blast_dask.engine.runs.run import RootAttrs
+from blast_dask.gene_programs.cautions import Cautions
+from blast_dask.gene_programs.method import FoundPrograms
+from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.store.programs import CELLS_VERSION, TAKEN_NAMES
+from blast_dask.studies.gathering import Studies
+
+
+def write_programs(
+    found: FoundPrograms,
+    cautions: Cautions,
+    studies: Studies,
+    settings: ProgramSettings,
+    solver: str,
+    output: Output,
+) -> RootAttrs:
+    """Fill `output`, and return the root attributes that describe it."""
+    count = found.loadings.shape[1]
+    variables = {
+        "gene": studies.whole.genes,
+        "program": np.arange(count),
+        "study": np.array(studies.names, object),
+        "loadings": found.loadings,
+        "lfsr": found.lfsr,
+        "recurrence": np.full(count, np.nan),
+        "carrying_samples": cautions.carrying_samples,
+        "depth_correlation": cautions.depth_correlation,
+        "caution": cautions.caution,
+        **found.variables,
+    }
+    for name, values in variables.items():
+        output.put(name, values)
+    for member, scores, own in zip(
+        studies.members, found.scores, found.study_variables, strict=True
+    ):
+        group = f"studies/{member.name}"
+        listed = write_metadata(output, group, member, TAKEN_NAMES)
+        output.put(f"{group}/scores", scores.astype(float), **listed)
+        for name, values in own.items():
+            output.put(f"{group}/{name}", values)
+    covariates = studies.members[0].covariates
+    resolved = {
+        "count": count,
+        "solver": solver,
+        "covariates": covariates and list(covariates.names),
+    }
+    version = {"format_version": CELLS_VERSION} if studies.are_cells else {}
+    return (
+        version
+        | {
+            "studies": studies.names,
+            "settings": asdict(settings) | resolved,
+            "estimated": ["count"] * (settings.count is None),
+            "warnings": [
+                *studies.all_warnings(settings.scale),
+                *found.warnings,
+                *cautions.warnings,
+            ],
+        }
+        | (
+            {}
+            if studies.prepared_with is None
+            else {"studies_settings": dict(studies.prepared_with)}
+        )
+    )

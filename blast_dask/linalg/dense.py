@@ -1,0 +1,153 @@
+"""Small dense linear algebra that the solvers share."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from blast_dask.linalg.lapack import last_eigenpairs
+
+Array: TypeAlias = NDArray[Any]
+
+_LARGEST_DENSE_PROBLEM = 300
+_STRIP_ROWS, _MIRRORED_ROWS = 768, 64
+_SMALLEST_HALF = 5
+# If no row of cosines adds up to more, their matrix has a condition number under 3.
+_NEARLY_ORTHOGONAL = 1.5
+# An eigenvalue this far below the largest is rounding error.
+_NUMERICAL_ZERO = 1e-12
+
+
+class Overflow(ArithmeticError):
+    """Products of the data do not fit the floating-point type."""
+
+
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The `count` largest eigenvalues of a symmetric matrix, descending, and their vectors."""
+    size = len(matrix)
+    count = min(count, size)
+    if count == 0:
+        return np.zeros(0), np.zeros((size, 0))
+    some = last_eigenpairs(matrix, count) if 4 * count < size else None
+    values, vectors = some or np.linalg.eigh(matrix)
+    return np.maximum(values[::-1][:count], 0), np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def leading_eigenvectors(times: Callable[[Array], Array], size: int, count: int) -> Array:
+    """The same vectors, for a positive semi-definite matrix known by its products."""
+    if count == 0:
+        return np.zeros((size, 0))
+    if size > max(_LARGEST_DENSE_PROBLEM, 8 * count):
+        operator = LinearOperator((size, size), lambda x: times(x.reshape(-1, 1)), dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        try:
+            return eigsh(operator, count, which="LA", v0=start, tol=1e-11)[1][:, ::-1].copy()
+        except ArpackError:
+            pass
+    return leading_eigenpairs(times(np.eye(size)), count)[1]
+
+
+def numerical_rank(values: Array) -> int:
+    """How many of these descending eigenvalues are more than rounding error."""
+    return int(np.count_nonzero(values > _NUMERICAL_ZERO * values[:1]))
+
+
+def orthonormal(blocks: Sequence[Array]) -> Array:
+    """An orthonormal basis whose first j columns span the blocks' first j, for every j."""
+    return np.linalg.qr(np.hstack(blocks))[0]
+
+
+def orthonormal_rows(rows: Array) -> Array:
+    """An orthonormal basis of the rows, found quickly if they are nearly orthogonal already."""
+    gram = rows @ rows.T
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.all():
+        cosines = gram / np.outer(lengths, lengths)
+        if np.abs(cosines).sum(axis=1).max(initial=0) < _NEARLY_ORTHOGONAL:
+            return np.asarray(np.linalg.inv(np.linalg.cholesky(cosines)) / lengths @ rows)
+    return orthonormal([rows.T]).T
+
+
+def share_outside(columns: Array, basis: Array) -> float:
+    """The root mean square sine of the angles between columns and an orthonormal basis."""
+    squares = squared_norms(columns.T)
+    outside = squared_norms((columns - basis @ (basis.T @ columns)).T)[squares > 0]
+    return float(np.sqrt(np.mean(outside / squares[squares > 0]))) if outside.size else 0.0
+
+
+def pseudo_inverse(gram: Array) -> Array:
+    """Of a Gram matrix whose columns may differ greatly in length."""
+    if gram.size == 0:
+        return gram
+    lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    outer = np.outer(lengths, lengths)
+    return np.linalg.pinv(gram / outer, 1e-10, hermitian=True) / outer
+
+
+def positive_inverses(matrices: Array) -> Array:
+    """Of a stack of small positive definite matrices. By halves is twice as fast as LAPACK."""
+    half = matrices.shape[-1] // 2
+    if half < _SMALLEST_HALF:
+        return np.linalg.inv(matrices)
+    first, across = positive_inverses(matrices[:, :half, :half]), matrices[:, :half, half:]
+    slopes = first @ across
+    second = positive_inverses(matrices[:, half:, half:] - across.mT @ slopes)
+    corner, inverses = -slopes @ second, np.empty_like(matrices)
+    inverses[:, :half, :half], inverses[:, :half, half:] = first - corner @ slopes.mT, corner
+    inverses[:, half:, :half], inverses[:, half:, half:] = corner.mT, second
+    return inverses
+
+
+def consecutive(sizes: Sequence[int]) -> list[slice]:
+    """The slices of pieces of these sizes, laid end to end."""
+    edges = [0, *itertools.accumulate(sizes)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def inner_products(few: Array, many: Array) -> Array:
+    """``few @ many.T``. Taken in this order, BLAS copies less and is up to 1.7 times as fast."""
+    return (many @ few.T).T
+
+
+def empty_strips(size: int) -> list[Array]:
+    """A zero symmetric matrix, kept as strips of rows that stop at the diagonal: half the bytes."""
+    starts = range(0, size, _STRIP_ROWS)
+    return [np.zeros((min(_STRIP_ROWS, size - i), min(i + _STRIP_ROWS, size))) for i in starts]
+
+
+def add_gram(strips: list[Array], rows: Array) -> None:
+    """Add ``rows @ rows.T``, multiplying in the precision of `rows` and summing in float64."""
+    for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
+        strip[:, : span.start] += rows[span] @ rows[: span.start].T
+        strip[:, span] += rows[span] @ rows[span].T
+
+
+def from_strips(strips: Sequence[Array]) -> Array:
+    """The whole symmetric matrix, from what the strips hold on and below the diagonal."""
+    size = strips[-1].shape[1]
+    whole = np.empty((size, size))
+    for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
+        whole[span, : span.stop] = strip
+    # Mirrored in bands that fit the cache.
+    is_above = np.triu(np.ones((_MIRRORED_ROWS, _MIRRORED_ROWS), bool), 1)
+    for start in range(0, size, _MIRRORED_ROWS):
+        rows = slice(start, start + _MIRRORED_ROWS)
+        whole[:start, rows], square = whole[rows, :start].T, whole[rows, rows]
+        np.copyto(square, square.T, where=is_above[: len(square), : len(square)])
+    return whole
+
+
+def relative_change(gram: Array) -> float:
+    """‖AA' − BB'‖ / ‖BB'‖ in the Frobenius norm, from the Gram matrix of [A B]."""
+    half = len(gram) // 2
+    old, new, cross = gram[:half, :half], gram[half:, half:], gram[:half, half:]
+    squared = np.sum(old**2) + np.sum(new**2) - 2 * np.sum(cross**2)
+    return float(np.sqrt(max(squared, 0) / np.sum(new**2))) if new.any() else 0.0
+
+
+def squared_norms(matrix: Array) -> Array:
+    """The squared length of each row."""
+    return np.einsum("...k,...k->...", matrix, matrix)

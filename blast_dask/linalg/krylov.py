@@ -1,0 +1,103 @@
+"""Leading eigenvectors by the block Lanczos method, one product at a time. Vectors are rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blast_dask.linalg.dense import Array, leading_eigenpairs, squared_norms
+
+# The basis holds at most so many blocks, and is then cut back to its best vectors.
+MOST_BLOCKS, _KEPT_BLOCKS = 6, 2
+# Products in each type are wrong by about this share of the largest eigenvalue.
+_ROUNDING = {"float32": 3e-7, "float64": 1e-14}
+# In float32 products, a direction this much weaker than the strongest is rounding error.
+_WEAKEST_USABLE = 1e-7
+# Eigenvalues this close are tied, and any choice among their vectors is as good.
+_TIED = 1e-4
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Falling eigenvalues, and their vectors as columns."""
+
+    values: Array
+    vectors: Array
+
+    def first(self, count: int) -> "Eigenpairs":
+        return Eigenpairs(self.values[:count], self.vectors[:, :count])
+
+
+@dataclass(frozen=True)
+class Krylov:
+    """What is known of a positive semi-definite matrix A.
+
+    Attributes
+    ----------
+    values, vectors
+        Approximate eigenvalues, descending, and their orthonormal vectors.
+    products
+        The vectors times A.
+    """
+
+    values: Array
+    vectors: Array
+    products: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "Krylov":
+        return cls(np.zeros(0), np.zeros((0, size)), np.zeros((0, size)))
+
+    def next_block(self, width: int, random: np.random.Generator) -> Array:
+        """At most `width` orthonormal rows to multiply next; none if the vectors span all."""
+        known, size = self.vectors.shape
+        width = min(width, size - known)
+        residuals = self.residuals(width)
+        residuals = residuals[squared_norms(residuals) > 0]
+        block = np.vstack([residuals, random.standard_normal((width - len(residuals), size))])
+        return self.beyond(block)
+
+    def beyond(self, directions: Array) -> Array:
+        """Orthonormal rows for what these directions add to the vectors."""
+        block = directions[: self.vectors.shape[1] - len(self.vectors)]
+        # Twice, since what is left of a direction that has converged is mostly rounding error.
+        for _ in range(2):
+            block = np.linalg.qr((block - block @ self.vectors.T @ self.vectors).T)[0].T
+        return block
+
+    def extended(self, block: Array, products: Array, needed: int = 0) -> "Krylov":
+        """With a block that is orthogonal to the vectors, and its products with A."""
+        basis = np.vstack([self.vectors, block])
+        inner = np.diag(np.append(self.values, np.zeros(len(block))))
+        inner[len(self.values) :] = products @ basis.T
+        values, rotation = leading_eigenpairs(np.tril(inner) + np.tril(inner, -1).T, len(basis))
+        if max(MOST_BLOCKS * len(block), 2 * needed) <= len(basis) < basis.shape[1]:
+            kept = max(_KEPT_BLOCKS * len(block), needed)
+            values, rotation = values[:kept], rotation[:, :kept]
+        return Krylov(values, rotation.T @ basis, rotation.T @ np.vstack([self.products, products]))
+
+    def best(self, count: int) -> "Krylov":
+        return Krylov(self.values[:count], self.vectors[:count], self.products[:count])
+
+    def estimates(self, count: int) -> Eigenpairs:
+        """Those of Nyström's approximation of A, which is half a step ahead of the vectors."""
+        usable = self.values > _WEAKEST_USABLE * self.values[:1]
+        root = self.products[usable].T / np.sqrt(self.values[usable])
+        values, vectors = leading_eigenpairs(root.T @ root, count)
+        return Eigenpairs(values, root @ (vectors / np.sqrt(values)))
+
+    def residuals(self, count: int) -> Array:
+        return self.products[:count] - self.values[:count, None] * self.vectors[:count]
+
+    def angles(self, count: int, dtype: str) -> Array:
+        """How far each of the first `count` vectors may lie from the true ones' span."""
+        if len(self.values) <= count:
+            return np.full(count, float(len(self.values) < self.vectors.shape[1]))
+        lengths = np.sqrt(squared_norms(self.residuals(count))) - _ROUNDING[dtype] * self.values[0]
+        gaps = np.maximum(self.values[:count] - self.values[count], _TIED * self.values[:count])
+        return np.divide(lengths, gaps, out=np.zeros(count), where=(lengths > 0) & (gaps > 0))
+
+    def covariance_error(self, count: int, dtype: str) -> float:
+        """The relative error of A's best approximation of this rank, as the products give it."""
+        rest = self.values[min(count, len(self.values) - 1)]
+        error = np.sqrt(2) * rest * np.linalg.norm(self.angles(count, dtype))
+        return float(error and error / np.linalg.norm(self.values[:count]))

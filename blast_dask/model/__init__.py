@@ -1,1 +1,0 @@
-"""The mathematics of BLAST, in NumPy and SciPy only."""

@@ -1,0 +1,73 @@
+"""Finding samples among the ids of a sheet, though programs have changed the one or the other."""
+
+import re
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from blast_dask.studies.labels import Labels, text_labels
+
+_FILE_ENDING = re.compile(
+    r"([._]?Aligned\.(sortedByCoord\.)?out|(\.sorted)?)\.(bam|sam|cram)$"
+    r"|\.(cel|fastq|fq|txt|tsv|csv|counts?)(\.gz)?$",
+    re.I,
+)
+
+
+def _as_r_name(label: str) -> str:
+    """What R's make.names gives."""
+    name = re.sub(r"[^\w.]", ".", label)
+    return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
+
+
+def _without_file(label: str) -> str:
+    return _FILE_ENDING.sub("", label.rpartition("/")[2] if _FILE_ENDING.search(label) else label)
+
+
+def _loosest(label: str) -> str:
+    name = _as_r_name(_without_file(label)).replace("_", ".").casefold()
+    name = re.sub(r"(?<=[acgt]{12})\.1$", "", name)  # Cell Ranger's ending, which others leave out.
+    return re.sub(r"^x0+(?=\d+$)", "x", name)  # Spreadsheets drop leading zeros.
+
+
+# From the strictest. A looser one is tried only for what the stricter ones have left.
+_SPELLINGS: dict[str, Callable[[str], str]] = {
+    "R's changes to names": _as_r_name,
+    "file endings, case and leading zeros": _loosest,
+}
+
+
+class Ids:
+    """Labels, with their looser spellings worked out once they are needed."""
+
+    def __init__(self, labels: Labels) -> None:
+        self.codes, self.distinct = pd.factorize(labels)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(self.distinct, dtype=object)
+
+    @cached_property
+    def spelt(self) -> dict[str, Labels]:
+        return {how: text_labels(map(spell, self.distinct)) for how, spell in _SPELLINGS.items()}
+
+    def find(self, samples: "Ids", *, loosely: bool = True) -> tuple[NDArray[np.intp], list[str]]:
+        """For each sample, the code of its id here or -1; and the allowances that were needed."""
+        found, allowed = self.index.get_indexer(samples.index), []
+        found[samples.distinct == ""] = -1
+        for how in _SPELLINGS if loosely else ():
+            lost = np.flatnonzero((found < 0) & (samples.distinct != ""))
+            if not len(lost):
+                break
+            # A spelling that two ids or two samples share could pair the wrong ones.
+            own, theirs = (pd.Index(ids.spelt[how], dtype=object) for ids in (self, samples))
+            is_free = ~own.duplicated(keep=False) & (self.distinct != "")
+            is_free[found[found >= 0]] = False
+            lost = lost[~theirs.duplicated(keep=False)[lost]]
+            hits = own[is_free].get_indexer(theirs[lost])
+            found[lost[hits >= 0]] = np.flatnonzero(is_free)[hits[hits >= 0]]
+            allowed += [how] if (hits >= 0).any() else []
+        return found[samples.codes], allowed

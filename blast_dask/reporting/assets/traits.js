@@ -1,0 +1,89 @@
+// One program's effect in each study, and survival by its scores.
+
+const MOST_FOREST_LINES = 40;
+const testName = ({ trait, term }) => (trait === term ? trait : `${trait}: ${term}`);
+const testsOf = (table, component) => (table ? records(rowsWhere(table, (each) => each === component)) : []);
+
+// A line for each study, and then those that combine them; or a line for each level of "within".
+function forestLines(component, pooled) {
+  const labelled = (name) => (row) => ({ ...row, label: `${shortened(name(row), 22)} (n = ${FORMATS.count(row.samples)})` });
+  if (pooled.length > 1) return pooled.toSorted((a, b) => compare(a.within, b.within)).map(labelled(({ within }) => within));
+  const [all] = pooled;
+  const own = testsOf(DATA.study_traits, component).filter((row) => testName(row) === testName(all) && row.within === all.within);
+  const precise = new Set(own.toSorted((a, b) => a.upper - a.lower - (b.upper - b.lower)).slice(0, MOST_FOREST_LINES));
+  const lines = own.filter((row) => precise.has(row)).map(labelled(({ study }) => study));
+  lines.push({ ...labelled(({ within }) => within ?? "All studies")(all), isSummary: true });
+  if ((all.random_effect ?? null) !== null) {
+    lines.push({ label: "Random effects", effect: all.random_effect, lower: all.random_lower, upper: all.random_upper, isSummary: true });
+  }
+  return lines;
+}
+
+// The p-value is of the whole trait, and I² of one comparison, so they go together only if it has one.
+function disagreement([{ trait, heterogeneity_p_value: p = null, i_squared: share = null }, ...otherLevels], tests) {
+  if (p === null || otherLevels.length) return "";
+  const isWhole = new Set(tests.filter((row) => row.trait === trait).map(({ term }) => term)).size === 1;
+  const spread = isWhole && share !== null ? `, I² = ${(100 * share).toFixed(0)}%` : "";
+  const numbers = `${isWhole ? "" : ` on ${trait} as a whole`} (p ${p < 1e-300 ? "" : "= "}${FORMATS.chance(p)}${spread})`;
+  return p < 0.05 ? `The studies disagree${numbers}${spread && ", so rely on the random effects"}.` : `The studies are not shown to disagree${numbers}.`;
+}
+
+function drawForest() {
+  const of = shownComponent();
+  const tests = testsOf(DATA.traits, of).filter(({ effect }) => effect !== null);
+  byId("forest-part").hidden = !tests.length;
+  if (!tests.length) return;
+  const names = [...new Set(tests.map(testName))];
+  const name = names[menu(byId("test"), asOptions(names))];
+  const pooled = tests.filter((row) => testName(row) === name);
+  const lines = forestLines(of, pooled).filter(({ lower, upper }) => lower !== null && upper !== null);
+  const isRatio = (pooled[0].hazard_ratio ?? null) !== null;
+  const scaled = (value) => (isRatio ? Math.exp(value) : value);
+  // A study with a handful of events can have an interval that would squeeze out all others.
+  const reach = 4 * lines.map(({ lower, upper }) => upper - lower).sort((a, b) => a - b)[lines.length >> 1];
+  const ends = [Math.min(0, Math.max(pooled[0].effect - reach, Math.min(...lines.map(({ lower }) => lower))), ...lines.map(({ effect }) => effect)),
+    Math.max(0, Math.min(pooled[0].effect + reach, Math.max(...lines.map(({ upper }) => upper))), ...lines.map(({ effect }) => effect))];
+  const shown = ends.map((end, side) => (end + (side - 0.5) * 0.1 * (ends[1] - ends[0])) / (isRatio ? Math.LN10 : 1));
+  const [x, from, to] = ["effect", "lower", "upper"].map((key) => lines.map((line) => scaled(line[key])));
+  const trace = {
+    mode: "markers", x, y: range(lines.length), error_x: interval(x, from, to),
+    marker: {
+      symbol: lines.map(({ isSummary }) => (isSummary ? "diamond" : "square")), size: lines.map(({ isSummary }) => (isSummary ? 12 : 8)),
+      color: lines.map(({ isSummary }) => (isSummary ? RISING : COLORS[0])), opacity: 1,
+    },
+    hovertext: lines.map(({ label }, at) => `${literal(label)}: ${FORMATS.number(x[at])} (${FORMATS.number(from[at])} to ${FORMATS.number(to[at])})`),
+  };
+  const none = { type: "line", yref: "paper", y0: 0, y1: 1, x0: scaled(0), x1: scaled(0), layer: "below", line: { color: "#8a949e", width: 1, dash: "dot" } };
+  const ratios = { type: "log", tickvals: ends[1] - ends[0] < 2 ? [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 5] : [0.001, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100, 1000] };
+  const title = isRatio ? "Hazard ratio" : DATA.are_cells ? "Effect on arcsin √usage" : "Effect on the score";
+  draw("forest", { of, caption: `${name}, with 95% intervals`, note: disagreement(pooled, tests), most: 620 }, [trace], {
+    height: 70 + 24 * lines.length, shapes: [none], yaxis: namedAxis(lines.map(({ label }) => label), 44),
+    xaxis: { title, range: shown, zeroline: false, ...(isRatio && ratios) },
+  });
+}
+
+function drawSurvival() {
+  const of = shownComponent();
+  byId("survival").closest("figure").hidden = of.set !== DATA.sets[0];
+  if (of.set !== DATA.sets[0]) return;
+  const colors = { Low: FALLING, Middle: "#8a949e", High: RISING };
+  const traces = DATA.survival.curves[of.at].map(({ name, events, times, heights, at_risk: atRisk }) => ({
+    mode: "lines", x: times, y: heights, name: `${name}: ${FORMATS.count(events)} events in ${FORMATS.count(atRisk[0])}`,
+    line: { shape: "hv", color: colors[name], width: 1.8 },
+    hovertext: times.map((time, at) => `${name}: ${FORMATS.percent(heights[at])} at ${time}, with ${FORMATS.count(atRisk[at])} at risk`),
+  }));
+  const about = { of, caption: `Survival by thirds of the ${SCORE.toLowerCase()}`, note: "The curves are not adjusted for anything.", most: 620 };
+  draw("survival", about, traces, {
+    height: 330, showlegend: true, legend: { x: 0.02, y: 0.03, bgcolor: "rgba(255,255,255,0.7)" },
+    xaxis: { title: literal(DATA.survival.time), rangemode: "tozero" }, yaxis: { title: "Share without the event", range: [0, 1.02] },
+  });
+}
+
+function startTraits() {
+  view(["show", "test"], drawForest);
+  if (DATA.survival) view(["show"], drawSurvival);
+  const searchable = { search: searchText, filter: byTrust(DATA.sets[0].components) };
+  addTable("traits", DATA.traits, { own: true, pageSize: 5, empty: "It has no test to list." });
+  addTable("trait-table", DATA.traits, searchable);
+  if (DATA.study_traits) addTable("study-trait-table", DATA.study_traits, searchable);
+}

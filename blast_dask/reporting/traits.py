@@ -1,0 +1,149 @@
+"""The tests of traits: the rows that the page lists, and what the summary may say of them.
+
+Every link is read from a listed row, so the summary and the tables cannot disagree.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blast_dask.interpretation.comparisons import POOLED
+from blast_dask.reporting.cells import SURE_Q, Column, Table
+from blast_dask.reporting.contents import Contents
+
+_MOST_POOLED_ROWS, _MOST_ROWS = 15_000, 20_000
+_DISAGREEING_P = 0.05
+_BARE_LEVELS = {"true", "false", "yes", "no", "high", "low", "positive", "negative"}
+
+
+@dataclass(frozen=True)
+class Link:
+    """A program's strongest test of one trait over all studies, if its q is low."""
+
+    program: int
+    trait: str
+    term: str
+    words: str
+    q_value: float
+    explained: float
+    studies_differ: bool
+
+
+@dataclass(frozen=True)
+class TraitTests:
+    """Rows over all studies and in each. The links come strongest first."""
+
+    pooled: Table
+    by_study: Table
+    links: list[Link]
+
+    @classmethod
+    def of(cls, contents: Contents) -> "TraitTests | None":
+        if (table := contents.associations) is None:
+            return None
+        table = table.reset_index(drop=True).assign(
+            is_pooled=lambda rows: rows["study"] == POOLED,
+            strength=lambda rows: (rows["effect"] / rows["standard_error"]).abs(),
+        )
+        table = table.sort_values(["p_value", "strength"], ascending=[True, False])
+        pooled, own = table[table["is_pooled"]], table[~table["is_pooled"]]
+        cited = ~pooled.duplicated(["program", "trait"]) & (pooled["q_value"] < SURE_Q)
+        # If not all have room, those that the summary cites come first.
+        listed = pooled[cited | ((~cited).cumsum() <= _MOST_POOLED_ROWS - cited.sum())]
+        listed = listed.head(_MOST_POOLED_ROWS)
+        beside = _rows_beside(listed, own, _MOST_ROWS - len(listed))
+        pooled_columns, own_columns = _columns(contents)
+        return cls(
+            Table.of(listed, pooled_columns, len(pooled) - len(listed)),
+            Table.of(beside, own_columns, len(own) - len(beside)),
+            list(_links(pooled, listed[cited[listed.index]])),
+        )
+
+
+def _rows_beside(pooled: pd.DataFrame, own: pd.DataFrame, room: int) -> pd.DataFrame:
+    """The studies' own rows of the strongest tests: all of a test's, or none."""
+    keys = [name for name in ("program", "trait", "term", "within") if name in own]
+    rank = pd.MultiIndex.from_frame(pooled[keys]).get_indexer(pd.MultiIndex.from_frame(own[keys]))
+    rank = np.where(rank < 0, len(pooled), rank)
+    kept = np.cumsum(np.bincount(rank, minlength=1))[rank] <= room
+    return own.assign(rank=rank)[kept].sort_index().sort_values("rank", kind="stable")
+
+
+def _links(pooled: pd.DataFrame, cited: pd.DataFrame) -> Iterator[Link]:
+    keys = [name for name in ("program", "trait", "within") if name in pooled]
+    terms = pooled.groupby(keys).indices
+    for row in cited.to_dict("records"):
+        others = terms[tuple(row[key] for key in keys)]
+        words = _highest(pooled.iloc[others]) if len(others) > 1 else None
+        words = words or _direction(row)
+        yield Link(
+            row["program"],
+            row["trait"],
+            row["term"],
+            f"{words}, within {row['within']}" if "within" in row else words,
+            row["q_value"],
+            row["explained"],
+            row["heterogeneity_p_value"] < _DISAGREEING_P,
+        )
+
+
+def _direction(row: dict[Any, Any]) -> str:
+    rises = row["effect"] > 0
+    if not np.isnan(row["hazard_ratio"]):
+        return f"{'shorter' if rises else 'longer'} survival"
+    if row["term"] == row["trait"]:
+        return f"{'rises' if rises else 'falls'} with {row['trait']}"
+    level, _, reference = row["term"].partition(" vs ")
+    higher, lower = (level, reference) if rises else (reference, level)
+    return f"higher in {_level_in_words(row['trait'], higher)} than {lower}"
+
+
+def _level_in_words(trait: str, level: str) -> str:
+    """A level such as 1 or True says nothing without its trait."""
+    return f"{trait} {level}" if level[:1].isdigit() or level.casefold() in _BARE_LEVELS else level
+
+
+def _highest(terms: pd.DataFrame) -> str | None:
+    """The one level of several that stands above the rest, whichever of them is the reference."""
+    parts = [term.partition(" vs ") for term in terms["term"]]
+    if len({reference for *_, reference in parts}) > 1:
+        return None
+    effects, lower, upper, q = terms[["effect", "lower", "upper", "q_value"]].to_numpy().T
+    top = int(effects.argmax())
+    if (effects < 0).all() and (q < SURE_Q).all():
+        level = parts[0][2]
+    elif q[top] < SURE_Q and lower[top] > max(0, *np.delete(upper, top)):
+        level = parts[top][0]
+    else:
+        return None
+    return f"highest in {_level_in_words(terms['trait'].iloc[0], level)}"
+
+
+def _columns(contents: Contents) -> tuple[dict[str, Column], dict[str, Column]]:
+    """Those of the rows over all studies, and of each study's own."""
+    test = {
+        "program": Column(contents.noun.capitalize(), "component"),
+        "trait": Column("Trait"),
+        "term": Column("Comparison"),
+        "within": Column("Within"),
+    }
+    result = {
+        "samples": Column("n", "count"),
+        "effect": Column("Effect", "number"),
+        "lower": Column("From", "number"),
+        "upper": Column("To", "number"),
+        "hazard_ratio": Column("Hazard ratio", "number"),
+        "q_value": Column("q", "chance"),
+    }
+    between = {
+        "explained": Column("Explains", "percent"),
+        "heterogeneity_p_value": Column("Studies differ, p", "chance"),
+        "i_squared": Column("I²", "percent", shown=False),
+        "random_effect": Column("Random effect", "number", shown=False),
+        "random_lower": Column("Random effect from", "number", shown=False),
+        "random_upper": Column("Random effect to", "number", shown=False),
+    }
+    return test | result | between, test | {"study": Column("Study")} | result

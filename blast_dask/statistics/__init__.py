@@ -1,0 +1,1 @@
+"""Designs, regressions and criteria that the methods share. They know no store or graph."""

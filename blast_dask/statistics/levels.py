@@ -1,0 +1,76 @@
+"""Categories as codes, whose effects are taken out without a column for each level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from blast_dask.linalg.dense import Array, pseudo_inverse
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each row's level, as a number below `count`."""
+
+    codes: Array
+    count: int
+
+    @classmethod
+    def of(cls, *columns: Array) -> "Levels":
+        """A level for each combination of values that occurs, in their sorted order."""
+        codes = np.zeros(len(columns[0]), int)
+        for column in columns:
+            distinct, own = np.unique(column, return_inverse=True)
+            codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1]
+        return cls(codes, int(codes.max(initial=-1)) + 1)
+
+    def __getitem__(self, rows: Array | slice) -> "Levels":
+        return Levels(self.codes[rows], self.count)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.codes, minlength=self.count)
+
+    @cached_property
+    def indicators(self) -> sparse.csr_array:
+        """Levels by rows."""
+        rows = np.arange(len(self.codes))
+        return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)), (self.count, len(rows)))
+
+    def members(self) -> list[Array]:
+        """The rows of each level."""
+        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes))[:-1]
+
+    def first(self, values: Array) -> Array:
+        """Each level's value in its first row."""
+        return values[np.unique(self.codes, return_index=True)[1]]
+
+    def is_constant(self, values: Array) -> Array:
+        """For each column, whether it has one value within every level."""
+        return np.all(values == self.first(values)[self.codes], axis=0)
+
+    def means(self, values: Array) -> Array:
+        return self.indicators @ values / np.maximum(self.sizes, 1)[:, None]
+
+    def centred(self, values: Array) -> Array:
+        """Less the mean of each row's level. What is constant within levels becomes exactly 0."""
+        shifted = values - self.first(values)[self.codes]
+        return shifted - self.means(shifted)[self.codes]
+
+    def linked(self, other: "Levels") -> Array:
+        """Each level's group. Two levels are in one group if they share a level of `other`."""
+        shared = self.indicators @ other.indicators.T
+        graph = sparse.block_array([[None, shared], [shared.T, None]])
+        return connected_components(graph, directed=False)[1][: self.count]
+
+
+def without_effects(values: Array, categories: Sequence[Levels], groups: Levels) -> Array:
+    """Less the effects of these categories, by least squares within groups. The mean stays."""
+    columns = sparse.vstack([category.indicators for category in categories])
+    shared = columns @ groups.indicators.T
+    gram = columns @ columns.T - (shared / groups.sizes) @ shared.T
+    fitted = columns.T @ (pseudo_inverse(gram.toarray()) @ (columns @ groups.centred(values)))
+    return values - (fitted - fitted.mean(axis=0))

@@ -1,0 +1,197 @@
+"""A study of single cells: its counts as a sparse matrix, and their logs, taken as they are read.
+
+On disk the counts are a group in AnnData's encoding of a CSR matrix.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from blast_dask.linalg.sparse_rows import CsrArrays, fill_selected_logs, selected_logs
+from blast_dask.sizes import SIZES
+from blast_dask.store.arrays import Region, StoredArray
+from blast_dask.store.layout import even_length, panel_length
+from blast_dask.store.problems import DamagedError
+from blast_dask.store.tree import ENTRY, TreeWriter
+
+COUNTS = "counts"
+_EXAMINED_CELLS = 32
+_ARRAY_ATTRS = {"encoding-type": "array", "encoding-version": "0.2.0"}
+
+_See: TypeAlias = Callable[[CsrArrays], None]
+
+
+class CountBlock(NamedTuple):
+    """Some cells by genes, with sorted indices and no stored zero; and each cell's total."""
+
+    counts: sparse.csr_array
+    library_sizes: NDArray[np.float64]
+
+
+class CsrParts(NamedTuple):
+    """Cell i has the entries from ``pointers[i]`` to ``pointers[i + 1]`` of the two arrays."""
+
+    data: StoredArray
+    indices: StoredArray
+    pointers: NDArray[np.int64]
+    genes: int
+
+    @classmethod
+    def create(
+        cls, tree: TreeWriter, path: str, row_entries: NDArray[Any], genes: int, largest: float
+    ) -> "CsrParts":
+        """Write the pointers, and leave the entries to tasks, in the smallest types that fit."""
+        pointers = np.append(0, np.cumsum(row_entries, dtype=np.int64))
+        encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
+        tree.add_group(path, encoding | {"shape": [len(row_entries), genes]})
+        tree.write(f"{path}/indptr", ["pointer"], pointers, attrs=_ARRAY_ATTRS)
+        shape, chunks = [pointers[-1]], [even_length(pointers[-1], SIZES.chunk_entries)]
+        types = {
+            "data": np.min_scalar_type(int(largest)),
+            "indices": np.dtype(np.uint16 if genes <= 2**16 else np.int32),
+        }
+        data, indices = (
+            tree.create(f"{path}/{name}", [ENTRY], shape, dtype, chunks, attrs=_ARRAY_ATTRS)
+            for name, dtype in types.items()
+        )
+        return cls(data, indices, pointers, genes)
+
+    def read(self, rows: NDArray[np.intp]) -> CsrArrays:
+        """Of these rows, in rising order. All that lies between them is read too."""
+        pointers = self.pointers[rows[0] : rows[-1] + 2]
+        entries = slice(int(pointers[0]), int(pointers[-1]))
+        data, indices = (
+            each.read(entries, each.new_buffer()) for each in (self.data, self.indices)
+        )
+        # SciPy trusts these, and would write outside its arrays.
+        is_inside = indices.min(initial=0) >= 0 and indices.max(initial=0) < self.genes
+        is_whole = len(data) == len(indices) == entries.stop - entries.start
+        if not (is_inside and is_whole and (np.diff(pointers) >= 0).all()):
+            raise DamagedError.at(self.indices.location, "the parts of its counts do not agree")
+        found = CsrArrays(data, indices, (pointers - pointers[0]).astype(np.int32))
+        if len(rows) == len(pointers) - 1:
+            return found
+        some = self.matrix(found)[rows - rows[0]]
+        return CsrArrays(some.data, some.indices, some.indptr)
+
+    def matrix(self, arrays: CsrArrays) -> sparse.csr_array:
+        parts = arrays.data, arrays.indices.astype(np.int32, copy=False), arrays.indptr
+        return sparse.csr_array(parts, (len(arrays.indptr) - 1, self.genes))
+
+
+@dataclass(eq=False, repr=False)
+class StoredCounts(StoredArray):
+    """Some cells and genes of a study, as sparse counts, as sparse logs, or as a dense block.
+
+    Attributes
+    ----------
+    library_sizes, measured
+        For all cells and all genes of the store. A gene that is not measured has no entries, and
+        is NaN in a dense block.
+    rows, columns
+        The cells, in rising order, and the genes.
+    total
+        If set, a dense block holds log1p of the counts, once each cell is scaled to this total.
+    is_sparse
+        Whether a sweep reads it through `read_sparse`.
+    """
+
+    parts: CsrParts
+    library_sizes: NDArray[np.float64]
+    measured: NDArray[np.bool_]
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    total: float | None = None
+    is_sparse: bool = False
+
+    def __post_init__(self) -> None:
+        cells, genes = self.shape = len(self.rows), len(self.columns)
+        self.chunks = (panel_length(cells, max(1, genes), 4), genes)
+        self.ndim, self.dtype, self._plain_files = 2, np.dtype(np.float32), False
+        data = self.parts.data.location
+        self.location = replace(data, prefix=data.prefix.rpartition("/")[0])
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("obs", "gene")
+
+    @property
+    def row_entries(self) -> NDArray[np.int64]:
+        """For each cell, how many of the store's genes it has counts of."""
+        return np.diff(self.parts.pointers)[self.rows]
+
+    @cached_property
+    def entries(self) -> int:
+        return int(self.row_entries.sum())
+
+    def with_rows(self, rows: NDArray[np.intp]) -> "StoredCounts":
+        return replace(self, rows=self.rows[rows])
+
+    def with_columns(self, columns: NDArray[np.intp]) -> "StoredCounts":
+        return replace(self, columns=self.columns[columns])
+
+    def read_sparse(self, span: slice) -> CountBlock:
+        counts = _stacked([self.parts.matrix(self.parts.read(own)) for own in self._bands(span)])
+        if not np.array_equal(self.columns, np.arange(self.parts.genes)):
+            counts = counts[:, self.columns].sorted_indices()
+        return CountBlock(counts, self.library_sizes[self.rows[span]])
+
+    @cached_property
+    def density(self) -> float:
+        """The share of values that are not zero, judging by the first cells."""
+        first = self.read_sparse(slice(_EXAMINED_CELLS)).counts
+        return float(first.nnz / np.prod(first.shape))
+
+    def sparse_logs(self, span: slice, see: _See) -> sparse.csr_array:
+        """`see` is shown the counts as they are read, band by band."""
+        bands = self._scaled(span, see)
+        return _stacked([selected_logs(*each, len(self.columns)) for each in bands])
+
+    def dense_logs(self, span: slice, see: _See) -> NDArray[np.float32]:
+        values, top = np.empty((len(self.rows[span]), len(self.columns)), self.dtype), 0
+        for counts, factors, targets in self._scaled(span, see):
+            fill_selected_logs(values[top : top + len(factors)], counts, factors, targets)
+            top += len(factors)
+        return self._with_gaps(values)
+
+    def read(self, key: Region | slice = (), buffer: Any = None) -> NDArray[np.float32]:
+        rows, genes = self._bounded(key)
+        part, every = replace(self, rows=self.rows[rows], columns=self.columns[genes]), slice(None)
+        if 0 in part.shape:
+            return np.empty(part.shape, self.dtype)
+        if self.total is not None:
+            return part.dense_logs(every, lambda _: None)
+        return part._with_gaps(part.read_sparse(every).counts.astype(self.dtype).toarray())
+
+    def write(self, key: Region | slice, values: NDArray[Any]) -> None:
+        raise TypeError("Write to the arrays of `parts`.")
+
+    def _with_gaps(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        values[:, ~self.measured[self.columns]] = np.nan
+        return values
+
+    def _scaled(
+        self, span: slice, see: _See
+    ) -> Iterator[tuple[CsrArrays, NDArray[np.float32], NDArray[np.int32]]]:
+        """Each band's counts, what scales its cells, and the column of each gene, or -1."""
+        assert self.total is not None
+        targets = np.full(self.parts.genes, -1, np.int32)
+        targets[self.columns] = np.arange(len(self.columns))
+        for rows in self._bands(span):
+            see(counts := self.parts.read(rows))
+            yield counts, (self.total / self.library_sizes[rows]).astype(np.float32), targets
+
+    def _bands(self, span: slice) -> list[NDArray[np.intp]]:
+        """A few rows may span all of the study, so they are read in bands of bounded size."""
+        rows, pointers = self.rows[span], self.parts.pointers
+        band = (pointers[rows] - pointers[rows[0]]) // (2 * SIZES.slab_entries)
+        return np.split(rows, np.flatnonzero(np.diff(band)) + 1)
+
+
+def _stacked(blocks: list[sparse.csr_array]) -> sparse.csr_array:
+    return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")

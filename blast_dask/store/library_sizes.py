@@ -1,0 +1,47 @@
+"""Each sample's total counts, which a studies store keeps if it was prepared from counts.
+
+They are no sample metadata, so they must not show in tables or take a name that users have. On disk
+they are one array inside the folder of ``gene``, where no other reader looks. In a tree they are in
+the `encoding` of ``expression``, by label, so they follow a selection of samples.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from blast_dask.store.arrays import StoredArray
+from blast_dask.store.location import Location
+
+# The array's name, the key in `encoding`, and the root attribute that says that it is there.
+LIBRARY_SIZES = "library_sizes"
+
+
+def write_library_sizes(root: Location, by_study: Sequence[NDArray[np.float64]]) -> None:
+    sizes = np.concatenate(by_study)
+    array = StoredArray.create(root / "gene" / LIBRARY_SIZES, ["obs"], sizes.shape, sizes.dtype)
+    array.write((), sizes)
+
+
+def read_library_sizes(root: Location, tree: xr.DataTree) -> dict[str, NDArray[np.float64]]:
+    """Those of each study of the store's tree."""
+    names, sizes = tree.attrs["studies"], StoredArray.open(root / "gene" / LIBRARY_SIZES).read()
+    ends = np.cumsum([tree.children[name].sizes["obs"] for name in names])
+    return dict(zip(names, np.split(sizes, ends[:-1]), strict=True))
+
+
+def as_encoding(sizes: NDArray[np.float64] | None, obs: Any) -> dict[str, pd.Series]:
+    return {} if sizes is None else {LIBRARY_SIZES: pd.Series(sizes, obs)}
+
+
+def library_sizes_of(expression: xr.DataArray) -> NDArray[np.float64] | None:
+    """None if they were not kept, or if the labels no longer tell which are whose."""
+    sizes, obs = expression.encoding.get(LIBRARY_SIZES), expression.indexes.get("obs")
+    if sizes is None or obs is None:
+        return None
+    if sizes.index.equals(obs):
+        return np.asarray(sizes)
+    return np.asarray(sizes[obs]) if sizes.index.is_unique and obs.isin(sizes.index).all() else None

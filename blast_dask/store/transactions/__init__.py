@@ -1,0 +1,1 @@
+"""Writing a store all or nothing, one writer at a time."""

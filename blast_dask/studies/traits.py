@@ -1,0 +1,181 @@
+"""A column of sample metadata over studies, and the one way in which it becomes a design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from blast_dask.errors import BlastError, some_of
+from blast_dask.linalg.dense import Array
+from blast_dask.sizes import SIZES
+from blast_dask.statistics.design import Absorbed, Covariates, Term
+from blast_dask.statistics.levels import Levels
+from blast_dask.store.programs import TAKEN_NAMES
+from blast_dask.studies.labels import natural_order, text_labels
+from blast_dask.studies.missing_codes import missing_codes
+from blast_dask.studies.safe_names import safe_column_names
+from blast_dask.studies.study import Study
+
+Metadata: TypeAlias = Mapping[str, Array]
+# "None" is not among these, since it often names a control group.
+_MISSING_TEXT = {"", "na", "n/a", "nan", "<na>", "#n/a", "null"}
+# Text with so few different numbers may name groups, such as batches.
+_MOST_NUMBERED_LEVELS = 6
+
+
+@dataclass(frozen=True)
+class Trait:
+    """For each study, each sample's number or the position of its level; NaN where unknown.
+
+    `levels` is None for numbers. Of the levels that some samples have, the first is their baseline.
+    """
+
+    name: str
+    values: list[Array]
+    levels: list[str] | None
+
+    @classmethod
+    def of(cls, name: str, columns: Sequence[Array]) -> "Trait":
+        """Numbers if every study that has any value has numbers, and otherwise a category."""
+        known = [_with_nan_for_missing(column) for column in columns]
+        if all(column.dtype.kind in "iuf" or column.isna().all() for column in known):
+            return cls(name, [column.to_numpy(float, na_value=np.nan) for column in known], None)
+        codes, found = zip(*map(pd.factorize, known), strict=True)
+        labels = list(map(text_labels, found))
+        levels = sorted({label for own in labels for label in own}, key=natural_order)
+        place = {level: position for position, level in enumerate(levels)}
+        # A missing value has the code -1, which picks the NaN at the end.
+        lookups = [np.array([*(place[label] for label in own), np.nan]) for own in labels]
+        return cls(name, [lookup[own] for lookup, own in zip(lookups, codes, strict=True)], levels)
+
+    @classmethod
+    def named(cls, name: str, metadata: Sequence[Metadata], sizes: Sequence[int]) -> "Trait":
+        """A result's metadata under this name, or under what its store made of the name."""
+        known = dict.fromkeys(column for own in metadata for column in own)
+        stored = name if name in known else safe_column_names([name], TAKEN_NAMES)[0]
+        if stored not in known:
+            advice = f"Use one of {some_of(known, 12)}" if known else "There is none at all"
+            raise BlastError(
+                f"The samples have no metadata {name!r}. {advice}. A sample sheet adds more: "
+                "see prepare's samples (--samples)."
+            )
+        pairs = zip(metadata, sizes, strict=True)
+        columns = [own.get(stored, np.full(size, np.nan)) for own, size in pairs]
+        return cls.of(name, columns)._without_codes()
+
+    def _without_codes(self) -> "Trait":
+        """With codes such as 'not reported' as missing. A covariate may keep those as levels."""
+        if self.levels is None or not (codes := missing_codes(self.levels)):
+            return self
+        labels = pd.Series(self.levels).mask(np.isin(self.levels, list(codes)))
+        numbers = pd.to_numeric(labels.mask(labels.str.match(r"0\d", na=False)), errors="coerce")
+        are_numbers = numbers.count() == labels.count() > _MOST_NUMBERED_LEVELS
+        lookup = np.append(numbers if are_numbers else labels, np.nan)
+        positions = (np.nan_to_num(own, nan=-1).astype(int) for own in self.values)
+        return Trait.of(self.name, [lookup[own] for own in positions])
+
+    @classmethod
+    def among(cls, members: Sequence[Study], name: str) -> "Trait":
+        """The metadata of studies, where true and false count as 1 and 0."""
+        return cls.of(name, [_column(member, name) for member in members])
+
+    @classmethod
+    def required(cls, members: Sequence[Study], name: str, role: str) -> "Trait":
+        """The same, for a `role` in which every sample needs a value."""
+        trait = cls.among(members, name)
+        for member, values in zip(members, trait.values, strict=True):
+            if stored_name(member, name) is None:
+                known = some_of(member.metadata, 8) if member.metadata else "none"
+                raise BlastError(
+                    f"Study {member.name!r} has no sample metadata {name!r} to use as a {role}. "
+                    f"It has {known}. "
+                    "Check the spelling, or attach a sample sheet with prepare(..., samples=table)."
+                )
+            if (lacking := np.isnan(values)).any():
+                raise BlastError(
+                    f"Study {member.name!r} has no value of the {role} {name!r} for sample "
+                    f"{some_of(member.obs[lacking])} ({lacking.sum():,} of {len(lacking):,} "
+                    "samples). Fill it in, or leave those samples out with "
+                    "prepare(..., exclude=[...])."
+                )
+        return trait
+
+    @property
+    def width(self) -> int:
+        """Its columns in a design: one for each level, or one for a number."""
+        return 1 if self.levels is None else len(self.levels)
+
+    def term(self, position: int) -> Term:
+        return Term(self.name, None if self.levels is None else self.levels[position])
+
+    def coded(self, values: Array) -> tuple[Array, Array]:
+        """Which of its columns these known values need, and those columns."""
+        if self.levels is None:
+            return np.zeros(1, int), values[:, None]
+        present = np.unique(values).astype(int)
+        return present, values[:, None] == present
+
+    def varies_within_a_study(self) -> bool:
+        return any(map(varies, self.values))
+
+    def distinct(self) -> int:
+        """How many different values the samples have."""
+        values = np.concatenate(self.values)
+        return len(np.unique(values[~np.isnan(values)]))
+
+    def as_category(self) -> "Trait":
+        if self.levels is not None:
+            return self
+        return Trait.of(self.name, [text_labels(own.tolist()) for own in self.values])
+
+    def is_level(self, position: int) -> "Trait":
+        """1 for the samples of one level, and 0 for those of the others."""
+        values = [np.where(np.isnan(own), np.nan, own == position) for own in self.values]
+        return replace(self, values=values, levels=None)
+
+
+def varies(values: Array) -> bool:
+    return len(np.unique(values[~np.isnan(values)])) > 1
+
+
+def as_covariates(traits: Sequence[Trait], absorb: bool = False) -> Covariates:
+    """Independent columns over all samples of these complete traits, without their baselines."""
+    widest = max(traits, key=lambda trait: trait.width)
+    terms, baselines, blocks, absorbed = list[Term](), list[Term](), [], None
+    for trait in traits:
+        values, first = np.concatenate(trait.values), int(trait.levels is not None)
+        if absorb and trait is widest and trait.width > SIZES.most_coded_levels:
+            absorbed = Absorbed(Levels.of(values), len(terms))
+            positions, columns = np.unique(values).astype(int), np.zeros((len(values), 0))
+        else:
+            positions, columns = trait.coded(values)
+        baselines += map(trait.term, positions[:first])
+        terms += map(trait.term, positions[first:])
+        blocks.append(columns[:, first:])
+    names, coded = [trait.name for trait in traits], np.hstack(blocks, dtype=float)
+    return Covariates(names, terms, coded, baselines, absorbed=absorbed).independent()
+
+
+def stored_name(member: Study, name: str) -> str | None:
+    """The column that a user means, who may know it by the name that it had in a file."""
+    return next((n for n in (name, *safe_column_names([name])) if n in member.metadata), None)
+
+
+def _column(member: Study, name: str) -> Array:
+    if (stored := stored_name(member, name)) is None:
+        return np.full(len(member.obs), np.nan)
+    values = member.metadata[stored]
+    if stored in member.categories:
+        return text_labels(values.tolist())
+    return values.astype(float) if values.dtype == bool else values
+
+
+def _with_nan_for_missing(values: Array) -> "pd.Series[Any]":
+    column = pd.Series(values).infer_objects()
+    if column.dtype.kind not in "biuf":
+        distinct = column.dropna().unique()
+        absent = [each for each in distinct if str(each).strip().casefold() in _MISSING_TEXT]
+        column = column.mask(column.isin(absent)).infer_objects()
+    return column.mask(np.isinf(column)) if column.dtype.kind == "f" else column

@@ -1,1 +1,0 @@
-"""Passes over the data, slab by slab, and the run that holds their checkpoints and output."""

@@ -1,0 +1,201 @@
+"""Verdicts that must not come from noise, from depth, or from too few samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support.dense_programs import cross_fitted, matched
+from support.sizes import set_sizes
+
+import blast_dask as bd
+from benchmarks import real_data, verdicts
+from benchmarks.harness import Bench
+from benchmarks.programs_accuracy import FOUR_HALLMARKS, find
+from blast_dask.cli import main
+
+GENES = [f"g{number}" for number in range(300)]
+
+
+def planted(random, samples, loadings):
+    scores = random.normal(size=(samples, len(loadings)))
+    return scores @ loadings + random.normal(size=(samples, loadings.shape[1]))
+
+
+def sparse_loadings(random, count, genes):
+    return random.uniform(0.5, 1, (count, genes)) * (random.random((count, genes)) < 0.12)
+
+
+def counts(random, samples, loadings=None):
+    """Poisson draws from one profile, at depths that vary, and with any programs."""
+    logs = np.random.default_rng(0).normal(size=len(GENES)) + random.normal(0, 0.7, (samples, 1))
+    if loadings is not None:
+        logs = logs + random.normal(size=(samples, len(loadings))) @ loadings
+    return pd.DataFrame(random.poisson(np.exp(logs)), columns=GENES)
+
+
+@pytest.mark.parametrize("samples", [60, 6000])
+def test_noise_has_no_program_as_a_new_study_or_among_the_others(samples):
+    random = np.random.default_rng(1)
+    loadings = sparse_loadings(random, 5, 300)
+    studies, noise = (
+        [planted(random, 900, loadings) for _ in range(2)],
+        random.normal(size=(samples, 300)),
+    )
+    new = bd.replicate(bd.programs(studies), noise)
+    assert np.abs(new["agreement"]).max() < 0.25
+    assert not (new["status"] == "active").any()
+    status = bd.programs([*studies, noise])["status"].to_numpy() == "active"
+    assert status.sum(axis=1).tolist() == [5, 5, 0]
+
+
+@pytest.mark.parametrize("samples", [120, 700], ids=["wide", "tall"])
+def test_the_agreement_of_counts_is_beside_their_depth(samples, monkeypatch):
+    set_sizes(monkeypatch, slab_budgets=[100_000])
+    random = np.random.default_rng(2)
+    loadings = sparse_loadings(random, 2, 300)
+    tables = {name: counts(random, samples, loadings) for name in "abc"}
+    studies = verdicts.from_counts(tables)
+    found = find({name: studies[name] for name in "ab"})
+    root = np.sqrt(found["noise_variance"].to_numpy())
+    y, whitened = (
+        studies["c"]["expression"].to_pandas(),
+        found["loadings"].to_numpy() / root[:, None],
+    )
+    y = ((y - y.mean()) / y.std()).to_numpy(float) / root
+    expected = cross_fitted(y, whitened, 1 / root, whitened, tables["c"].sum(axis=1).to_numpy())
+    np.testing.assert_allclose(bd.replicate(found, studies["c"])["agreement"], expected, atol=2e-3)
+
+
+def test_depth_gets_a_caution_and_a_remedy_that_works():
+    random = np.random.default_rng(3)
+    loadings = sparse_loadings(random, 1, 300) * random.choice([-0.6, 0.6], 300)
+    tables = {name: counts(random, 200, loadings) for name in "abc"}
+    studies = verdicts.from_counts(tables)
+    new = studies.pop("c")
+    with pytest.warns(bd.BlastWarning, match="follow sequencing depth.*covariates='depth'"):
+        found = bd.programs(studies)
+    (deep,) = np.flatnonzero(found["caution"] == "depth")
+    assert not (found["status"][:, deep] == "active").any()
+    assert np.isfinite(found["loadings"]).all()
+    depths = [np.log(tables[name].sum(axis=1)) for name in "ab"]
+    scores = np.concatenate([found[f"studies/{name}/scores"][:, deep] for name in "ab"])
+    expected = np.corrcoef(np.concatenate([d - d.mean() for d in depths]), scores)[0, 1]
+    assert found["depth_correlation"][deep] == pytest.approx(expected, abs=1e-4)
+    adjusted = bd.programs(studies, covariates="depth")
+    assert adjusted["caution"].to_numpy().tolist() == [""]
+    assert abs(matched(loadings.T, adjusted["loadings"].to_numpy())[2][0]) > 0.8
+    assert bd.replicate(adjusted, new)["status"].item() == "active"
+    fit = bd.fit(studies, covariates="depth", shared_rank=1, specific_ranks=0, draws=0)
+    projected = bd.project(fit, new, None)["shared_scores"][:, 0]
+    assert abs(np.corrcoef(projected, np.log(tables["c"].sum(axis=1)))[0, 1]) < 0.4
+    with pytest.raises(bd.BlastError, match="library sizes are not known.*counts=True"):
+        bd.programs(tables, covariates="depth")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_cells_that_differ_only_in_depth_from_files_to_a_report(tmp_path, capsys):
+    random, files = np.random.default_rng(4), [tmp_path / f"{name}.csv" for name in "ab"]
+    for file in files:
+        counts(random, 150).add_prefix(file.stem, axis=0).to_csv(file)
+    command = [
+        "analyze",
+        *map(str, files),
+        "--counts",
+        "--genes-in=columns",
+        "-o",
+        str(tmp_path / "out"),
+    ]
+    assert main(command) == 0
+    assert "Caution (depth): program 0" in capsys.readouterr().out
+    page = (tmp_path / "out/report.html").read_text()
+    assert "caution: depth" in page
+    assert "likely to be biology" not in page
+    assert pd.read_csv(tmp_path / "out/tables/program_trust.csv")["caution"].tolist() == ["depth"]
+    assert main([*command, "--covariates", "depth"]) == 0
+    assert bd.open_programs(tmp_path / "out/programs.zarr").sizes["program"] == 0
+
+
+def test_a_program_of_one_sample_and_of_gene_families():
+    random = np.random.default_rng(5)
+    coded = [*(f"mt-Nd{n}" for n in range(6)), *(f"ND{n}" for n in range(1, 7)), "COX2"]
+    genes = [*coded, *(f"RPL{n}" for n in range(30)), "RPS6KA1", *GENES]
+    loadings = np.zeros((3, len(genes)))
+    loadings[0, :13], loadings[1, 13:43], loadings[2, 43:80] = 2, 1.5, 1
+    studies = {name: pd.DataFrame(planted(random, 80, loadings), columns=genes) for name in "ab"}
+    studies["b"].iloc[7, 100:250] += 6
+    with pytest.warns(bd.BlastWarning, match=r"program \d on '7' of 'b'.*exclude"):
+        found = bd.programs(studies)
+    truth = np.vstack([loadings, np.isin(range(len(genes)), range(100, 250))])
+    own = matched(truth.T, found["loadings"].to_numpy())[1]
+    assert list(found["caution"].values[own]) == ["mitochondrial", "ribosomal", "", "few samples"]
+    scores = np.vstack([found[f"studies/{name}/scores"] for name in "ab"])
+    expected = np.sum(scores**2, axis=0) ** 2 / np.sum(scores**4, axis=0)
+    np.testing.assert_allclose(found["carrying_samples"], expected)
+    assert found["depth_correlation"].isnull().all()
+
+
+def test_a_few_samples_do_not_show_that_a_program_is_absent():
+    random = np.random.default_rng(6)
+    loadings = sparse_loadings(random, 6, 400)
+    found = bd.programs([planted(random, 100, loadings) for _ in range(2)])
+    tries = [bd.replicate(found, planted(random, n, loadings))["status"] for n in [2, 3] * 8]
+    assert np.mean(np.array(tries) == "absent") < 0.03
+
+
+def test_pairs_of_noise_have_no_factor_beyond_those_of_plain_noise():
+    random, patients = np.random.default_rng(7), {"patient": ("obs", np.repeat(GENES[:20], 2))}
+    studies = [
+        xr.DataArray(random.normal(size=(40, 200)), patients, ("obs", "gene")) for _ in "abc"
+    ]
+    with pytest.warns(bd.BlastWarning, match="No program stands above the noise"):
+        assert bd.programs(studies, covariates="patient", recurrence=True).sizes["program"] == 0
+    with pytest.warns(bd.BlastWarning):
+        settings = bd.fit(studies, covariates="patient", draws=0).attrs["settings"]
+    # JIC cannot go under 1.
+    assert (settings["shared_rank"], set(settings["specific_ranks"].values())) == (0, {1})
+    ranks = bd.select_ranks(studies, covariates="patient")
+    assert ranks["shared_rank"] + max(ranks["specific_ranks"].values()) <= 1
+
+
+def test_genes_with_hardly_more_values_than_programs_are_not_sure():
+    random = np.random.default_rng(8)
+    loadings = np.hstack([sparse_loadings(random, 10, 400), np.zeros((10, 300))])
+    studies = [planted(random, samples, loadings) for samples in (150, 13)]
+    studies[0][:, 400:] = np.nan
+    found = bd.programs(studies, missing="keep")
+    assert found.sizes["program"] == 10
+    assert found["lfsr"][400:].notnull().sum() > 900
+    assert (found["lfsr"][400:] < 0.05).sum() <= 2
+
+
+def test_small_studies_with_many_programs_are_warned_of():
+    random = np.random.default_rng(9)
+    loadings = sparse_loadings(random, 5, 2000) * 2
+    with pytest.warns(bd.BlastWarning, match="under 40 samples.*recurrence"):
+        bd.programs([planted(random, 30, loadings) for _ in range(2)])
+
+
+@pytest.mark.slow
+def test_the_six_ovarian_studies(shared):
+    found = find(real_data.six_ovarian(), recurrence=True)
+    assert found["lfsr"].sel(gene="ASXL3").min() > 0.05
+    assert np.abs(found["loadings"]).max() < 1
+    scores = pd.concat([node["scores"].to_pandas() for node in found["studies"].children.values()])
+    for sample in ("GSM214079", "GSM1238146"):
+        assert found["caution"][scores.loc[sample].abs().idxmax()] == "few samples"
+        assert sample in found.attrs["warnings"][-1]
+    table = bd.enrich(found, real_data.HALLMARKS)
+    for hallmark in FOUR_HALLMARKS[:3]:
+        best = found.sel(
+            program=table.query(f"gene_set == 'HALLMARK_{hallmark}'")["program"].iloc[0]
+        )
+        assert not (best["status"] == "absent").any()
+        assert best["recurrence"] > 0.6
+
+
+@pytest.mark.slow
+def test_the_benchmarks_of_noise_and_small_studies_hold(shared, tmp_path):
+    bench = Bench(tmp_path, 1)
+    results = [*verdicts.verdicts_noise(bench), *verdicts.verdicts_small(bench)]
+    assert [str(result) for result in results if not result.holds] == []

@@ -1,0 +1,206 @@
+"""Products that skip zeros, against dense float64 NumPy."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse import csr_array
+
+import blast_dask as bd
+from blast_dask.linalg import centred
+from blast_dask.linalg.dense import empty_strips, from_strips
+from blast_dask.linalg.standardize import NotFinite
+
+pytestmark = pytest.mark.skipif(centred.compiled is None, reason="needs a C compiler and AVX2")
+
+
+def cells(samples, genes, seed=0, density=0.3):
+    """With a gene that is never seen, a constant one, and one whose mean dwarfs its spread."""
+    random = np.random.default_rng(seed)
+    values = random.gamma(2, 1, (samples, genes)) * (random.random((samples, genes)) < density)
+    values[:, 1], values[:, 2] = 0, 7.3
+    values[:, -1] = random.normal(1e4, 1, samples)
+    values[:, 3] *= -1
+    return values.astype("f4")
+
+
+def assert_close(found, expected):
+    assert found.shape == expected.shape
+    assert np.abs(found - expected).max(initial=0) <= 4e-6 * np.abs(expected).max(initial=0)
+
+
+def assert_products(block, expected, width):
+    random = np.random.default_rng(width)
+    across, down = (random.normal(size=(width, size)).astype("f4") for size in expected.shape[::-1])
+    assert_close(block.over_samples(across), across @ expected.T)
+    assert_close(block.over_genes(down), down @ expected)
+    assert_close(block.dense(), expected)
+    strips = empty_strips(expected.shape[1])
+    for _ in range(2):
+        block.add_gram(strips)
+    assert_close(from_strips(strips), 2 * expected.T @ expected)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(128, 330), st.integers(128, 260), st.integers(0, 210), st.floats(0.01, 0.45))
+def test_products_of_any_shape(samples, genes, width, density):
+    values = cells(samples, genes, width, density)
+    expected = values - values.mean(axis=0, dtype=float)
+    block, moments = centred.about_mean(values.copy())
+    assert isinstance(block, centred.MaskedBlock)
+    np.testing.assert_allclose(moments.center, values.mean(axis=0, dtype=float), 1e-6)
+    np.testing.assert_allclose(moments.sum_squares, (expected**2).sum(axis=0), 2e-6)
+    assert_products(block, expected, width)
+
+
+@pytest.mark.parametrize("width", range(1, 97, 8))
+def test_every_number_of_vectors(width):
+    values = cells(130, 129)
+    block, _ = centred.about_mean(values.copy())
+    assert_products(block, values - values.mean(axis=0, dtype=float), width)
+
+
+def test_a_given_centre_and_divisors_over_several_strips(loops):
+    values, divisors = cells(140, 900), np.linspace(0.5, 3, 900)
+    center = values[:50].mean(axis=0, dtype=float).astype("f4")
+    block = centred.about(values.copy(), center).divided(divisors)
+    assert isinstance(block, centred.MaskedBlock) == (centred.compiled is not None)
+    assert_products(block, (values.astype(float) - center) / divisors, 20)
+
+
+def test_rounding_does_not_pile_up_over_many_equal_values():
+    values = np.float32(np.log(2)) * (np.random.default_rng(0).random((24_000, 128)) < 0.45)
+    expected, strips = values - values.mean(axis=0, dtype=float), empty_strips(128)
+    centred.about_mean(values)[0].add_gram(strips)
+    assert_close(from_strips(strips), expected.T @ expected)
+
+
+@pytest.mark.parametrize("value", [0.1, 7.3, 1e4 / 3, 1e-9])
+def test_a_constant_gene_has_no_spread_at_all(value):
+    values, strips = cells(1999, 128), empty_strips(128)
+    values[:, 2] = value
+    block, moments = centred.about_mean(values)
+    block.add_gram(strips)
+    assert moments.center[2] == np.float32(value)
+    assert moments.sum_squares[2] == strips[0][2, 2] == 0
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_large_mean_that_the_examined_rows_hide(is_given):
+    values = cells(3200, 128)
+    values[:, 5] = 100 + values[:, 5]
+    values[::100, 5] = 0
+    center = values.mean(axis=0, dtype=float)
+    if is_given:
+        center = center.astype("f4")
+        block = centred.about(values.copy(), center)
+    else:
+        block, moments = centred.about_mean(values.copy())
+        np.testing.assert_allclose(moments.center, center, 1e-5)
+    assert isinstance(block, centred.DenseBlock)
+    np.testing.assert_allclose(block.dense(), values.astype(float) - center, atol=1e-4)
+
+
+@pytest.mark.parametrize("factor", [1e-22, 1e22])
+def test_values_whose_squares_do_not_fit_float32(factor):
+    values = cells(128, 128)
+    values[:, 5] *= np.float32(factor)
+    squares = centred.about_mean(values.copy())[1].sum_squares
+    assert squares[5] == pytest.approx(128 * values[:, 5].var(dtype=float), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize(("row", "gene"), [(77, 101), (76, 101), (76, 127), (77, 127)])
+def test_a_bad_value_is_found(value, row, gene):
+    values = cells(128, 128)
+    values[row, gene] = value
+    with pytest.raises(NotFinite, match=f"{row}, {gene}, {value}"):
+        centred.about_mean(values)
+
+
+def test_the_loops_refuse_other_shapes():
+    zeros = partial(np.zeros, dtype="f4")
+    masked = centred.compiled.Masked(cells(8, 5), zeros(5))
+    for other, down, across in [((4, 3), 8, 3), ((5, 3), 9, 3), ((5, 3), 8, 2)]:
+        with pytest.raises(ValueError, match="shapes"):
+            masked.times(zeros(other), zeros(down), zeros(across))
+    for rows, columns, genes in [(3, 2, 5), (2, 6, 5), (2, 5, 4)]:
+        with pytest.raises(ValueError, match="shapes"):
+            masked.add_gram(np.zeros((rows, columns)), np.zeros(genes), np.ones(genes))
+
+
+def sparse_studies(count, samples, genes):
+    random = np.random.default_rng(0)
+    shared, studies = random.normal(0, 0.6, (3, genes)), {}
+    for study in range(count):
+        loadings = np.vstack([shared, random.normal(0, 0.6, (1, genes))])
+        rates = 1 / (0.2 + np.exp(1.2 - random.normal(size=(samples, 4)) @ loadings))
+        values = np.log1p(random.poisson(rates))
+        values[:, 0] += 100
+        studies[f"s{study}"] = values.astype("f4")
+    return studies
+
+
+@pytest.fixture
+def with_and_without(monkeypatch, drop_compiled):
+    def run(function):
+        made, loops = [], centred.compiled
+
+        class Counting:
+            def Masked(self, values, shifts):
+                made.append(values.shape)
+                return loops.Masked(values, shifts)
+
+        monkeypatch.setattr(centred, "compiled", Counting())
+        found = function()
+        assert made
+        drop_compiled()
+        return found, function()
+
+    return run
+
+
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+@pytest.mark.parametrize(
+    ("shape", "keywords"),
+    [
+        ((3, 2000, 150), {}),
+        ((3, 2000, 150), {"solver": "randomized", "scale": True, "whiten": True}),
+        ((17, 410, 402), {"solver": "randomized"}),
+        ((17, 410, 402), {"solver": "randomized", "scale": True, "whiten": True}),
+    ],
+)
+def test_a_fit_is_the_same_with_dense_products(shape, keywords, with_and_without):
+    studies, ranks = sparse_studies(*shape), {"shared_rank": 3, "specific_ranks": 1}
+    fits = with_and_without(lambda: bd.fit(studies, draws=0, **ranks, **keywords))
+    for path in ("shared_loadings", "noise_variance", "s1/specific_loadings", "s1/shared_scores"):
+        found, expected = (fit[f"estimates/{path}"].values for fit in fits)
+        np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_programs_are_the_same_with_dense_products(with_and_without):
+    studies = sparse_studies(3, 2000, 150)
+    found, expected = with_and_without(lambda: bd.programs(studies, count=6))
+    assert found["status"].equals(expected["status"])
+    for name in ("loadings", "agreement", "activity", "studies/s1/scores"):
+        np.testing.assert_allclose(found[name], expected[name], atol=2e-3)
+
+
+def test_products_of_a_csr_matrix():
+    values, divisors = cells(140, 90, density=0.2), np.linspace(0.5, 3, 90)
+    values[:, 2], values[:, -1] = 0, np.random.default_rng(0).normal(4, 1, 140)
+    expected = values - values.mean(axis=0, dtype=float)
+    block, moments = centred.about_mean(csr_array(values))
+    assert isinstance(block, centred.CsrBlock)
+    np.testing.assert_allclose(moments.sum_squares, (expected**2).sum(axis=0), 2e-6)
+    assert_products(block.divided(divisors), expected / divisors, 20)
+
+
+def test_a_csr_matrix_with_a_gene_that_hardly_varies_is_centred_in_full():
+    values = cells(140, 90, density=0.2)
+    block, moments = centred.about_mean(csr_array(values))
+    assert moments.sum_squares[2] == 0
+    assert_products(block, values - values.mean(axis=0, dtype=float), 20)

@@ -1,0 +1,67 @@
+"""Shortcuts in small linear algebra, against what they stand for."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from blast_dask.blast.mathematics.compressed import GramStudies
+from blast_dask.linalg import lapack
+from blast_dask.linalg.dense import leading_eigenpairs, orthonormal_rows, positive_inverses
+
+
+@pytest.mark.parametrize("overlap", [0, 0.05, 1e7])
+def test_rows_of_any_length_and_overlap_become_an_orthonormal_basis(overlap):
+    rows = np.random.default_rng(0).normal(size=(5, 2000))
+    rows = (rows + overlap * rows[0]) * np.logspace(-6, 6, 5)[:, None]
+    basis = orthonormal_rows(rows)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(5), atol=1e-13)
+    units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    np.testing.assert_allclose(units @ basis.T @ basis, units, atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [1, 9, 10, 37])
+def test_inverses_by_halves_are_inverses(size):
+    roots = np.random.default_rng(0).normal(size=(3, size, size + 2))
+    matrices = roots @ roots.mT
+    np.testing.assert_allclose(positive_inverses(matrices), np.linalg.inv(matrices), atol=1e-10)
+
+
+def test_no_rows_have_an_empty_basis():
+    assert orthonormal_rows(np.zeros((0, 7))).shape == (0, 7)
+
+
+@pytest.mark.parametrize("size", [30, 1200])
+@pytest.mark.parametrize("columns", [0, 1, 3])
+def test_products_with_a_gram_matrix(size, columns):
+    random = np.random.default_rng(0)
+    rows, coordinates = random.normal(size=(size, 20)), random.normal(size=(size, columns))
+    found = GramStudies(rows @ rows.T, [10, size - 10]).times(coordinates)
+    np.testing.assert_allclose(found, rows @ (rows.T @ coordinates), atol=1e-10, strict=True)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (5, 1), (120, 30), (40, 40)])
+def test_the_last_eigenpairs_are_those_of_scipy(size, count):
+    # Not symmetric and not contiguous, so that reading the wrong half would show.
+    matrix = np.random.default_rng(0).normal(size=(size, 2 * size))[:, ::2]
+    given = matrix.copy()
+    values, vectors = lapack.last_eigenpairs(matrix, count)
+    expected = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
+    np.testing.assert_array_equal(values, expected[0])
+    np.testing.assert_array_equal(vectors, expected[1])
+    np.testing.assert_array_equal(matrix, given)
+
+
+@pytest.mark.parametrize(("shape", "count"), [((4, 3), 1), ((4, 4), 5), ((4, 4), 0)])
+def test_lapack_is_given_no_wrong_size(shape, count):
+    with pytest.raises(ValueError, match="eigenpairs"):
+        lapack.last_eigenpairs(np.ones(shape), count)
+
+
+def test_numpy_stands_in_for_a_routine_of_other_types(monkeypatch):
+    monkeypatch.setattr(lapack, "_SIGNATURE", lapack._SIGNATURE.replace("int", "int64_t"))
+    monkeypatch.setattr(lapack, "_dsyevr", lapack._dsyevr.__wrapped__)
+    matrix = np.diag(np.arange(20.0))
+    assert lapack.last_eigenpairs(matrix, 2) is None
+    values, vectors = leading_eigenpairs(matrix, 2)
+    np.testing.assert_array_equal(values, [19, 18])
+    np.testing.assert_array_equal(np.abs(vectors), np.eye(20)[:, [19, 18]])
