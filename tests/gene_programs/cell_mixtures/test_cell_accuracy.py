@@ -44,3 +44,12 @@ def test_cell_lines_are_only_in_their_studies(shared, monkeypatch):
     for line in ("A549", "H838"):
         status = cell_measures.statuses(found, data.obs["cell_type"] == line)
         assert list(status) == ["active" if "5cl" in name else "absent" for name in status.index]
+
+
+def test_a_faint_type_that_stands_apart_from_the_noise_gets_a_program():
+    """Its singular value is 1.02 times the reach of noise, and the next is 0.98."""
+    found = by_us(data := cell_designs.mixtures(108, strength=0.5))
+    assert cell_measures.recovered(data, found) == 10
+    status = cell_measures.statuses(found, data.obsm["truth"][:, 8])
+    assert list(status[:4]) == ["active"] * 4
+    assert "active" not in list(status[4:])

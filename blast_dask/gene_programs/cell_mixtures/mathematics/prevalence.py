@@ -48,9 +48,9 @@ class Tally:
             "activity_upper": np.minimum(mean + reach, 1),
         }
 
-    def prevalence_interval(self, level: float) -> tuple[Array, Array]:
-        """Clopper and Pearson's."""
-        high, low, tail = self.high, self.cells - self.high, (1 - level) / 2
+    def prevalence_bounds(self, level: float) -> tuple[Array, Array]:
+        """Clopper and Pearson's. Each verdict rests on one of them, so each has this level."""
+        high, low, tail = self.high, self.cells - self.high, 1 - level
         lower = betaincinv(np.maximum(high, 1), low + 1, tail)
         upper = betaincinv(high + 1, np.maximum(low, 1), 1 - tail)
         return np.where(high > 0, lower, 0), np.where(low > 0, upper, 1)
@@ -60,12 +60,12 @@ class Tally:
 
         The plain maximum would let one high cell in a study of three set the bar for all.
         """
-        surest = self.prevalence_interval(level)[0].argmax(axis=0)
+        surest = self.prevalence_bounds(level)[0].argmax(axis=0)
         return np.asarray(self.prevalence[surest, np.arange(len(surest))])
 
     def status(self, highest: Array, threshold: float, level: float) -> Array:
         """A program whose high cells are nowhere more than chance cannot be shown absent."""
-        lower, upper = self.prevalence_interval(level)
+        lower, upper = self.prevalence_bounds(level)
         active = lower > np.maximum(_CHANCE_PREVALENCE, threshold * highest)
         absent = upper < _CHANCE_PREVALENCE + 2 * threshold * highest
         absent &= highest > _CHANCE_PREVALENCE

@@ -22,6 +22,9 @@ from blast_dask.linalg.sparse import (
 )
 
 _EDGE_MARGIN = 1.05
+# Within that margin, a singular value counts if the next one is lower by this share, and by so
+# many times the spread of the largest that noise gives.
+_CLEAR_GAP, _CLEAR_SPREADS = 0.03, 6
 # However well the axes fit a gene, its noise is taken to be at least this share of its spread.
 _LEAST_GENE_NOISE = 0.15
 _PRIOR_GENES = 300
@@ -59,8 +62,23 @@ class Shape:
 
     def above_noise(self, found: Eigenpairs) -> Eigenpairs:
         """The first axis is the mean profile, and is always kept."""
-        most = min(self.most, self.cells // 2, self.genes // 2)
-        return found.first(max(1, min(most, int(np.sum(found.values > self.edge)))))
+        most, count = (
+            min(self.most, self.cells // 2, self.genes // 2),
+            sum(found.values > self.edge),
+        )
+        # A faint axis may join other programs, but is too little to say that there are any.
+        if count > 1:
+            count = max(count, self._apart_from_noise(found.values))
+        return found.first(max(1, min(most, int(count))))
+
+    def _apart_from_noise(self, values: Array) -> int:
+        """How many lie beyond the reach of noise and above a gap, since noise leaves no gaps."""
+        sides, singular = np.sqrt([self.cells, self.genes]), np.sqrt(values)
+        # The scale of Tracy and Widom's law.
+        spread = np.cbrt(np.sum(1 / sides)) / 2
+        gap = max(_CLEAR_GAP * sides.sum(), _CLEAR_SPREADS * spread)
+        is_apart = (singular[:-1] > sides.sum()) & (-np.diff(singular) > gap)
+        return int(np.flatnonzero(is_apart).max(initial=-1)) + 1
 
 
 @dataclass(frozen=True)
