@@ -39,7 +39,10 @@ ON_REAL_DATA = [
     *(verdicts.verdicts_noise, verdicts.verdicts_small, verdicts.verdicts_recurrence),
     *(programs_speed.mofa_accuracy, programs_speed.mofa_speed, traits.stimulated_donors),
 ]
-LARGEST = [scale_out.scale_out_wide, scale_out.scale_out_cells, atlas.million, large.beyond_memory]
+LARGEST = [
+    *(atlas.analyze_cells, atlas.analyze_counts, scale_out.scale_out_wide),
+    *(scale_out.scale_out_cells, atlas.million, large.beyond_memory),
+]
 CASES = {case.__name__: case for case in [*USUAL, *ON_REAL_DATA, *ON_CELLS, *LARGEST]}
 
 
@@ -49,7 +52,7 @@ def main() -> int:
         "cases", nargs="*", help=f"of {', '.join(CASES)}; by default all up to programs_simulated"
     )
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
-    parser.add_argument("--scratch", help="a folder with 12 GB free; 40 GB for the last two")
+    parser.add_argument("--scratch", help="a folder with 12 GB free; 40 GB for the last three")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"there is no case {', '.join(unknown)}")

@@ -60,6 +60,9 @@ def scale_out_cells(bench: Bench) -> Iterator[Result]:
     path = write_h5ad(bench.folder / "cells.h5ad", 500, 2000)
     job = partial(bd.analyze, path, bench.output, cells=True, group_by="donor")
     with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+        # A small run does the imports.
+        small = write_h5ad(bench.folder / "small.h5ad", 2, 200)
+        bd.analyze(small, bench.folder / "small", cells=True, group_by="donor")
         yield from _projected("analyze --cells", bench, job, 12)
 
 

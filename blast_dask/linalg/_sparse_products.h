@@ -69,7 +69,7 @@ AVX2 static inline __attribute__((always_inline)) void add_tile(
         __m256 sums[MOST_VECTORS];
         /* Both ways through the matrix jump too far for the processor to foresee. */
         for (int part = 0; part < 4; part++)
-            __builtin_prefetch(bit_step == 1 ? values + 12 * line_step + 16 * part
+            __builtin_prefetch(bit_step == 1 ? values + 2 * TILE + 16 * part
                                              : values + 32 + (line % 16 * 4 + part) * bit_step);
         EACH_VECTOR if (v % 2 == 0) __builtin_prefetch(out + 2 * out_step + LANES * v);
         /* From zero, since rounding would pile up in one long sum. */

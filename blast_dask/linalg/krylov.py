@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.linalg.dense import Array, leading_eigenpairs, squared_norms
+from blast_dask.linalg.dense import Array, leading_eigenpairs, orthonormal_rows, squared_norms
 
 # The basis holds at most so many blocks, and is then cut back to its best vectors.
 MOST_BLOCKS, _KEPT_BLOCKS = 6, 2
@@ -60,9 +60,11 @@ class Krylov:
         """Orthonormal rows for what these directions add to the vectors."""
         block = directions[: self.vectors.shape[1] - len(self.vectors)]
         # Twice, since what is left of a direction that has converged is mostly rounding error.
-        for _ in range(2):
-            block = np.linalg.qr((block - block @ self.vectors.T @ self.vectors).T)[0].T
-        return block
+        block = np.linalg.qr(self._outside(block).T)[0].T
+        return orthonormal_rows(self._outside(block))
+
+    def _outside(self, rows: Array) -> Array:
+        return np.asarray(rows - rows @ self.vectors.T @ self.vectors)
 
     def extended(self, block: Array, products: Array, needed: int = 0) -> "Krylov":
         """With a block that is orthogonal to the vectors, and its products with A."""

@@ -10,7 +10,7 @@ _DEGREE = 3
 
 def depth_curves(library_sizes: Array) -> Array:
     """Samples by powers of the log library size. Any sample's row depends on it alone."""
-    return np.asarray(np.log10(library_sizes[:, None] / 10_000) ** np.arange(1, _DEGREE + 1))
+    return np.vander(np.log10(library_sizes / 10_000), _DEGREE + 1, increasing=True)[:, 1:]
 
 
 def depth_basis(library_sizes: Array | None, samples: int) -> Array:

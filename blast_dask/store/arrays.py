@@ -20,10 +20,10 @@ from blast_dask.store.buckets import side_by_side
 from blast_dask.store.descriptions import (
     Anchor,
     compressed,
+    compressor_of,
     decompressed,
     describe_array,
     dtype_of,
-    is_compressed,
     plain_description,
 )
 from blast_dask.store.disk import write_file
@@ -57,7 +57,8 @@ class StoredArray:
         label = label or Location.of(array.store).label
         self._array = array = array if complete else _with_absolute_path(array)
         self._plain: dict[str, Any] | None = None
-        self._complete, self._compressed = complete, False
+        self._complete = complete
+        self._compressor: str | None = None
         self.location = Location(array.store, label, array.path)
         is_old = array.metadata.zarr_format == 2
         self._anchor = Anchor(self.location / (".zarray" if is_old else "zarr.json"))
@@ -111,7 +112,7 @@ class StoredArray:
         stored._anchor = anchor or Anchor(location / "zarr.json")
         stored.shape, stored.ndim = tuple(metadata["shape"]), len(metadata["shape"])
         stored.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        stored.dtype, stored._compressed = dtype_of(metadata), is_compressed(metadata)
+        stored.dtype, stored._compressor = dtype_of(metadata), compressor_of(metadata)
         stored._complete = stored._checksummed = stored._plain_files = True
         return stored
 
@@ -197,7 +198,7 @@ class StoredArray:
                 chunk_values = np.full(self.chunks, self.dtype.type(fill))
                 chunk_values[in_chunk] = values[in_region]
             flat = np.ascontiguousarray(chunk_values, self.dtype).reshape(-1)
-            data = compressed(flat) if self._compressed else flat.view(np.uint8)
+            data = compressed(flat, self._compressor) if self._compressor else flat.view(np.uint8)
             path = self._chunk(index).path
             assert path is not None
             write_file(path, data.data, _checksum(data))
@@ -253,8 +254,8 @@ class StoredArray:
     def _read_file(self, index: tuple[int, ...], buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize
         chunk = self._chunk(index)
-        if self._compressed:
-            return self._read_compressed(chunk, buffer)
+        if self._compressor:
+            return self._read_compressed(chunk, self._compressor, buffer)
         try:
             with open(str(chunk.path), "rb") as file:
                 data = self.new_buffer() if buffer is None else buffer
@@ -270,14 +271,16 @@ class StoredArray:
             raise DamagedError.at(chunk, "this chunk fails its checksum")
         return data[:size].view(self.dtype).reshape(self.chunks)
 
-    def _read_compressed(self, chunk: Location, buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
+    def _read_compressed(
+        self, chunk: Location, compressor: str, buffer: NDArray[np.uint8] | None
+    ) -> NDArray[Any]:
         if (found := chunk.read()) is None:
             raise DamagedError.at(chunk, "this chunk is lost")
         data = np.frombuffer(found, np.uint8)[:-_CHECKSUM_BYTES]
         if _checksum(data) != found[-_CHECKSUM_BYTES:]:
             raise DamagedError.at(chunk, "this chunk fails its checksum")
         try:
-            return decompressed(data, self.dtype, self.chunks, buffer)
+            return decompressed(data, compressor, self.dtype, self.chunks, buffer)
         except (ValueError, RuntimeError) as error:
             raise DamagedError.at(chunk, "this chunk cannot be decoded") from error
 

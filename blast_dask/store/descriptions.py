@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numcodecs import VLenUTF8, Zstd
+from numcodecs import Blosc, VLenUTF8, Zstd
 from numpy.typing import DTypeLike, NDArray
 
 from blast_dask.store.location import Location
@@ -17,6 +17,13 @@ from blast_dask.store.location import Location
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _TEXT = {"name": "vlen-utf8", "configuration": {}}
 _ZSTD = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
+# Sweeps read expression again and again. This takes twice Zstandard's room, and half of its time.
+_LZ4 = {
+    "name": "blosc",
+    "configuration": {"cname": "lz4", "clevel": 9, "shuffle": "noshuffle", "blocksize": 0},
+}
+_COMPRESSORS = {"zstd": _ZSTD, "blosc": _LZ4}
+_CODECS: dict[str, Any] = {"zstd": Zstd(1), "blosc": Blosc("lz4", 9, Blosc.NOSHUFFLE)}
 _CRC32C = {"name": "crc32c"}
 _TRUSTED_SECONDS = 1.0
 
@@ -31,7 +38,9 @@ def describe_array(
     attrs: Mapping[str, Any] | None = None,
 ) -> bytes:
     """An array with checksummed chunks. zarr.create_array would take a dozen requests."""
-    metadata = _metadata(dims, shape, np.dtype(dtype), chunks, compress, attrs)
+    kind = np.dtype(dtype).kind
+    compressor = ("blosc" if kind == "f" else "zstd") if compress or kind in "OUT" else None
+    metadata = _metadata(dims, shape, np.dtype(dtype), chunks, compressor, attrs)
     return json.dumps(metadata).encode()
 
 
@@ -45,7 +54,7 @@ def plain_description(description: bytes | None) -> dict[str, Any] | None:
         found: dict[str, Any] = json.loads(description or b"")
         dtype, chunks = dtype_of(found), found["chunk_grid"]["configuration"]
         parts = found["dimension_names"], found["shape"], dtype, chunks["chunk_shape"]
-        is_same = found == _metadata(*parts, is_compressed(found), found["attributes"])
+        is_same = found == _metadata(*parts, compressor_of(found), found["attributes"])
         is_whole = len(found["dimension_names"]) == len(found["shape"]) and min(found["shape"]) >= 0
     except (ValueError, KeyError, TypeError):
         return None
@@ -56,35 +65,44 @@ def dtype_of(metadata: Mapping[str, Any]) -> np.dtype[Any]:
     return np.dtype(object if metadata["data_type"] == "string" else metadata["data_type"])
 
 
-def is_compressed(metadata: Mapping[str, Any]) -> bool:
-    return _ZSTD in metadata["codecs"]
+def compressor_of(metadata: Mapping[str, Any]) -> str | None:
+    return next((name for name, own in _COMPRESSORS.items() if own in metadata["codecs"]), None)
 
 
-def compressed(values: NDArray[Any]) -> NDArray[np.uint8]:
+def compressed(values: NDArray[Any], compressor: str) -> NDArray[np.uint8]:
     """A compressed chunk, less its checksum."""
     data = VLenUTF8().encode(values) if values.dtype == object else values
-    return np.frombuffer(Zstd(**_ZSTD["configuration"]).encode(data), np.uint8)  # type: ignore[arg-type]
+    return np.frombuffer(_CODECS[compressor].encode(data), np.uint8)
 
 
 def decompressed(
     data: NDArray[np.uint8],
+    compressor: str,
     dtype: np.dtype[Any],
     shape: Sequence[int],
     buffer: NDArray[np.uint8] | None = None,
 ) -> NDArray[Any]:
     """A chunk's values. Numbers go straight into `buffer`, if there is one."""
+    codec = _CODECS[compressor]
     if dtype.kind == "O":
-        return VLenUTF8().decode(Zstd().decode(data)).reshape(shape)
+        return VLenUTF8().decode(codec.decode(data)).reshape(shape)
     size = math.prod(shape) * dtype.itemsize
-    # A shorter content would leave old values in the buffer, and Zstd would not say so.
-    if _stated_size(data) != size:
-        return np.frombuffer(bytearray(Zstd().decode(data)), dtype).reshape(shape)
+    # A shorter content would leave old values in the buffer, and the codec would not say so.
+    if (_blosc_size if compressor == "blosc" else _zstd_size)(data) != size:
+        return np.frombuffer(bytearray(codec.decode(data)), dtype).reshape(shape)
     room = np.empty(size, np.uint8) if buffer is None else buffer[:size]
-    Zstd().decode(data, room)
+    codec.decode(data, room)
     return room.view(dtype).reshape(shape)
 
 
-def _stated_size(frame: NDArray[np.uint8]) -> int | None:
+def _blosc_size(frame: NDArray[np.uint8]) -> int:
+    """The size of the content. Blosc trusts its header, and would read past a shorter frame."""
+    if len(frame) < 16 or frame[12:16].view("<u4")[0] != len(frame):
+        raise ValueError("This is no whole frame.")
+    return int(frame[4:8].view("<u4")[0])
+
+
+def _zstd_size(frame: NDArray[np.uint8]) -> int | None:
     """The size of the content, if the header of a Zstandard frame (RFC 8878) gives it."""
     header = frame[:18].tobytes().ljust(18, b"\0")
     flags, is_one_segment = header[4], bool(header[4] & 0x20)
@@ -99,10 +117,11 @@ def _metadata(
     shape: Sequence[int],
     dtype: np.dtype[Any],
     chunks: Sequence[int] | None,
-    compress: bool,
+    compressor: str | None,
     attrs: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
     is_text = dtype.kind in "OUT"
+    compressors = [_COMPRESSORS[compressor]] if compressor else []
     sizes = [int(max(1, min(c, n))) for c, n in zip(chunks or shape, shape, strict=True)]
     return {
         "zarr_format": 3,
@@ -112,7 +131,7 @@ def _metadata(
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": sizes}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": "" if is_text else {"f": "NaN", "b": False}.get(dtype.kind, 0),
-        "codecs": [_TEXT if is_text else _BYTES, *[_ZSTD] * (compress or is_text), _CRC32C],
+        "codecs": [_TEXT if is_text else _BYTES, *compressors, _CRC32C],
         "dimension_names": list(dims),
         "attributes": dict(attrs or {}),
     }

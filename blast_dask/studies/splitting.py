@@ -79,12 +79,12 @@ def divide(member: Study, count: int, seed: int) -> tuple[Array, Array]:
     return np.flatnonzero(~held), np.flatnonzero(held)
 
 
-def with_samples(member: Study, rows: Array) -> Study:
-    """These rows of a study; lazy unless it is in memory."""
+def with_samples(member: Study, rows: Array, values: StudyArray | None = None) -> Study:
+    """These rows of a study. Their `values`, if not given, are lazy unless it is in memory."""
     whole = member.values
     if isinstance(whole, StoredCounts):
-        values: StudyArray = whole.with_rows(rows)
-    else:
+        values = whole.with_rows(rows)
+    elif values is None:
         values = (whole if isinstance(whole, np.ndarray) else member.lazy())[rows]
     metadata = {name: column[rows] for name, column in member.metadata.items()}
     covariates = member.covariates and member.covariates.of_samples(rows)

@@ -13,6 +13,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from blast_dask.errors import BlastError, StoreError, some_of
+from blast_dask.store.copies import is_copy
 from blast_dask.store.formats import read_attrs
 from blast_dask.store.location import Location, StorageOptions, redact
 from blast_dask.store.transactions.lease import Lease
@@ -117,7 +118,10 @@ class Folder:
     def is_ours(self, name: str) -> bool:
         """Whether the store there is unfinished, or one that the record vouches for."""
         attrs, entry = read_attrs(self.store(name)) or {}, self.record.stores.get(name)
-        return entry is not None and (not attrs.get("complete") or attrs.get("id") in entry.stamps)
+        if entry is None or not attrs.get("complete"):
+            return entry is not None
+        # xarray keeps the stamp of a store that the user has changed and written back.
+        return attrs.get("id") in entry.stamps and not is_copy(self.store(name), attrs, {})
 
     def remove(self, files: Iterable[str]) -> None:
         names = list(files)

@@ -85,3 +85,17 @@ def test_an_interrupted_run_keeps_its_first_half_and_equals_one_on_a_cluster(tmp
     assert tasks["Rotation"] == 1
     request.getfixturevalue("client")
     assert_identical(resumed, bd.programs(studies, recurrence=True))
+
+
+def test_halves_of_a_small_sample_are_copied_once_to_the_same_effect(monkeypatch, tmp_path):
+    set_sizes(monkeypatch, samples_in_a_half=300, panel_bytes=60_000)
+    studies = bd.prepare(studies_of(*SHAPES["tall"]), tmp_path / "studies")
+    with stages_run() as tasks:
+        in_place = bd.programs(studies, count=3, recurrence=True)
+    assert "Rechunking" not in tasks
+    with stages_run() as tasks:
+        copied = bd.programs(studies, tmp_path / "found", count=3, recurrence=True)
+    assert tasks["Rechunking"] >= 4
+    assert copied["recurrence"][0] > 0.8
+    np.testing.assert_allclose(copied["recurrence"], in_place["recurrence"], atol=1e-6)
+    assert not (tmp_path / "found/_work").exists()

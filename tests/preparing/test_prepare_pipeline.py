@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from scipy import sparse
 from scipy.stats import norm
 from support.sizes import set_sizes
@@ -221,7 +222,8 @@ def test_only_sparse_values_are_compressed(tmp_path):
     tree = bd.prepare(sources, tmp_path / "s.zarr")
     for name in sources:
         path = behind(tree[name]["expression"].data).location.path
-        assert ("zstd" in (path / "zarr.json").read_text()) == (name == "thin")
+        assert ("lz4" in (path / "zarr.json").read_text()) == (name == "thin")
+        np.testing.assert_array_equal(zarr.open(path)[:], sources[name].astype("f4"))
 
 
 def test_new_data_are_prepared_like_the_training_data(tmp_path):

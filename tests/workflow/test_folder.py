@@ -82,6 +82,16 @@ def test_a_fit_that_the_user_has_replaced_is_kept(given, again):
     assert not (again / "tables/shared_loadings.csv").exists()
 
 
+def test_a_fit_that_the_user_has_written_back_through_xarray_is_kept(given, again):
+    path = again / "fit.zarr"
+    tree = xr.open_datatree(path, engine="zarr", consolidated=False).load()
+    tree["estimates"]["mine"] = 2 * tree["estimates/noise_variance"]
+    tree.to_zarr(path, mode="w", consolidated=False)
+    with pytest.raises(bd.BlastError, match=r"already holds 'fit\.zarr'"):
+        analyze(given, again, seed=1)
+    assert "mine" in bd.open_fit(path)["estimates"]
+
+
 def test_a_new_column_keeps_the_fit_and_its_draws(given, again):
     before = bd.sample(again / "fit.zarr", again / "fit.zarr", draws=3).compute()
     sheet = given[1].assign(age=given[1]["age"] + 1, weight=np.arange(len(given[1])) / 7)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from blast_dask.blast.mathematics.conjugate import Prior, Totals
 from blast_dask.blast.mathematics.gap_estimates import GapTotals
 from blast_dask.blast.posterior.gene_blocks import Block, Model, by_path, in_parts, write_by_gene
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES
+from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
 from blast_dask.linalg.sums import add
 from blast_dask.store.arrays import StoredArray
 
 _TASK_BYTES, _LARGEST_TASK_BYTES = 24 * 2**20, 192 * 2**20
+_MOST_RETURNED_PARTS = 16
 
 
 def _statistics_cut(model: Model, output: Output) -> Cut:
@@ -50,8 +53,16 @@ def write_estimates(model: Model, prior: Prior, totals: Totals | GapTotals, outp
     in_memory = not any(isinstance(array, StoredArray) for array in cut.arrays)
     if model.has_cheap_estimates and in_memory and len(model.names) > MANY_STUDIES:
         whole = {path: np.asarray(array) for path, array in arrays.items()}
-        for path, values in model.estimates(whole, prior, totals).items():
-            output.put(path, values)
+        estimates = partial(model.estimates, prior=prior, totals=totals)
+        if model.settings.per_study:
+            # These take many steps. They come back to be written whole, which saves many files.
+            genes = max(cut.length, math.ceil(cut.spans[-1].stop / _MOST_RETURNED_PARTS))
+            jobs = [(Bulky(part),) for _, part in in_parts(whole, genes)]
+            parts = output.executor.map("Estimates", call, jobs, Bulky(estimates))
+        else:
+            parts = [estimates(whole)]
+        for path in list(parts[0]):
+            output.put(path, np.concatenate([part.pop(path) for part in parts]))
         return
     nothing = {path: np.zeros((0, *a.shape[1:]), a.dtype) for path, a in arrays.items()}
     kernel = partial(_estimates, model, prior, totals)

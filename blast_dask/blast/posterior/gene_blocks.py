@@ -40,7 +40,7 @@ class Model(ABC):
     inflation_variances: ClassVar[tuple[str, str]]
     # Each gene's number of values, where that is not the number of samples.
     value_counts: ClassVar[tuple[str, ...]] = ()
-    # Whether the estimates take less time than sending many studies' statistics to the workers.
+    # Whether many studies' estimates take less time to work out than to write in small chunks.
     has_cheap_estimates: ClassVar[bool] = False
 
     @abstractmethod

@@ -1,14 +1,16 @@
 """Which matrix of a fit is meant, and the arrays that its entries are made from."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from blast_dask.blast.mathematics.covariance_entries import Genes, Question
 from blast_dask.errors import BlastError, require_choice, require_positive, some_of, warn
+from blast_dask.linalg.dense import Array
 from blast_dask.store.fits import effective_sizes, has_gaps, require_study
 
 _DRAWS_PER_TAIL = 5
@@ -59,18 +61,20 @@ class Part:
         interval = question.interval if intervals else None
 
         def read(path: str) -> Any:
-            variable = self._fit[path].variable
-            if "draw" not in variable.dims:
-                return variable.transpose("gene", ...).data[index]
-            values = variable.transpose("gene", "chain", "draw", ...).data[index]
-            if values.shape[1] == 1:
-                return values[:, 0]
-            return np.concatenate([values[:, chain] for chain in range(values.shape[1])], axis=1)
+            return _in_one_chain(self._by_gene(path)[index], path)
+
+        def noises(group: str, study: str | None) -> tuple[Any, Array, Array]:
+            """The variances whose weighted mean is the noise, their weights and their samples."""
+            sizes = self._noise_sizes(group, study)
+            values = self._side_by_side(list(sizes), index)
+            samples = np.array(list(sizes.values()), values.dtype)
+            return values, samples / samples.sum(), samples
 
         def noise(group: str) -> Any:
             if has_gaps(self._fit):
                 return self._noise_with_gaps(read, group)
-            return sum(share * read(path) for path, share, _ in self._noises(group, self.study))
+            values, shares, _ = noises(group, self.study)
+            return (shares * values).sum(axis=-1)
 
         found = {"position": np.arange(self._fit.sizes["gene"])[index]}
         for group, suffix in [("estimates", ""), ("posterior", "_draws")]:
@@ -93,13 +97,23 @@ class Part:
             found["noise_error"] = 2 * found["noise"] ** 2 / np.maximum(counts, 1)
         elif interval == "analytic":
             # The shared loadings weigh each study by its precision, hence a harmonic mean.
-            every = self._noises("estimates", None)
-            found["shared_noise"] = 1 / sum(share / read(path) for path, share, _ in every)
-            found["noise_error"] = sum(
-                2 * (share * read(path)) ** 2 / size
-                for path, share, size in self._noises("estimates", self.study)
-            )
+            values, shares, _ = noises("estimates", None)
+            found["shared_noise"] = 1 / (shares / values).sum(axis=-1)
+            values, shares, samples = noises("estimates", self.study)
+            found["noise_error"] = (2 * (shares * values) ** 2 / samples).sum(axis=-1)
         return Genes(**found)
+
+    def _by_gene(self, path: str) -> Any:
+        variable = self._fit[path].variable
+        return variable.transpose("gene", *["chain", "draw"] * _has_draws(path), ...).data
+
+    def _side_by_side(self, paths: Sequence[str], index: Any) -> Any:
+        """These variables of the genes at `index`, along a new last axis."""
+        arrays = list(map(self._by_gene, paths))
+        if isinstance(arrays[0], da.Array):
+            # Each operation on a lazy array takes a millisecond, so many studies share them.
+            return _in_one_chain(da.stack(arrays, -1)[index], paths[0])
+        return _in_one_chain(np.stack([array[index] for array in arrays], -1), paths[0])
 
     def _specific(self, read: Callable[[str], Any], group: str) -> Any:
         values = read(f"{group}/{self.study}/specific_loadings")
@@ -124,13 +138,12 @@ class Part:
         parts = (n * np.nan_to_num(read(f"{group}/{s}/noise_variance")) for s, n in counts.items())
         return sum(parts) / np.where(total > 0, total, np.nan)
 
-    def _noises(self, group: str, study: str | None) -> list[tuple[str, float, int]]:
-        """The variances whose weighted mean is the noise: path, weight and number of samples."""
+    def _noise_sizes(self, group: str, study: str | None) -> dict[str, int]:
+        """By the path of each variance that is part of the noise, its number of samples."""
         if not self._per_study:
-            return [(f"{group}/noise_variance", 1.0, self.question.samples)]
+            return {f"{group}/noise_variance": self.question.samples}
         sizes = {study: self._sizes[study]} if study else self._sizes
-        total = sum(sizes.values())
-        return [(f"{group}/{name}/noise_variance", n / total, n) for name, n in sizes.items()]
+        return {f"{group}/{name}/noise_variance": size for name, size in sizes.items()}
 
     def _ranks(self) -> tuple[int, int]:
         settings = self._fit.attrs["settings"]
@@ -142,6 +155,17 @@ class Part:
         found = self._fit["diagnostics"].to_dataset()
         specific = found["specific_inflation"].sel(study=self.study) if self.study else 1
         return float(found["shared_inflation"]), float(specific)
+
+
+def _has_draws(path: str) -> bool:
+    return path.startswith("posterior/")
+
+
+def _in_one_chain(values: Any, path: str) -> Any:
+    if not _has_draws(path):
+        return values
+    chains = [values[:, chain] for chain in range(values.shape[1])]
+    return chains[0] if len(chains) == 1 else np.concatenate(chains, axis=1)
 
 
 def _study(fit: xr.DataTree, part: str, study: object) -> str | None:

@@ -39,7 +39,7 @@ class Plan:
         Peak bytes in one worker, and in the calling process. Without a cluster they are one
         process, and both give its peak. Data that are already in memory are not counted.
     output_size, scratch_size : int
-        Bytes of the result, and of temporary copies of badly chunked studies.
+        Bytes of the result, and of temporary copies, such as those of badly chunked studies.
     """
 
     solver: str

@@ -18,6 +18,8 @@ from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.store.location import Location
 from blast_dask.studies.study import StudyArray
 
+_TASKS_IN_A_GRAPH = 128
+
 
 def temporary_folder() -> str:
     """Where copies go when a fit has no store: Dask's setting, or else the system's."""
@@ -32,18 +34,21 @@ def readable_arrays(
     if not any(layout.copied):
         yield arrays
     elif checkpoints.folder is not None:
-        yield _copies(arrays, layout, executor, checkpoints / "copies")
+        yield stored_copies(arrays, layout, executor, checkpoints / "copies")
     else:
         with tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as folder:
-            yield _copies(arrays, layout, executor, Checkpoints(Location.of(folder)))
+            yield stored_copies(arrays, layout, executor, Checkpoints(Location.of(folder)))
 
 
-def _copies(
+def stored_copies(
     arrays: list[StudyArray], layout: Layout, executor: Executor, checkpoints: Checkpoints
 ) -> list[StudyArray]:
+    """The same, in a folder that outlasts them."""
     assert checkpoints.folder is not None
     copies, axis = list(arrays), int(layout.wide)
-    for study in np.flatnonzero(layout.copied).tolist():
+    waiting: dict[int, list[tuple[StoredArray, StoredArray, Region]]] = {}
+    wanted = np.flatnonzero(layout.copied).tolist()
+    for study in wanted:
         source, length = arrays[study], layout.length_of(study)
         block = copy_block(source, axis, length)
         chunks = [length if each == axis else size for each, size in enumerate(block)]
@@ -52,20 +57,30 @@ def _copies(
             checkpoints.folder / str(study), ("obs", "gene"), source.shape, dtype, chunks
         )
         if not checkpoints.load(f"{study}.done"):
-            _copy(source, copy, block, executor)
-            checkpoints.save(f"{study}.done", True)
+            regions = da.core.slices_from_chunks(da.core.normalize_chunks(block, source.shape))
+            if isinstance(source, StoredArray):
+                waiting[study] = [(source, copy, region) for region in regions]
+            else:
+                _copy_unstored(source, copy, block, regions, executor)
+                checkpoints.save(f"{study}.done", True)
+        # Small studies share a graph, so that all workers have something to do.
+        if sum(map(len, waiting.values())) >= _TASKS_IN_A_GRAPH or study == wanted[-1]:
+            executor.map("Rechunking", _copy_region, [j for own in waiting.values() for j in own])
+            while waiting:
+                checkpoints.save(f"{waiting.popitem()[0]}.done", True)
     return copies
 
 
-def _copy(
-    source: StudyArray, target: StoredArray, block: tuple[int, int], executor: Executor
+def _copy_unstored(
+    source: NDArray[Any] | da.Array,
+    target: StoredArray,
+    block: tuple[int, int],
+    regions: list[Region],
+    executor: Executor,
 ) -> None:
-    regions = da.core.slices_from_chunks(da.core.normalize_chunks(block, source.shape))
     if isinstance(source, np.ndarray):
         for region in regions:
             target.write(region, source[region])
-    elif isinstance(source, StoredArray):
-        executor.map("Rechunking", _copy_region, [(r,) for r in regions], (source, target))
     else:
         (ready,) = dask.optimize(source.rechunk(block, method="tasks"))
         keys = map(TaskRef, dask.core.flatten(ready.__dask_keys__()))
@@ -73,8 +88,8 @@ def _copy(
         executor.map("Rechunking", _write_region, jobs, target, upstream=ready.__dask_graph__())
 
 
-def _copy_region(arrays: tuple[StoredArray, StoredArray], region: Region) -> None:
-    arrays[1].write(region, arrays[0][region])
+def _copy_region(_: None, source: StoredArray, target: StoredArray, region: Region) -> None:
+    target.write(region, source[region])
 
 
 def _write_region(target: StoredArray, region: Region, values: NDArray[Any]) -> None:

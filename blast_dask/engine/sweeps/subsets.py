@@ -1,7 +1,5 @@
 """Some of a study's samples, which tasks read from where the study is stored."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +7,9 @@ from blast_dask.linalg.dense import Array
 from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.studies.splitting import with_samples
 from blast_dask.studies.study import Study
+
+# Up to this share of a study's samples are worth a copy of their own.
+COPIED_SHARE = 0.25
 
 
 class SomeSamples(StoredArray):
@@ -18,6 +19,7 @@ class SomeSamples(StoredArray):
         vars(self).update(vars(stored))
         self._whole, self._rows = stored, rows
         self.shape = (len(rows), stored.shape[1])
+        self.are_few = len(rows) <= COPIED_SHARE * stored.shape[0]
 
     def read(self, key: Region | slice = (), buffer: NDArray[np.uint8] | None = None) -> Array:
         span, genes = self._bounded(key)
@@ -32,7 +34,6 @@ class SomeSamples(StoredArray):
 
 def some_samples(member: Study, rows: Array) -> Study:
     """As `with_samples`, but with no graph between a store and the tasks that read it."""
-    part = with_samples(member, rows)
-    if isinstance(member.values, StoredArray) and not isinstance(part.values, StoredArray):
-        return replace(part, values=SomeSamples(member.values, rows))
-    return part
+    if isinstance(whole := member.values, StoredArray):
+        return with_samples(member, rows, SomeSamples(whole, rows))
+    return with_samples(member, rows)

@@ -11,10 +11,10 @@ import numpy as np
 from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.sweeps.cleaning import Cleaner, trend_sums
-from blast_dask.engine.sweeps.rechunking import readable_arrays
+from blast_dask.engine.sweeps.rechunking import readable_arrays, stored_copies
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
 from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_slabs
-from blast_dask.engine.sweeps.subsets import some_samples
+from blast_dask.engine.sweeps.subsets import SomeSamples, some_samples
 from blast_dask.engine.sweeps.task_shares import share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
 from blast_dask.errors import BlastError
@@ -122,8 +122,9 @@ class Sweeper:
     def of_samples(self, rows: Sequence[Array], checkpoints: Checkpoints) -> "Sweeper":
         """A sweeper over these rows of each study, in rising order, and of the common genes.
 
-        It reads the same arrays as this one, in slabs of as many values. A study with no rows is
-        left out.
+        Its slabs have as many values as this one's. A few rows of a tall study lie in all of its
+        chunks, so they are copied once if `checkpoints` has a folder. A study with no rows is left
+        out.
         """
         arrays = [array for cut in self._cuts for array in cut.arrays]
         kept = [study for study, own in enumerate(rows) if len(own)]
@@ -132,8 +133,11 @@ class Sweeper:
         ]
         studies = replace(self.studies, members=members, uncut=None)
         lengths = [self._cuts[study].length for study in ([0] if self.is_wide else kept)]
-        cuts = Layout(self.is_wide, lengths, []).cuts(studies.arrays)
-        return Sweeper(studies, cuts, self.executor, checkpoints)
+        are_few = [isinstance(own, SomeSamples) and own.are_few for own in studies.arrays]
+        layout, arrays = Layout(self.is_wide, lengths, are_few), studies.arrays
+        if checkpoints.folder is not None and not self.is_wide:
+            arrays = stored_copies(arrays, layout, self.executor, checkpoints / "copies")
+        return Sweeper(studies, layout.cuts(arrays), self.executor, checkpoints)
 
     def digest(self) -> Digest:
         """The checksums of the data as they are now."""

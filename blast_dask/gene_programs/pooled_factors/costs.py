@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from blast_dask.engine.runs.costs import READ_FLOPS, Costs
+from blast_dask.engine.sweeps.subsets import COPIED_SHARE
 from blast_dask.engine.sweeps.task_shares import pilot_share
 from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
     KEPT_BLOCKS,
@@ -10,6 +11,7 @@ from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
     PILOT_SWEEPS,
 )
 from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.sizes import SIZES
 
 # The rotation and the shrinkage each see a bounded number of genes at a time.
 _SMALL_TASK_BYTES = 80 * 2**20
@@ -44,8 +46,9 @@ class ProgramCosts(Costs):
         # The means, the scores and the agreement. Wide data are read twice for their genes too.
         others = 3 + 2 * wide
         cleaning = (self.studies.has_gaps or self.studies.has_covariates) * (2 - wide)
-        # A half's samples lie in every chunk.
-        halves = 2 * (2 + of_a_half) * self.settings.recurrence
+        # A half's samples lie in every chunk, unless they are copied out.
+        share = self._copied_share
+        halves = 2 * (bool(share) + (share or 1) * (2 + of_a_half)) * self.settings.recurrence
         return any(self.layout.copied) + cleaning + others + solving + halves
 
     def tasks(self, solver: str) -> int:
@@ -54,6 +57,9 @@ class ProgramCosts(Costs):
     def output_size(self) -> int:
         per_gene = 2 * self._count + 2 * len(self.studies.sizes) + 1
         return 8 * (self.all_genes * per_gene + self.samples * self._count)
+
+    def scratch_size(self) -> int:
+        return super().scratch_size() + int(2 * self._copied_share * 4 * self.samples * self.genes)
 
     def memory(self, solver: str) -> tuple[int, int]:
         threads, studies, exact = self.resources.threads, len(self.studies.sizes), solver == "exact"
@@ -80,6 +86,13 @@ class ProgramCosts(Costs):
         if 2 * self.copy_bytes * self.resources.threads > self.memory(solver)[0]:
             return "Store the studies in smaller chunks"
         return "Lower max_count (--max-count), keep fewer genes with prepare's top_genes"
+
+    @property
+    def _copied_share(self) -> float:
+        """Of the samples, in each half that is copied."""
+        share = SIZES.samples_in_a_half / self.samples
+        may_copy = self.settings.recurrence and self.stored and not self.layout.wide
+        return share if may_copy and share <= COPIED_SHARE else 0
 
     @property
     def _side(self) -> int:

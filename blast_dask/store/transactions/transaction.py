@@ -15,6 +15,7 @@ from typing import Any, Self
 
 from blast_dask.errors import BlastError, StoreError
 from blast_dask.stages import begin_stage
+from blast_dask.store.copies import is_copy
 from blast_dask.store.descriptions import describe_group
 from blast_dask.store.formats import (
     WORK_FOLDER,
@@ -209,7 +210,10 @@ class Transaction:
             self.published = same_recipe and same_data and self._is_sound(earlier["attrs"])
             attrs, earlier = earlier["attrs"], {}
         elif attrs and attrs.get("complete") and skips_finished():
-            self.published = comes_from(attrs, recipe, data_version) and self._is_sound(attrs)
+            is_ours = comes_from(attrs, recipe, data_version) and not is_copy(
+                self.target, attrs, {}
+            )
+            self.published = is_ours and self._is_sound(attrs)
             if self.published:
                 note_skipped(self.target)
         if self.published:
