@@ -8,11 +8,13 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from blast_dask.blast.rank_selection.select_ranks import FEWEST_SAMPLES, select_ranks
+from blast_dask.blast.rank_selection.select_ranks import FEWEST_SAMPLES, search_ranks
+from blast_dask.blast.settings import FitSettings
 from blast_dask.errors import BlastWarning
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.sizes import SIZES
+from blast_dask.store.layout import is_wide
 from blast_dask.workflow.folder import Search
 
 # Takes a search's name and the search, and returns its result, perhaps that of an earlier run.
@@ -36,7 +38,9 @@ def choose_fit(
 
     def search(tree: xr.DataTree, scale: bool) -> Search:
         name = f"{'scaled' if scale else 'unscaled'}, {len(tree.children)} studies"
-        return remember(name, lambda: _search(tree, scale, settings, progress))
+        return remember(
+            name, lambda: _search(tree, len(studies.children), scale, settings, progress)
+        )
 
     some = _some_studies(studies, settings.seed)
     best = max(
@@ -47,28 +51,25 @@ def choose_fit(
 
 def _some_studies(studies: xr.DataTree, seed: int) -> xr.DataTree:
     names = generator(seed, Purpose.HELD_OUT).permutation(list(studies.children)).tolist()
-    samples = np.cumsum([studies[name].sizes["obs"] for name in names])
-    enough = int(np.searchsorted(samples * studies.sizes["gene"], SIZES.values_to_choose_scaling))
+    sizes, genes = [studies[name].sizes["obs"] for name in names], studies.sizes["gene"]
+    enough = int(np.searchsorted(np.cumsum(sizes) * genes, SIZES.values_to_choose_scaling))
     count = max(_FEWEST_COMPARED, enough + 1)
+    # Otherwise the chunks, which suit all studies, would first have to be copied.
+    while is_wide(sizes[:count], genes) != is_wide(sizes, genes):
+        count += 1
     # Two searches of some and one of all must cost less than two of all.
     return studies if 2 * count >= len(names) else studies.drop_nodes(names[count:])
 
 
 def _search(
-    studies: xr.DataTree, scale: bool, settings: ProgramSettings, progress: bool | None
+    studies: xr.DataTree, among: int, scale: bool, settings: ProgramSettings, progress: bool | None
 ) -> Search:
     prior_variance = 1.0 if scale else unscaled_prior(studies)
+    asked = FitSettings(scale=scale, prior_variance=prior_variance, seed=settings.seed)
     # Its doubts name keywords that `analyze` lacks, so they go to the report's diagnostics.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BlastWarning)
-        ranks = select_ranks(
-            studies,
-            scale=scale,
-            prior_variance=prior_variance,
-            covariates=settings.covariates,
-            seed=settings.seed,
-            progress=progress,
-        )
+        ranks = search_ranks(studies, asked, settings.covariates, progress=progress, among=among)
     doubts = (str(each.message) for each in caught if issubclass(each.category, BlastWarning))
     remarks = [re.sub(r"\(--[\w-]+\)", "(an option of 'blast-dask fit')", text) for text in doubts]
     best = float(ranks.candidates["log_likelihood"].iloc[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -140,23 +141,34 @@ def select_ranks(
     --------
     >>> fit(studies, **select_ranks(studies))
     """
-    most = _DEFAULT_MAX_RANK if max_rank is None else max_rank
     settings = FitSettings(
-        max_rank=most,
+        max_rank=max_rank,
         weights=weights,
         center=center,
         scale=scale,
-        draws=0,
         seed=seed,
         solver=solver,
         prior_dof=prior_dof,
         prior_variance=prior_variance,
-        max_sweeps=_SWEEPS,
     )
+    return search_ranks(studies, settings, covariates, missing, storage_options, progress)
+
+
+def search_ranks(
+    studies: Any,
+    settings: FitSettings,
+    covariates: ColumnNames = None,
+    missing: str = "error",
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+    among: int = 0,
+) -> RankSelection:
+    """`select_ranks`, for studies that may be a sample of `among` studies."""
+    most = _DEFAULT_MAX_RANK if settings.max_rank is None else settings.max_rank
     run, settings = checked_run(
         studies,
         None,
-        settings,
+        replace(settings, max_rank=most, draws=0, max_sweeps=_SWEEPS),
         storage_options=storage_options,
         covariates=covariates,
         missing=missing,
@@ -169,7 +181,7 @@ def select_ranks(
         open_sweeper(gathered, approach.layout, executor, Checkpoints()) as sweeper,
     ):
         training = sweeper.of_samples([rows for rows, _ in division], Checkpoints())
-        is_by_study = approach.solver == "randomized" and goes_by_study(sweeper.cuts)
+        is_by_study = approach.solver == "randomized" and goes_by_study(sweeper.cuts, among)
         compare = _compare_by_study if is_by_study else _compare
         scores, jic, limits = compare(sweeper, training, division, settings, approach.solver)
     if files.were_touched():

@@ -15,10 +15,13 @@ _HELD_SHARE = 0.75
 _MOST_GENES, _MOST_GENES_PER_STUDY = 60_000, 500
 
 
-def goes_by_study(cuts: Sequence[Cut]) -> bool:
-    """Whether that beats sweeps that compress all studies together."""
+def goes_by_study(cuts: Sequence[Cut], among: int = 0) -> bool:
+    """Whether that beats sweeps that compress all studies together.
+
+    Studies that are a sample of `among` studies go the way that all of those would.
+    """
     arrays, held = [array for cut in cuts for array in cut.arrays], held_studies(cuts)
-    count, genes = len(arrays), arrays[0].shape[1]
+    count, genes = max(among, len(arrays)), arrays[0].shape[1]
     # The driver holds each study's singular vectors over genes, in place of their inner products.
     if count <= MANY_STUDIES or genes > max(_MOST_GENES, _MOST_GENES_PER_STUDY * count):
         return False
