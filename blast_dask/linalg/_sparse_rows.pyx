@@ -81,7 +81,8 @@ cdef check(pointers, Py_ssize_t rows, Py_ssize_t room):
 
 
 cdef check_columns(columns, Py_ssize_t width):
-    if not 0 <= columns.min() <= columns.max() < width:
+    # Read as unsigned, a negative index is a large one.
+    if columns.view(f"u{columns.itemsize}").max() >= width:
         raise ValueError("its sparse matrix has an index out of range")
 
 

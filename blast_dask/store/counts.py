@@ -68,8 +68,8 @@ class CsrParts(NamedTuple):
         data, indices = (
             each.read(entries, each.new_buffer()) for each in (self.data, self.indices)
         )
-        # SciPy trusts these, and would write outside its arrays.
-        is_inside = indices.min(initial=0) >= 0 and indices.max(initial=0) < self.genes
+        # SciPy trusts these, and would write outside its arrays. Unsigned, a negative is large.
+        is_inside = indices.view(f"u{indices.itemsize}").max(initial=0) < self.genes
         is_whole = len(data) == len(indices) == entries.stop - entries.start
         if not (is_inside and is_whole and (np.diff(pointers) >= 0).all()):
             raise DamagedError.at(self.indices.location, "the parts of its counts do not agree")
