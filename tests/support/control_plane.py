@@ -55,6 +55,8 @@ class ControlPlane:
             "HOME": str(folder),
             "KUBECONFIG": str(self.kubeconfig),
             "AWS_EC2_METADATA_DISABLED": "true",
+            # Results agree to the last digit only if the same numerical kernels are chosen.
+            **{k: v for k, v in os.environ.items() if k.startswith(("OPENBLAS_", "NPY_"))},
         }
 
     def attempt(self, *command, stdin="", variables=None):
