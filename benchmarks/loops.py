@@ -19,7 +19,6 @@ from benchmarks.donors import ACTIVE, write_h5ad, write_studies
 from benchmarks.harness import Bench, Result, ratio
 from blast_dask.linalg.lapack import last_eigenpairs
 from blast_dask.randomness.normals import is_compiled
-from blast_dask.sizes import SIZES
 
 _PREPARE = f"""
 import sys, time, anndata
@@ -48,7 +47,8 @@ def loops(bench: Bench) -> Iterator[Result]:
         return ratio(f"loops, {name}", seconds, "without", "usual", None)
 
     def prepare(path: Path) -> None:
-        bd.prepare(path, bench.output, group_by="donor", counts=True, top_genes=ACTIVE)
+        with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+            bd.prepare(path, bench.output, group_by="donor", counts=True, top_genes=ACTIVE)
 
     with bench.data(samples=500, genes=5000) as studies:
         yield gain("draws", partial(bench.fit, studies, draws=2000), "randomness.normals.compiled")
@@ -70,21 +70,24 @@ def loops(bench: Bench) -> Iterator[Result]:
                 f"zeros, {name}", partial(run, cells, bench.output), "linalg.centred.compiled"
             )
         yield found
-    # Logs of 5,000 genes are mostly zero, and have no gap after their 16th factor.
-    donors = write_h5ad(bench.folder / "donors.h5ad", 17, 2000)
-    logs = partial(bd.prepare, donors, group_by="donor", counts=True, top_genes=5000)
-    with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
-        thin = logs(bench.folder / "thin")
-        ranks = partial(bd.fit, thin, shared_rank=49, specific_ranks=1, draws=0)
-        strides = gain("strides", ranks, "blast.solvers.by_study.tasks._STRIDE", 1)
-        with patch.object(SIZES, "samples_in_a_half", 4000):
-            halves = partial(bd.programs, thin, bench.output, recurrence=True)
-            copies = gain("copied halves", halves, "engine.sweeps.subsets.COPIED_SHARE", 0)
-    yield from (strides, copies)
+    yield _copied_halves(bench)
     anndata.read_h5ad(path).write_h5ad(packed, compression="gzip")
     by_h5py = ("preparing.matrices.stored.read_vector", lambda dataset, span: dataset[span])
     yield gain("gzip", partial(prepare, packed), *by_h5py)
     yield _eigenpairs(bench)
+
+
+def _copied_halves(bench: Bench) -> Result:
+    """Programs with recurrence, of 200,000 samples, of which each half is an eighth."""
+    path = write_h5ad(bench.folder / "donors.h5ad", 100, 2000)
+    with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+        logs = bd.prepare(
+            path, bench.folder / "logs", group_by="donor", counts=True, top_genes=5000
+        )
+        usual = partial(bd.programs, logs, bench.output, recurrence=True)
+        without = patch("blast_dask.engine.sweeps.subsets.COPIED_SHARE", 0)(usual)
+        seconds = bench.medians(without=without, usual=usual)
+    return ratio("loops, copied halves", seconds, "without", "usual", None)
 
 
 def _eigenpairs(bench: Bench) -> Result:

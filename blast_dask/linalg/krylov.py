@@ -1,7 +1,6 @@
 """Leading eigenvectors by the block Lanczos method, one product at a time. Vectors are rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -67,32 +66,16 @@ class Krylov:
     def _outside(self, rows: Array) -> Array:
         return np.asarray(rows - rows @ self.vectors.T @ self.vectors)
 
-    def extended(self, block: Array, products: Array, needed: int = 0, width: int = 0) -> "Krylov":
-        """With a block that is orthogonal to the vectors, and its products with A.
-
-        The block may be several in one, each of this `width`.
-        """
-        width = width or len(block)
+    def extended(self, block: Array, products: Array, needed: int = 0) -> "Krylov":
+        """With a block that is orthogonal to the vectors, and its products with A."""
         basis = np.vstack([self.vectors, block])
         inner = np.diag(np.append(self.values, np.zeros(len(block))))
         inner[len(self.values) :] = products @ basis.T
         values, rotation = leading_eigenpairs(np.tril(inner) + np.tril(inner, -1).T, len(basis))
-        if max(MOST_BLOCKS * width, 2 * needed) <= len(basis) < basis.shape[1]:
-            kept = max(_KEPT_BLOCKS * width, needed)
+        if max(MOST_BLOCKS * len(block), 2 * needed) <= len(basis) < basis.shape[1]:
+            kept = max(_KEPT_BLOCKS * len(block), needed)
             values, rotation = values[:kept], rotation[:, :kept]
         return Krylov(values, rotation.T @ basis, rotation.T @ np.vstack([self.products, products]))
-
-    def advanced(
-        self, block: Array, times: Callable[[Array], Array], steps: int, needed: int
-    ) -> "Krylov":
-        """After so many products, from this block on. Only the last pays for new eigenvectors."""
-        width, products = len(block), [times(block)]
-        for _ in range(steps - 1):
-            spanned = replace(self, vectors=np.vstack([self.vectors, block]))
-            if len(further := spanned.beyond(products[-1])):
-                block = np.vstack([block, further])
-                products.append(times(further))
-        return self.extended(block, np.vstack(products), needed, width)
 
     def best(self, count: int) -> "Krylov":
         return Krylov(self.values[:count], self.vectors[:count], self.products[:count])

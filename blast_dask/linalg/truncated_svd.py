@@ -76,7 +76,7 @@ def _times(rows: Array, block: Centred, side: int) -> Array:
 class TruncatedSvd:
     """Of a matrix less its part along the orthonormal rows `without`, which lie over genes.
 
-    Each step of `improve` reads the matrix once. With `exact`, its Gram matrix is made whatever
+    Each call of `improve` reads the matrix once. With `exact`, its Gram matrix is made whatever
     its size.
     """
 
@@ -105,12 +105,12 @@ class TruncatedSvd:
         """The squared singular values found so far, without those that are rounding error."""
         return self._known.values[: numerical_rank(self._known.values)]
 
-    def improve(self, count: int, depth: int = 0, steps: int = 1) -> None:
+    def improve(self, count: int, depth: int = 0) -> None:
         """Sharpen the first `count` vectors, and keep rough ones down to `depth`."""
         if self.is_exact:
             self._solve(max(count, depth))
         elif len(block := self._known.next_block(count + SPARE_VECTORS, self._random)):
-            self._known = self._known.advanced(block, self._times, steps, depth)
+            self._known = self._known.extended(block, self._times(block), depth)
 
     def error(self, count: int) -> float:
         """The root mean square angle of the first `count` vectors from the true ones' span."""

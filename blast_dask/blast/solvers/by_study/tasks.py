@@ -15,7 +15,7 @@ from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.statistics.jic import jic_curve, jic_sums
 
 _FIRST_GUESS = 12
-_FEWEST_STEPS, _STRIDE = 3, 4
+_FEWEST_STEPS = 3
 _SMALLEST_SINGLE_RESIDUAL = 1e-3
 _OWN, _SPECIFIC = range(2)
 
@@ -104,12 +104,9 @@ def _own_svd(
     limit = rule.first_limit(index) * (given is None)
     total = min(limit, _FIRST_GUESS) if given is None else given
     curve, is_sure = np.zeros(0), given is not None
-    step = 0
-    while step < effort.steps:
-        # Vectors that are slow to settle have no gap below them, and need many more steps.
-        stride = min(_STRIDE, effort.steps - step) if is_sure and step >= _STRIDE else 1
-        step, depth = step + stride, max(limit, total)
-        svd.improve(depth if effort.deep else max(total, _FIRST_GUESS), depth, stride)
+    for step in range(1, effort.steps + 1):
+        depth = max(limit, total)
+        svd.improve(depth if effort.deep else max(total, _FIRST_GUESS), depth)
         if step < _FEWEST_STEPS - 1 and not svd.is_exact:
             continue
         projections = svd.projections(depth)
