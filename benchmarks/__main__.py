@@ -33,7 +33,10 @@ USUAL = [
     *(traits.many_levels, traits.shuffled_traits, traits.faint_program),
     programs_accuracy.programs_simulated,
 ]
-ON_CELLS = [cell_programs.cells_simulated, cell_programs.cells_rare, cell_programs.cells_real]
+ON_CELLS = [
+    *(cell_programs.cells_simulated, cell_programs.cells_status),
+    *(cell_programs.cells_rare, cell_programs.cells_real),
+]
 ON_REAL_DATA = [
     *(programs_accuracy.programs_null, programs_accuracy.programs_real, workflow.recipe_choices),
     *(verdicts.verdicts_noise, verdicts.verdicts_small, verdicts.verdicts_recurrence),

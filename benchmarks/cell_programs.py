@@ -16,6 +16,8 @@ from benchmarks.cell_peer import by_cnmf
 from benchmarks.harness import Bench, Result
 
 FIRST_SEED = 101
+# None of these had a say in the constants of the method.
+_STATUS_SEEDS = range(301, 351)
 DESIGNS: dict[str, Callable[[int], anndata.AnnData]] = {
     "mixtures": cell_designs.mixtures,
     "weak mixtures": partial(cell_designs.mixtures, strength=0.5),
@@ -32,6 +34,18 @@ def cells_simulated(bench: Bench) -> Iterator[Result]:
             data = design(seed)
             runs.append((data, by_us(data), by_cnmf(data, 11, bench.output)))
         yield from _against_cnmf(name, runs)
+
+
+def cells_status(bench: Bench) -> Iterator[Result]:
+    """The type that a third of the donors have. It is seldom missed, so this takes many seeds."""
+    for name in ("mixtures", "weak mixtures"):
+        right = []
+        for seed in _STATUS_SEEDS:
+            data = DESIGNS[name](seed)
+            marks = data.obsm["truth"][:, _PARTIAL_TYPE] > 0
+            right.append(_right_statuses(data, by_us(data), marks))
+        detail = f"{len(right)} seeds; the worst {_listed(sorted(right)[:5])}"
+        yield Result(f"{name}: right status", fmean(right), 0.95, detail, at_least=True)
 
 
 def cells_rare(bench: Bench) -> Iterator[Result]:

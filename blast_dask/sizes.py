@@ -21,6 +21,8 @@ class Sizes:
     text_batch_characters: int = 2**20
     longest_line_bytes: int = 128 * 2**20
     sample_files_in_a_task: int = 24
+    # Samples, in the search for duplicates.
+    compared_in_a_task: int = 2**15
 
     # Stores and sweeps
 
@@ -33,12 +35,15 @@ class Sizes:
     chunk_entries: int = 2**18
     # The bytes of a slab that the planner tries, in turn.
     slab_budgets: Sequence[int] = tuple(256 * 2**20 // 2**step for step in range(8))
+    # Labels and other small arrays are written in tasks if there are more than one task takes.
+    arrays_in_a_task: int = 64
     # In values. The slabs, which the planner has sized, bound it too.
     largest_held_study: int = 2**40
     export_band_values: int = 2**22
     export_text_values: int = 2**18
     # A category with more levels is absorbed: it gets no columns in a design.
     most_coded_levels: int = 64
+    scores_boxed_by_the_driver: int = 2**20
     first_notice_seconds: float = 5.0
     heartbeat_seconds: float = 3.0
 

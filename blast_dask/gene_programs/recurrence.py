@@ -1,7 +1,6 @@
 """How well each program comes out again in two disjoint halves of the samples, by any method."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -20,24 +19,27 @@ _FEWEST_TO_DIVIDE = 8
 _SMALL_GROUP = 5
 
 
-def recurrence(
-    sweeper: Sweeper, loadings: Array, find: Callable[[Sweeper], Array], seed: int
-) -> Array:
+def open_halves(sweeper: Sweeper, seed: int) -> list[Sweeper]:
+    """Sweepers over the two halves, or none if the samples are too few to be halved."""
+    halves = sample_halves(sweeper.studies.members, seed)
+    if not all(any(map(len, rows)) for rows in halves):
+        return []
+    return [
+        sweeper.of_samples(rows, sweeper.checkpoints / f"half {number}")
+        for number, rows in enumerate(halves, 1)
+    ]
+
+
+def recurrence(loadings: Array, of_halves: Sequence[Array]) -> Array:
     """The least of the three correlations among a program's loadings and those of both halves.
 
-    `find` gives the loadings of a half, over the same genes, and in any number and order. The
-    result is NaN if the samples are too few to be halved.
+    A half's are over the same genes, and in any number and order. Without halves it is NaN.
     """
-    count, halves = loadings.shape[1], sample_halves(sweeper.studies.members, seed)
-    if not count or not all(any(map(len, rows)) for rows in halves):
-        return np.full(count, np.nan)
-    whole, matches = _standardized(loadings), []
-    for number, rows in enumerate(halves):
-        name = f"half {number + 1}"
-        half = sweeper.of_samples(rows, sweeper.checkpoints / name)
-        found = sweeper.checkpoints.remember(f"loadings of {name}", partial(find, half))
-        matches.append(_matched(whole, _standardized(found)))
-    pairs = [(whole, matches[0]), (whole, matches[1]), matches]
+    if not of_halves:
+        return np.full(loadings.shape[1], np.nan)
+    whole = _standardized(loadings)
+    first, second = (_matched(whole, _standardized(found)) for found in of_halves)
+    pairs = [(whole, first), (whole, second), (first, second)]
     return np.asarray(np.min([np.einsum("jk,jk->k", *pair) for pair in pairs], axis=0).clip(0, 1))
 
 

@@ -38,14 +38,15 @@ def write_programs(
     }
     for name, values in variables.items():
         output.put(name, values)
-    for member, scores, own in zip(
-        studies.members, found.scores, found.study_variables, strict=True
-    ):
-        group = f"studies/{member.name}"
-        listed = write_metadata(output, group, member, TAKEN_NAMES)
-        output.put(f"{group}/scores", scores.astype(float), **listed)
-        for name, values in own.items():
-            output.put(f"{group}/{name}", values)
+    with output.in_tasks():
+        for member, scores, own in zip(
+            studies.members, found.scores, found.study_variables, strict=True
+        ):
+            group = f"studies/{member.name}"
+            listed = write_metadata(output, group, member, TAKEN_NAMES)
+            output.put(f"{group}/scores", scores, None, float, **listed)
+            for name, values in own.items():
+                output.put(f"{group}/{name}", values)
     covariates = studies.members[0].covariates
     resolved = {
         "count": count,

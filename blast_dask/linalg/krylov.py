@@ -1,5 +1,6 @@
 """Leading eigenvectors by the block Lanczos method, one product at a time. Vectors are rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from blast_dask.linalg.dense import Array, leading_eigenpairs, orthonormal_rows,
 
 # The basis holds at most so many blocks, and is then cut back to its best vectors.
 MOST_BLOCKS, _KEPT_BLOCKS = 6, 2
+# A run adds so many. With their products, they take about the room of one step's copies.
+LONGEST_RUN = {"float32": 12, "float64": 6}
 # Products in each type are wrong by about this share of the largest eigenvalue.
 _ROUNDING = {"float32": 3e-7, "float64": 1e-14}
 # In float32 products, a direction this much weaker than the strongest is rounding error.
@@ -76,6 +79,30 @@ class Krylov:
             kept = max(_KEPT_BLOCKS * len(block), needed)
             values, rotation = values[:kept], rotation[:, :kept]
         return Krylov(values, rotation.T @ basis, rotation.T @ np.vstack([self.products, products]))
+
+    def after_run(
+        self, block: Array, times: Callable[[Array], Array], steps: int, dtype: str, needed: int
+    ) -> "Krylov":
+        """After so many products, from this block on, which must all fit beside the vectors.
+
+        Finding the eigenvectors costs more than a product with a study, so it is done only once.
+        """
+        known, width = len(self.values), len(block)
+        total = known + steps * width
+        basis, products = np.empty((2, total, block.shape[1]), dtype)
+        basis[:known], products[:known] = self.vectors, self.products
+        inner = np.diag(np.pad(self.values, (0, total - known)))
+        for stop in range(known + width, total + 1, width):
+            new, spanned = slice(stop - width, stop), basis[:stop]
+            basis[new], products[new] = block, times(block)
+            inner[new, :stop] = along = products[new] @ spanned.T
+            if stop < total:
+                block = orthonormal_rows((products[new] - along @ spanned).astype(float))
+                block = orthonormal_rows(block - block.astype(dtype) @ spanned.T @ spanned)
+        inner = np.tril(inner) + np.tril(inner, -1).T
+        values, rotation = leading_eigenpairs(inner, max(_KEPT_BLOCKS * width, needed))
+        turned = (rotation.T.astype(dtype) @ each for each in (basis, products))
+        return Krylov(values, *(each.astype(float) for each in turned))
 
     def best(self, count: int) -> "Krylov":
         return Krylov(self.values[:count], self.vectors[:count], self.products[:count])

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,20 +73,22 @@ def write_cells(
     matrices, has_gaps = normalised(studies, maps, genes, settings), kept.common < len(kept.genes)
     spread = sum(each.variance[kept.genes[: kept.common]] for each in moments.values())
     variable = np.sort(np.argsort(-spread, kind="stable")[:_COMPARED_GENES])
-    planned, jobs = {}, []
-    for name, study in studies.items():
+    planned, jobs, stored = {}, [], {}
+    with writer.spreading(partial(workspace.executor.each, "Labelling")):
+        for name, study in studies.items():
+            columns = safe_column_names(list(study.metadata), (COUNTS, *["measured"] * has_gaps))
+            renamed = dict(zip(study.metadata, columns, strict=True))
+            stored[name] = writer.add_cells(
+                name,
+                study.obs,
+                {renamed[column]: values for column, values in study.metadata.items()},
+                row_entries=moments[name].row_entries,
+                largest=moments[name].raw.largest,
+                gaps=Gaps(kept.measured[name], 0) if has_gaps else None,
+                categorical=[renamed[column] for column in study.categorical],
+            )
+    for name, parts in stored.items():
         each, measured = moments[name], kept.measured[name]
-        columns = safe_column_names(list(study.metadata), (COUNTS, *["measured"] * has_gaps))
-        renamed = dict(zip(study.metadata, columns, strict=True))
-        parts = writer.add_cells(
-            name,
-            study.obs,
-            {renamed[column]: values for column, values in study.metadata.items()},
-            row_entries=each.row_entries,
-            largest=each.raw.largest,
-            gaps=Gaps(measured, 0) if has_gaps else None,
-            categorical=[renamed[column] for column in study.categorical],
-        )
         own = np.arange(len(genes[name]))
         compared = variable if len(variable) >= FEWEST_GENES else own[:_COMPARED_GENES]
         planned[name] = _Study(

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import (
     BlastError,
     BlastWarning,
@@ -76,6 +77,7 @@ def inspect_data(
     sums: Mapping[str, SampleSums],
     settings: PrepareSettings,
     report: Report,
+    executor: Executor,
     *,
     is_training: bool,
     suspected: Collection[str],
@@ -110,7 +112,7 @@ def inspect_data(
         doubt(other_scales(by_gene), ScaleWarning)
         compared = {name: sums[name] for name in logged if by_gene[name].genes >= FEWEST_GENES}
         doubt(far_samples(compared, labels, suspected))
-    doubt(repeated_samples(sums, labels, kept.common))
+    doubt(repeated_samples(sums, labels, kept.common, executor))
     doubt(too_small(by_gene) if is_training else [], SmallStudyWarning)
     if is_training and settings.counts and not settings.cells:
         doubt(_single_cells(moments), SingleCellWarning)

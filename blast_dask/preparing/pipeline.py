@@ -100,7 +100,7 @@ def run_steps(
     with naming_counts(order, sources, studies, workspace):
         sums = write(writer, studies, maps, moments, kept, settings, workspace)
     data = (sources, studies, genes, chosen.grouped(), moments, sums, settings, report)
-    inspect_data(*data, is_training=template is None, suspected=suspected)
+    inspect_data(*data, workspace.executor, is_training=template is None, suspected=suspected)
     _describe_result(sources, studies, moments, kept, settings, report)
     attrs = {"settings": settings.as_json(), "preparation": report.as_json(), **marks}
     if len(chosen.genes) < len(kept.genes):

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -61,21 +61,22 @@ def write_studies(
     summing = _Summing(means, _comparable(studies, moments, kept))
     matrices: dict[str, Matrix] = dict(normalised(studies, maps, genes, settings))
     arrays = {}
-    for (name, study), chunks in zip(studies.items(), shapes, strict=True):
-        left = 0 if fill else missing[name]
-        if fill and missing[name] and not settings.rank_normal:
-            matrices[name] = Filled(matrices[name], means[name])
-        nonzero = (moments[name].nonzero[genes[name]].sum() + left) / len(genes[name])
-        arrays[name] = writer.add_study(
-            name,
-            study.obs,
-            _beside_gaps(study.metadata) if has_gaps else study.metadata,
-            dtype=np.float32,
-            chunks=chunks,
-            compress=bool(nonzero <= _DENSEST_COMPRESSED * len(study.obs)),
-            gaps=Gaps(kept.measured[name], left) if has_gaps else None,
-            categorical=study.categorical,
-        )
+    with writer.spreading(partial(workspace.executor.each, "Labelling")):
+        for (name, study), chunks in zip(studies.items(), shapes, strict=True):
+            left = 0 if fill else missing[name]
+            if fill and missing[name] and not settings.rank_normal:
+                matrices[name] = Filled(matrices[name], means[name])
+            nonzero = (moments[name].nonzero[genes[name]].sum() + left) / len(genes[name])
+            arrays[name] = writer.add_study(
+                name,
+                study.obs,
+                _beside_gaps(study.metadata) if has_gaps else study.metadata,
+                dtype=np.float32,
+                chunks=chunks,
+                compress=bool(nonzero <= _DENSEST_COMPRESSED * len(study.obs)),
+                gaps=Gaps(kept.measured[name], left) if has_gaps else None,
+                categorical=study.categorical,
+            )
 
     if settings.rank_normal:
         return _write_ranks(matrices, arrays, summing, workspace, wide=wide, fill=fill)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import BlastError
 from blast_dask.gene_programs.names import listed_genes
 from blast_dask.interpretation.samples import Samples
@@ -17,6 +18,7 @@ from blast_dask.reporting.cells import Numbers, rounded
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.descriptions import Label
 from blast_dask.reporting.gene_lists import GeneList, Genes, Loadings, pack_genes
+from blast_dask.sizes import SIZES
 from blast_dask.store.results import loaded, scored_samples, study_nodes
 from blast_dask.studies.traits import Trait
 
@@ -90,8 +92,8 @@ def component_sets(
     points, remaining, sets = min(_MOST_POINTS, _MOST_SCORES // (len(lists) or 1)), iter(lists), []
     for source in sources:
         samples = source.samples
-        scores = np.vstack(samples.scores, dtype=np.float32)
-        shown = np.random.default_rng(0).permutation(len(scores))[:points]
+        scores = _Scores(samples.scores)
+        shown = np.random.default_rng(0).permutation(len(scores.have_gaps))[:points]
         traits = _traits(samples, wanted, contents.are_cells)
         own = ComponentSet(
             source.title,
@@ -101,13 +103,28 @@ def component_sets(
             labels or list(_factor_labels(source, names)),
             list(islice(remaining, len(source.loadings))),
             [str(label)[:_LONGEST_LABEL] for label in np.concatenate(samples.obs)[shown]],
-            len(scores),
-            rounded(scores[shown].T.astype(float).round(2 + contents.are_cells), 6),
+            len(scores.have_gaps),
+            rounded(scores.at(shown).T.astype(float).round(2 + contents.are_cells), 6),
             [_grouping(trait, scores, shown) for trait in traits],
             _embedding(samples, shown),
         )
         sets.append(own)
     return genes, sets
+
+
+class _Scores:
+    """Those of all studies, as if end to end."""
+
+    def __init__(self, by_study: Sequence[Array]) -> None:
+        self.by_study, self._starts = by_study, np.cumsum([0, *map(len, by_study)])
+        self.have_gaps = np.concatenate([np.isnan(own @ np.ones(own.shape[1])) for own in by_study])
+
+    def at(self, rows: Array) -> Array:
+        found = np.empty((len(rows), self.by_study[0].shape[1]), np.float32)
+        studies = pd.Series(rows).groupby(np.searchsorted(self._starts, rows, "right") - 1)
+        for study, own in studies.indices.items():
+            found[own] = self.by_study[study][rows[own] - self._starts[study]]
+        return found
 
 
 @dataclass(frozen=True)
@@ -173,20 +190,21 @@ def _traits(samples: Samples, wanted: Sequence[str], are_usages: bool) -> Iterat
             yield trait
 
 
-def _grouping(trait: Trait, scores: Array, shown: Array) -> Grouping:
+def _grouping(trait: Trait, scores: _Scores, shown: Array) -> Grouping:
     # A number such as a grade makes a better picture as a few groups.
     trait = trait.as_category() if trait.distinct() <= _FEW_VALUES else trait
     values = np.concatenate(trait.values)
     if trait.levels is None:
         return Grouping(trait.name, None, rounded(values[shown], 6), [])
-    values = np.where(np.isnan(scores).any(axis=1), np.nan, values)
+    values = np.where(scores.have_gaps, np.nan, values)
     present, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     largest = np.sort(np.argsort(-counts, kind="stable")[:_MOST_GROUPS])
     kept = present[largest]
-    groups = (scores[values == at] for at in kept)
-    boxes = [[*np.quantile(own, _QUANTILES, 0), own.mean(0, float)] for own in groups]
+    groups = [scores.at(np.flatnonzero(values == at)) for at in kept]
+    is_large = sum(own.size for own in groups) > SIZES.scores_boxed_by_the_driver
+    boxes = Executor(False).each("Boxes", _box, groups) if is_large else list(map(_box, groups))
     positions = pd.Index(kept).get_indexer(values[shown]).tolist()
-    shape = len(kept), len(_QUANTILES) + 1, scores.shape[1]
+    shape = len(kept), len(_QUANTILES) + 1, scores.by_study[0].shape[1]
     return Grouping(
         trait.name,
         [trait.levels[int(at)] for at in kept],
@@ -195,6 +213,10 @@ def _grouping(trait: Trait, scores: Array, shown: Array) -> Grouping:
         counts[largest].tolist(),
         len(present) - len(kept),
     )
+
+
+def _box(scores: Array) -> list[Array]:
+    return [*np.quantile(scores, _QUANTILES, 0), scores.mean(0, float)]
 
 
 def _embedding(samples: Samples, shown: Array) -> Embedding | None:

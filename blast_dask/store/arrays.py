@@ -165,8 +165,13 @@ class StoredArray:
         if len(pieces) == 1:
             return np.asarray(self._read_file(pieces[0][0], buffer)[pieces[0][1]])
         values = np.empty(shape, self.dtype)
+        buffer = self.new_buffer() if buffer is None and self.dtype.kind != "O" else buffer
         for index, in_chunk, in_region in pieces:
-            values[in_region] = self._read_file(index, buffer)[in_chunk]
+            place = values[in_region]
+            if self._compressor == "blosc" and place.shape == self.chunks and place.data.contiguous:
+                place[:] = self._read_file(index, place.reshape(-1).view(np.uint8))
+            else:
+                place[:] = self._read_file(index, buffer)[in_chunk]
         return values
 
     def new_buffer(self) -> NDArray[np.uint8]:

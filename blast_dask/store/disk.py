@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,12 +50,34 @@ def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
         flush(path.parent)
 
 
+def _files_in(folder: "str | Path") -> Iterator[os.DirEntry[str]]:
+    """At any depth. Like `os.walk`, it passes over what it cannot list, and linked folders."""
+    try:
+        entries = list(os.scandir(folder))
+    except OSError:
+        return
+    for entry in entries:
+        if not entry.is_dir():
+            yield entry
+        elif not entry.is_symlink():
+            yield from _files_in(entry.path)
+
+
+def file_versions(folder: Path) -> Iterator[tuple[str, ...]]:
+    """The path, size and time of every file under a folder."""
+    for entry in _files_in(folder):
+        try:
+            status = entry.stat()
+        except FileNotFoundError:
+            continue
+        yield entry.path, str(status.st_size), str(status.st_mtime_ns)
+
+
 def remove_half_written(folder: Path) -> None:
     """Remove what processes that were killed in `write_file` left anywhere in this folder."""
-    for root, _, names in os.walk(folder):
-        for name in names:
-            if name.endswith(".partial"):
-                Path(root, name).unlink(missing_ok=True)
+    for entry in _files_in(folder):
+        if entry.name.endswith(".partial"):
+            Path(entry.path).unlink(missing_ok=True)
 
 
 def flush(path: Path) -> None:

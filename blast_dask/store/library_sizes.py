@@ -5,7 +5,7 @@ they are one array inside the folder of ``gene``, where no other reader looks. I
 the `encoding` of ``expression``, by label, so they follow a selection of samples.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,12 @@ def write_library_sizes(root: Location, by_study: Sequence[NDArray[np.float64]])
     array.write((), sizes)
 
 
-def read_library_sizes(root: Location, tree: xr.DataTree) -> dict[str, NDArray[np.float64]]:
-    """Those of each study of the store's tree."""
-    names, sizes = tree.attrs["studies"], StoredArray.open(root / "gene" / LIBRARY_SIZES).read()
-    ends = np.cumsum([tree.children[name].sizes["obs"] for name in names])
-    return dict(zip(names, np.split(sizes, ends[:-1]), strict=True))
+def read_library_sizes(
+    root: Location, samples: Mapping[str, int]
+) -> dict[str, NDArray[np.float64]]:
+    """Those of each study, given their numbers of samples in the order of the store."""
+    sizes = StoredArray.open(root / "gene" / LIBRARY_SIZES).read()
+    return dict(zip(samples, np.split(sizes, np.cumsum([*samples.values()])[:-1]), strict=True))
 
 
 def as_encoding(sizes: NDArray[np.float64] | None, obs: Any) -> dict[str, pd.Series]:

@@ -18,7 +18,7 @@ from blast_dask._compat import default_buffer_prototype, inside_wrappers, sync
 from blast_dask.errors import StoreError, import_extra
 from blast_dask.store import buckets
 from blast_dask.store.buckets import Item, Result
-from blast_dask.store.disk import shown_path, write_file
+from blast_dask.store.disk import file_versions, shown_path, write_file
 
 StoreLike: TypeAlias = "str | os.PathLike[str] | Store"
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -79,7 +79,7 @@ class Location:
         """The local path, if files can be used directly; not for subclasses, which may watch."""
         return self.store.root / self.prefix if type(self.store) is LocalStore else None
 
-    @property
+    @cached_property
     def address(self) -> str:
         """A name that is the same for every way of spelling this place."""
         if isinstance(self.store, LocalStore):
@@ -196,13 +196,7 @@ class Location:
     def listing(self) -> list[tuple[str, ...]] | None:
         """Name, size and version of every key, if the store can tell them without reading."""
         if self.path is not None:
-            found = []
-            for root, _, names in os.walk(self.path):
-                for file in (os.path.join(root, name) for name in names):
-                    with suppress(FileNotFoundError):
-                        status = os.stat(file)
-                        found.append((file, str(status.st_size), str(status.st_mtime_ns)))
-            return sorted(found)
+            return sorted(file_versions(self.path))
         # A web server's listing is its links, which take a request each and carry no version.
         if isinstance(self.store, FsspecStore) and not self.store.path.startswith(_WEB):
             try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from blast_dask.errors import BlastWarning, ScaleWarning, SmallStudyWarning, StoreError
 from blast_dask.store.absent_genes import OWN_GENES, PartlyMeasured
-from blast_dask.store.arrays import StoredArray, behind, stored_sources
+from blast_dask.store.arrays import StoredArray, behind
 from blast_dask.store.counts import COUNTS, CsrParts, StoredCounts
 from blast_dask.store.formats import STUDIES, read_attrs, read_finished
 from blast_dask.store.library_sizes import (
@@ -21,7 +22,7 @@ from blast_dask.store.library_sizes import (
 )
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transactions.transaction import Transaction
-from blast_dask.store.tree import TreeWriter, new_stamp, open_tree
+from blast_dask.store.tree import Group, TreeWriter, new_stamp, open_tree
 
 # Earlier versions have no sparse counts.
 _CELLS_VERSION = 3
@@ -32,6 +33,8 @@ SELECTED_GENES = "selected_genes"
 
 def as_labels(labels: Any) -> NDArray[np.object_]:
     """Labels as the stores keep them: an object array of Python strings."""
+    if isinstance(labels, np.ndarray) and labels.dtype == object and {*map(type, labels)} == {str}:
+        return labels
     return np.array([str(label) for label in labels], dtype=object)
 
 
@@ -53,6 +56,7 @@ class StudiesWriter:
         self._names: list[str] = []
         self._gaps: dict[str, dict[str, int]] = {}
         self._has_cells = False
+        self.spreading = self._tree.spreading
 
     def add_study(
         self,
@@ -140,7 +144,7 @@ class StudiesWriter:
         gaps = {"format_version": 2, "gaps": self._gaps} if self._gaps else {}
         cells = {"format_version": _CELLS_VERSION} if self._has_cells else {}
         self._transaction.publish({**attrs, **own, **gaps, **cells})
-        return open_studies(self._transaction.target)
+        return _open(self._transaction.target, self._tree.labels)
 
 
 def coordinates_attr(metadata: Mapping[str, Any]) -> dict[str, str]:
@@ -203,13 +207,22 @@ def open_studies(
         If the store is absent, unfinished or of a newer format. A lost or damaged chunk
         raises when it is read.
     """
-    location = Location.of(store, storage_options)
+    return _open(Location.of(store, storage_options))
+
+
+def _open(location: Location, labels: Mapping[str, NDArray[Any]] | None = None) -> xr.DataTree:
     attrs = read_finished(location, STUDIES)
-    tree = open_tree(location, attrs, {"expression"})
-    has_sizes = tree.attrs.pop(LIBRARY_SIZES, False)
-    sizes = read_library_sizes(location, tree) if has_sizes else {}
-    if has_sizes and attrs["format_version"] >= _CELLS_VERSION:
-        tree = _with_counts(tree, sizes)
+    sizes: dict[str, NDArray[np.float64]] = {}
+
+    def adapt(groups: dict[str, Group]) -> None:
+        if attrs.get(LIBRARY_SIZES):
+            samples = {name: len(groups[name].coords["obs"]) for name in attrs["studies"]}
+            sizes.update(read_library_sizes(location, samples))
+        for name, own in sizes.items() if attrs["format_version"] >= _CELLS_VERSION else ():
+            _add_counts(groups[name], groups.pop(f"{name}/{COUNTS}"), own, groups[""], attrs)
+
+    tree = open_tree(location, attrs, {"expression"}, labels, adapt)
+    tree.attrs.pop(LIBRARY_SIZES, None)
     if list(tree.children) != tree.attrs.get("studies"):
         _list_again(tree)
     for study in tree.children.values():
@@ -246,21 +259,24 @@ def _check_copy(study: xr.DataTree, label: str) -> None:
     )
 
 
-def _with_counts(tree: xr.DataTree, sizes: Mapping[str, NDArray[np.float64]]) -> xr.DataTree:
-    """With the counts and their logs in the place of each study's group of sparse parts."""
-    nodes, genes = {"/": tree.to_dataset()}, np.arange(tree.sizes["gene"])
-    every = np.ones(len(genes), bool)
-    for name, study in tree.children.items():
-        stored, labels = study.children[COUNTS].variables, study.to_dataset(inherit=False)
-        data, indices = (stored_sources(stored[part].data)[0] for part in ("data", "indices"))
-        parts = CsrParts(data, indices, stored["indptr"].to_numpy(), len(genes))
-        measured = labels["measured"].data if "gaps" in tree.attrs else every
-        counts = StoredCounts(parts, sizes[name], measured, np.arange(len(sizes[name])), genes)
-        logs = replace(counts, total=tree.attrs["settings"]["library_size"])
-        nodes[name] = labels.assign(
-            expression=(logs.dims, logs.lazy()), counts=(counts.dims, counts.lazy())
-        )
-    return xr.DataTree.from_dict(nodes)
+def _add_counts(
+    study: Group, stored: Group, sizes: NDArray[np.float64], root: Group, attrs: Mapping[str, Any]
+) -> None:
+    """The counts and their logs, from the study's group of sparse parts."""
+    genes, pointers = len(root.coords["gene"]), stored.coords["indptr"].to_numpy()
+    parts = CsrParts(stored.entries["data"], stored.entries["indices"], pointers, genes)
+    columns, every = _all_genes(genes)
+    measured = study.coords["measured"].data if "gaps" in attrs else every
+    counts = StoredCounts(parts, sizes, measured, np.arange(len(sizes)), columns)
+    logs = replace(counts, total=attrs["settings"]["library_size"])
+    for name, array in (("expression", logs), (COUNTS, counts)):
+        study.data_vars[name] = xr.Variable(array.dims, array.lazy())
+
+
+@lru_cache(maxsize=1)
+def _all_genes(count: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """Their positions and marks. Studies share these, so a graph holds them only once."""
+    return np.arange(count), np.ones(count, bool)
 
 
 def _over_all_genes(values: Any, measured: Any) -> xr.Variable:

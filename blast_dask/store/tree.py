@@ -4,10 +4,12 @@ import math
 import uuid
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,6 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from zarr.storage import MemoryStore
 
 from blast_dask.errors import StoreError
+from blast_dask.sizes import SIZES
 from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.store.copies import is_copy, open_copy
 from blast_dask.store.descriptions import Anchor, describe_array, describe_group
@@ -28,9 +31,30 @@ ENTRY = "entry"
 
 _CHUNK_ELEMENTS = 2**20
 _LARGEST_WAITING_BYTES = 2**20
+_MOST_TASKS = 128
 _PRIVATE_ATTRS = ("arrays", "origin")
 # xarray does not see the library sizes, so it leaves them behind.
 _NOT_OF_COPIES = (*_PRIVATE_ATTRS, LIBRARY_SIZES)
+
+
+class _Entry(NamedTuple):
+    """A description to store. An array that is written whole also has `dims` and `values`."""
+
+    path: str
+    description: bytes
+    dims: Sequence[str] | None = None
+    values: NDArray[Any] | None = None
+
+
+class _Kept(NamedTuple):
+    """By key, what the index gets, and what else is not stored yet."""
+
+    small: dict[str, bytes]
+    waiting: dict[str, bytes]
+
+
+# Returns a function's result for each item, as a pool's `map` does.
+Spread: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Sequence[Any]]
 
 
 class TreeWriter:
@@ -38,24 +62,45 @@ class TreeWriter:
 
     Off the local disk, only what tasks write is stored at once. The rest waits for `manifest`,
     and the small keys are stored only in the index, which a `Transaction` unpacks.
+
+    Attributes
+    ----------
+    labels
+        The arrays of text, by path, which `open_tree` then need not decode and hold a second time.
     """
 
     def __init__(self, root: Location) -> None:
         self.root = root
+        self.labels: dict[str, NDArray[np.object_]] = {}
         self._arrays: dict[str, list[str]] = defaultdict(list)
-        self._small: dict[str, bytes] = {}
-        self._waiting: dict[str, bytes] = {}
+        self._kept = _Kept({}, {})
+        self._put_off: list[_Entry] | None = None
         self._anchor = None
         if root.path is None:
             self._anchor = Anchor(root / "zarr.json")
             self._anchor.key.write(describe_group())
+
+    @contextmanager
+    def spreading(self, spread: Spread) -> Iterator[None]:
+        """What the block adds is stored at its end; by `spread`, if there is much of it."""
+        self._put_off = entries = list[_Entry]()
+        try:
+            yield
+        finally:
+            self._put_off = None
+        step = max(SIZES.arrays_in_a_task, -(-len(entries) // _MOST_TASKS))
+        batches = [entries[start : start + step] for start in range(0, len(entries), step)]
+        store = partial(_store, self.root, self._anchor)
+        is_shared = self.root.path is not None or self.root.is_remote
+        for kept in spread(store, batches) if is_shared and len(batches) > 1 else [store(entries)]:
+            self._keep(kept)
 
     def has_group(self, path: str) -> bool:
         return self._key(path) in self._arrays
 
     def add_group(self, path: str, attrs: Mapping[str, Any] | None = None) -> None:
         path = self._key(path)
-        self._describe(path, describe_group(attrs))
+        self._add(_Entry(path, describe_group(attrs)))
         self._arrays.setdefault(path, [])
 
     def create(
@@ -68,50 +113,79 @@ class TreeWriter:
         **options: Any,
     ) -> StoredArray:
         """Create an array for tasks to fill; `options` are those of `StoredArray.create`."""
-        path = self._key(path)
-        group, _, name = path.rpartition("/")
-        if name not in self._arrays[group]:
-            self._arrays[group].append(name)
-        description = describe_array(dims, shape, dtype, chunks, **options)
-        self._describe(path, description)
+        path, description = self._list(path), describe_array(dims, shape, dtype, chunks, **options)
+        self._add(_Entry(path, description))
         return StoredArray.described(self.root / path, description, self._anchor)
 
-    def write(self, path: str, dims: Sequence[str], values: NDArray[Any], **options: Any) -> None:
-        """Create an array and fill it from memory."""
-        path = self._key(path)
+    def write(
+        self,
+        path: str,
+        dims: Sequence[str],
+        values: NDArray[Any],
+        dtype: DTypeLike | None = None,
+        **options: Any,
+    ) -> None:
+        """Create an array, by default of the type of these values, and fill it with them."""
         rows = max(1, _CHUNK_ELEMENTS // max(1, math.prod(values.shape[1:])))
         chunks = (rows, *values.shape[1:])[: values.ndim]
-        array = self.create(path, dims, values.shape, values.dtype, chunks, **options)
-        is_small = _is_read_on_opening(path, dims, values.dtype)
-        waits = self.root.path is None and (is_small or values.nbytes <= _LARGEST_WAITING_BYTES)
-        if waits:
-            array = StoredArray.create(
-                _in_memory(), dims, values.shape, values.dtype, chunks, **options
-            )
-        array.write((), values)
-        for key in array.chunk_keys() if is_small or waits else ():
-            kept = self._small if is_small else self._waiting
-            kept[f"{path}/{key}"] = (array.location / key).read() or b""
+        description = describe_array(dims, values.shape, dtype or values.dtype, chunks, **options)
+        self._add(_Entry(path := self._list(path), description, dims, values))
+        if values.dtype == object:
+            self.labels[path] = values
 
     def manifest(self) -> dict[str, list[str]]:
         """Finish writing, and give the arrays of each group for the root attribute ``arrays``."""
         hosts = hosts_in(self._arrays)
         copies: dict[str | None, dict[str, bytes]] = defaultdict(dict)
-        for key, data in self._small.items():
+        for key, data in self._kept.small.items():
             copies[host_of(key, hosts)][key] = data
-        left = self._waiting | (copies[None] if self.root.path is None else {})
+        left = self._kept.waiting | (copies[None] if self.root.path is None else {})
         left |= dict(pack_index(host, copies[host]) for host in hosts)
         self.root.each(lambda key: (self.root / key).write(left[key]), left)
-        self._waiting.clear()
+        self._kept.waiting.clear()
         return dict(self._arrays)
 
     def _key(self, path: str) -> str:
         return path if self.root.path is None else folder_path(path)
 
-    def _describe(self, path: str, description: bytes) -> None:
-        self._small[f"{path}/zarr.json"] = description
-        if self.root.path is not None:
-            (self.root / path / "zarr.json").write(description)
+    def _list(self, path: str) -> str:
+        path = self._key(path)
+        group, _, name = path.rpartition("/")
+        if name not in self._arrays[group]:
+            self._arrays[group].append(name)
+        return path
+
+    def _add(self, entry: _Entry) -> None:
+        if self._put_off is None:
+            self._keep(_store(self.root, self._anchor, [entry]))
+        else:
+            self._put_off.append(entry)
+
+    def _keep(self, kept: _Kept) -> None:
+        self._kept.small.update(kept.small)
+        self._kept.waiting.update(kept.waiting)
+
+
+def _store(root: Location, anchor: Anchor | None, entries: Sequence[_Entry]) -> _Kept:
+    kept = _Kept({}, {})
+    for path, description, dims, values in entries:
+        kept.small[f"{path}/zarr.json"] = description
+        if root.path is not None:
+            (root / path / "zarr.json").write(description)
+        if dims is None or values is None:
+            continue
+        is_small = _is_read_on_opening(path, dims, values.dtype)
+        waits = root.path is None and (is_small or values.nbytes <= _LARGEST_WAITING_BYTES)
+        place = _in_memory() if waits else root / path
+        if waits:
+            (place / "zarr.json").write(description)
+        array = StoredArray.described(place, description, None if waits else anchor)
+        array.write((), values)
+        for key in array.chunk_keys() if is_small or waits else ():
+            (kept.small if is_small else kept.waiting)[f"{path}/{key}"] = (
+                place / key
+            ).read() or b""
+    return kept
 
 
 class _GuardedArray(StoredArray):
@@ -165,13 +239,31 @@ def new_stamp() -> str:
     return uuid.uuid4().hex
 
 
+@dataclass
+class Group:
+    """The variables of one node. The `entries` of a sparse matrix are yet to be made lazy."""
+
+    data_vars: dict[str, xr.Variable] = field(default_factory=dict)
+    coords: dict[str, xr.Variable] = field(default_factory=dict)
+    entries: dict[str, StoredArray] = field(default_factory=dict)
+
+    def dataset(self) -> xr.Dataset:
+        lazy = {name: (ENTRY, array.lazy(), array.attrs) for name, array in self.entries.items()}
+        return xr.Dataset(self.data_vars | lazy, self.coords)
+
+
 def open_tree(
-    location: Location, attrs: Mapping[str, Any], variables: Collection[str] | None = None
+    location: Location,
+    attrs: Mapping[str, Any],
+    variables: Collection[str] | None = None,
+    labels: Mapping[str, NDArray[np.object_]] | None = None,
+    adapt: Callable[[dict[str, Group]], None] = lambda _: None,
 ) -> xr.DataTree:
     """Open the arrays that the root lists, or all that a copy by xarray has.
 
     Coordinates and arrays without genes or samples are read now; the rest stay lazy. If
-    `variables` is given, every other array is a coordinate.
+    `variables` is given, every other array is a coordinate. `labels` are those of the `TreeWriter`
+    that has just written it. `adapt` may change the groups, which is quicker than changing a tree.
     """
     manifest = attrs.get("arrays", {})
     copies = _copies(location, manifest)
@@ -189,23 +281,27 @@ def open_tree(
         is_large = not is_coordinate and {"gene", "obs"} & set(array.dims) and 0 not in array.shape
         if array.dims == (ENTRY,):
             return _Opened(array, False, None)
+        if labels and path in labels and not is_large:
+            return _Opened(array, is_coordinate, labels[path].copy())
         return _Opened(array, is_coordinate, None if is_large else _read_now(array, path, copies))
 
     opened = dict(zip(listed, location.each(lambda each: open_array(*each), listed), strict=True))
     originals = _originals(location, copies, opened)
-    data_vars: dict[str, dict[str, xr.Variable]] = defaultdict(dict)
-    coords: dict[str, dict[str, xr.Variable]] = defaultdict(dict)
+    groups = {shown_path(group): Group() for group in manifest}
     for (group, name), (array, is_coordinate, values) in opened.items():
         has_draws = group.split("/")[0] == "posterior" and "draws_id" in attrs
         array.guard = (location, attrs["draws_id" if has_draws else "id"])
         array.originals = [originals[each] for each in {None, group} & originals.keys()]
+        own = groups[shown_path(group)]
+        if array.dims == (ENTRY,):
+            own.entries[name] = array
+            continue
         described = {key: value for key, value in array.attrs.items() if key != "coordinates"}
-        (coords if is_coordinate else data_vars)[group][shown_path(name)] = xr.Variable(
+        (own.coords if is_coordinate else own.data_vars)[shown_path(name)] = xr.Variable(
             array.dims, array.lazy() if values is None else values, described
         )
-    tree = xr.DataTree.from_dict(
-        {f"/{shown_path(g)}": xr.Dataset(data_vars[g], coords[g]) for g in manifest}
-    )
+    adapt(groups)
+    tree = xr.DataTree.from_dict({f"/{path}": own.dataset() for path, own in groups.items()})
     tree.attrs = {key: value for key, value in attrs.items() if key not in _PRIVATE_ATTRS}
     return tree
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,16 @@ def text_labels(values: Iterable[Any]) -> Labels:
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
         return np.append(text_labels(values.cat.categories), "")[values.cat.codes.to_numpy()]
     if isinstance(values, pd.Series | pd.Index):
-        values = values.tolist()
+        values = values.to_numpy() if values.dtype == object else values.tolist()
+    if is_text(values):
+        return np.array(values)
     return np.array([v if type(v) is str else _as_text(v) for v in values], dtype=object)
+
+
+def is_text(values: object) -> bool:
+    """Whether it is an array of plain strings already."""
+    is_flat = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
+    return is_flat and {*map(type, cast(Labels, values))} == {str}
 
 
 def numbered(count: int) -> Labels:

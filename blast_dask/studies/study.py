@@ -157,16 +157,17 @@ def _from_xarray(array: xr.DataArray) -> tuple[Any, pd.Index | None, Labels | No
         array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
     samples, genes = (array.indexes.get(dim) for dim in array.dims)
     obs = None if samples is None else text_labels(samples)
-    columns = [c for c in array.coords if array[c].dims == array.dims[:1] and c != array.dims[0]]
+    coords = array.coords.variables
+    columns = [c for c in coords if coords[c].dims == array.dims[:1] and c != array.dims[0]]
     names = safe_column_names(list(map(str, columns)))
-    return array.data, genes, obs, {n: array[c] for n, c in zip(names, columns, strict=True)}
+    return array.data, genes, obs, {n: coords[c] for n, c in zip(names, columns, strict=True)}
 
 
 def _plain(values: NDArray[Any]) -> NDArray[Any]:
     return values if values.dtype.kind in "biuf" else text_labels(values)
 
 
-def _is_categorical(column: xr.DataArray) -> bool:
+def _is_categorical(column: xr.Variable) -> bool:
     is_marked = column.attrs.get("categorical") or isinstance(column.dtype, pd.CategoricalDtype)
     return bool(is_marked) and column.to_numpy().dtype.kind in "iuf"
 

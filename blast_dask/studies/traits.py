@@ -13,7 +13,7 @@ from blast_dask.sizes import SIZES
 from blast_dask.statistics.design import Absorbed, Covariates, Term
 from blast_dask.statistics.levels import Levels
 from blast_dask.store.programs import TAKEN_NAMES
-from blast_dask.studies.labels import natural_order, text_labels
+from blast_dask.studies.labels import is_text, natural_order, text_labels
 from blast_dask.studies.missing_codes import missing_codes
 from blast_dask.studies.safe_names import safe_column_names
 from blast_dask.studies.study import Study
@@ -39,6 +39,10 @@ class Trait:
     @classmethod
     def of(cls, name: str, columns: Sequence[Array]) -> "Trait":
         """Numbers if every study that has any value has numbers, and otherwise a category."""
+        if len(columns) > 1 and all(map(is_text, columns)):
+            # Pandas takes long over each of many studies.
+            joined, ends = cls.of(name, [np.concatenate(columns)]), np.cumsum([*map(len, columns)])
+            return replace(joined, values=np.split(joined.values[0], ends[:-1]))
         known = [_with_nan_for_missing(column) for column in columns]
         if all(column.dtype.kind in "iuf" or column.isna().all() for column in known):
             return cls(name, [column.to_numpy(float, na_value=np.nan) for column in known], None)

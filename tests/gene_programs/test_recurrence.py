@@ -73,16 +73,17 @@ def test_many_tiny_studies_and_one():
     assert bd.programs(arrays[:1], count=1, recurrence=True)["recurrence"].isnull().all()
 
 
-def test_an_interrupted_run_keeps_its_first_half_and_equals_one_on_a_cluster(tmp_path, request):
+def test_an_interrupted_run_keeps_the_axes_of_its_halves_and_equals_one_on_a_cluster(tmp_path, request):
     studies = bd.prepare(studies_of(*SHAPES["tall"]), tmp_path / "studies")
 
     def run():
         return bd.programs(studies, tmp_path / "found", recurrence=True)
 
-    interrupted("Rotation", run, visit=3)
+    interrupted("Rotation", run, visit=2)
     with stages_run() as tasks:
         resumed = run()
-    assert tasks["Rotation"] == 1
+    assert tasks["Rotation"] == 2
+    assert not [name for name in tasks if name.startswith(("Half", "Noise", "Programs"))]
     request.getfixturevalue("client")
     assert_identical(resumed, bd.programs(studies, recurrence=True))
 

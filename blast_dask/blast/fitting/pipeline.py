@@ -128,12 +128,13 @@ def _write_observed(
 
 def _write_scores(studies: Studies, scores: Scores, taken: list[str], output: Output) -> None:
     output.put("estimates/shared_factor", np.arange(scores.shared[0].shape[1]))
-    for study, member in enumerate(studies.members):
-        group, specific = f"estimates/{member.name}", scores.specific[study]
-        output.put(f"{group}/specific_factor", np.arange(specific.shape[1]))
-        listed = write_metadata(output, group, member, taken)
-        output.put(f"{group}/shared_scores", scores.shared[study], **listed)
-        output.put(f"{group}/specific_scores", specific, **listed)
+    with output.in_tasks():
+        for study, member in enumerate(studies.members):
+            group, specific = f"estimates/{member.name}", scores.specific[study]
+            output.put(f"{group}/specific_factor", np.arange(specific.shape[1]))
+            listed = write_metadata(output, group, member, taken)
+            output.put(f"{group}/shared_scores", scores.shared[study], **listed)
+            output.put(f"{group}/specific_scores", specific, **listed)
 
 
 def _write_diagnostics(

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from operator import call
+from typing import Any, TypeVar
 
 import cloudpickle
 import dask.threaded
@@ -28,6 +29,8 @@ from blast_dask.engine.graphs.workers import (
 from blast_dask.errors import BlastError
 from blast_dask.stages import begin_stage, begin_task
 from blast_dask.store.problems import UnreachableError
+
+T = TypeVar("T")
 
 _ATTEMPTS = 8
 _LARGEST_GRAPH_BYTES = 6 * 2**20
@@ -144,6 +147,10 @@ class Executor:
                 return _run_locally(graph, bar)
             with yielding_thread(), noting_absence(client), self._checking_newcomers(client):
                 return _run_with_retries(client, graph, bar)
+
+    def each(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """`function` of each item, in a task. Both may be large."""
+        return self.map(label, call, [(Bulky(item),) for item in items], Bulky(function))
 
     @contextmanager
     def _checking_newcomers(self, client: Any) -> Iterator[None]:

@@ -8,7 +8,7 @@ from functools import cached_property
 from blast_dask.engine.graphs.resources import Resources
 from blast_dask.engine.sweeps.slab_sizes import Layout, copy_block
 from blast_dask.engine.sweeps.slabs import Cut
-from blast_dask.engine.sweeps.task_shares import share_out, task_count
+from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.studies.gathering import Studies
 
 # Reading and centring one value take as long as this many floating-point operations.
@@ -84,7 +84,7 @@ class Costs(ABC):
         return len(self.studies.whole.genes)
 
     def sweep_tasks(self, gram: bool = False) -> int:
-        return len(share_out(self.cuts, task_count(self.cuts, gram)))
+        return len(pack_shares(self.cuts, share_out(self.cuts, task_count(self.cuts, gram))))
 
     def waiting_results(self, gram: bool = False) -> int:
         """How many of a sweep's results wait at a time to be added, in a fixed tree."""

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -45,14 +46,28 @@ class Output:
         self.arrays: dict[str, Target] = {}
         self.checkpoints = Checkpoints(transaction.scratch if transaction else None)
 
-    def put(self, path: str, values: Any, dim: str | None = None, **attrs: Any) -> None:
+    def put(
+        self,
+        path: str,
+        values: Any,
+        dim: str | None = None,
+        dtype: DTypeLike | None = None,
+        **attrs: Any,
+    ) -> None:
         """Add a whole variable, or a coordinate along `dim` (by default, its own name)."""
-        self.arrays[path] = np.asarray(values)
+        # A store's writer changes the type chunk by chunk.
+        self.arrays[path] = values = np.asarray(values, dtype if self._tree is None else None)
         if dim is not None:
             self._coordinate_attrs[path] = dict(attrs)
         attrs |= self._declare(path, dim)
         if self._tree is not None:
-            self._tree.write(path, self._dims[path], np.asarray(values), attrs=attrs)
+            self._tree.write(path, self._dims[path], values, dtype, attrs=attrs)
+
+    def in_tasks(self) -> AbstractContextManager[None]:
+        """For a block that adds variables for every study, and reads none of them."""
+        if self._tree is None:
+            return nullcontext()
+        return self._tree.spreading(partial(self.executor.each, "Storing"))
 
     def create(self, path: str, shape: Sequence[int], dtype: DTypeLike, chunk_genes: int) -> None:
         """Add a variable for `fill` to write, in spans that are multiples of `chunk_genes`."""
@@ -112,6 +127,10 @@ class Output:
     def manifest(self) -> dict[str, list[str]]:
         assert self._tree is not None
         return self._tree.manifest()
+
+    def labels(self) -> dict[str, NDArray[np.object_]]:
+        assert self._tree is not None
+        return self._tree.labels
 
     def datasets(self) -> dict[str, xr.Dataset]:
         """The groups of an output that stayed in memory."""

@@ -1,9 +1,11 @@
 """Telling whether unfinished work came from these very settings and data."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from blast_dask._version import __version__
 from blast_dask.engine.checkpoints import Checkpoints
@@ -20,21 +22,24 @@ from blast_dask.studies.gathering import Studies
 def recipe(studies: Studies, settings: Mapping[str, Any]) -> dict[str, Any]:
     """All that a user chose and that decides the result, apart from the values of the data."""
     labels = [studies.whole.genes, *(member.obs for member in studies.members)]
-    metadata = [
-        {name: list(map(str, np.asarray(values).tolist())) for name, values in m.metadata.items()}
-        for m in studies.members
-    ]
+    metadata = [{name: _checksum(own) for name, own in m.metadata.items()} for m in studies.members]
     gaps = [[m.scattered, np.packbits(m.marks()).tobytes().hex()] for m in studies.whole.members]
     return (
         dict(settings)
         | {
             "version": __version__,
             "studies": [[m.name, *m.values.shape, str(m.values.dtype)] for m in studies.members],
-            "labels": fingerprint(["\0".join(each) for each in labels]),
+            "labels": fingerprint(list(map(_checksum, labels))),
             "sample metadata": fingerprint(metadata),
         }
         | ({"gaps": fingerprint(gaps)} if studies.has_gaps else {})
     )
+
+
+def _checksum(values: NDArray[Any]) -> str:
+    is_text = values.dtype.kind not in "biuf"
+    data = "\0".join(values).encode(errors="backslashreplace") if is_text else values.tobytes()
+    return f"{values.dtype} {hashlib.sha256(data).hexdigest()}"
 
 
 class InputFiles:

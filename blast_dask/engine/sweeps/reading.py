@@ -1,7 +1,7 @@
 """Inside a task, from slabs to the centred and scaled values that a method sees."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -139,6 +139,9 @@ class Reading:
 
 def _whole(study: StudySlabs) -> Any:
     """All of a study's slabs in one block."""
+    if study.slabs.axis == 0 and study.slabs.stored[0] is not None and study.slabs.watch is None:
+        # In one read, since the slabs of some samples share chunks. Checksums go slab by slab.
+        study = replace(study, slabs=replace(study.slabs, spans=[slice(0, study.shape[0])]))
     slabs = iter(study.slabs)
     span, (first,) = next(slabs)
     if len(study.slabs.spans) == 1:

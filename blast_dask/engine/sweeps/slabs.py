@@ -6,6 +6,7 @@ A stored array is read inside the task that uses it, so its chunks never pass th
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import islice
 from operator import call
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,6 +22,7 @@ from blast_dask.engine.graphs.execution import Bulky, Executor
 from blast_dask.engine.sweeps.cleaning import Cleaner
 from blast_dask.engine.sweeps.watching import Watch
 from blast_dask.linalg.sparse_rows import CsrArrays
+from blast_dask.linalg.sums import add, sum_of
 from blast_dask.store.arrays import StoredArray, read_in_turn
 from blast_dask.store.counts import CountBlock, StoredCounts
 from blast_dask.studies.study import StudyArray
@@ -197,16 +199,43 @@ def map_slabs(
     kernel: Callable[[Slabs], T],
     cuts: Sequence[Cut],
     shares: Sequence[Share],
-    combine: Callable[[T, T], T] | None = None,
 ) -> list[T]:
-    """What the kernel gives for each share, or with `combine` their one total.
+    """What the kernel gives for each share.
 
     The kernel is sent once to each worker, with whatever arguments are bound to it.
     """
+    return _map_packs(executor, label, kernel, cuts, [[share] for share in shares], None)
+
+
+def sum_slabs(
+    executor: Executor,
+    label: str,
+    kernel: Callable[[Slabs], T],
+    cuts: Sequence[Cut],
+    packs: Sequence[Sequence[Share]],
+) -> T:
+    """The sum of that, with a task for each pack of shares."""
+    return _map_packs(executor, label, kernel, cuts, packs, add)[0]
+
+
+def _map_packs(
+    executor: Executor,
+    label: str,
+    kernel: Callable[[Slabs], T],
+    cuts: Sequence[Cut],
+    packs: Sequence[Sequence[Share]],
+    combine: Callable[[T, T], T] | None,
+) -> list[T]:
     jobs, upstream = [], {}
-    for cut, slabs in shares:
-        pieces = [piece for slab in slabs for piece in cuts[cut].pieces(slab)]
-        jobs.append((cut, [cuts[cut].spans[slab] for slab in slabs], *pieces))
+    for pack in packs:
+        parts, pieces = [], []
+        for cut, slabs in pack:
+            own = [piece for slab in slabs for piece in cuts[cut].pieces(slab)]
+            parts.append((cut, [cuts[cut].spans[slab] for slab in slabs], len(own)))
+            pieces += own
+        held = [piece.value if isinstance(piece, Bulky) else None for piece in pieces]
+        lazy = [piece for piece in pieces if isinstance(piece, TaskRef)]
+        jobs.append((parts, Bulky(held) if len(lazy) < len(held) else held, *lazy))
     for each in cuts:
         upstream.update(each.lazy_blocks[0])
     needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
@@ -222,12 +251,20 @@ def map_slabs(
 def _run_kernel(
     kernel: Callable[[Slabs], T],
     sources: Sequence[_Source],
-    cut: int,
-    spans: Sequence[slice],
-    *pieces: Any,
+    parts: Sequence[tuple[int, Sequence[slice], int]],
+    held: Sequence[Any],
+    *lazy: Any,
 ) -> T:
-    axis, stored, watch, cleaners = sources[cut]
-    return kernel(Slabs(cut, axis, spans, stored, pieces, watch and watch.fresh(), cleaners))
+    """A part is a cut, its spans and its number of pieces. `lazy` fills the gaps of `held`."""
+    computed = iter(lazy)
+    pieces = (next(computed) if piece is None else piece for piece in held)
+
+    def run(cut: int, spans: Sequence[slice], count: int) -> T:
+        axis, stored, watch, cleaners = sources[cut]
+        own = list(islice(pieces, count))
+        return kernel(Slabs(cut, axis, spans, stored, own, watch and watch.fresh(), cleaners))
+
+    return sum_of(run(*part) for part in parts)
 
 
 def _along(axis: int, span: slice) -> tuple[slice, ...]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, consecutive
 from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.studies.splitting import with_samples
 from blast_dask.studies.study import Study
@@ -26,10 +26,13 @@ class SomeSamples(StoredArray):
         rows = self._rows[span]
         # Chunk by chunk, since a few rows may span all of the study.
         groups = np.split(rows, np.flatnonzero(np.diff(rows // self.chunks[0])) + 1)
-        parts = [
-            self._whole.read((slice(g[0], g[-1] + 1), genes), buffer)[g - g[0]] for g in groups
-        ]
-        return parts[0] if len(parts) == 1 else np.vstack(parts)
+        values = np.empty((len(rows), genes.stop - genes.start), self.dtype)
+        if buffer is None and len(groups) > 1:
+            buffer = self._whole.new_buffer()
+        for own, place in zip(groups, consecutive(list(map(len, groups))), strict=True):
+            chunk = self._whole.read((slice(own[0], own[-1] + 1), genes), buffer)
+            np.take(chunk, own - own[0], axis=0, out=values[place], mode="clip")
+        return values
 
 
 def some_samples(member: Study, rows: Array) -> Study:

@@ -13,14 +13,14 @@ from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.sweeps.cleaning import Cleaner, trend_sums
 from blast_dask.engine.sweeps.rechunking import readable_arrays, stored_copies
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
-from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_slabs
+from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_slabs, sum_slabs
 from blast_dask.engine.sweeps.subsets import SomeSamples, some_samples
-from blast_dask.engine.sweeps.task_shares import share_out, task_count
+from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
 from blast_dask.errors import BlastError
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.standardize import NotFinite
-from blast_dask.linalg.sums import add, sum_of
+from blast_dask.linalg.sums import sum_of
 from blast_dask.statistics.cleaning import Trend
 from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.gathering import Studies
@@ -88,14 +88,12 @@ class Sweeper:
         `gram` says that those results are large, `pilot` reads only some slabs, and `cuts` may
         add further arrays to those of the studies.
         """
-        shares = share_out(self.cuts, task_count(self.cuts, gram), pilot)
+        packs = pack_shares(self.cuts, share_out(self.cuts, task_count(self.cuts, gram), pilot))
         with self.naming_bad_values():
             if pilot or cuts is not None or not self.needs_digest:
-                return map_slabs(self.executor, label, kernel, cuts or self.cuts, shares, add)[0]
+                return sum_slabs(self.executor, label, kernel, cuts or self.cuts, packs)
             digesting = partial(_digesting, kernel)
-            result, digest = map_slabs(
-                self.executor, label, digesting, _watched(self.cuts), shares, add
-            )[0]
+            result, digest = sum_slabs(self.executor, label, digesting, _watched(self.cuts), packs)
         self.record_digest(digest)
         return result
 

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from blast_dask.engine.sweeps.slabs import Cut, Share
+from blast_dask.sizes import SIZES
+from blast_dask.store.counts import StoredCounts
 
 _PILOT_STRIDE = 16
 _LARGEST_PILOT_SHARE = 1 / 6
@@ -14,6 +16,7 @@ _TASK_BYTES, _STUDY_TASK_BYTES = 128 * 2**20, 48 * 2**20
 _FEWEST_TASKS, _MOST_TASKS = 16, 512
 _FEWEST_GRAM_TASKS = 4
 _GRAM_TASK_FLOPS = 2e11
+_SLABS_IN_A_PACK = 3
 
 
 def task_count(cuts: Sequence[Cut], gram: bool = False) -> int:
@@ -39,6 +42,20 @@ def share_out(cuts: Sequence[Cut], tasks: int, pilot: bool = False) -> list[Shar
         )
         shares += [Share(index, part.tolist()) for part in np.array_split(np.array(slabs), count)]
     return shares
+
+
+def pack_shares(cuts: Sequence[Cut], shares: Sequence[Share]) -> list[Sequence[Share]]:
+    """The shares of each task. Small studies of cells are read in moments, and go together."""
+    studies = [cut.arrays[0] for cut in cuts]
+    # Some of a study's cells lie in all of its chunks.
+    sizes = [s.parts.pointers[-1] for s in studies if isinstance(s, StoredCounts) and s.is_sparse]
+    if not sizes:
+        return [[share] for share in shares]
+    read = np.array([sizes[cut] * len(slabs) / len(cuts[cut].spans) + 1 for cut, slabs in shares])
+    tasks = max(_FEWEST_TASKS, int(read.sum()) // (_SLABS_IN_A_PACK * SIZES.slab_entries))
+    task = (np.cumsum(read) - read / 2) * tasks // read.sum()
+    edges = [0, *(np.flatnonzero(np.diff(task)) + 1).tolist(), len(shares)]
+    return [shares[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
 def group_studies(cuts: Sequence[Cut]) -> list[range]:

@@ -1,7 +1,9 @@
 """The axes of all cells' whitened counts. A sample gives the start, but can miss a rare type."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import call
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,6 +22,7 @@ from blast_dask.gene_programs.cell_mixtures.survey import Survey, draw_sample
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.krylov import Eigenpairs, Krylov
 from blast_dask.linalg.sparse import column_moments, scaled_columns, times, transposed_times
+from blast_dask.randomness.streams import Purpose, generator
 
 MOST_SWEEPS = 6
 # The search ends once no eigenvalue that matters has risen by more than this share in a sweep.
@@ -41,6 +44,23 @@ class Scaling:
 
 
 @dataclass(frozen=True)
+class Problem:
+    """All cells or a half, each with its batch, in which `count` programs are sought, or all."""
+
+    cells: Cells
+    survey: Survey
+    batches: Array
+    shape: Shape
+    count: int | None
+    seed: int
+
+    def with_count(self, count: int) -> "Problem":
+        return replace(
+            self, count=count, shape=replace(self.shape, most=min(count, self.shape.most))
+        )
+
+
+@dataclass(frozen=True)
 class Start:
     batch_factors: Array
     whitening: Whitening
@@ -56,24 +76,35 @@ class Axes:
     found: Eigenpairs
 
 
-def start_from_sample(
-    cells: Cells, survey: Survey, batches: Array, shape: Shape, random: np.random.Generator
-) -> Start:
+def find_starts(problems: Sequence[Problem]) -> list[Start | None]:
+    """From a sample of each that allows programs. Each takes one task, so they go side by side."""
+    starts = [each.cells.sweeper.checkpoints.load("start") for each in problems]
+    left = (at for at, each in enumerate(problems) if starts[at] is None and each.shape.most > 1)
+    samples = {at: _sampled(problems[at]) for at in left}
+    works = [work for _, work in samples.values()]
+    found = problems[0].cells.sweeper.executor.each("Noise levels", call, works)
+    for (at, (factors, _)), whitening in zip(samples.items(), found, strict=True):
+        starts[at] = Start(factors, whitening)
+        problems[at].cells.sweeper.checkpoints.save("start", starts[at])
+    return starts
+
+
+def _sampled(problem: Problem) -> tuple[Array, Callable[[], Whitening]]:
+    """The batch factors, and the work that is left."""
+    cells, survey, batches = problem.cells, problem.survey, problem.batches
+    random = generator(problem.seed, Purpose.SOLVER, 0)
     sample = draw_sample(cells, survey, batches, random)
     factors = find_batch_factors(cells, sample, np.bincount(batches, survey.depths), random)
     counts = sample.counts
     if len(factors) > 1:
         counts = scaled_columns(counts, np.arange(counts.shape[1]), 1 / factors, sample.batches)
-    work = partial(
-        whiten_sample, counts, sample.depths, survey.shares, shape.most, *task_seeds(random, 1)
-    )
-    return Start(factors, cells.in_a_task("Noise levels", work))
+    most, (seed,) = problem.shape.most, task_seeds(random, 1)
+    return factors, partial(whiten_sample, counts, sample.depths, survey.shares, most, seed)
 
 
-def find_axes(
-    cells: Cells, survey: Survey, batches: Array, start: Start, shape: Shape, count: int | None
-) -> Axes:
+def find_axes(problem: Problem, start: Start) -> Axes:
     """One sweep for each block of a Krylov space, until the `count` axes, or all, have settled."""
+    cells, survey, batches, shape = problem.cells, problem.survey, problem.batches, problem.shape
     checkpoints = cells.sweeper.checkpoints
     axes = checkpoints.remember("axes 1", partial(_first, cells, survey, batches, start, shape))
     for sweep in range(2, MOST_SWEEPS + 1):
@@ -82,7 +113,7 @@ def find_axes(
         before, step = axes.found, partial(_next, cells, batches, axes, shape, sweep)
         space, found = checkpoints.remember(f"axes {sweep}", step)
         axes = replace(axes, space=space, found=found)
-        if _has_settled(before.values, found, shape, count):
+        if _has_settled(before.values, found, shape, problem.count):
             break
     return axes
 

@@ -120,7 +120,7 @@ def find_batch_factors(
     groups = np.array_split(np.arange(len(totals)), -(-len(totals) // _BATCHES_IN_A_TASK))
     for seed in task_seeds(random, ROUNDS * (len(totals) > 1)):
         work = partial(axes_within, sample.counts, sample.depths, sample.batches, factors, seed)
-        axes = cells.in_a_task("Variation within batches", work)
+        axes = cells.sweeper.executor.each("Variation within batches", call, [work])[0]
         shared = partial(factors_beyond, axes, (means / factors)[totals > 0].mean(axis=0))
         jobs = [(Bulky(means[group]), totals[group]) for group in groups]
         parts = cells.sweeper.executor.map("Batches", call, jobs, Bulky(shared))

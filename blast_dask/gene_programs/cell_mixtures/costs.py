@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from blast_dask.engine.runs.costs import Costs
-from blast_dask.gene_programs.cell_mixtures.genes import BAND_CELLS
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
 from blast_dask.gene_programs.cell_mixtures.signatures import STARTS, sample_size
 from blast_dask.gene_programs.cell_mixtures.survey import most_genes
@@ -85,9 +84,11 @@ class MixtureCosts(UsageCosts):
         starts = 40 * min(self.samples, sample_size(self._count)) * self._count
         worker += (3 * threads + self.waiting_results()) * by_gene
         worker = max(worker, 3 * sample + 2 * space, threads * starts)
-        # Depths, weights, batches and lots; and the design of a band.
-        by_cell = 40 * self.samples + 32 * min(max(self.studies.sizes), BAND_CELLS) * self._count
-        return worker, max(driver + 12 * by_gene, 3 * sample, 3 * space) + by_cell
+        # Depths, weights, batches and lots.
+        by_cell = 40 * self.samples
+        return worker, max(
+            driver + 12 * by_gene, (3 + 2 * self.settings.recurrence) * sample, 3 * space
+        ) + by_cell
 
     def remedy(self, solver: str) -> str:
         return "Lower max_count (--max-count)"

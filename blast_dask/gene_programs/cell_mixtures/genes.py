@@ -9,17 +9,19 @@ from scipy.sparse import csr_array
 from blast_dask.gene_programs.cell_mixtures.mathematics.gene_rates import (
     Design,
     RateSums,
+    UsageSums,
     cell_weights,
     false_sign_rates,
     gene_rates,
     inverses,
+    typical_depth,
 )
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
+from blast_dask.gene_programs.cell_mixtures.usages import Usages
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
 
-BAND_CELLS = 2**14
 # Differences between batches keep this weight, which only tells where those within say nothing.
 _WEIGHT_BETWEEN_BATCHES = 0.05
 
@@ -44,21 +46,17 @@ class _Designer:
         weights = cell_weights(depths, self.typical_depth) * usages.any(axis=1)
         return Design(usages.astype(float), usages - self.shifts[batches], weights, depths)
 
-    def gram(self, *by_cell: Array) -> Array:
-        bands = (slice(top, top + BAND_CELLS) for top in range(0, len(by_cell[0]), BAND_CELLS))
-        return sum_of(self(*(each[band] for each in by_cell)).gram() for band in bands)
-
 
 def describe_genes(
-    cells: Cells, usages: Array, batches: Array, depths: Array, is_active: Array
+    cells: Cells, usages: Usages, batches: Array, depths: Array, is_active: Array
 ) -> Genes:
     """A gene that some studies lack has NaN, unless the program is active in one that has it."""
-    designer, count = _designer(usages, batches, depths), usages.shape[1]
-    grams = np.array([designer.gram(usages[s], batches[s], depths[s]) for s in cells.spans])
-    totals = np.array([usages[span].sum(axis=0, dtype=float) for span in cells.spans])
-    inverse, members = inverses(grams.sum(axis=0)), cells.sweeper.studies.members
+    count, totals, members = is_active.shape[1], usages.tally.sums, cells.sweeper.studies.members
+    shifts = _shifts(sum_of(usages.weighted), batches.max() + 1)
+    grams = np.array([each.gram(shifts) for each in usages.weighted])
+    designer, inverse = _Designer(shifts, typical_depth(depths)), inverses(grams.sum(axis=0))
     kernel = partial(_rate_sums, designer, inverse)
-    sums = cells.total("Genes of programs", kernel, usages, batches, depths)
+    sums = cells.total("Genes of programs", kernel, usages.shares, batches, depths)
     rates, loadings, excess = np.full((3, len(sums.squares), count), np.nan)
     for has, genes in _patterns(np.array([member.marks() for member in members])):
         own = RateSums(sums.products[genes], sums.squares[genes], sums.spreads)
@@ -71,15 +69,13 @@ def describe_genes(
     return Genes(rates * reciprocal(np.nansum(rates, axis=0)), loadings, lfsr)
 
 
-def _designer(usages: Array, batches: Array, depths: Array) -> _Designer:
-    typical = float(np.median(depths[depths > 0]))
-    weights = cell_weights(depths, typical) * usages.any(axis=1)
-    totals = np.bincount(batches, weights)[:, None]
-    if len(totals) == 1:
-        return _Designer(np.zeros((1, usages.shape[1])), typical)
-    sums = np.column_stack([np.bincount(batches, weights * each) for each in usages.T])
+def _shifts(every: UsageSums, batches: int) -> Array:
+    nothing = np.zeros(len(every.squares))
+    sums = np.array([every.by_batch.get(batch, nothing) for batch in range(batches)])
+    # A cell's usages add up to 1.
+    totals = sums.sum(axis=1, keepdims=True)
     apart = sums * reciprocal(totals) - sums.sum(axis=0) / totals.sum()
-    return _Designer((1 - _WEIGHT_BETWEEN_BATCHES) * apart, typical)
+    return np.asarray((1 - _WEIGHT_BETWEEN_BATCHES) * apart * (batches > 1))
 
 
 def _patterns(measured: Array) -> list[tuple[Array, Array]]:

@@ -67,11 +67,10 @@ def usages_of_new_cells(
     run = Run(CELL_PROGRAMS_SCHEMA, studies, {}, costs, None, False)
     layout = begin(run, executor, InputFiles(studies)).layout
     with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
-        cells = Cells(sweeper)
-        usages = find_usages(cells, mixture, batches, measured)
+        usages = find_usages(Cells(sweeper), mixture, batches, measured)
     for message in empty_cell_warnings(usages):
         warn(message)
-    return NewUsages(cells.by_study(usages.shares), usages.tally, measured.sum(axis=1), is_covered)
+    return NewUsages(usages.shares, usages.tally, measured.sum(axis=1), is_covered)
 
 
 def _covered(mixture: Mixture, measured: Array, names: list[str]) -> Array:

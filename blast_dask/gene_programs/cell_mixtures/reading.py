@@ -4,18 +4,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
-from operator import call
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from blast_dask.engine.graphs.execution import Bulky
+from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.sweeps.slabs import Cut, Slabs
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.linalg.dense import Array, consecutive
 from blast_dask.linalg.sums import add
 
 T = TypeVar("T")
+# A row for each cell, end to end or study by study.
+ByCell: TypeAlias = Array | list[Array]
 
 
 @dataclass(frozen=True)
@@ -34,27 +35,36 @@ class Cells:
     def by_study(self, values: Array) -> list[Array]:
         return [values[span] for span in self.spans]
 
-    def total(self, label: str, kernel: Callable[..., T], *beside: Array) -> T:
+    def total(self, label: str, kernel: Callable[..., T], *beside: ByCell) -> T:
         """The sum of what the kernel gives."""
         return self.total_and_rows(label, partial(_with_no_rows, kernel), *beside)[0]
 
     def total_and_rows(
-        self, label: str, kernel: Callable[..., tuple[T, Any]], *beside: Array
+        self, label: str, kernel: Callable[..., tuple[T, Any]], *beside: ByCell
     ) -> tuple[T, list[Any]]:
         """The sum of the kernel's first results, and its second ones in the order of the slabs."""
         cuts = self._cuts_with(beside) if beside else None
         total, rows = self.sweeper.total(label, partial(_over_slabs, kernel), cuts=cuts)
         return total, [rows[place] for place in sorted(rows)]
 
-    def in_a_task(self, label: str, work: Callable[[], T]) -> T:
-        """For work on a sample, which should not take the driver's time."""
-        result: T = self.sweeper.executor.map(label, call, [()], Bulky(work))[0]
-        return result
+    def kept_rows(self, label: str, kernel: Callable[..., T], *beside: Array) -> list[list[T]]:
+        """What the kernel gives for each slab of each study. It is large, so tasks save it."""
+        folder, cuts = self.sweeper.checkpoints / label.lower(), self.sweeper.cuts
+        rows: dict[tuple[int, int], T] = {}
+        for name in folder.names():
+            rows |= folder.load(name) or {}
+        if len(rows) < sum(len(cut.spans) for cut in cuts):
+            rows.clear()
+            rows = self.sweeper.total(
+                label, partial(_saved, kernel, folder), cuts=self._cuts_with(beside)
+            )
+        return [[rows[study, span.start] for span in cut.spans] for study, cut in enumerate(cuts)]
 
-    def _cuts_with(self, beside: Sequence[Array]) -> list[Cut]:
+    def _cuts_with(self, beside: Sequence[ByCell]) -> list[Cut]:
+        split = (each if isinstance(each, list) else self.by_study(each) for each in beside)
         return [
-            replace(cut, arrays=[*cut.arrays, *(each[span] for each in beside)])
-            for cut, span in zip(self.sweeper.cuts, self.spans, strict=True)
+            replace(cut, arrays=[*cut.arrays, *own])
+            for cut, *own in zip(self.sweeper.cuts, *split, strict=True)
         ]
 
 
@@ -65,6 +75,12 @@ def task_seeds(random: np.random.Generator, count: int) -> list[int]:
 
 def _with_no_rows(kernel: Callable[..., T], *blocks: Any) -> tuple[T, None]:
     return kernel(*blocks), None
+
+
+def _saved(kernel: Callable[..., T], folder: Checkpoints, slabs: Slabs) -> dict[tuple[int, int], T]:
+    rows = _over_slabs(lambda *blocks: (None, kernel(*blocks)), slabs)[1]
+    folder.save(f"{slabs.cut}-{slabs.spans[0].start}", rows)
+    return rows
 
 
 def _over_slabs(

@@ -1,13 +1,19 @@
 """From the axes to the programs: a sample that keeps unusual cells, and its factorisation."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from operator import call
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from blast_dask.engine.graphs.execution import Bulky
-from blast_dask.gene_programs.cell_mixtures.axes import Axes, Scaling
+from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.gene_programs.cell_mixtures.axes import (
+    Problem,
+    Scaling,
+    Start,
+    find_axes,
+)
 from blast_dask.gene_programs.cell_mixtures.mathematics.factorisation import (
     Factors,
     error_factors,
@@ -17,10 +23,11 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.factorisation import (
 )
 from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Mixture, high_bars
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
-from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
+from blast_dask.gene_programs.cell_mixtures.reading import task_seeds
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.krylov import Eigenpairs
 from blast_dask.linalg.sparse import times
+from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.sizes import SIZES
 
 STARTS = 4
@@ -31,28 +38,68 @@ def sample_size(count: int) -> int:
     return SIZES.factorised_cells_for_a_program * max(count, 25)
 
 
-def find_mixture(
-    cells: Cells, batches: Array, axes: Axes, signal: Eigenpairs, random: np.random.Generator
-) -> Mixture:
-    """With the programs in falling order of their mean usage."""
+@dataclass(frozen=True)
+class Scored:
+    """A sample's rows of T, the cells that each stands for, and a seed for each start.
+
+    `noise` is the variance that noise gives the scores on each of the `axes`.
+    """
+
+    scaling: Scaling
+    axes: Array
+    scores: Array
+    stands_for: Array
+    noise: Array
+    seeds: list[int]
+
+
+def score_sample(problem: Problem, start: Start | None) -> Scored | None:
+    """None if there is no program."""
+    checkpoints = problem.cells.sweeper.checkpoints
+    return (
+        None if start is None else checkpoints.remember("scored", partial(_scored, problem, start))
+    )
+
+
+def _scored(problem: Problem, start: Start) -> Scored | None:
+    axes, shape, batches = find_axes(problem, start), problem.shape, problem.batches
+    signal = axes.found.first(shape.most) if problem.count else shape.above_noise(axes.found)
+    # One axis is only the profile that all cells share.
+    if len(signal.values) < 2:
+        return None
     scaling, weighed = axes.scaling, int(np.count_nonzero(axes.weights))
     kernel = partial(_sampled_scores, scaling, signal, weighed)
+    random = generator(problem.seed, Purpose.SOLVER, 1)
     lots = random.random(len(batches), np.float32)
-    _, parts = cells.total_and_rows("Unusual cells", kernel, batches, axes.weights, lots)
+    _, parts = problem.cells.total_and_rows("Unusual cells", kernel, batches, axes.weights, lots)
     scores, stands_for = (np.concatenate(each) for each in zip(*parts, strict=True))
     noise = Shape(weighed, len(scaling.noise), 0).score_noise(signal.values)
-    start = Bulky(partial(from_random_start, scores, signal.vectors))
-    jobs = [(seed,) for seed in task_seeds(random, STARTS)]
-    tries: list[Factors] = cells.sweeper.executor.map("Factorising", call, jobs, start)
-    best = min(tries, key=lambda each: each.misfit)
-    best = cells.in_a_task(
-        "Refining", partial(refined, best, scores, signal.vectors, stands_for, noise)
-    )
+    return Scored(scaling, signal.vectors, scores, stands_for, noise, task_seeds(random, STARTS))
+
+
+def factorise(samples: Sequence[Scored], executor: Executor) -> list[Mixture]:
+    """Side by side, since each gives only a few tasks."""
+    jobs = [(at, seed) for at, each in enumerate(samples) for seed in each.seeds]
+    tries = executor.map("Factorising", _from_seed, jobs, Bulky(samples))
+    starts = (tries[at : at + STARTS] for at in range(0, len(tries), STARTS))
+    best = [min(own, key=lambda each: each.misfit) for own in starts]
+    return executor.each("Refining", _mixture, list(zip(samples, best, strict=True)))
+
+
+def _from_seed(samples: Sequence[Scored], at: int, seed: int) -> Factors:
+    return from_random_start(samples[at].scores, samples[at].axes, seed)
+
+
+def _mixture(given: tuple[Scored, Factors]) -> Mixture:
+    """With the programs in falling order of their mean usage."""
+    sample, best = given
+    scaling, stands_for, noise = sample.scaling, sample.stands_for, sample.noise
+    best = refined(best, sample.scores, sample.axes, stands_for, noise)
     profiles = best.shapes.T * scaling.noise[:, None]
     sizes = profiles.sum(axis=0)
     means, bars = high_bars(best.weights.T * sizes, stands_for)
     order = np.argsort(-means, kind="stable")
-    signatures, errors = profiles / sizes, error_factors(best.shapes, signal.vectors, noise)
+    signatures, errors = profiles / sizes, error_factors(best.shapes, sample.axes, noise)
     return Mixture(
         scaling.columns,
         1 / scaling.noise,

@@ -1,28 +1,26 @@
 """The stages of `programs` on cells, in order. A resumed run skips those that are done."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import BlastError, warn
-from blast_dask.gene_programs.cell_mixtures.axes import find_axes, start_from_sample
+from blast_dask.gene_programs.cell_mixtures.axes import Problem, find_starts
 from blast_dask.gene_programs.cell_mixtures.batches import Batches
 from blast_dask.gene_programs.cell_mixtures.costs import MixtureCosts
 from blast_dask.gene_programs.cell_mixtures.genes import Genes, describe_genes
 from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Mixture
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
-from blast_dask.gene_programs.cell_mixtures.signatures import find_mixture
+from blast_dask.gene_programs.cell_mixtures.signatures import factorise, score_sample
 from blast_dask.gene_programs.cell_mixtures.stored import mixture_variables
 from blast_dask.gene_programs.cell_mixtures.survey import Survey, survey_genes
 from blast_dask.gene_programs.cell_mixtures.usages import empty_cell_warnings, find_usages
 from blast_dask.gene_programs.method import FoundPrograms, Method
-from blast_dask.gene_programs.recurrence import recurrence
+from blast_dask.gene_programs.recurrence import open_halves, recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
-from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.store.programs import CELL_PROGRAMS_SCHEMA
 
 _DEPTH_REMEDY = (
@@ -36,16 +34,16 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
     batches = Batches.of(studies, settings.batch)
     survey = remember("survey", partial(survey_genes, cells))
     _require_count(settings, _most_programs(survey), survey)
-    mixture = remember("mixture", partial(_mixture, cells, survey, batches, settings))
+    mixture, *again = remember("mixtures", partial(_mixtures, cells, survey, batches, settings))
     count, level = len(mixture.bars), settings.level
     _require_count(settings, count, survey)
-    usages = remember("usages", partial(find_usages, cells, mixture, batches.of_cells))
+    usages = find_usages(cells, mixture, batches.of_cells, depths=survey.depths)
     highest = usages.tally.highest_prevalence(level)
     status = usages.tally.status(highest, settings.threshold, level)
     genes = Genes(*np.zeros((3, len(studies.genes), 0)))
     if count:
-        by_cell = usages.shares, batches.of_cells, survey.depths
-        genes = remember("genes", partial(describe_genes, cells, *by_cell, status == "active"))
+        given = usages, batches.of_cells, survey.depths
+        genes = remember("genes", partial(describe_genes, cells, *given, status == "active"))
     warnings = [*_count_warnings(count, settings), *empty_cell_warnings(usages)]
     for message in warnings:
         warn(message)
@@ -57,34 +55,50 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
         "mixture/highest_prevalence": highest,
         **mixture_variables(mixture, len(studies.genes), batches.names if settings.batch else None),
     }
-    if settings.recurrence:
-        again = partial(_found_again, settings, survey, mixture)
-        distinct = mixture.distinctive(mixture.signatures, survey.shares)
-        variables["recurrence"] = recurrence(sweeper, distinct, again, settings.seed)
-    scores, own = cells.by_study(usages.shares), [dict[str, Array]()] * len(studies.members)
-    return FoundPrograms(genes.loadings, genes.lfsr, scores, variables, own, warnings)
+    if again:
+        whole, *halves = (
+            mixture.distinctive(m.signatures, survey.shares) for m in [mixture, *again]
+        )
+        variables["recurrence"] = recurrence(whole, halves)
+    own = [dict[str, Array]()] * len(studies.members)
+    return FoundPrograms(genes.loadings, genes.lfsr, usages.shares, variables, own, warnings)
 
 
 CELL_MIXTURES = Method(CELL_PROGRAMS_SCHEMA, MixtureCosts, find_mixtures, _DEPTH_REMEDY)
 
 
-def _mixture(cells: Cells, survey: Survey, batches: Batches, settings: ProgramSettings) -> Mixture:
-    """With fewer programs than `count` if the cells allow no more."""
+def _mixtures(
+    cells: Cells, survey: Survey, batches: Batches, settings: ProgramSettings
+) -> list[Mixture]:
+    """That of all cells; then, for recurrence, as many programs from each half, on the same genes.
+
+    Each has fewer than `count` if its cells allow no more.
+    """
+    sweeper, ones = cells.sweeper, np.ones((len(batches.names), len(survey.columns)))
+    nothing = Mixture(survey.columns, ones[0], ones[:0].T, ones, *np.zeros((2, 0)))
+    problems = [_problem(cells, survey, batches, settings)]
+    if problems[0].shape.most < 2:
+        return [nothing]
+    for half in map(Cells, open_halves(sweeper, settings.seed) if settings.recurrence else ()):
+        own = half.sweeper.checkpoints.remember(
+            "survey", partial(survey_genes, half, survey.columns)
+        )
+        problems.append(
+            _problem(half, own, Batches.of(half.sweeper.studies, settings.batch), settings)
+        )
+    starts = find_starts(problems)
+    if (whole := score_sample(problems[0], starts[0])) is None:
+        return [nothing]
+    halves = [half.with_count(whole.axes.shape[1]) for half in problems[1:]]
+    samples = [whole, *map(score_sample, halves, starts[1:])]
+    found = iter(factorise(list(filter(None, samples)), sweeper.executor))
+    return [nothing if sample is None else next(found) for sample in samples]
+
+
+def _problem(cells: Cells, survey: Survey, batches: Batches, settings: ProgramSettings) -> Problem:
     most = settings.max_count if settings.count is None else settings.count
     shape = Shape(survey.cells, len(survey.columns), min(most, _most_programs(survey)))
-    ones = np.ones((len(batches.names), shape.genes))
-    nothing = Mixture(survey.columns, ones[0], np.zeros((shape.genes, 0)), ones, *np.zeros((2, 0)))
-    if shape.most < 2:
-        return nothing
-    first, second = (generator(settings.seed, Purpose.SOLVER, part) for part in range(2))
-    begin = partial(start_from_sample, cells, survey, batches.of_cells, shape, first)
-    start = cells.sweeper.checkpoints.remember("start", begin)
-    axes = find_axes(cells, survey, batches.of_cells, start, shape, settings.count)
-    signal = axes.found.first(shape.most) if settings.count else shape.above_noise(axes.found)
-    # One axis is only the profile that all cells share.
-    if len(signal.values) < 2:
-        return nothing
-    return find_mixture(cells, batches.of_cells, axes, signal, second)
+    return Problem(cells, survey, batches.of_cells, shape, settings.count, settings.seed)
 
 
 def _most_programs(survey: Survey) -> int:
@@ -98,14 +112,6 @@ def _require_count(settings: ProgramSettings, most: int, survey: Survey) -> None
             f"{len(survey.columns):,} genes that are seen in enough of them, which allow {most}. "
             "Lower count, or leave it out."
         )
-
-
-def _found_again(settings: ProgramSettings, survey: Survey, whole: Mixture, half: Sweeper) -> Array:
-    """As many programs from half of the cells, on the same genes."""
-    cells, batches = Cells(half), Batches.of(half.studies, settings.batch)
-    settings = replace(settings, count=len(whole.bars))
-    found = _mixture(cells, survey_genes(cells, survey.columns), batches, settings)
-    return whole.distinctive(found.signatures, survey.shares)
 
 
 def _count_warnings(count: int, settings: ProgramSettings) -> list[str]:

@@ -1,13 +1,13 @@
 """Rotating the singular vectors into programs, with their scale, sign and order."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from operator import call
+from functools import cached_property, partial
 
 import numpy as np
 
-from blast_dask.engine.graphs.execution import Bulky
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.gene_programs.pooled_factors.mathematics.rotation import Criterion, find_rotation
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.gene_programs.pooled_factors.subspace import Subspace
@@ -41,29 +41,61 @@ class Rotated:
         return [each.T.astype(float) @ each for each in self.scores]
 
 
-def rotate_subspace(
-    stack: Stack, subspace: Subspace, varies: Array, rough: bool = False
-) -> Rotated:
+@dataclass(frozen=True)
+class Unrotated:
+    """The axes V, each study's scores T, the sum of their T'T, and what rotates them, if any."""
+
+    axes: Array
+    scores: list[Array]
+    gram: Array
+    criterion: Criterion | None
+    deviations: Array
+    genes: int
+
+    @classmethod
+    def of(cls, stack: Stack, subspace: Subspace, varies: Array) -> "Unrotated":
+        deviations, found, genes = subspace.deviations, subspace.found, int(varies.sum())
+        if not found.values.size:
+            scores = [np.zeros((size, 0)) for size in stack.sizes]
+            return cls(np.zeros((stack.genes, 0)), scores, np.zeros((0, 0)), None, deviations, 0)
+        axes = stack.projections("Loadings", deviations, found)
+        axes *= np.sqrt(genes / found.values)
+        scores = stack.sample_projections(deviations, found)
+        grams = np.array([each.T.astype(float) @ each for each in scores]) / genes
+        rows, shares = representatives(squared_norms(axes)[varies], _LEADING_GENES)
+        rows = np.flatnonzero(varies)[rows]
+        criterion = Criterion.of(axes[rows], shares, grams, np.array(stack.sizes), genes)
+        return cls(axes, scores, grams.sum(axis=0), criterion, deviations, genes)
+
+
+def rotate_subspace(stack: Stack, subspace: Subspace, varies: Array) -> Rotated:
     """The scores have a mean square of 1, and the loadings their longer tail on the right."""
-    deviations, found, genes = subspace.deviations, subspace.found, int(varies.sum())
-    if not found.values.size:
-        scores = [np.zeros((size, 0)) for size in stack.sizes]
-        return Rotated(np.zeros((stack.genes, 0)), scores, np.zeros((0, 0)))
-    axes = stack.projections("Loadings", deviations, found)
-    axes *= np.sqrt(genes / found.values)
-    scores = stack.sample_projections(deviations, found)
-    grams = np.array([each.T.astype(float) @ each for each in scores]) / genes
-    rows, shares = representatives(squared_norms(axes)[varies], _LEADING_GENES)
-    rows = np.flatnonzero(varies)[rows]
-    criterion = Criterion.of(axes[rows], shares, grams, np.array(stack.sizes), genes)
-    executor = stack.sweeper.executor
-    rotation, settled = executor.map("Rotation", call, [(Bulky(criterion), rough)], find_rotation)[
-        0
+    return rotate_each([Unrotated.of(stack, subspace, varies)], stack.sweeper.executor)[0]
+
+
+def rotate_each(
+    problems: Sequence[Unrotated], executor: Executor, rough: bool = False
+) -> list[Rotated]:
+    """Side by side, since each takes one task."""
+    criteria = [each.criterion for each in problems if each.criterion is not None]
+    found = iter(executor.each("Rotation", partial(find_rotation, rough=rough), criteria))
+    return [
+        _rotated(each, *next(found))
+        if each.criterion
+        else Rotated(each.axes, each.scores, each.gram)
+        for each in problems
     ]
-    dual = np.linalg.inv(rotation).T
-    rotation = rotation * np.sqrt(
-        np.einsum("lk,lk->k", dual, grams.sum(axis=0) @ dual) / sum(stack.sizes)
+
+
+def _rotated(problem: Unrotated, rotation: Array, settled: bool) -> Rotated:
+    axes, scores, deviations, genes = (
+        problem.axes,
+        problem.scores,
+        problem.deviations,
+        problem.genes,
     )
+    dual, samples = np.linalg.inv(rotation).T, sum(map(len, scores))
+    rotation = rotation * np.sqrt(np.einsum("lk,lk->k", dual, problem.gram @ dual) / samples)
     loadings = axes @ rotation
     scaled = loadings * deviations[:, None]
     order = np.argsort(-squared_norms(scaled.T), kind="stable")

@@ -15,12 +15,12 @@ from blast_dask.gene_programs.pooled_factors.gene_fits import complete_fits, obs
 from blast_dask.gene_programs.pooled_factors.loadings import score_gains, shrunk_loadings
 from blast_dask.gene_programs.pooled_factors.mathematics.counting import StackShape
 from blast_dask.gene_programs.pooled_factors.presence import presence_among
-from blast_dask.gene_programs.pooled_factors.rotating import rotate_subspace
+from blast_dask.gene_programs.pooled_factors.rotating import Unrotated, rotate_each, rotate_subspace
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.gene_programs.pooled_factors.stack.tall import TallStack
 from blast_dask.gene_programs.pooled_factors.stack.wide import WideStack
 from blast_dask.gene_programs.pooled_factors.subspace import Subspace, find_subspace, rough_pairs
-from blast_dask.gene_programs.recurrence import recurrence
+from blast_dask.gene_programs.recurrence import open_halves, recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.standardize import Moments
@@ -74,10 +74,9 @@ def find_programs(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
     if _are_small(studies, len(rotated.dual)):
         warn(_SMALL_STUDIES)
         warnings.append(_SMALL_STUDIES)
-    unshrunk = rotated.loadings * subspace.deviations[:, None]
-    again = partial(_found_again, settings, solver, subspace)
-    if settings.recurrence:
-        variables["recurrence"] = recurrence(sweeper, unshrunk, again, settings.seed)
+    if settings.recurrence and len(rotated.dual):
+        again = remember("halves", partial(_found_again, sweeper, settings, solver, subspace))
+        variables["recurrence"] = recurrence(rotated.loadings * subspace.deviations[:, None], again)
     return FoundPrograms(loadings, rates, rotated.scores, variables, by_study, warnings)
 
 
@@ -101,14 +100,20 @@ def _measured(studies: Studies, moments: Sequence[Moments]) -> tuple[Array, Stac
     return squares, StackShape(sum(studies.sizes), free_samples, int(np.count_nonzero(squares)))
 
 
-def _found_again(settings: ProgramSettings, solver: str, whole: Subspace, half: Sweeper) -> Array:
-    """Loadings from half of the samples, only as exact as a correlation needs them."""
-    stack = stack_of(half, settings.scale)
-    squares, shape = _measured(half.studies, stack.moments())
-    count = min(len(whole.found.values), shape.most_programs)
-    found = rough_pairs(stack, whole.deviations, count, settings.seed, solver)
-    rotated = rotate_subspace(stack, replace(whole, found=found), squares > 0, rough=True)
-    return np.asarray(rotated.loadings * whole.deviations[:, None])
+def _found_again(
+    sweeper: Sweeper, settings: ProgramSettings, solver: str, whole: Subspace
+) -> list[Array]:
+    """Loadings from each half of the samples, only as exact as a correlation needs them."""
+    problems = []
+    for half in open_halves(sweeper, settings.seed):
+        stack = stack_of(half, settings.scale)
+        squares, shape = _measured(half.studies, stack.moments())
+        count = min(len(whole.found.values), shape.most_programs)
+        find = partial(rough_pairs, stack, whole.deviations, count, settings.seed, solver)
+        found = half.checkpoints.remember("pairs", find)
+        problems.append(Unrotated.of(stack, replace(whole, found=found), squares > 0))
+    rotated = rotate_each(problems, sweeper.executor, rough=True)
+    return [each.loadings * whole.deviations[:, None] for each in rotated]
 
 
 def _are_small(studies: Studies, count: int) -> bool:

@@ -1,13 +1,17 @@
 """What the sums of each sample tell: that it is far from its study, or is there twice."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.preparing.checks.studies import FEWEST_GENES
+from blast_dask.sizes import SIZES
 
 _DIRECTIONS, _BLOCK = 8, 4096
 # Times the directions, this stays under a million, which BLAS multiplies faster.
@@ -18,6 +22,7 @@ _FAR, _FAR_IN_DEVIATIONS = 2.5, 4.5
 _SAME = 0.01
 _FEWEST_NON_ZERO = 10
 _MOST_SHOWN = 5
+_MOST_TASKS = 64
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class SampleSums:
     @classmethod
     def stacked(cls, parts: Sequence["SampleSums"]) -> "SampleSums":
         """The sums of several bands of samples, one after another."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             np.concatenate([part.distances for part in parts]),
             np.concatenate([part.projections for part in parts]),
@@ -130,20 +137,16 @@ def far_samples(
 
 
 def repeated_samples(
-    sums: Mapping[str, SampleSums], labels: Mapping[str, NDArray[np.object_]], genes: int
+    sums: Mapping[str, SampleSums],
+    labels: Mapping[str, NDArray[np.object_]],
+    genes: int,
+    executor: Executor,
 ) -> list[str]:
     """A sentence on the samples that equal an earlier one. `genes` counts those projected."""
     if genes < FEWEST_GENES:
         return []
-    every = SampleSums.stacked(list(sums.values()))
-    usual = [_usual_distance(each.projections) for each in sums.values()]
     sizes = [len(each.distances) for each in sums.values()]
-    # Nearly empty cells are alike by chance.
-    usable = np.flatnonzero(
-        (every.non_zero >= _FEWEST_NON_ZERO) & np.isfinite(every.projections).all(axis=1)
-    )
-    reach = _SAME * np.repeat(usual, sizes)[usable]
-    pairs = usable[_close_pairs(every.projections[usable], reach)]
+    pairs = _close_pairs(list(sums.values()), executor)
     if not len(pairs):
         return []
     names, starts = list(sums), np.cumsum([0, *sizes])
@@ -175,25 +178,89 @@ def _usual_distance(projections: NDArray[np.float64]) -> float:
     return float(np.nan_to_num(np.median(distances), posinf=0))
 
 
-def _close_pairs(points: NDArray[np.float64], reach: NDArray[np.float64]) -> NDArray[np.intp]:
-    """Rows of a point and the first point that is within the reach of both."""
+class _Points(NamedTuple):
+    """Samples that may be copies: their numbers among all, their projections, and their reach."""
+
+    samples: NDArray[np.intp]
+    places: NDArray[np.float64]
+    reach: NDArray[np.float64]
+
+    @classmethod
+    def joined(cls, parts: Iterable["_Points"]) -> "_Points":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def at(self, rows: NDArray[Any]) -> "_Points":
+        return _Points(*(each[rows] for each in self))
+
+
+def _close_pairs(sums: Sequence[SampleSums], executor: Executor) -> NDArray[np.intp]:
+    """Rows of a sample and the first sample that is within the reach of both.
+
+    Many are searched in tasks, each of which takes a slice along the first direction.
+    """
+    starts = np.cumsum([0, *(len(each.distances) for each in sums)]).tolist()
+    some = np.concatenate([each.projections[:: 1 + starts[-1] // 10_000] for each in sums])
+    if not len(some := some[np.isfinite(some).all(axis=1)]):
+        return np.empty((0, 2), np.intp)
+    studies, count = list(zip(starts, sums, strict=False)), starts[-1] // SIZES.compared_in_a_task
+    measure = partial(_points, np.median(some, axis=0))
+    if (count := min(count, _MOST_TASKS)) < 2:
+        return _pairs_among(_with_neighbours(measure(studies)))
+    step = -(-len(studies) // count)
+    groups = [studies[start : start + step] for start in range(0, len(studies), step)]
+    points = executor.each("Comparing samples", measure, groups)
+    edges = [-np.inf, *np.quantile(some[:, 0], np.arange(1, count) / count), np.inf]
+    found = executor.each("Comparing samples", partial(_in_slice, points), list(pairwise(edges)))
+    close = _Points.joined(found)
+    return _pairs_among(close.at(np.unique(close.samples, return_index=True)[1]))
+
+
+def _points(middle: NDArray[np.float64], studies: Sequence[tuple[int, SampleSums]]) -> _Points:
+    parts = []
+    for start, each in studies:
+        # Nearly empty cells are alike by chance.
+        is_usable = (each.non_zero >= _FEWEST_NON_ZERO) & np.isfinite(each.projections).all(axis=1)
+        places = each.projections[is_usable]
+        # float32 sums of the same values differ a little with their order.
+        rounding = 1e-6 * np.linalg.norm(places - middle, axis=1)
+        reach = np.maximum(_SAME * _usual_distance(each.projections), rounding)
+        parts.append(_Points(start + np.flatnonzero(is_usable), places, reach))
+    return _Points.joined(parts)
+
+
+def _in_slice(groups: Sequence[_Points], edges: tuple[float, float]) -> _Points:
+    def reaching(own: _Points) -> _Points:
+        first = own.places[:, 0]
+        return own.at((first + own.reach >= edges[0]) & (first - own.reach <= edges[1]))
+
+    return _with_neighbours(_Points.joined(map(reaching, groups)))
+
+
+def _with_neighbours(points: _Points) -> _Points:
+    """The samples whose nearest other is within the reach of both, and those others."""
     from scipy.spatial import KDTree
 
-    if len(points) < 2:
-        return np.empty((0, 2), np.intp)
-    # float32 sums of the same values differ a little with their order.
-    reach = np.maximum(reach, 1e-6 * np.linalg.norm(points - np.median(points, axis=0), axis=1))
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    _, places, reach = points
+    if len(places) < 2:
+        return points
+    tree = KDTree(places, balanced_tree=False, compact_nodes=False)
     # In the tree's own order, each search follows the path of the last, which is much faster.
-    gaps, nearest = tree.query(points[tree.indices], 2, distance_upper_bound=reach.max() + 1e-30)
+    gaps, nearest = tree.query(places[tree.indices], 2, distance_upper_bound=reach.max() + 1e-30)
     is_close = gaps[:, 1] <= np.minimum(reach[tree.indices], np.append(reach, 0)[nearest[:, 1]])
-    pairs, is_taken = [], np.zeros(len(points), bool)
-    for first in np.sort(tree.indices[is_close]):
+    return points.at(np.union1d(tree.indices[is_close], nearest[is_close, 1]))
+
+
+def _pairs_among(points: _Points) -> NDArray[np.intp]:
+    from scipy.spatial import KDTree
+
+    samples, places, reach = points
+    tree, pairs, is_taken = KDTree(places), [], np.zeros(len(places), bool)
+    for first in range(len(places)):
         if not is_taken[first]:
-            same = [at for at in tree.query_ball_point(points[first], reach[first]) if at > first]
+            same = [at for at in tree.query_ball_point(places[first], reach[first]) if at > first]
             pairs += [(at, first) for at in same if not is_taken[at]]
             is_taken[same] = True
-    return np.array(sorted(pairs), np.intp).reshape(-1, 2)
+    return samples[np.array(sorted(pairs), np.intp).reshape(-1, 2)]
 
 
 def _listed(shown: Sequence[str], count: int) -> str:

@@ -89,12 +89,15 @@ def _with_true_zeros(shapes: Array, scores: Array, axes: Array, stands_for: Arra
     if np.linalg.cond(corners) > _WORST_CONDITION:
         return shapes
     readers, unweighted = np.linalg.inv(corners), scores / np.sqrt(stands_for)[:, None]
+    single = np.ascontiguousarray(scores, np.float32)
     for k, reader in enumerate(readers.T.copy()):
         normal = reader / np.linalg.norm(reader)
         for _ in range(_ZERO_ROUNDS):
             errors = unweighted @ normal
             near = np.exp(-0.5 * (errors / np.where(errors > 0, _REACH_ABOVE, _REACH_BELOW)) ** 2)
-            scatter = (scores.T * near) @ scores
+            # Rounded, since numbers that are nearly too small for float32 are slow.
+            weighted = single * np.sqrt(near).round(8).astype(np.float32)[:, None]
+            scatter = weighted.T @ weighted
             # A step of inverse iteration, towards the direction in which those cells vary least.
             normal = np.linalg.solve(
                 scatter + (near @ stands_for + 1) * np.eye(len(normal)), normal

@@ -29,9 +29,24 @@ class Design:
     weights: Array
     depths: Array
 
-    def gram(self) -> Array:
-        """Σ w d u'."""
-        return np.asarray((self.instruments.T * self.weights) @ self.usages)
+
+@dataclass(frozen=True)
+class UsageSums:
+    """Σ w u u' over some cells, and Σ w u in each of their batches."""
+
+    squares: Array
+    by_batch: dict[int, Array]
+
+    @classmethod
+    def of(cls, usages: Array, weights: Array, batches: Array) -> "UsageSums":
+        present, own = np.unique(batches, return_inverse=True)
+        sums = csr_array((weights, (own, np.arange(len(own))))) @ usages
+        return cls((usages.T * weights) @ usages, dict(zip(present.tolist(), sums, strict=True)))
+
+    def gram(self, shifts: Array) -> Array:
+        """Σ w d u', where d is u less its batch's row of `shifts`."""
+        sums = np.array(list(self.by_batch.values()))
+        return np.asarray(self.squares - shifts[list(self.by_batch)].T @ sums)
 
 
 @dataclass(frozen=True)
@@ -62,6 +77,10 @@ class Rates:
     rates: Array
     loadings: Array
     excess: Array
+
+
+def typical_depth(depths: Array) -> float:
+    return float(np.median(depths[depths > 0]))
 
 
 def cell_weights(depths: Array, typical: float) -> Array:

@@ -39,8 +39,10 @@ def variable_genes(sums: GeneSums, cells: int, most: int) -> Array:
     # Each gene's variance in units of Poisson's, which overdispersion raises with the mean.
     ratio, mean = (sums.squares[seen] * total / counts - counts) / cells, counts / cells
     high = mean >= np.quantile(mean, 0.9)
-    dispersion = np.quantile(np.maximum(ratio[high] - 1, 0) / mean[high], 0.25)
-    variable = np.argsort(-ratio / (1 + dispersion * mean), kind="stable")
+    # If counts come in bursts, even scarce genes exceed it, and would all pass for variable.
+    floor = max(1, np.quantile(ratio[mean <= np.median(mean)], 0.25))
+    dispersion = np.quantile(np.maximum(ratio[high] - floor, 0) / mean[high], 0.25)
+    variable = np.argsort(-ratio / (floor + dispersion * mean), kind="stable")
     # A faint program shows best in well-counted genes, yet hardly raises their variance.
     merit = counts.copy()
     merit[variable[: most - int(most * _SHARE_BY_EXPRESSION)]] = np.inf
