@@ -39,6 +39,7 @@ class Sizes:
     arrays_in_a_task: int = 64
     # In values. The slabs, which the planner has sized, bound it too.
     largest_held_study: int = 2**40
+    least_bytes_for_quick_copies: int = 2**27
     export_band_values: int = 2**22
     export_text_values: int = 2**18
     # A category with more levels is absorbed: it gets no columns in a design.

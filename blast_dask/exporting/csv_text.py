@@ -9,9 +9,11 @@ import numpy as np
 import orjson
 import pandas as pd
 
+_FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
+
 
 def as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def table_bytes(table: pd.DataFrame) -> bytes:

@@ -265,3 +265,41 @@ def place_whole_logs(
                         other_count += 1
             memcpy(&out[row, 0], line, size)
     return other_count
+
+
+def pack_words(const uint32_t[::1] words, uint8_t[::1] marks, uint32_t[::1] kept):
+    """Mark the words that are not zero, eight to a byte, and keep them. Returns their number."""
+    cdef Py_ssize_t at, count = 0
+    cdef int bit, is_set, mark
+    if words.shape[0] != 8 * marks.shape[0] or kept.shape[0] < words.shape[0]:
+        raise ValueError("The shapes do not agree.")
+    with nogil:
+        for at in range(marks.shape[0]):
+            mark = 0
+            for bit in range(8):
+                kept[count] = words[8 * at + bit]
+                is_set = words[8 * at + bit] != 0
+                mark |= is_set << bit
+                count += is_set
+            marks[at] = mark
+    return count
+
+
+def unpack_words(const uint8_t[::1] marks, const uint32_t[::1] kept, uint32_t[::1] words):
+    """Undo `pack_words`. `kept` ends in eight spare words, so that no loop need branch."""
+    cdef Py_ssize_t at, count = 0, last = kept.shape[0] - 8
+    cdef uint32_t mark, is_set
+    cdef int bit
+    if words.shape[0] != 8 * marks.shape[0]:
+        raise ValueError("The shapes do not agree.")
+    with nogil:
+        for at in range(marks.shape[0]):
+            if count > last:
+                break
+            mark = marks[at]
+            for bit in range(8):
+                is_set = mark >> bit & 1
+                words[8 * at + bit] = kept[count] & (0U - is_set)
+                count += is_set
+    if count != last:
+        raise ValueError("The marks do not fit the words.")

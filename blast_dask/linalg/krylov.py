@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.linalg.dense import Array, leading_eigenpairs, orthonormal_rows, squared_norms
+from blast_dask.linalg.dense import (
+    Array,
+    leading_eigenpairs,
+    orthonormal_rows,
+    relative_change,
+    squared_norms,
+)
 
 # The basis holds at most so many blocks, and is then cut back to its best vectors.
 MOST_BLOCKS, _KEPT_BLOCKS = 6, 2
@@ -119,14 +125,29 @@ class Krylov:
 
     def angles(self, count: int, dtype: str) -> Array:
         """How far each of the first `count` vectors may lie from the true ones' span."""
+        return self._angles(count, dtype, self.values[count : count + 1].sum())
+
+    def _angles(self, count: int, dtype: str, rest: float) -> Array:
         if len(self.values) <= count:
             return np.full(count, float(len(self.values) < self.vectors.shape[1]))
         lengths = np.sqrt(squared_norms(self.residuals(count))) - _ROUNDING[dtype] * self.values[0]
-        gaps = np.maximum(self.values[:count] - self.values[count], _TIED * self.values[:count])
+        gaps = np.maximum(self.values[:count] - rest, _TIED * self.values[:count])
         return np.divide(lengths, gaps, out=np.zeros(count), where=(lengths > 0) & (gaps > 0))
 
     def covariance_error(self, count: int, dtype: str) -> float:
         """The relative error of A's best approximation of this rank, as the products give it."""
-        rest = self.values[min(count, len(self.values) - 1)]
-        error = np.sqrt(2) * rest * np.linalg.norm(self.angles(count, dtype))
+        last = min(count, len(self.values) - 1)
+        # The next value is too low while its vector is rough, and would feign a gap.
+        rest = self.values[last] + np.linalg.norm(self.residuals(last + 1)[last]) * (last == count)
+        angles = np.minimum(self._angles(count, dtype, rest), 1)
+        error = np.sqrt(2) * rest * np.linalg.norm(angles)
         return float(error and error / np.linalg.norm(self.values[:count]))
+
+    def covariance_change(self, earlier: "Krylov", count: int) -> float:
+        """How far that approximation has moved since, relative to its size."""
+        roots = np.vstack([each._root(count) for each in (earlier, self)])
+        return relative_change(roots @ roots.T)
+
+    def _root(self, count: int) -> Array:
+        lengths = np.sqrt(self.values[:count, None])
+        return np.asarray(self.products[:count] / np.where(lengths > 0, lengths, np.inf))

@@ -5,6 +5,8 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
+from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
@@ -29,6 +31,7 @@ from blast_dask.store.descriptions import (
 from blast_dask.store.disk import write_file
 from blast_dask.store.location import Location
 from blast_dask.store.problems import DamagedError, UnreachableError
+from blast_dask.store.quick_copies import read_or_copy
 
 Region = tuple[slice, ...]
 
@@ -51,7 +54,14 @@ class StoredArray:
         may leave out chunks that equal the fill value.
     label
         The store's name in messages.
+
+    Attributes
+    ----------
+    quick_copies
+        If set, the folder in which reads keep and look for quick copies of compressed chunks.
     """
+
+    quick_copies: Path | None = None
 
     def __init__(self, array: zarr.Array, *, complete: bool, label: str | None = None) -> None:
         label = label or Location.of(array.store).label
@@ -144,6 +154,11 @@ class StoredArray:
         return deepcopy(
             dict(self._array.attrs if self._plain is None else self._plain["attributes"])
         )
+
+    @property
+    def gains_by_copies(self) -> bool:
+        """Only float32 values that are mostly zero are compressed."""
+        return bool(self._plain_files and self._compressor and self.dtype == np.float32)
 
     def __getitem__(self, key: Region | slice) -> NDArray[Any]:
         return self.read(key)
@@ -259,6 +274,11 @@ class StoredArray:
     def _read_file(self, index: tuple[int, ...], buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize
         chunk = self._chunk(index)
+        if self._compressor and self.quick_copies and chunk.path:
+            room = np.empty(size, np.uint8) if buffer is None else buffer[:size]
+            read = partial(self._read_compressed, chunk, self._compressor, room)
+            found = read_or_copy(self.quick_copies, chunk.path, room, read)
+            return found.view(self.dtype).reshape(self.chunks)
         if self._compressor:
             return self._read_compressed(chunk, self._compressor, buffer)
         try:

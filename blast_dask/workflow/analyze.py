@@ -1,7 +1,9 @@
 """`analyze`: from files to stores, tables and a report."""
 
+import gc
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
@@ -25,6 +27,8 @@ from blast_dask.workflow.modelling import Modelling
 from blast_dask.workflow.outputs import ANSWERS, write_page, write_tables
 from blast_dask.workflow.preparing import Preparation, preparation_lines
 from blast_dask.workflow.questions import Questions
+
+_YOUNG_COLLECTIONS_TO_A_FULL_ONE = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -175,7 +179,10 @@ def run_analysis(
     settings = replace(settings, recurrence=True).checked()
     require_choice("fit", fit, (None, True, False))
     makes_fit = not preparation.are_cells if fit is None else fit
-    with open_folder(address, preparation.storage_options, overwrite) as folder:
+    with (
+        _collecting_seldom(),
+        open_folder(address, preparation.storage_options, overwrite) as folder,
+    ):
         asked = compress(ANSWERS, [questions.gene_sets, questions.has_tests])
         folder.require_free([REPORT, *asked], [PROGRAMS, *[FIT] * makes_fit])
         studies = preparation.studies(folder, progress)
@@ -188,7 +195,8 @@ def run_analysis(
             questions = replace(questions, gene_sets=sets)
         questions.check(studies, settings.covariates or [])
         modelling.check()
-        found, fitted = modelling.programs(), modelling.fit()
+        with folder.quick_copies(studies):
+            found, fitted = modelling.programs(), modelling.fit()
         choices = [*preparation.choices(), *modelling.choices()]
         for choice in choices:
             say(choice)
@@ -201,3 +209,14 @@ def run_analysis(
         write_tables(folder, fitted, found, answers, Executor(progress))
         write_page(folder, contents, [*questions.traits, "study"][0])
     return Analysis(folder.report, studies, found, fitted, contents.enrichment, tests, choices)
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Python would search the trees of many studies for garbage again and again, and find none."""
+    *young, old = gc.get_threshold()
+    gc.set_threshold(*young, max(old, _YOUNG_COLLECTIONS_TO_A_FULL_ONE))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*young, old)

@@ -73,7 +73,9 @@ def test_many_tiny_studies_and_one():
     assert bd.programs(arrays[:1], count=1, recurrence=True)["recurrence"].isnull().all()
 
 
-def test_an_interrupted_run_keeps_the_axes_of_its_halves_and_equals_one_on_a_cluster(tmp_path, request):
+def test_an_interrupted_run_keeps_the_axes_of_its_halves_and_equals_one_on_a_cluster(
+    tmp_path, request
+):
     studies = bd.prepare(studies_of(*SHAPES["tall"]), tmp_path / "studies")
 
     def run():

@@ -36,6 +36,7 @@ from blast_dask.randomness.streams import Purpose, generator
 
 # Steps within a task cost no read, so there may be more of them than sweeps.
 _STEPS_PER_SWEEP = 4
+_MOST_CANCELLED, _FAST_FALL = 10, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,11 @@ class Ranked:
 
 @dataclass(frozen=True)
 class Shared:
-    """The search for the shared directions, and its error after each sweep."""
+    """The search for the shared directions, its error after each sweep, and the last change."""
 
     known: Krylov
     errors: list[float]
+    change: float = math.inf
 
 
 class StudySolver:
@@ -68,8 +70,15 @@ class StudySolver:
         steps = _STEPS_PER_SWEEP * settings.max_sweeps
         self.effort = Effort(settings.tolerance / 2, steps, settings.seed)
 
+    @property
+    def own_effort(self) -> Effort:
+        """Own vectors are only averaged, and from independent starts their errors partly cancel."""
+        weights = np.array(self.rule.weights)
+        gain = float(weights.sum() / np.linalg.norm(weights))
+        return replace(self.effort, tolerance=self.effort.tolerance * min(gain, _MOST_CANCELLED))
+
     def own_svds(self, totals: Sequence[int | None]) -> list[Own]:
-        kernel = partial(tasks.own_svd, self.reading, self.rule, self.effort)
+        kernel = partial(tasks.own_svd, self.reading, self.rule, self.own_effort)
         try:
             found = self.sweeper.each("Studies", kernel, totals)
         except Overflow:
@@ -119,7 +128,11 @@ class StudySolver:
             known = known.extended(
                 block, self.sweeper.total(f"Sweep ({count + 1})", kernel, scores)
             )
-        return Shared(known, [*shared.errors, known.covariance_error(rank, self.reading.dtype)])
+        error = known.covariance_error(rank, self.reading.dtype)
+        change = known.covariance_change(shared.known, rank)
+        # That bound is loose where there is no gap. Changes that fall so fast add up to less.
+        is_falling = count > 2 and change < _FAST_FALL * shared.change
+        return Shared(known, [*shared.errors, min(error, change) if is_falling else error], change)
 
     def solution(self, directions: Array, specific: Sequence[Array]) -> WideSolution | TallSolution:
         kernel = partial(tasks.projected, self.reading, not self._is_wide, directions)
@@ -173,8 +186,9 @@ def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> Sta
         checkpoints.save("shared", shared)
     state = State[Any](ranked.dtype, ranked.limits, curves=ranked.curves, changes=shared.errors)
     state.take(ranks, solver.solution(shared.known.vectors[: ranks.shared], scores))
-    errors = np.maximum(ranked.errors, [specific.errors[study] for study in studies])
-    unsettled = list(compress(solver.rule.names, errors > solver.effort.tolerance))
+    is_rough = np.array(ranked.errors) > solver.own_effort.tolerance
+    is_rough |= np.array([specific.errors[study] for study in studies]) > solver.effort.tolerance
+    unsettled = list(compress(solver.rule.names, is_rough))
     state.converged = is_done() and not unsettled
     if not state.converged:
         doubt = f"the factors of {some_of(unsettled)} have not settled"

@@ -131,11 +131,11 @@ def _improved(found: Factors, scores: Array, axes: Array, steps: int, cost: floa
     scores, axes = scores.astype(np.float32, copy=False), axes.astype(np.float32, copy=False)
     others = 1 - np.eye(len(shapes))
     for _ in range(steps):
-        descend(weights, shapes @ axes @ scores.T, shapes @ shapes.T, _SWEEPS)
-        products, gram = weights @ scores @ axes.T, weights @ weights.T
+        descend(weights, shapes @ axes, shapes @ shapes.T, _SWEEPS, scores.T)
+        products, gram = weights @ scores, weights @ weights.T
         # By the smaller of each pair, so that a rare program is not swamped by a common one.
         overlap = cost * others * np.minimum.outer(np.diag(gram), np.diag(gram))
-        descend(shapes, products, gram + overlap, _SWEEPS)
+        descend(shapes, products, gram + overlap, _SWEEPS, axes.T)
         lengths = np.sqrt(squared_norms(shapes))[:, None]
         # A program that has lost its cells or genes starts again, as an even profile.
         shapes = np.where(lengths > 0, shapes / np.maximum(lengths, 1e-30), len(axes) ** -0.5)
