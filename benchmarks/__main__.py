@@ -28,7 +28,7 @@ USUAL = [
     *(cases.paper, cases.wide, cases.tall, cases.many, cases.small, cases.startup),
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
     *(atlas.donors, atlas.thousand, atlas.h5ad, atlas.same_genes, loops.loops),
-    *(gaps.gaps_wide, gaps.gaps_tall),
+    *(loops.analyze_tuning, gaps.gaps_wide, gaps.gaps_tall),
     *(text.text, programs_speed.programs_large, programs_speed.programs_many),
     *(traits.many_levels, traits.shuffled_traits, traits.faint_program),
     programs_accuracy.programs_simulated,

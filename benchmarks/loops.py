@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -75,6 +76,27 @@ def loops(bench: Bench) -> Iterator[Result]:
     by_h5py = ("preparing.matrices.stored.read_vector", lambda dataset, span: dataset[span])
     yield gain("gzip", partial(prepare, packed), *by_h5py)
     yield _eigenpairs(bench)
+
+
+def analyze_tuning(bench: Bench) -> Iterator[Result]:
+    """What three savings in `analyze` gain, each where it is meant to."""
+
+    def gain(name: str, run: Callable[[], object], place: str, plain: object) -> Result:
+        seconds = bench.medians(usual=run, without=patch(f"blast_dask.{place}", plain)(run))
+        return ratio(name, seconds, "without", "usual", None)
+
+    path = write_h5ad(bench.folder / "cells.h5ad", 30, 2000)
+    with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+        bd.prepare(
+            path, logs := bench.folder / "logs", group_by="donor", counts=True, top_genes=5000
+        )
+        analyze = partial(bd.analyze, logs, bench.output)
+        yield gain("quick copies", analyze, "workflow.folder.can_copy", lambda: False)
+        fit = partial(bd.fit, logs, shared_rank=49, specific_ranks=1, draws=0)
+        yield gain("Lanczos runs", fit, "blast.solvers.by_study.tasks._run_length", lambda *_: 1)
+        path = write_h5ad(bench.folder / "donors.h5ad", 1000, 10, genes=ACTIVE + 500)
+        analyze = partial(bd.analyze, path, bench.output, group_by="donor", cells=True, count=5)
+        yield gain("seldom collecting", analyze, "workflow.analyze._collecting_seldom", nullcontext)
 
 
 def _copied_halves(bench: Bench) -> Result:

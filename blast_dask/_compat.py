@@ -4,6 +4,7 @@ import ctypes
 import operator
 import re
 import uuid
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -36,14 +37,21 @@ def only_reads(array: da.Array) -> bool:
     return set(layers) == {_SOURCE_LAYER + array.name, array.name}
 
 
-def from_one_chunk(source: Any, meta: Any) -> da.Array:
-    """``from_array`` for one chunk, made faster: a fit of many studies has thousands of them."""
+def from_few_chunks(
+    source: Any, chunks: Mapping[tuple[int, ...], tuple[slice, ...]], meta: Any
+) -> da.Array:
+    """``from_array`` with these regions by index, made faster for the arrays of many studies."""
     name = f"array-{uuid.uuid4()}"
-    layer, key = _SOURCE_LAYER + name, (name, *[0] * source.ndim)
-    read = Task(key, operator.getitem, TaskRef(layer), DataNode(None, ()))
-    layers: Any = {layer: {layer: source}, name: {key: read}}
+    layer, reads = _SOURCE_LAYER + name, {}
+    sizes: list[dict[int, int]] = [{} for _ in source.shape]
+    for index, region in chunks.items():
+        key = (name, *index)
+        reads[key] = Task(key, operator.getitem, TaskRef(layer), DataNode(None, region))
+        for own, at, part in zip(sizes, index, region, strict=True):
+            own[at] = part.stop - part.start
+    layers: Any = {layer: {layer: source}, name: reads}
     graph = HighLevelGraph(layers, {layer: set(), name: {layer}})
-    return da.Array(graph, name, tuple((size,) for size in source.shape), meta=meta)
+    return da.Array(graph, name, tuple(tuple(own.values()) for own in sizes), meta=meta)
 
 
 def block_type(array: da.Array) -> type:

@@ -31,7 +31,8 @@ def test_zarrs_wrappers_show_their_store():
 
 def test_dask_keeps_the_source_of_an_array():
     source = zarr.array(VALUES)
-    for array in (da.from_array(source, 1), _compat.from_one_chunk(source, VALUES[:0, :0])):
+    rows = {(at, 0): (slice(at, at + 1), slice(0, VALUES.shape[1])) for at in range(len(VALUES))}
+    for array in (da.from_array(source, 1), _compat.from_few_chunks(source, rows, VALUES[:0, :0])):
         assert _compat.only_reads(array)
         assert not _compat.only_reads(array + 1)
         assert [each is source for each in _compat.sources_of(array + 1)] == [True]

@@ -79,11 +79,17 @@ def _depth_correlations(scores: Sequence[Array], studies: Studies) -> tuple[Arra
     for own, member in zip(scores, studies.members, strict=True):
         if member.library_sizes is None:
             continue
-        depth, centred = np.log(member.library_sizes), own - own.mean(axis=0, dtype=float)
-        products += depth @ centred
+        depth = np.log(member.library_sizes)
+        columns = np.column_stack(
+            [depth - depth.mean(), depth_basis(member.library_sizes, len(own))]
+        )
+        # In the scores' own type, since with a million cells a copy in float64 takes long.
+        centred = own - own.mean(axis=0, dtype=float).astype(own.dtype)
+        along = centred.T @ columns.astype(own.dtype)
+        products += along[:, 0]
         squares += squared_norms(centred.T)
         depth_squares += np.var(depth) * len(depth)
-        explained += squared_norms(centred.T @ depth_basis(member.library_sizes, len(own)))
+        explained += squared_norms(along[:, 1:])
     squares[(squares == 0) | (depth_squares < 1e-12)] = np.nan
     straight = products / np.sqrt(squares * max(depth_squares, 1e-12))
     return straight, np.sqrt(explained / squares)

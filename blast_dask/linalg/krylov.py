@@ -23,6 +23,7 @@ _ROUNDING = {"float32": 3e-7, "float64": 1e-14}
 _WEAKEST_USABLE = 1e-7
 # Eigenvalues this close are tied, and any choice among their vectors is as good.
 _TIED = 1e-4
+_MOST_ROUNDS, _SLIGHT_OVERLAP = 4, 0.1
 
 
 @dataclass(frozen=True)
@@ -102,9 +103,9 @@ class Krylov:
             new, spanned = slice(stop - width, stop), basis[:stop]
             basis[new], products[new] = block, times(block)
             inner[new, :stop] = along = products[new] @ spanned.T
-            if stop < total:
-                block = orthonormal_rows((products[new] - along @ spanned).astype(float))
-                block = orthonormal_rows(block - block.astype(dtype) @ spanned.T @ spanned)
+            if stop == total or not len(block := _beside(products[new] - along @ spanned, spanned)):
+                break
+        basis, products, inner = basis[:stop], products[:stop], inner[:stop, :stop]
         inner = np.tril(inner) + np.tril(inner, -1).T
         values, rotation = leading_eigenpairs(inner, max(_KEPT_BLOCKS * width, needed))
         turned = (rotation.T.astype(dtype) @ each for each in (basis, products))
@@ -151,3 +152,17 @@ class Krylov:
     def _root(self, count: int) -> Array:
         lengths = np.sqrt(self.values[:count, None])
         return np.asarray(self.products[:count] / np.where(lengths > 0, lengths, np.inf))
+
+
+def _beside(rows: Array, basis: Array) -> Array:
+    """As many orthonormal rows outside the basis, or none if they cannot be had from these.
+
+    Rows that hold little but rounding error lie mostly within it, and need several rounds.
+    """
+    rows = orthonormal_rows(rows.astype(float))
+    for _ in range(_MOST_ROUNDS):
+        inside = rows.astype(basis.dtype) @ basis.T
+        rows = orthonormal_rows(rows - inside @ basis)
+        if np.linalg.norm(inside) < _SLIGHT_OVERLAP:
+            return rows
+    return rows[:0]

@@ -134,7 +134,7 @@ def _write(studies: Mapping[str, _Study], name: str, start: int, stop: int) -> l
     wanted = slice(start - pointers[first], stop - pointers[first])
     parts.data.write(slice(start, stop), data[wanted])
     parts.indices.write(slice(start, stop), indices[wanted])
-    return sums
+    return [SampleSums.stacked(sums)] if sums else []
 
 
 def _sums(study: _Study, counts: CsrArrays, cells: slice, skipped: int) -> SampleSums:

@@ -61,7 +61,7 @@ class Selection:
 
     def of(self, study: str) -> NDArray[np.intp]:
         """The genes that a study has."""
-        return self.genes[self.measured[study]]
+        return self.genes if self.measured[study].all() else self.genes[self.measured[study]]
 
     @cached_property
     def study_counts(self) -> NDArray[np.intp]:

@@ -50,8 +50,9 @@ class Table:
 def rounded(values: ArrayLike, digits: int = 3) -> Numbers:
     """Nested lists with so many significant digits, and None for NaN."""
     array = np.asarray(values, float)
-    short = [float(f"{v:.{digits}g}") if v - v == 0 else None for v in array.ravel().tolist()]
-    return list(np.array(short, object).reshape(array.shape).tolist())
+    distinct, places = np.unique(array.ravel(), return_inverse=True)
+    short = [float(f"{v:.{digits}g}") if v - v == 0 else None for v in distinct.tolist()]
+    return list(np.array(short, object)[places].reshape(array.shape).tolist())
 
 
 def in_words(items: Iterable[object], most: int = 8) -> str:

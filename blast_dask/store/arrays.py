@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
-from blast_dask._compat import from_one_chunk, inside_xarray, only_reads, sources_of
+from blast_dask._compat import from_few_chunks, inside_xarray, only_reads, sources_of
 from blast_dask.store.buckets import side_by_side
 from blast_dask.store.descriptions import (
     Anchor,
@@ -36,6 +36,7 @@ from blast_dask.store.quick_copies import read_or_copy
 Region = tuple[slice, ...]
 
 _CHECKSUM_BYTES = 4
+_FEW_CHUNKS = 8
 _READ_AHEAD_BYTES = 8 * 2**20
 
 
@@ -226,9 +227,10 @@ class StoredArray:
     def lazy(self) -> da.Array:
         """A Dask array over this one, which `behind` can unwrap again."""
         meta = np.empty((0,) * self.ndim, self.dtype)
-        if self.chunks != self.shape:
+        pieces = list(itertools.islice(self._pieces(self._bounded(())), _FEW_CHUNKS + 1))
+        if not 0 < len(pieces) <= _FEW_CHUNKS:
             return da.from_array(self, self.chunks, name=False, fancy=False, meta=meta)
-        return from_one_chunk(self, meta)
+        return from_few_chunks(self, {index: region for index, _, region in pieces}, meta)
 
     def chunk_keys(self) -> list[str]:
         """The names of all chunks, under `location`."""

@@ -49,7 +49,7 @@ class CsrParts(NamedTuple):
         pointers = np.append(0, np.cumsum(row_entries, dtype=np.int64))
         encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
         tree.add_group(path, encoding | {"shape": [len(row_entries), genes]})
-        tree.write(f"{path}/indptr", ["pointer"], pointers, attrs=_ARRAY_ATTRS)
+        tree.write(f"{path}/indptr", ["pointer"], pointers, attrs=_ARRAY_ATTRS, compress=True)
         shape, chunks = [pointers[-1]], [even_length(pointers[-1], SIZES.chunk_entries)]
         types = {
             "data": np.min_scalar_type(int(largest)),

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
-from numpy.typing import NDArray
 
 from blast_dask.store.formats import Format, read_finished
 from blast_dask.store.location import Location
-from blast_dask.store.tree import open_tree
+from blast_dask.store.tree import Written, open_tree
 
 
 class Variable(NamedTuple):
@@ -30,11 +29,9 @@ class Schema:
         parts[1:-1] = ["*"] * len(parts[1:-1])
         return self.variables.get("/".join(parts))
 
-    def open(
-        self, location: Location, labels: Mapping[str, NDArray[Any]] | None = None
-    ) -> xr.DataTree:
+    def open(self, location: Location, written: Written | None = None) -> xr.DataTree:
         names = {path.rpartition("/")[2] for path in self.variables}
-        tree = open_tree(location, read_finished(location, self.kind), names, labels)
+        tree = open_tree(location, read_finished(location, self.kind), names, written)
         # Sample metadata may be called like a variable of another group, such as "status".
         for node in tree.leaves:
             for name in [n for n in node.data_vars if not self.declared(f"{node.path[1:]}/{n}")]:

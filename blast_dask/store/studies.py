@@ -22,7 +22,7 @@ from blast_dask.store.library_sizes import (
 )
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transactions.transaction import Transaction
-from blast_dask.store.tree import Group, TreeWriter, new_stamp, open_tree
+from blast_dask.store.tree import Group, TreeWriter, Written, new_stamp, open_tree
 
 # Earlier versions have no sparse counts.
 _CELLS_VERSION = 3
@@ -144,7 +144,7 @@ class StudiesWriter:
         gaps = {"format_version": 2, "gaps": self._gaps} if self._gaps else {}
         cells = {"format_version": _CELLS_VERSION} if self._has_cells else {}
         self._transaction.publish({**attrs, **own, **gaps, **cells})
-        return _open(self._transaction.target, self._tree.labels)
+        return _open(self._transaction.target, self._tree.written)
 
 
 def coordinates_attr(metadata: Mapping[str, Any]) -> dict[str, str]:
@@ -210,7 +210,7 @@ def open_studies(
     return _open(Location.of(store, storage_options))
 
 
-def _open(location: Location, labels: Mapping[str, NDArray[Any]] | None = None) -> xr.DataTree:
+def _open(location: Location, written: Written | None = None) -> xr.DataTree:
     attrs = read_finished(location, STUDIES)
     sizes: dict[str, NDArray[np.float64]] = {}
 
@@ -221,7 +221,7 @@ def _open(location: Location, labels: Mapping[str, NDArray[Any]] | None = None) 
         for name, own in sizes.items() if attrs["format_version"] >= _CELLS_VERSION else ():
             _add_counts(groups[name], groups.pop(f"{name}/{COUNTS}"), own, groups[""], attrs)
 
-    tree = open_tree(location, attrs, {"expression"}, labels, adapt)
+    tree = open_tree(location, attrs, {"expression"}, written, adapt)
     tree.attrs.pop(LIBRARY_SIZES, None)
     if list(tree.children) != tree.attrs.get("studies"):
         _list_again(tree)

@@ -46,6 +46,13 @@ class _Entry(NamedTuple):
     values: NDArray[Any] | None = None
 
 
+class Written(NamedTuple):
+    """By path, what `open_tree` need not read back from a new store, nor hold a second time."""
+
+    descriptions: dict[str, bytes]
+    labels: dict[str, NDArray[np.object_]]
+
+
 class _Kept(NamedTuple):
     """By key, what the index gets, and what else is not stored yet."""
 
@@ -62,16 +69,10 @@ class TreeWriter:
 
     Off the local disk, only what tasks write is stored at once. The rest waits for `manifest`,
     and the small keys are stored only in the index, which a `Transaction` unpacks.
-
-    Attributes
-    ----------
-    labels
-        The arrays of text, by path, which `open_tree` then need not decode and hold a second time.
     """
 
     def __init__(self, root: Location) -> None:
-        self.root = root
-        self.labels: dict[str, NDArray[np.object_]] = {}
+        self.root, self.written = root, Written({}, {})
         self._arrays: dict[str, list[str]] = defaultdict(list)
         self._kept = _Kept({}, {})
         self._put_off: list[_Entry] | None = None
@@ -131,7 +132,7 @@ class TreeWriter:
         description = describe_array(dims, values.shape, dtype or values.dtype, chunks, **options)
         self._add(_Entry(path := self._list(path), description, dims, values))
         if values.dtype == object:
-            self.labels[path] = values
+            self.written.labels[path] = values
 
     def manifest(self) -> dict[str, list[str]]:
         """Finish writing, and give the arrays of each group for the root attribute ``arrays``."""
@@ -156,6 +157,7 @@ class TreeWriter:
         return path
 
     def _add(self, entry: _Entry) -> None:
+        self.written.descriptions[entry.path] = entry.description
         if self._put_off is None:
             self._keep(_store(self.root, self._anchor, [entry]))
         else:
@@ -256,14 +258,14 @@ def open_tree(
     location: Location,
     attrs: Mapping[str, Any],
     variables: Collection[str] | None = None,
-    labels: Mapping[str, NDArray[np.object_]] | None = None,
+    written: Written | None = None,
     adapt: Callable[[dict[str, Group]], None] = lambda _: None,
 ) -> xr.DataTree:
     """Open the arrays that the root lists, or all that a copy by xarray has.
 
     Coordinates and arrays without genes or samples are read now; the rest stay lazy. If
-    `variables` is given, every other array is a coordinate. `labels` are those of the `TreeWriter`
-    that has just written it. `adapt` may change the groups, which is quicker than changing a tree.
+    `variables` is given, every other array is a coordinate. `adapt` may change the groups,
+    which is much quicker than changing a tree.
     """
     manifest = attrs.get("arrays", {})
     copies = _copies(location, manifest)
@@ -272,16 +274,18 @@ def open_tree(
         tree.attrs = {key: value for key, value in tree.attrs.items() if key not in _NOT_OF_COPIES}
         return tree
     listed = [(group, name) for group, names in manifest.items() for name in names]
+    descriptions, labels = written or Written({}, {})
 
     def open_array(group: str, name: str) -> _Opened:
         path = f"{group}/{name}".lstrip("/")
-        description = copies.get(f"{path}/zarr.json") or (location / path / "zarr.json").read()
+        description = copies.get(f"{path}/zarr.json") or descriptions.get(path)
+        description = description or (location / path / "zarr.json").read()
         array = _GuardedArray.described(location / path, description)
         is_coordinate = array.dims == (name,) or name not in (variables or manifest[group])
         is_large = not is_coordinate and {"gene", "obs"} & set(array.dims) and 0 not in array.shape
         if array.dims == (ENTRY,):
             return _Opened(array, False, None)
-        if labels and path in labels and not is_large:
+        if path in labels and not is_large:
             return _Opened(array, is_coordinate, labels[path].copy())
         return _Opened(array, is_coordinate, None if is_large else _read_now(array, path, copies))
 
@@ -298,7 +302,7 @@ def open_tree(
             continue
         described = {key: value for key, value in array.attrs.items() if key != "coordinates"}
         (own.coords if is_coordinate else own.data_vars)[shown_path(name)] = xr.Variable(
-            array.dims, array.lazy() if values is None else values, described
+            array.dims, array.lazy() if values is None else values, described, fastpath=True
         )
     adapt(groups)
     tree = xr.DataTree.from_dict({f"/{path}": own.dataset() for path, own in groups.items()})

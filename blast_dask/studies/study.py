@@ -155,7 +155,7 @@ def _from_xarray(array: xr.DataArray) -> tuple[Any, pd.Index | None, Labels | No
         array = array.transpose()
     if array.chunks is None and not is_in_memory(array):
         array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
-    samples, genes = (array.indexes.get(dim) for dim in array.dims)
+    samples, genes = map(array.indexes.get, array.dims)
     obs = None if samples is None else text_labels(samples)
     coords = array.coords.variables
     columns = [c for c in coords if coords[c].dims == array.dims[:1] and c != array.dims[0]]

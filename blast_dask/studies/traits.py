@@ -40,9 +40,10 @@ class Trait:
     def of(cls, name: str, columns: Sequence[Array]) -> "Trait":
         """Numbers if every study that has any value has numbers, and otherwise a category."""
         if len(columns) > 1 and all(map(is_text, columns)):
-            # Pandas takes long over each of many studies.
-            joined, ends = cls.of(name, [np.concatenate(columns)]), np.cumsum([*map(len, columns)])
-            return replace(joined, values=np.split(joined.values[0], ends[:-1]))
+            # Pandas takes long over each of many studies, so only the distinct labels are judged.
+            places, distinct = pd.factorize(np.concatenate(columns))
+            each, ends = cls.of(name, [distinct]), np.cumsum([*map(len, columns)])
+            return replace(each, values=np.split(each.values[0][places], ends[:-1]))
         known = [_with_nan_for_missing(column) for column in columns]
         if all(column.dtype.kind in "iuf" or column.isna().all() for column in known):
             return cls(name, [column.to_numpy(float, na_value=np.nan) for column in known], None)

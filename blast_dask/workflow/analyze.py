@@ -28,7 +28,7 @@ from blast_dask.workflow.outputs import ANSWERS, write_page, write_tables
 from blast_dask.workflow.preparing import Preparation, preparation_lines
 from blast_dask.workflow.questions import Questions
 
-_YOUNG_COLLECTIONS_TO_A_FULL_ONE = 100
+_YOUNG_COLLECTIONS_TO_A_FULL_ONE = 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -214,9 +214,9 @@ def run_analysis(
 @contextmanager
 def _collecting_seldom() -> Iterator[None]:
     """Python would search the trees of many studies for garbage again and again, and find none."""
-    *young, old = gc.get_threshold()
-    gc.set_threshold(*young, max(old, _YOUNG_COLLECTIONS_TO_A_FULL_ONE))
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, max(old, _YOUNG_COLLECTIONS_TO_A_FULL_ONE))
     try:
         yield
     finally:
-        gc.set_threshold(*young, old)
+        gc.set_threshold(young, middle, old)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.faults import stages_run
 from support.sizes import set_sizes
 
 import blast_dask as bd
@@ -73,3 +74,19 @@ def test_cellbench_raises_no_alarm(shared, keywords):
     files, sheet = sorted(folder.glob("*.tsv.gz")), folder / "meta/samples.tsv"
     tree = bd.prepare(files, None, counts=True, samples=sheet, **keywords)
     assert tree.attrs["preparation"]["warnings"] == []
+
+
+def test_duplicates_are_found_across_the_slices_of_tasks(monkeypatch):
+    a, b, c = (logs(seed, 400, 40) for seed in range(3))
+    b[:150], c[7] = a[:150] + np.random.default_rng(3).normal(0, 0.002, (150, 40)), a[0]
+
+    def warning():
+        with pytest.warns(bd.BlastWarning, match="151 samples are duplicates") as caught:
+            bd.prepare({"a": a, "b": b, "c": c}, None)
+        return [str(each.message) for each in caught]
+
+    expected = warning()
+    set_sizes(monkeypatch, compared_in_a_task=10)
+    with stages_run() as tasks:
+        assert warning() == expected
+    assert tasks["Comparing samples"] > 60

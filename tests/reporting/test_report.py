@@ -18,6 +18,7 @@ from support.pages import (
     prose_of,
     table_of,
 )
+from support.sizes import set_sizes
 
 import blast_dask as bd
 from blast_dask.cli import main
@@ -142,7 +143,11 @@ def test_the_methods_name_the_genes_that_gave_the_scores(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
-def test_cells_are_called_cells_and_their_usages_are_shown(tmp_path):
+@pytest.mark.parametrize("most_on_the_driver", [0, 10**6])
+def test_cells_are_called_cells_and_their_usages_are_shown(
+    most_on_the_driver, monkeypatch, tmp_path
+):
+    set_sizes(monkeypatch, scores_boxed_by_the_driver=most_on_the_driver)
     analysis = analysis_of_cells(tmp_path)
     for section in ("found", "programs", "explorer", "scores", "tests"):
         assert not re.search("sample|score", prose_of(analysis.report, section), re.IGNORECASE)

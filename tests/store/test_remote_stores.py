@@ -6,8 +6,9 @@ import fsspec
 import pytest
 import xarray as xr
 import zarr
-from support.faults import interrupted
+from support.faults import interrupted, stages_run
 from support.fits import assert_identical, small_studies
+from support.sizes import set_sizes
 
 import blast_dask as bd
 
@@ -35,6 +36,15 @@ def url(local, folder):
     for file in filter(lambda path: path.is_file(), local.rglob("*")):
         FILES.pipe_file(f"{folder}/fit1.zarr/{file.relative_to(local)}", file.read_bytes())
     return f"{folder}/fit1.zarr"
+
+
+def test_labels_that_tasks_store_are_all_there(local, folder, monkeypatch, tmp_path):
+    set_sizes(monkeypatch, arrays_in_a_task=2)
+    for place in (f"{folder}/fit.zarr", tmp_path):
+        with stages_run() as tasks:
+            bd.fit(STUDIES, place, draws=2)
+        assert tasks["Storing"] > 2
+        assert_identical(bd.open_fit(place), bd.open_fit(local))
 
 
 def test_a_path_is_never_a_pattern(local, folder, url):

@@ -21,7 +21,7 @@ from blast_dask.store.buckets import side_by_side
 from blast_dask.store.problems import DamagedError
 from blast_dask.store.schema import Schema
 from blast_dask.store.transactions.transaction import Transaction
-from blast_dask.store.tree import TreeWriter
+from blast_dask.store.tree import TreeWriter, Written
 
 # NFS clients keep a folder's listing for up to a minute.
 _LISTING_LAG_SECONDS = 90
@@ -128,9 +128,9 @@ class Output:
         assert self._tree is not None
         return self._tree.manifest()
 
-    def labels(self) -> dict[str, NDArray[np.object_]]:
+    def written(self) -> Written:
         assert self._tree is not None
-        return self._tree.labels
+        return self._tree.written
 
     def datasets(self) -> dict[str, xr.Dataset]:
         """The groups of an output that stayed in memory."""

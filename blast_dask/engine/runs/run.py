@@ -80,7 +80,7 @@ def carry_out(run: Run, fill: Fill, progress: bool | None) -> xr.DataTree:
         tree.attrs = attrs | format_attrs(kind, complete=True, version=version)
         return tree
     refuse_private_memory(run.target)
-    labels = None
+    written = None
     with Transaction(
         run.target,
         kind,
@@ -100,8 +100,8 @@ def carry_out(run: Run, fill: Fill, progress: bool | None) -> xr.DataTree:
                 raise
             stamps = {"id": new_stamp(), "draws_id": new_stamp()}
             transaction.publish(attrs | stamps | {"arrays": output.manifest()})
-            labels = output.labels()
-    return run.schema.open(run.target, labels)
+            written = output.written()
+    return run.schema.open(run.target, written)
 
 
 def begin(

@@ -53,8 +53,9 @@ class GeneSums:
             np.asarray(center, float), squares, samples if observed is None else observed
         )
         seen = (counts > 0) & np.isfinite(mean) & np.isfinite(sums)
-        mean = mean[seen]
-        spread = np.sqrt(np.maximum(sums[seen], 0) / np.maximum(counts[seen] - 1, 1))
+        if not seen.all():
+            mean, sums, counts = mean[seen], sums[seen], counts[seen]
+        spread = np.sqrt(np.maximum(sums, 0) / np.maximum(counts - 1, 1))
         both = (mean > 0) & (spread > 0)
         logs = np.stack([np.ones(both.sum()), np.log(mean[both]), np.log(spread[both])])
         large = int(np.sum(mean + 2 * spread > LARGEST_LOG))

@@ -115,7 +115,8 @@ def filled_with_zeros(
     """Tissues differ by degrees. An outer join leaves more genes at zero than nearly at zero."""
     (nonzero, observed), found = _shares_elsewhere(studies), []
     for name, genes in studies.items():
-        is_zero = genes.is_all_zero
+        if not (is_zero := genes.is_all_zero).any():
+            continue
         share = (nonzero - genes.nonzero) / np.maximum(observed - genes.observed * ~is_zero, 1)
         expected = share * genes.observed
         is_usual = (share >= _WELL_DETECTED) & (expected >= _EXPECTED_SAMPLES)

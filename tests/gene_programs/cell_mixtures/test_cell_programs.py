@@ -16,6 +16,10 @@ import blast_dask as bd
 from benchmarks.cell_designs import multinomial
 from benchmarks.cell_measures import by_us
 from blast_dask.cli import main
+from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import (
+    GeneSums,
+    variable_genes,
+)
 from blast_dask.gene_programs.programs import plan_programs
 from blast_dask.store.programs import is_of_cells
 
@@ -97,6 +101,26 @@ def test_large_data_go_by_slabs_and_samples(monkeypatch):
         programs = bd.programs(prepared(data))
     assert_finds_the_types(programs, data, 0.9)
     assert min(tasks["Usages"], tasks["Factorising"]) >= 4
+
+
+def test_small_studies_share_tasks_and_each_keeps_its_own_cells(tmp_path):
+    data = mixed_cells([20 + size for size in range(40)])
+    with stages_run() as tasks:
+        programs = bd.programs(prepared(data, tmp_path / "cells"), tmp_path / "found")
+    assert tasks["Usages"] == 16
+    assert min(tasks["Labelling"], tasks["Storing"]) >= 2
+    assert_finds_the_types(programs, data)
+    xr.testing.assert_identical(bd.open_programs(tmp_path / "found").load(), programs.load())
+    assert programs["studies/d0/scores"].dtype == float
+
+
+def test_counts_that_come_in_bursts_do_not_make_scarce_genes_seem_variable():
+    random = np.random.default_rng(0)
+    rates = np.repeat([0.1, 1, 30], [1200, 600, 200]) * np.ones((2000, 1))
+    rates[:, 1200:1220] *= random.gamma(4, 1 / 4, (2000, 20))
+    counts = sparse.csr_array(2.0 * random.poisson(rates * random.gamma(10, 0.1, rates.shape)))
+    chosen = variable_genes(GeneSums.of(counts, counts.sum(axis=1)), 2000, 25)
+    assert set(range(1200, 1220)) <= set(chosen)
 
 
 def test_one_thread_gives_the_same(cells, programs):
