@@ -14,6 +14,8 @@ class Sizes:
 
     # A band is the rows of a matrix that one task reads at a time.
     band_values: int = 4 * 2**20
+    # With twice as many bands as this or more, a task takes several.
+    ample_tasks: int = 100
     sparse_run_values: int = 2**18
     # The compiled loop looks logs up in a table, and is slow if more counts than this miss it.
     most_untabled_share: float = 0.1

@@ -59,8 +59,13 @@ def local_cluster(workers: int, memory_limit: str | None) -> Iterator[Any]:
         f"distributed.nanny.pre-spawn-environ.{name}": os.environ.get(name, str(size))
         for name, size in sizes.items()
     }
+    # Only the dashboard shows what these measure, and they take a tenth of a core each.
+    quiet = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "500ms",
+    }
     with (
-        dask.config.set(malloc),
+        dask.config.set(malloc | quiet),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -94,13 +94,12 @@ def inspect_data(
     if settings.zeros == "values":
         doubt([] if settings.counts else zeros_among_intensities(zeros))
         doubt(filled_with_zeros(zeros, genes, counts=settings.counts))
-    by_gene = {}
+    by_gene, is_transformed = {}, settings.counts or settings.log
     for name, study in studies.items():
         each, own = moments[name], kept.of(name)
         by_gene[name] = GeneSums.of(
-            len(study.obs), each.mean[own], each.squares[own], each.observed[own]
+            len(study.obs), each.mean[own], each.squares[own], each.observed[own], is_transformed
         )
-    is_transformed = settings.counts or settings.log
     raw = (
         set() if is_transformed else {name for name, each in by_gene.items() if each.looks_unlogged}
     )

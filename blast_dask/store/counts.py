@@ -50,7 +50,9 @@ class CsrParts(NamedTuple):
         encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
         tree.add_group(path, encoding | {"shape": [len(row_entries), genes]})
         tree.write(f"{path}/indptr", ["pointer"], pointers, attrs=_ARRAY_ATTRS, compress=True)
-        shape, chunks = [pointers[-1]], [even_length(pointers[-1], SIZES.chunk_entries)]
+        # A study that is one slab is always read whole, so larger chunks only save files.
+        longest = SIZES.chunk_entries * (4 if pointers[-1] <= SIZES.slab_entries else 1)
+        shape, chunks = [pointers[-1]], [even_length(pointers[-1], longest)]
         types = {
             "data": np.min_scalar_type(int(largest)),
             "indices": np.dtype(np.uint16 if genes <= 2**16 else np.int32),
@@ -115,6 +117,15 @@ class StoredCounts(StoredArray):
         self.ndim, self.dtype, self._plain_files = 2, np.dtype(np.float32), False
         data = self.parts.data.location
         self.location = replace(data, prefix=data.prefix.rpartition("/")[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Every sweep sends all studies to each worker, so their arrays over cells are shrunk."""
+        data, indices, pointers, genes = self.parts
+        by_cell = map(
+            _narrowed, (np.diff(pointers), self.library_sizes, np.diff(self.rows, prepend=0))
+        )
+        rest = self.measured, self.columns, self.total, self.is_sparse
+        return _restored, (data, indices, genes, *by_cell, *rest)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -191,6 +202,20 @@ class StoredCounts(StoredArray):
         rows, pointers = self.rows[span], self.parts.pointers
         band = (pointers[rows] - pointers[rows[0]]) // (2 * SIZES.slab_entries)
         return np.split(rows, np.flatnonzero(np.diff(band)) + 1)
+
+
+def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
+    """In the smallest type that holds them all exactly."""
+    narrow = values.astype(np.min_scalar_type(min(int(values.max(initial=0)), 2**63)))
+    return narrow if np.array_equal(narrow, values) else values
+
+
+def _restored(data: StoredArray, indices: StoredArray, genes: int, *others: Any) -> StoredCounts:
+    lengths, sizes, steps, measured, *rest = others
+    parts = CsrParts(data, indices, np.append(0, np.cumsum(lengths, dtype=np.int64)), genes)
+    return StoredCounts(
+        parts, sizes.astype(float), measured, np.cumsum(steps, dtype=np.intp), *rest
+    )
 
 
 def _stacked(blocks: list[sparse.csr_array]) -> sparse.csr_array:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from operator import call
 from typing import Any, TypeVar
 
@@ -178,10 +179,24 @@ class _Box:
         self.value = value
 
 
+class _Sealed:
+    """A pickled argument. Dask would pack and unpack its many objects at every stop on the way."""
+
+    def __init__(self, outline: bytes, buffers: list[bytearray]) -> None:
+        self._outline, self._buffers = outline, buffers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sealed, (self._outline, self._buffers)
+
+    @cached_property
+    def value(self) -> Any:
+        return pickle.loads(self._outline, buffers=self._buffers)
+
+
 def _run(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
     begin_task(stage)
     with single_threaded_blas():
-        return function(*(a.value if isinstance(a, _Box) else a for a in arguments))
+        return function(*(a.value if isinstance(a, _Box | _Sealed) else a for a in arguments))
 
 
 class _Gate:
@@ -246,11 +261,15 @@ def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     # What travels in the graph outlives any worker, so only what must is scattered.
     inside, outside, room = {}, {}, _LARGEST_GRAPH_BYTES
     for key, value in graph.bulky.items():
-        size = pickled_size(value)
+        outline, buffers = _pickled(value)
+        size = len(outline) + sum(each.nbytes for each in buffers)
+        # Sealing copies the arrays, so it is spared where they are the bulk and go by themselves.
+        seals = size <= max(room, 2 * len(outline))
+        box = _Sealed(outline, list(map(bytearray, buffers))) if seals else _Box(value)
         if size <= room:
-            inside[key], room = DataNode(key, _Box(value)), room - size
+            inside[key], room = DataNode(key, box), room - size
         else:
-            outside[key] = _Box(value)
+            outside[key] = box
     sent = _scatter(client, list(outside.values())) if outside else []
     futures: dict[Any, Any] = dict(zip(outside, sent, strict=True))
     tasks: dict[Any, Any] = graph.tasks | inside
@@ -280,10 +299,16 @@ def _scatter(client: Any, values: list[Any]) -> list[Any]:
 
 
 def pickled_size(value: Any) -> int:
-    """The bytes that sending a value takes. Contiguous arrays in it are not copied to find out."""
+    """The bytes that sending a value takes."""
+    outline, buffers = _pickled(value)
+    return len(outline) + sum(each.nbytes for each in buffers)
+
+
+def _pickled(value: Any) -> tuple[bytes, list[memoryview]]:
+    """Contiguous arrays in it are kept apart, and not copied."""
     buffers: list[pickle.PickleBuffer] = []
     outline = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    return len(outline) + sum(memoryview(buffer).nbytes for buffer in buffers)
+    return outline, [buffer.raw() for buffer in buffers]
 
 
 def _nothing(_: object) -> None:

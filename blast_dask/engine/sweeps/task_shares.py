@@ -16,7 +16,7 @@ _TASK_BYTES, _STUDY_TASK_BYTES = 128 * 2**20, 48 * 2**20
 _FEWEST_TASKS, _MOST_TASKS = 16, 512
 _FEWEST_GRAM_TASKS = 4
 _GRAM_TASK_FLOPS = 2e11
-_SLABS_IN_A_PACK = 3
+_SLABS_IN_A_PACK = 6
 
 
 def task_count(cuts: Sequence[Cut], gram: bool = False) -> int:

@@ -43,11 +43,17 @@ class GeneSums:
 
     @classmethod
     def of(
-        cls, samples: int, center: ArrayLike, squares: ArrayLike, observed: ArrayLike | None = None
+        cls,
+        samples: int,
+        center: ArrayLike,
+        squares: ArrayLike,
+        observed: ArrayLike | None = None,
+        are_logs: bool = False,
     ) -> "GeneSums":
         """From each gene's mean, and its sum of squares about that, in the data's own units.
 
         `observed` counts each gene's values if some are missing. Genes with none are skipped.
+        Values that `are_logs` by our own doing need no sums to tell whether they are.
         """
         mean, sums, counts = np.broadcast_arrays(
             np.asarray(center, float), squares, samples if observed is None else observed
@@ -56,7 +62,7 @@ class GeneSums:
         if not seen.all():
             mean, sums, counts = mean[seen], sums[seen], counts[seen]
         spread = np.sqrt(np.maximum(sums, 0) / np.maximum(counts - 1, 1))
-        both = (mean > 0) & (spread > 0)
+        both = (mean > 0) & (spread > 0) & (not are_logs)
         logs = np.stack([np.ones(both.sum()), np.log(mean[both]), np.log(spread[both])])
         large = int(np.sum(mean + 2 * spread > LARGEST_LOG))
         return cls(samples, len(mean), mean.sum(), spread.sum(), large, logs @ logs.T)

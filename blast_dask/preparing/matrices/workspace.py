@@ -1,9 +1,9 @@
 """Passes over matrices as Dask graphs, and the two that rearrange them on disk."""
 
 import itertools
-import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import dask
@@ -22,10 +22,11 @@ from blast_dask.sizes import SIZES
 from blast_dask.stages import begin_task
 from blast_dask.store.location import Location
 
-_LARGEST_IN_GRAPH = 4 * 2**20
 # Reading each group's rows in place is cheaper than a copy, up to this many passes.
 _MOST_REREADS = 2
 _GROUPS_TO_A_BAND, _LONGEST_SPLIT = 100, 4
+# A scheduler takes about a tenth as long over a task as a worker over a band.
+_MOST_JOBS_IN_A_TASK = 8
 # The folder of the checkpoints that hold only for the same inputs and settings.
 STEPS = "steps"
 
@@ -79,9 +80,14 @@ class Workspace:
                 _run_once,
                 (_Keeping(label, self.scratch, self.resumed, worth_keeping), function, shared),
             )
-        if jobs and current_client() and len(pickle.dumps(shared)) > _LARGEST_IN_GRAPH:
-            shared = Bulky(shared)
-        return self.executor.map(label, function, jobs, shared, combine=combine)
+        shared = Bulky(shared)
+        step = min(_MOST_JOBS_IN_A_TASK, len(jobs) // SIZES.ample_tasks)
+        if step < 2 or any(isinstance(each, Bulky) for job in jobs for each in job):
+            return self.executor.map(label, function, jobs, shared, combine=combine)
+        batches = [(jobs[start : start + step],) for start in range(0, len(jobs), step)]
+        run = partial(_run_batch, function, combine)
+        found = self.executor.map(label, run, batches, shared, combine=combine)
+        return found if combine else [result for batch in found for result in batch]
 
     def within_reach(self, matrix: Matrix) -> Matrix:
         """A matrix in this process's memory, in a form that every worker can read."""
@@ -170,6 +176,16 @@ def _split_band(
         scratch, matrix.read(start, start + len(groups))[order], [*cuts, len(order)]
     )
     return dict(zip(present.tolist(), tiles, strict=True))
+
+
+def _run_batch(
+    function: Callable[..., Any],
+    combine: Callable[[Any, Any], Any] | None,
+    shared: Any,
+    jobs: Sequence[tuple[Any, ...]],
+) -> Any:
+    results = (function(shared, *job) for job in jobs)
+    return list(results) if combine is None else reduce(combine, results)
 
 
 def _run_once(shared: tuple[_Keeping, Callable[..., Any], Any], key: str | None, *job: Any) -> Any:
