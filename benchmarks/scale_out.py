@@ -80,5 +80,7 @@ def _projected(
         with workers(count, "2GB"):
             seconds[count] = bench.medians(job=job)["job"]
     real, projected = seconds[1] / seconds[2], trace.speedup(2)
-    detail = f"{real:.2f} measured ({seconds[1]:.3g} s / {seconds[2]:.3g} s), {projected:.2f} projected"
+    detail = (
+        f"{real:.2f} measured ({seconds[1]:.3g} s / {seconds[2]:.3g} s), {projected:.2f} projected"
+    )
     yield Result(f"{name}: 2 workers, error", abs(real / projected - 1), 0.25, detail)

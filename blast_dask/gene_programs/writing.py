@@ -36,9 +36,9 @@ def write_programs(
         "caution": cautions.caution,
         **found.variables,
     }
-    for name, values in variables.items():
-        output.put(name, values)
     with output.in_tasks():
+        for name, values in variables.items():
+            output.put(name, values)
         for member, scores, own in zip(
             studies.members, found.scores, found.study_variables, strict=True
         ):

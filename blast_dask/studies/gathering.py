@@ -1,7 +1,9 @@
 """Several studies together: their names, their order and their common genes."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -32,6 +34,9 @@ from blast_dask.studies.study import GeneLabels, Study, StudyArray, as_study
 
 # Where studies lack genes: so many in common are needed, and so many give precise scores.
 _FEWEST_COMMON, _AMPLE_COMMON = 20, 100
+_unchanging: ContextVar[tuple[xr.DataTree | None, list[Study] | None]] = ContextVar(
+    "unchanging", default=(None, None)
+)
 
 
 @dataclass(frozen=True)
@@ -202,8 +207,7 @@ def gather_whole(
     if not named:
         raise BlastError("There are no studies. Pass a studies store, or a mapping of arrays.")
     check_study_names(named)
-    gene_labels = GeneLabels()
-    members = [as_study(name, value, gene_labels) for name, value in named.items()]
+    members = _members(studies, named)
     for member in members:
         if isinstance(named[member.name], pd.DataFrame):
             _refuse_if_transposed(member)
@@ -221,6 +225,24 @@ def gather_whole(
     members = [member if member.genes is None else member.with_genes(labels) for member in members]
     attrs = studies.attrs if isinstance(studies, xr.DataTree) else {}
     return Studies(members, labels, attrs.get("settings"), warnings, preparation_warnings(attrs))
+
+
+@contextmanager
+def gathering_once(studies: xr.DataTree) -> Iterator[None]:
+    """Within this, the labels of a tree that no one changes are checked only the first time."""
+    token = _unchanging.set((studies, []))
+    try:
+        yield
+    finally:
+        _unchanging.reset(token)
+
+
+def _members(studies: Any, named: Mapping[str, Any]) -> list[Study]:
+    (tree, known), gene_labels = _unchanging.get(), GeneLabels()
+    members = known if studies is tree and known is not None else []
+    if not members:
+        members += [as_study(name, value, gene_labels) for name, value in named.items()]
+    return list(members)
 
 
 def named_studies(studies: Any) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from blast_dask.reporting.contents import Provenance
 from blast_dask.store.location import StorageOptions
 from blast_dask.store.studies import left_out_genes
 from blast_dask.studies.covariates import ColumnNames, column_names
+from blast_dask.studies.gathering import gathering_once
 from blast_dask.workflow.folder import FIT, PROGRAMS, REPORT, STUDIES, open_folder
 from blast_dask.workflow.modelling import Modelling
 from blast_dask.workflow.outputs import ANSWERS, write_page, write_tables
@@ -194,9 +195,10 @@ def run_analysis(
             sets = spelt_like(questions.gene_sets, studies["gene"].to_numpy())
             questions = replace(questions, gene_sets=sets)
         questions.check(studies, settings.covariates or [])
-        modelling.check()
-        with folder.quick_copies(studies):
-            found, fitted = modelling.programs(), modelling.fit()
+        with gathering_once(studies):
+            modelling.check()
+            with folder.quick_copies(studies):
+                found, fitted = modelling.programs(), modelling.fit()
         choices = [*preparation.choices(), *modelling.choices()]
         for choice in choices:
             say(choice)

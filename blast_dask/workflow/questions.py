@@ -64,6 +64,8 @@ class Questions:
         if self.gene_sets is not None:
             with warnings.catch_warnings(action="ignore", category=BlastWarning):
                 tested_sets(self.gene_sets, studies["gene"].to_numpy())
+        if not self.has_tests:
+            return
         # Whether a trait can be tested does not depend on the scores.
         unscored = [
             ScoredSamples(

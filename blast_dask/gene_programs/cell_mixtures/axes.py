@@ -18,7 +18,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import (
     whiten_sample,
 )
 from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
-from blast_dask.gene_programs.cell_mixtures.survey import Survey, draw_sample
+from blast_dask.gene_programs.cell_mixtures.survey import Sample, Survey, draw_sample
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.krylov import Eigenpairs, Krylov
 from blast_dask.linalg.sparse import column_moments, scaled_columns, times, transposed_times
@@ -95,11 +95,12 @@ def _sampled(problem: Problem) -> tuple[Array, Callable[[], Whitening]]:
     random = generator(problem.seed, Purpose.SOLVER, 0)
     sample = draw_sample(cells, survey, batches, random)
     factors = find_batch_factors(cells, sample, np.bincount(batches, survey.depths), random)
-    counts = sample.counts
-    if len(factors) > 1:
-        counts = scaled_columns(counts, np.arange(counts.shape[1]), 1 / factors, sample.batches)
     most, (seed,) = problem.shape.most, task_seeds(random, 1)
-    return factors, partial(whiten_sample, counts, sample.depths, survey.shares, most, seed)
+    return factors, partial(_whitened, sample, factors, survey.shares, most, seed)
+
+
+def _whitened(sample: Sample, factors: Array, shares: Array, most: int, seed: int) -> Whitening:
+    return whiten_sample(sample.counts(factors), sample.depths, shares, most, seed)
 
 
 def find_axes(problem: Problem, start: Start) -> Axes:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from operator import call
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -119,10 +120,14 @@ def find_batch_factors(
     )
     groups = np.array_split(np.arange(len(totals)), -(-len(totals) // _BATCHES_IN_A_TASK))
     for seed in task_seeds(random, ROUNDS * (len(totals) > 1)):
-        work = partial(axes_within, sample.counts, sample.depths, sample.batches, factors, seed)
+        work = partial(_axes_within, sample, factors, seed)
         axes = cells.sweeper.executor.each("Variation within batches", call, [work])[0]
         shared = partial(factors_beyond, axes, (means / factors)[totals > 0].mean(axis=0))
         jobs = [(Bulky(means[group]), totals[group]) for group in groups]
         parts = cells.sweeper.executor.map("Batches", call, jobs, Bulky(shared))
         factors = centred(np.vstack(parts))
     return factors
+
+
+def _axes_within(sample: Sample, factors: Array, seed: int) -> Any:
+    return axes_within(sample.counts(), sample.depths, sample.batches, factors, seed)

@@ -83,7 +83,11 @@ class MixtureCosts(UsageCosts):
         sample = 8 * min(SIZES.sampled_values, sum(counts.entries for counts in self._stored))
         starts = 40 * min(self.samples, sample_size(self._count)) * self._count
         worker += (3 * threads + self.waiting_results()) * by_gene
-        worker = max(worker, 3 * sample + 2 * space, threads * starts)
+        worker = max(
+            worker,
+            min(threads, 1 + 2 * self.settings.recurrence) * (4 * sample + 2 * space),
+            threads * starts,
+        )
         # Depths, weights, batches and lots.
         by_cell = 40 * self.samples
         return worker, max(

@@ -80,6 +80,8 @@ def _shifts(every: UsageSums, batches: int) -> Array:
 
 def _patterns(measured: Array) -> list[tuple[Array, Array]]:
     """Each set of studies that has measured some genes, as marks, and the positions of those."""
+    if measured.all():
+        return [(measured[:, 0], np.arange(measured.shape[1]))]
     genes: dict[bytes, list[int]] = {}
     for gene, packed in enumerate(np.packbits(measured, axis=0).T):
         genes.setdefault(packed.tobytes(), []).append(gene)

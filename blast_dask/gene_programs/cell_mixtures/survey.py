@@ -47,10 +47,17 @@ class Survey:
 class Sample:
     """Some cells on the variable genes, and the sums of all cells as batches by genes."""
 
-    counts: csr_array
+    pieces: list[csr_array]
     depths: Array
     batches: Array
     batch_sums: Array
+
+    def counts(self, batch_factors: Array | None = None) -> csr_array:
+        """In one piece, which a task should make; if there are several batches, over theirs."""
+        counts = vstack(self.pieces, "csr")
+        if batch_factors is None or len(batch_factors) == 1:
+            return counts
+        return scaled_columns(counts, np.arange(counts.shape[1]), 1 / batch_factors, self.batches)
 
 
 def most_genes(studies: Studies) -> int:
@@ -86,7 +93,7 @@ def draw_sample(
     batch_sums = np.zeros((batches.max() + 1, len(survey.columns)))
     for batch, own in sums.items():
         batch_sums[batch] = own
-    return Sample(vstack(parts, "csr"), survey.depths[chosen], batches[chosen], batch_sums)
+    return Sample(parts, survey.depths[chosen], batches[chosen], batch_sums)
 
 
 def _sums_and_depths(common: Array, counts: csr_array) -> tuple[GeneSums, Array]:
