@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 from operator import call
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -129,5 +128,5 @@ def find_batch_factors(
     return factors
 
 
-def _axes_within(sample: Sample, factors: Array, seed: int) -> Any:
+def _axes_within(sample: Sample, factors: Array, seed: int) -> Array:
     return axes_within(sample.counts(), sample.depths, sample.batches, factors, seed)
