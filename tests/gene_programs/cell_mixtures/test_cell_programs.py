@@ -1,5 +1,7 @@
 """`programs` on the counts of single cells, against simulated truth."""
 
+import pickle
+
 import anndata
 import dask
 import numpy as np
@@ -21,6 +23,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import (
     variable_genes,
 )
 from blast_dask.gene_programs.programs import plan_programs
+from blast_dask.store.arrays import behind
 from blast_dask.store.programs import is_of_cells
 
 
@@ -112,6 +115,24 @@ def test_small_studies_share_tasks_and_each_keeps_its_own_cells(tmp_path):
     assert_finds_the_types(programs, data)
     xr.testing.assert_identical(bd.open_programs(tmp_path / "found").load(), programs.load())
     assert programs["studies/d0/scores"].dtype == float
+
+
+def test_many_bands_share_a_task_to_the_same_effect(data, monkeypatch, tmp_path):
+    set_sizes(monkeypatch, band_values=3000, chunk_entries=500)
+    with stages_run() as apart:
+        expected = prepared(data, tmp_path / "apart")
+    set_sizes(monkeypatch, ample_tasks=4)
+    with stages_run() as together:
+        found = prepared(data, tmp_path / "together")
+    assert all(1 < together[stage] < apart[stage] / 2 for stage in ("Checking", "Writing"))
+    assert_same(found.load(), expected.load())
+
+
+def test_some_cells_are_the_same_after_their_way_to_a_worker(cells):
+    some = behind(cells["d1/expression"].data).with_rows(np.array([3, 4, 200]))
+    sent = pickle.loads(pickle.dumps(some))
+    assert_array_equal(sent.read(), cells["d1/expression"][[3, 4, 200]])
+    assert_array_equal(sent.library_sizes, some.library_sizes, strict=True)
 
 
 def test_counts_that_come_in_bursts_do_not_make_scarce_genes_seem_variable():
