@@ -174,7 +174,9 @@ class ControlPlane:
     def start_operator(self):
         definitions = [file for file in files("dask-kubernetes") if file.match("crds/*.yaml")]
         self.kubectl("create", *(f"--filename={file.locate()}" for file in definitions))
-        self.kubectl("wait", "--for=condition=Established", "--timeout=300s", "crd", "--all")
+        # kubectl fails, and does not wait, if a definition has no conditions yet.
+        wait = "kubectl", f"--kubeconfig={self.kubeconfig}", "wait", "--for=condition=Established"
+        self.wait_for(lambda: not self.attempt(*wait, "crd", "--all").returncode, "the definitions")
         self.serve(
             "controllers",
             "kube-controller-manager",
