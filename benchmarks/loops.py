@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import blast_dask as bd
 from benchmarks.donors import ACTIVE, write_h5ad, write_studies
 from benchmarks.harness import Bench, Result, ratio
+from benchmarks.scale_out import Trace
 from blast_dask.linalg.lapack import last_eigenpairs
 from blast_dask.randomness.normals import is_compiled
 
@@ -94,9 +95,20 @@ def analyze_tuning(bench: Bench) -> Iterator[Result]:
         yield gain("quick copies", analyze, "workflow.folder.can_copy", lambda: False)
         fit = partial(bd.fit, logs, shared_rank=49, specific_ranks=1, draws=0)
         yield gain("Lanczos runs", fit, "blast.solvers.by_study.tasks._run_length", lambda *_: 1)
-        path = write_h5ad(bench.folder / "donors.h5ad", 1000, 10, genes=ACTIVE + 500)
-        analyze = partial(bd.analyze, path, bench.output, group_by="donor", cells=True, count=5)
-        yield gain("seldom collecting", analyze, "workflow.analyze._collecting_seldom", nullcontext)
+    yield _seldom_collecting(bench)
+
+
+def _seldom_collecting(bench: Bench) -> Result:
+    """The driver's own processor time, which is all that this saves."""
+    path = write_h5ad(bench.folder / "donors.h5ad", 500, 10, genes=ACTIVE + 500)
+    usual = partial(bd.analyze, path, bench.output, group_by="donor", cells=True, count=5)
+    without = patch("blast_dask.workflow.analyze._collecting_seldom", nullcontext)(usual)
+    seconds = {}
+    for name, run in (("usual", usual), ("without", without)):
+        with warnings.catch_warnings(action="ignore", category=bd.BlastWarning):
+            seconds[name] = Trace.of(run).driver
+        shutil.rmtree(bench.output)
+    return ratio("seldom collecting", seconds, "without", "usual", None)
 
 
 def _copied_halves(bench: Bench) -> Result:
