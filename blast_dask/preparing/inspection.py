@@ -98,7 +98,11 @@ def inspect_data(
     for name, study in studies.items():
         each, own = moments[name], kept.of(name)
         by_gene[name] = GeneSums.of(
-            len(study.obs), each.mean[own], each.squares[own], each.observed[own], is_transformed
+            len(study.obs),
+            each.mean[own],
+            each.squares[own],
+            each.observed[own],
+            are_logs=is_transformed,
         )
     raw = (
         set() if is_transformed else {name for name, each in by_gene.items() if each.looks_unlogged}

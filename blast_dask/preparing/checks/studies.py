@@ -48,6 +48,7 @@ class GeneSums:
         center: ArrayLike,
         squares: ArrayLike,
         observed: ArrayLike | None = None,
+        *,
         are_logs: bool = False,
     ) -> "GeneSums":
         """From each gene's mean, and its sum of squares about that, in the data's own units.
