@@ -87,7 +87,7 @@ def _depth_correlations(scores: Sequence[Array], studies: Studies) -> tuple[Arra
         centred = own - own.mean(axis=0, dtype=float).astype(own.dtype)
         along = centred.T @ columns.astype(own.dtype)
         products += along[:, 0]
-        squares += squared_norms(centred.T)
+        squares += np.einsum("ik,ik->k", centred, centred, dtype=float)
         depth_squares += np.var(depth) * len(depth)
         explained += squared_norms(along[:, 1:])
     squares[(squares == 0) | (depth_squares < 1e-12)] = np.nan
