@@ -44,7 +44,7 @@ def write_programs(
         ):
             group = f"studies/{member.name}"
             listed = write_metadata(output, group, member, TAKEN_NAMES)
-            output.put(f"{group}/scores", scores, None, float, **listed)
+            output.put(f"{group}/scores", scores, dim=None, dtype=float, **listed)
             for name, values in own.items():
                 output.put(f"{group}/{name}", values)
     covariates = studies.members[0].covariates

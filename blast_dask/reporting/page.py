@@ -157,9 +157,7 @@ def _asset(name: str) -> str:
 
 def _script_safe_json(data: _PageData) -> str:
     """Without a "<", no name can end the element that holds it."""
-    text = json.dumps(
-        data, default=vars, allow_nan=False, check_circular=False, separators=(",", ":")
-    )
+    text = json.dumps(data, default=vars, allow_nan=False, separators=(",", ":"))
     return text.replace("<", "\\u003c")
 
 

@@ -183,10 +183,9 @@ def _store(root: Location, anchor: Anchor | None, entries: Sequence[_Entry]) -> 
             (place / "zarr.json").write(description)
         array = StoredArray.described(place, description, None if waits else anchor)
         array.write((), values)
+        held = kept.small if is_small else kept.waiting
         for key in array.chunk_keys() if is_small or waits else ():
-            (kept.small if is_small else kept.waiting)[f"{path}/{key}"] = (
-                place / key
-            ).read() or b""
+            held[f"{path}/{key}"] = (place / key).read() or b""
     return kept
 
 

@@ -58,7 +58,7 @@ class StoreEntry:
     key
         A fingerprint of what it was made from; None while it is being made.
     studies, inherited
-        The id of the studies whose metadata it has, and the warnings that a fit took from them.
+        The id of the studies whose metadata it has, and the warnings that it took from them.
     """
 
     stamps: list[str] = field(default_factory=list)

@@ -108,7 +108,7 @@ class Modelling:
         return choose_fit(self.studies, self.settings, self.progress, remember)
 
     def choices(self) -> Iterator[str]:
-        if (self.studies.attrs.get("settings") or {}).get("cells"):
+        if self._gathered.are_cells:
             yield "Each cell is taken as a mixture of programs, from its raw counts."
         else:
             yield "For the programs, genes are centred and scaled within each study."
@@ -177,9 +177,8 @@ class Modelling:
         with skipping_finished() if is_unknown and not folder.overwrite else nullcontext():
             overwrite = folder.overwrite or not is_unknown
             tree = make(self.studies, store, overwrite=overwrite, progress=self.progress)
-        entry = StoreEntry([tree.attrs["id"]], key, self.studies.attrs["id"])
-        if name == FIT:
-            entry.inherited = self._gathered.all_warnings(tree.attrs["settings"]["scale"])
+        inherited = self._gathered.all_warnings(tree.attrs["settings"]["scale"])
+        entry = StoreEntry([tree.attrs["id"]], key, self.studies.attrs["id"], inherited)
         folder.record.stores[name] = entry
         folder.save()
         return tree

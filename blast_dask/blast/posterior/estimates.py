@@ -13,7 +13,8 @@ from blast_dask.blast.posterior.gene_blocks import Block, Model, by_path, in_par
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES
 from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.runs.output import Output
-from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, sum_slabs
+from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
+from blast_dask.linalg.sums import add
 from blast_dask.store.arrays import StoredArray
 
 _TASK_BYTES, _LARGEST_TASK_BYTES = 24 * 2**20, 192 * 2**20
@@ -38,7 +39,7 @@ def stored_totals(model: Model, output: Output) -> Totals | GapTotals:
     cut = _statistics_cut(model, output)
     shares = [Share(0, [slab]) for slab in range(len(cut.spans))]
     kernel = partial(_totals, model, cut.spans[-1].stop)
-    return sum_slabs(output.executor, "Prior", kernel, [cut], [[share] for share in shares])
+    return map_slabs(output.executor, "Prior", kernel, [cut], shares, add)[0]
 
 
 def _totals(model: Model, genes: int, slabs: Slabs) -> Totals | GapTotals:

@@ -13,10 +13,10 @@ import xarray as xr
 from blast_dask.blast.posterior.reopening import regressors_in
 from blast_dask.blast.questions.blocks import over_gene_blocks
 from blast_dask.engine.graphs.execution import Executor
-from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, sum_slabs
+from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
 from blast_dask.errors import require_choice
 from blast_dask.linalg.dense import Array
-from blast_dask.linalg.sums import sum_of
+from blast_dask.linalg.sums import add, sum_of
 from blast_dask.statistics.observed import Regressors, genes_at_a_time, score_grams, times
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import as_fit
@@ -192,7 +192,7 @@ def _over_studies(
         Share(study, [slab]) for study, cut in enumerate(cuts) for slab in range(len(cut.spans))
     ]
     kernel = partial(_reduce_slabs, reduce, grams)
-    return sum_slabs(Executor(progress=False), "Variance", kernel, cuts, [[s] for s in shares])
+    return map_slabs(Executor(progress=False), "Variance", kernel, cuts, shares, add)[0]
 
 
 def _reduce_slabs(

@@ -261,8 +261,7 @@ def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     # What travels in the graph outlives any worker, so only what must is scattered.
     inside, outside, room = {}, {}, _LARGEST_GRAPH_BYTES
     for key, value in graph.bulky.items():
-        outline, buffers = _pickled(value)
-        size = len(outline) + sum(each.nbytes for each in buffers)
+        outline, buffers, size = _pickled(value)
         # Sealing copies the arrays, so it is spared where they are the bulk and go by themselves.
         seals = size <= max(room, 2 * len(outline))
         box = _Sealed(outline, list(map(bytearray, buffers))) if seals else _Box(value)
@@ -300,15 +299,15 @@ def _scatter(client: Any, values: list[Any]) -> list[Any]:
 
 def pickled_size(value: Any) -> int:
     """The bytes that sending a value takes."""
-    outline, buffers = _pickled(value)
-    return len(outline) + sum(each.nbytes for each in buffers)
+    return _pickled(value)[2]
 
 
-def _pickled(value: Any) -> tuple[bytes, list[memoryview]]:
-    """Contiguous arrays in it are kept apart, and not copied."""
+def _pickled(value: Any) -> tuple[bytes, list[memoryview], int]:
+    """Its outline, its contiguous arrays, which are not copied, and the bytes of both."""
     buffers: list[pickle.PickleBuffer] = []
     outline = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    return outline, [buffer.raw() for buffer in buffers]
+    views = [buffer.raw() for buffer in buffers]
+    return outline, views, len(outline) + sum(each.nbytes for each in views)
 
 
 def _nothing(_: object) -> None:

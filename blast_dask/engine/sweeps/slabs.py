@@ -22,7 +22,7 @@ from blast_dask.engine.graphs.execution import Bulky, Executor
 from blast_dask.engine.sweeps.cleaning import Cleaner
 from blast_dask.engine.sweeps.watching import Watch
 from blast_dask.linalg.sparse_rows import CsrArrays
-from blast_dask.linalg.sums import add, sum_of
+from blast_dask.linalg.sums import sum_of
 from blast_dask.store.arrays import StoredArray, read_in_turn
 from blast_dask.store.counts import CountBlock, StoredCounts
 from blast_dask.studies.study import StudyArray
@@ -199,26 +199,13 @@ def map_slabs(
     kernel: Callable[[Slabs], T],
     cuts: Sequence[Cut],
     shares: Sequence[Share],
+    combine: Callable[[T, T], T] | None = None,
 ) -> list[T]:
-    """What the kernel gives for each share.
-
-    The kernel is sent once to each worker, with whatever arguments are bound to it.
-    """
-    return _map_packs(executor, label, kernel, cuts, [[share] for share in shares], None)
+    """What the kernel gives for each share, or with `combine` their one total."""
+    return map_packs(executor, label, kernel, cuts, [[share] for share in shares], combine)
 
 
-def sum_slabs(
-    executor: Executor,
-    label: str,
-    kernel: Callable[[Slabs], T],
-    cuts: Sequence[Cut],
-    packs: Sequence[Sequence[Share]],
-) -> T:
-    """The sum of that, with a task for each pack of shares."""
-    return _map_packs(executor, label, kernel, cuts, packs, add)[0]
-
-
-def _map_packs(
+def map_packs(
     executor: Executor,
     label: str,
     kernel: Callable[[Slabs], T],
@@ -226,6 +213,10 @@ def _map_packs(
     packs: Sequence[Sequence[Share]],
     combine: Callable[[T, T], T] | None,
 ) -> list[T]:
+    """The same with a task for each pack of shares, which adds up what they give.
+
+    The kernel is sent once to each worker, with whatever arguments are bound to it.
+    """
     jobs, upstream = [], {}
     for pack in packs:
         parts, pieces = [], []

@@ -13,14 +13,14 @@ from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.sweeps.cleaning import Cleaner, trend_sums
 from blast_dask.engine.sweeps.rechunking import readable_arrays, stored_copies
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
-from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_slabs, sum_slabs
+from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_packs, map_slabs
 from blast_dask.engine.sweeps.subsets import SomeSamples, some_samples
 from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
 from blast_dask.errors import BlastError
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.standardize import NotFinite
-from blast_dask.linalg.sums import sum_of
+from blast_dask.linalg.sums import add, sum_of
 from blast_dask.statistics.cleaning import Trend
 from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.gathering import Studies
@@ -91,9 +91,9 @@ class Sweeper:
         packs = pack_shares(self.cuts, share_out(self.cuts, task_count(self.cuts, gram), pilot))
         with self.naming_bad_values():
             if pilot or cuts is not None or not self.needs_digest:
-                return sum_slabs(self.executor, label, kernel, cuts or self.cuts, packs)
-            digesting = partial(_digesting, kernel)
-            result, digest = sum_slabs(self.executor, label, digesting, _watched(self.cuts), packs)
+                return map_packs(self.executor, label, kernel, cuts or self.cuts, packs, add)[0]
+            digesting, watched = partial(_digesting, kernel), _watched(self.cuts)
+            result, digest = map_packs(self.executor, label, digesting, watched, packs, add)[0]
         self.record_digest(digest)
         return result
 

@@ -83,16 +83,12 @@ class MixtureCosts(UsageCosts):
         sample = 8 * min(SIZES.sampled_values, sum(counts.entries for counts in self._stored))
         starts = 40 * min(self.samples, sample_size(self._count)) * self._count
         worker += (3 * threads + self.waiting_results()) * by_gene
-        worker = max(
-            worker,
-            min(threads, 1 + 2 * self.settings.recurrence) * (4 * sample + 2 * space),
-            threads * starts,
-        )
+        # With recurrence, the samples of all cells and of both halves are whitened side by side.
+        samples = 1 + 2 * self.settings.recurrence
+        whitening = min(threads, samples) * (4 * sample + 2 * space)
+        driver = max(driver + 12 * by_gene, (2 + samples) * sample, 3 * space)
         # Depths, weights, batches and lots.
-        by_cell = 40 * self.samples
-        return worker, max(
-            driver + 12 * by_gene, (3 + 2 * self.settings.recurrence) * sample, 3 * space
-        ) + by_cell
+        return max(worker, whitening, threads * starts), driver + 40 * self.samples
 
     def remedy(self, solver: str) -> str:
         return "Lower max_count (--max-count)"

@@ -88,12 +88,8 @@ def rotate_each(
 
 
 def _rotated(problem: Unrotated, rotation: Array, settled: bool) -> Rotated:
-    axes, scores, deviations, genes = (
-        problem.axes,
-        problem.scores,
-        problem.deviations,
-        problem.genes,
-    )
+    axes, scores = problem.axes, problem.scores
+    deviations, genes = problem.deviations, problem.genes
     dual, samples = np.linalg.inv(rotation).T, sum(map(len, scores))
     rotation = rotation * np.sqrt(np.einsum("lk,lk->k", dual, problem.gram @ dual) / samples)
     loadings = axes @ rotation
