@@ -122,10 +122,10 @@ def _write(
         own = {column: values[rows] for column, values in metadata.items()}
         layout: dict[str, Any] = {"dtype": np.float32, "chunks": (1, len(genes))}
         arrays.append(writer.add_study(name, own["unit"], own, categorical=numbered, **layout))
-    cuts = counts_layout(studies).cuts(studies.arrays)
-    shares = [Share(old, range(len(cut.spans))) for old, cut in enumerate(cuts)]
+    slicings = counts_layout(studies).slicings(studies.arrays)
+    shares = [Share(old, range(len(slicing.spans))) for old, slicing in enumerate(slicings)]
     kernel = partial(_sum_study, grouping.targets, genes, arrays, np.cumsum(has, axis=0) - 1)
-    sizes = np.array(map_slabs(executor, "Summing cells", kernel, cuts, shares))
+    sizes = np.array(map_slabs(executor, "Summing cells", kernel, slicings, shares))
     return [own[present] for own, present in zip(sizes.T, has.T, strict=True)]
 
 
@@ -136,10 +136,10 @@ def _sum_study(
     sums, totals = np.zeros((len(arrays), len(genes))), np.zeros(len(arrays))
     for span, block in slabs.counts():
         # Cells that are left out go to a level of their own.
-        kinds = Levels(targets[slabs.cut][span] + 1, len(arrays) + 1).indicators[1:]
+        kinds = Levels(targets[slabs.slicing][span] + 1, len(arrays) + 1).indicators[1:]
         sums += (kinds @ block.counts).toarray()[:, genes]
         totals += kinds @ block.library_sizes
     for new in np.flatnonzero(totals).tolist():
-        row, logs = int(rows[slabs.cut, new]), np.log1p(LIBRARY_SIZE * sums[new] / totals[new])
+        row, logs = int(rows[slabs.slicing, new]), np.log1p(LIBRARY_SIZE * sums[new] / totals[new])
         arrays[new].write(slice(row, row + 1), logs[None].astype(np.float32))
     return totals

@@ -22,7 +22,7 @@ from blast_dask.preparing.settings import PrepareSettings, Template
 from blast_dask.preparing.source import Request
 from blast_dask.preparing.text.decoding import check_encoding
 from blast_dask.store.arrays import behind
-from blast_dask.store.buckets import side_by_side
+from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.location import Location, StorageOptions
 from blast_dask.store.transactions.finished import fingerprint
 from blast_dask.studies.labels import text_labels
@@ -87,7 +87,7 @@ class Order:
     def versions(self) -> dict[str, str | None]:
         """For each input, a mark that changes with its content; None if that cannot be known."""
         return dict(
-            zip(self.inputs, side_by_side(_version, list(self.inputs.values())), strict=True)
+            zip(self.inputs, map_on_threads(_version, list(self.inputs.values())), strict=True)
         )
 
     @cached_property

@@ -18,7 +18,7 @@ from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
 from blast_dask._compat import from_few_chunks, inside_xarray, only_reads, sources_of
-from blast_dask.store.buckets import side_by_side
+from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.descriptions import (
     Anchor,
     compressed,
@@ -347,7 +347,7 @@ def read_in_turn(
     if pairs and all(array.location.is_remote for array in arrays):
         step = max(1, _READ_AHEAD_BYTES // max(1, *(a._bytes_read(region) for a in arrays)))
     for start in range(0, len(pairs), step):
-        blocks = side_by_side(lambda pair: pair[0].read(region, pair[1]), pairs[start:][:step])
+        blocks = map_on_threads(lambda pair: pair[0].read(region, pair[1]), pairs[start:][:step])
         while blocks:
             yield blocks.pop(0)
 

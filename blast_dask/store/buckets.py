@@ -21,7 +21,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def map_on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, for functions that mostly wait for a server."""
     items = list(items)
     if len(items) < 2:
@@ -53,11 +53,11 @@ def remove_tree(system: Any, path: str) -> None:
     if delete := s3_delete(system):
         files = sync(system._find(path))
         starts = range(0, len(files), _KEYS_PER_DELETE)
-        side_by_side(lambda at: sync(delete(files[at:][:_KEYS_PER_DELETE])), starts)
+        map_on_threads(lambda at: sync(delete(files[at:][:_KEYS_PER_DELETE])), starts)
         return
     found = sync(system._find(path, withdirs=True, detail=True))
     folders = {name for name, info in found.items() if info["type"] == "directory"}
-    side_by_side(lambda file: remove_file(system, file), found.keys() - folders)
+    map_on_threads(lambda file: remove_file(system, file), found.keys() - folders)
     for folder in sorted(folders, reverse=True):
         # In a bucket, a folder has gone with its last file.
         with suppress(OSError, AttributeError, NotImplementedError):

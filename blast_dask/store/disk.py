@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from blast_dask.store.buckets import side_by_side
+from blast_dask.store.buckets import map_on_threads
 
 # Some file systems cannot flush a folder, and Windows cannot open one.
 _CANNOT_FLUSH = (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES)
@@ -96,4 +96,4 @@ def flush(path: Path) -> None:
 def flush_tree(folder: Path) -> None:
     """Flush a folder and all that is in it. Side by side, the flushes share the disk's commits."""
     walk = os.walk(folder)
-    side_by_side(flush, (Path(root, name) for root, _, names in walk for name in ("", *names)))
+    map_on_threads(flush, (Path(root, name) for root, _, names in walk for name in ("", *names)))

@@ -94,7 +94,7 @@ class Location:
     def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`function` of each item: side by side if this store is remote, else in turn."""
         if self.is_remote:
-            return buckets.side_by_side(function, items)
+            return buckets.map_on_threads(function, items)
         return [function(item) for item in items]
 
     def contains(self, other: "Location") -> bool:

@@ -204,7 +204,7 @@ def test_tasks_get_sparse_slabs(tmp_path):
         [np.array([0, 3, 149]), np.arange(5, 90)],
     )
     with open_sweeper(studies, counts_layout(studies), Executor(), checkpoints) as sweeper:
-        assert len(sweeper.cuts[0].spans) > 1
+        assert len(sweeper.slicings[0].spans) > 1
         whole = sweeper.by_sample("All", kernel)
         some = sweeper.of_samples(rows, Checkpoints()).by_sample("Some", kernel)
         sweeper.total("Sum", lambda slabs: kernel(slabs).sum())

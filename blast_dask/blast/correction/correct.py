@@ -115,7 +115,9 @@ def correct(
                 check_workers(files.places, run.scratch, executor)
             scratch = Checkpoints(run.scratch)
             with readable_arrays(gathered.arrays, layout, executor, scratch) as arrays:
-                sweeper = Sweeper(gathered, layout.cuts(arrays), executor, Checkpoints(), raw=True)
+                sweeper = Sweeper(
+                    gathered, layout.slicings(arrays), executor, Checkpoints(), raw=True
+                )
                 writer, left_out = _write(sweeper, kept, specific, run)
             if files.were_touched():
                 raise ChangedDataError

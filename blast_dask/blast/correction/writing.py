@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from blast_dask.blast.mathematics.batch_effects import BatchEffects
-from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing, map_slabs
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.engine.sweeps.task_shares import share_out, task_count
 from blast_dask.linalg.dense import Array
@@ -50,8 +50,8 @@ def write_corrected(
     itemsize = np.dtype(studies.dtype).itemsize
     shapes, wide = chunks_by_common_genes(studies.sizes, widths, common, itemsize)
     has_gaps = common < len(order) or any(each.missing_values for each in removals)
-    sources = [array for cut in sweeper.cuts for array in cut.arrays]
-    targets, cuts, across = [], [], []
+    sources = [array for slicing in sweeper.slicings for array in slicing.arrays]
+    targets, slicings, across = [], [], []
     for member, source, removal, shape in zip(
         studies.members, sources, removals, shapes, strict=True
     ):
@@ -70,15 +70,17 @@ def write_corrected(
             gaps=Gaps(np.isin(order, removal.genes), removal.missing_values) if has_gaps else None,
         )
         # Of the two factors of what is subtracted, one is cut with the data, and one is whole.
-        cut, whole = (
+        slicing, whole = (
             (removal.slopes.T, removal.columns) if wide else (removal.columns, removal.slopes.T)
         )
         values = _own_genes(replace(member, values=source), removal.genes)
-        cuts.append(Cut([values, cut], int(wide), target.chunks[wide]))
+        slicings.append(Slicing([values, slicing], int(wide), target.chunks[wide]))
         targets.append(target)
         across.append(whole)
     kernel = partial(_write_slabs, studies.dtype, targets, across)
-    map_slabs(sweeper.executor, "Writing", kernel, cuts, share_out(cuts, task_count(cuts)))
+    map_slabs(
+        sweeper.executor, "Writing", kernel, slicings, share_out(slicings, task_count(slicings))
+    )
 
 
 def _own_genes(member: Study, genes: Array) -> StudyArray:
@@ -93,7 +95,7 @@ def _own_genes(member: Study, genes: Array) -> StudyArray:
 def _write_slabs(
     dtype: str, targets: Sequence[StoredArray], across: Sequence[Array], slabs: Slabs
 ) -> None:
-    slabs.dtype, whole = dtype, across[slabs.cut].astype(dtype)
+    slabs.dtype, whole = dtype, across[slabs.slicing].astype(dtype)
     for span, (block, part) in slabs:
         subtract_product(block, *((whole, part) if slabs.axis else (part, whole)))
-        targets[slabs.cut].write((slice(None), span) if slabs.axis else span, block)
+        targets[slabs.slicing].write((slice(None), span) if slabs.axis else span, block)

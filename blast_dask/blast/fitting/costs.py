@@ -13,7 +13,7 @@ from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_
 from blast_dask.blast.solvers.randomized import OVERSAMPLING
 from blast_dask.engine.runs.costs import READ_FLOPS, Costs
 from blast_dask.engine.sweeps.by_study import held_studies
-from blast_dask.engine.sweeps.slabs import Cut
+from blast_dask.engine.sweeps.slabs import Slicing
 from blast_dask.engine.sweeps.task_shares import group_studies, pilot_share, task_count
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.krylov import MOST_BLOCKS
@@ -55,7 +55,7 @@ class FitCosts(Costs):
             sweeps = again + (1 if wide else -1)
             again -= not wide
         else:
-            pilot = pilot_share(self.cuts)
+            pilot = pilot_share(self.slicings)
             sweeps = _TYPICAL_SWEEPS_AFTER_WARM_START + 2 * pilot if pilot else _TYPICAL_SWEEPS
             again = _TYPICAL_SWEEPS_AFTER_WARM_START
         whitening = self.settings.whiten * (again + 1) + self.settings.reweights * (2 - wide)
@@ -69,7 +69,7 @@ class FitCosts(Costs):
     def tasks(self, solver: str) -> int:
         sweep, reads = self.sweep_tasks(), self.reads(solver)
         if self._by_study(solver):
-            sweep = len(group_studies(self._study_cuts))
+            sweep = len(group_studies(self._study_slicings))
             reads *= _TYPICAL_VISITS / self._visits_reads
         sampling = math.ceil(self.all_genes / self._sampling_block[1]) * (self.settings.draws > 0)
         # Each task of a sweep but one has another that adds its result.
@@ -112,7 +112,7 @@ class FitCosts(Costs):
 
     @cached_property
     def _held(self) -> Array:
-        return np.array(held_studies(self.cuts))
+        return np.array(held_studies(self.slicings))
 
     @cached_property
     def _visits_reads(self) -> float:
@@ -122,12 +122,12 @@ class FitCosts(Costs):
         )
 
     @cached_property
-    def _study_cuts(self) -> list[Cut]:
-        (first, *_), count = self.cuts, len(self.studies.sizes)
-        return [first.only(study) for study in range(count)] if self.layout.wide else self.cuts
+    def _study_slicings(self) -> list[Slicing]:
+        (first, *_), count = self.slicings, len(self.studies.sizes)
+        return [first.only(study) for study in range(count)] if self.layout.wide else self.slicings
 
     def _by_study(self, solver: str) -> bool:
-        return solver == "randomized" and goes_by_study(self.cuts)
+        return solver == "randomized" and goes_by_study(self.slicings)
 
     @cached_property
     def _depths(self) -> list[int]:
@@ -232,13 +232,13 @@ class FitCosts(Costs):
             bases = 0 if exact else 8 * genes * sum(widths)
             partial = 4 * genes * (genes + 800) if exact else 8 * genes * max(widths)
             slab = 12 * genes * max(map(min, sizes, self.layout.lengths)) + 3 * partial
-            slab += 16 * max(sizes) * deepest // max(1, task_count(self.cuts) // len(sizes))
+            slab += 16 * max(sizes) * deepest // max(1, task_count(self.slicings) // len(sizes))
             solve = 40 * genes * sum(widths) + 32 * max(widths) ** 2
         if exact and len(sizes) > MANY_STUDIES:
             solve += 32 * sum(self._depths) ** 2
         # The results of tall studies add up to one for each study.
-        waiting = self.waiting_results(exact) + 2 * (len(self.cuts) - 1)
-        lazy = 2 * slab * any(cut.is_lazy for cut in self.cuts)
+        waiting = self.waiting_results(exact) + 2 * (len(self.slicings) - 1)
+        lazy = 2 * slab * any(slicing.is_lazy for slicing in self.slicings)
         return threads * (slab + lazy + partial) + waiting * partial + 2 * bases, solve
 
     def _wide_slab(self, value_bytes: int, rows: int) -> int:
@@ -250,9 +250,9 @@ class FitCosts(Costs):
         """Of a worker and of the driver, where a task takes whole studies."""
         sizes, genes, depths = np.array(self.studies.sizes), self.genes, np.array(self._depths)
         threads, wide, width = self.resources.threads, self.layout.wide, max(depths) + OVERSAMPLING
-        lengths = np.array([cut.length for cut in self._study_cuts])
+        lengths = np.array([slicing.length for slicing in self._study_slicings])
         slabs = np.minimum(self._values, lengths * (sizes if wide else genes))
-        lazy = np.array([cut.is_lazy for cut in self._study_cuts])
+        lazy = np.array([slicing.is_lazy for slicing in self._study_slicings])
         block = np.where(self._held, 8 * self._values + 4 * self._values * wide, 0) + 12 * slabs
         # An iteration holds its vectors and their products, twice while it rotates them.
         iterating = 8 * 4 * MOST_BLOCKS * width
@@ -262,7 +262,9 @@ class FitCosts(Costs):
         itemsize = np.dtype(self.studies.dtype).itemsize
         returned = int(genes * (itemsize * depths + 24).sum() + 8 * sizes @ depths)
         share = min(1, 1.5 / max(1, self.resources.workers))
-        sums = 8 * genes * width * (math.ceil(math.log2(len(group_studies(self._study_cuts)))) + 2)
+        sums = (
+            8 * genes * width * (math.ceil(math.log2(len(group_studies(self._study_slicings)))) + 2)
+        )
         worker = threads * int(task.max()) + max(int(share * returned), sums)
         driver = 2 * returned + iterating * genes
         if wide:

@@ -11,7 +11,7 @@ from blast_dask.blast.fitting.pipeline import VERSION_2_NAMES
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.runs.metadata import write_metadata
 from blast_dask.engine.runs.output import Output, Write
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import open_fit, schema_of
 from blast_dask.store.formats import FIT
@@ -54,8 +54,8 @@ def _copy_draws(draws: Mapping[str, Any], output: Output) -> None:
     genes = int(np.max(next(iter(draws.values())).chunks[2]))
     for path, array in draws.items():
         output.create(path, array.shape, array.dtype, genes)
-    cut = Cut(list(draws.values()), 2, genes)
-    output.fill("Copying", partial(_copy, list(draws)), cut, list(draws))
+    slicing = Slicing(list(draws.values()), 2, genes)
+    output.fill("Copying", partial(_copy, list(draws)), slicing, list(draws))
 
 
 def _copy(paths: Sequence[str], slabs: Slabs, write: Write) -> None:

@@ -10,7 +10,7 @@ from blast_dask.blast.mathematics.conjugate import Prior
 from blast_dask.blast.mathematics.draws import Calibration
 from blast_dask.blast.posterior.gene_blocks import Model, by_path, in_parts
 from blast_dask.engine.runs.output import Output, Write
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.randomness.streams import GENES_PER_STREAM, GeneStreams
 from blast_dask.studies.study import StudyArray
 
@@ -66,8 +66,10 @@ def write_draws(
     else:
         shared, *specific = inflation or [1.0] * (1 + len(model.names))
         calibration = Calibration.inflating(design, draws, shared, specific)
-    cut = Cut([inputs[path] for path in paths], 0, task)
-    output.fill("Sampling", partial(_sample, model, prior, calibration, chunk), cut, list(columns))
+    slicing = Slicing([inputs[path] for path in paths], 0, task)
+    output.fill(
+        "Sampling", partial(_sample, model, prior, calibration, chunk), slicing, list(columns)
+    )
 
 
 def _sample(

@@ -13,7 +13,7 @@ from blast_dask.blast.posterior.gene_blocks import Block, Model, by_path, in_par
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES
 from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.runs.output import Output
-from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
+from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.linalg.sums import add
 from blast_dask.store.arrays import StoredArray
 
@@ -21,7 +21,7 @@ _TASK_BYTES, _LARGEST_TASK_BYTES = 24 * 2**20, 192 * 2**20
 _MOST_RETURNED_PARTS = 16
 
 
-def _statistics_cut(model: Model, output: Output) -> Cut:
+def _statistics_slicing(model: Model, output: Output) -> Slicing:
     """A task takes whole chunks of the statistics, if these are not too long."""
     design, arrays = model.design, [output.arrays[path] for path in model.statistics_paths()]
     columns = len(design.sizes) * (design.shared_rank + 1) + sum(design.specific_ranks)
@@ -31,15 +31,15 @@ def _statistics_cut(model: Model, output: Output) -> Cut:
         # Otherwise the tasks, each of which reads a chunk of every study, grow with the studies.
         most = max(most, chunk)
     most = min(most, model.genes_per_task())
-    return Cut(arrays, 0, min(arrays[0].shape[0], most // chunk * chunk or most))
+    return Slicing(arrays, 0, min(arrays[0].shape[0], most // chunk * chunk or most))
 
 
 def stored_totals(model: Model, output: Output) -> Totals | GapTotals:
     """The sums over genes, for statistics whose sweep did not find them."""
-    cut = _statistics_cut(model, output)
-    shares = [Share(0, [slab]) for slab in range(len(cut.spans))]
-    kernel = partial(_totals, model, cut.spans[-1].stop)
-    return map_slabs(output.executor, "Prior", kernel, [cut], shares, add)[0]
+    slicing = _statistics_slicing(model, output)
+    shares = [Share(0, [slab]) for slab in range(len(slicing.spans))]
+    kernel = partial(_totals, model, slicing.spans[-1].stop)
+    return map_slabs(output.executor, "Prior", kernel, [slicing], shares, add)[0]
 
 
 def _totals(model: Model, genes: int, slabs: Slabs) -> Totals | GapTotals:
@@ -48,15 +48,15 @@ def _totals(model: Model, genes: int, slabs: Slabs) -> Totals | GapTotals:
 
 
 def write_estimates(model: Model, prior: Prior, totals: Totals | GapTotals, output: Output) -> None:
-    cut = _statistics_cut(model, output)
-    arrays = dict(zip(model.statistics_paths(), cut.arrays, strict=True))
-    in_memory = not any(isinstance(array, StoredArray) for array in cut.arrays)
+    slicing = _statistics_slicing(model, output)
+    arrays = dict(zip(model.statistics_paths(), slicing.arrays, strict=True))
+    in_memory = not any(isinstance(array, StoredArray) for array in slicing.arrays)
     if model.has_cheap_estimates and in_memory and len(model.names) > MANY_STUDIES:
         whole = {path: np.asarray(array) for path, array in arrays.items()}
         estimates = partial(model.estimates, prior=prior, totals=totals)
         if model.settings.per_study:
             # These take many steps. They come back to be written whole, which saves many files.
-            genes = max(cut.length, math.ceil(cut.spans[-1].stop / _MOST_RETURNED_PARTS))
+            genes = max(slicing.length, math.ceil(slicing.spans[-1].stop / _MOST_RETURNED_PARTS))
             jobs = [(Bulky(part),) for _, part in in_parts(whole, genes)]
             parts = output.executor.map("Estimates", call, jobs, Bulky(estimates))
         else:
@@ -66,7 +66,7 @@ def write_estimates(model: Model, prior: Prior, totals: Totals | GapTotals, outp
         return
     nothing = {path: np.zeros((0, *a.shape[1:]), a.dtype) for path, a in arrays.items()}
     kernel = partial(_estimates, model, prior, totals)
-    write_by_gene(output, "Estimates", kernel, cut, model.estimates(nothing, prior, totals))
+    write_by_gene(output, "Estimates", kernel, slicing, model.estimates(nothing, prior, totals))
 
 
 def _estimates(

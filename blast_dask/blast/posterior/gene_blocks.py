@@ -13,7 +13,7 @@ from blast_dask.blast.mathematics.conjugate import Design, Prior
 from blast_dask.blast.mathematics.draws import Calibration, Drawn
 from blast_dask.blast.settings import FitSettings
 from blast_dask.engine.runs.output import Output, Write
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
 from blast_dask.randomness.streams import GeneStreams
@@ -96,13 +96,18 @@ class Model(ABC):
 
 
 def write_by_gene(
-    output: Output, label: str, kernel: Kernel, cut: Cut, empty: Block, slabs_per_task: int = 1
+    output: Output,
+    label: str,
+    kernel: Kernel,
+    slicing: Slicing,
+    empty: Block,
+    slabs_per_task: int = 1,
 ) -> Any:
     """Write variables shaped like those of a block of no genes, and add up the kernel's sums."""
     for path, values in empty.items():
-        shape = cut.spans[-1].stop, *values.shape[1:]
-        output.create(path, shape, values.dtype, slabs_per_task * cut.length)
-    return output.fill(label, partial(_write_parts, kernel), cut, list(empty), slabs_per_task)
+        shape = slicing.spans[-1].stop, *values.shape[1:]
+        output.create(path, shape, values.dtype, slabs_per_task * slicing.length)
+    return output.fill(label, partial(_write_parts, kernel), slicing, list(empty), slabs_per_task)
 
 
 def _write_parts(kernel: Kernel, slabs: Slabs, write: Write) -> Any:

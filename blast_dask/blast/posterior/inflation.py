@@ -7,7 +7,7 @@ import numpy as np
 from blast_dask.blast.mathematics.inflation import Part
 from blast_dask.blast.posterior.gene_blocks import Model
 from blast_dask.engine.runs.output import Output
-from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
+from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.randomness.streams import Purpose, generator
 
 
@@ -20,9 +20,9 @@ def inflation_factors(model: Model, output: Output) -> list[float]:
         [output.arrays[f"estimates/{name}/specific_loadings"], output.arrays[variance], shared]
         for name, variance in zip(model.names, model.paths(variances[1]), strict=True)
     ]
-    cuts = [Cut(arrays, 0, shared.shape[0]) for arrays in parts]
-    shares = [Share(index, [0]) for index in range(len(cuts))]
-    return map_slabs(output.executor, "Inflation", partial(_inflation, model), cuts, shares)
+    slicings = [Slicing(arrays, 0, shared.shape[0]) for arrays in parts]
+    shares = [Share(index, [0]) for index in range(len(slicings))]
+    return map_slabs(output.executor, "Inflation", partial(_inflation, model), slicings, shares)
 
 
 def _inflation(model: Model, slabs: Slabs) -> float:
@@ -31,8 +31,8 @@ def _inflation(model: Model, slabs: Slabs) -> float:
         return 1.0
     if not (known := ~np.isnan(variance)).all():
         loadings, variance, beside = loadings[known], variance[known], [b[known] for b in beside]
-    noise = model.noise_for_inflation(slabs.cut, variance)
+    noise = model.noise_for_inflation(slabs.slicing, variance)
     part = Part(loadings, noise, beside[0] if beside else loadings[:, :0])
     if model.settings.calibration == "max":
         return part.maximum()
-    return part.mean(generator(model.settings.seed, Purpose.PAIRS, slabs.cut))
+    return part.mean(generator(model.settings.seed, Purpose.PAIRS, slabs.slicing))

@@ -55,13 +55,13 @@ def write_observed_statistics(
             for path, values in variables(genes, found):
                 output.put(path, values)
             return regressing, _counted(found)
-        (cut,) = whole.cuts
-        per_task = 1 if cut.is_lazy else math.ceil(len(cut.spans) / task_count([cut]))
+        (slicing,) = whole.slicings
+        per_task = 1 if slicing.is_lazy else math.ceil(len(slicing.spans) / task_count([slicing]))
         nothing = [np.zeros((size, 0)) for size in studies.sizes]
         empty = dict(variables(0, regressing.of_blocks(slice(0, 0), nothing)))
         kernel = partial(_of_slabs, regressing, variables)
         with whole.naming_bad_values():
-            return regressing, write_by_gene(output, "Statistics", kernel, cut, empty, per_task)
+            return regressing, write_by_gene(output, "Statistics", kernel, slicing, empty, per_task)
 
 
 def _variables(

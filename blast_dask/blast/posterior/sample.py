@@ -18,7 +18,7 @@ from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.graphs.resources import check_workers, own_memory
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.runs.run import check_disk
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.errors import BlastError, require_count
 from blast_dask.store.arrays import StoredArray, behind, stored_sources
 from blast_dask.store.fits import as_fit, gene_positions, open_fit, schema_of
@@ -190,8 +190,8 @@ def _copy(tree: xr.DataTree, arrays: dict[str, StudyArray], output: Output) -> N
             dim = None if known else str(variable.dims[0])
             attrs: Any = coordinates_attr(metadata) if known else variable.attrs
             output.put(path, variable.to_numpy(), dim, **attrs)
-    cut = Cut([arrays[path] for path in empty], 0, _COPIED_GENES)
-    write_by_gene(output, "Copying", partial(_unchanged, list(empty)), cut, empty)
+    slicing = Slicing([arrays[path] for path in empty], 0, _COPIED_GENES)
+    write_by_gene(output, "Copying", partial(_unchanged, list(empty)), slicing, empty)
 
 
 def _unchanged(paths: list[str], slabs: Slabs) -> Iterator[tuple[Block, None]]:

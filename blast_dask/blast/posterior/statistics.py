@@ -20,7 +20,7 @@ from blast_dask.blast.solvers.wide.driver import WideSide
 from blast_dask.blast.solvers.wide.tasks import gene_statistics, score_rows
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.reading import Reading
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.task_shares import task_count
 from blast_dask.linalg.dense import Array
 
@@ -53,25 +53,31 @@ def _block(
 
 
 def _from_a_sweep(side: WideSide, scored: Scored[Any], model: Model, output: Output) -> Totals:
-    (cut,), design, plain = side.sweeper.cuts, model.design, [np.zeros(0)] * len(model.names)
+    (slicing,), design, plain = (
+        side.sweeper.slicings,
+        model.design,
+        [np.zeros(0)] * len(model.names),
+    )
     shared = [np.zeros((0, design.shared_rank))] * len(plain)
     specific = [np.zeros((0, rank)) for rank in design.specific_ranks]
     empty = _block(model, GeneStatistics(design, plain, shared, specific), plain, plain)
-    per_task = _slabs_per_task(cut, len(plain), sum(math.prod(v.shape[1:]) for v in empty.values()))
+    per_task = _slabs_per_task(
+        slicing, len(plain), sum(math.prod(v.shape[1:]) for v in empty.values())
+    )
     kernel = partial(_of_slabs, side.reading(scored.dtype), score_rows(scored.scores), model)
     with side.sweeper.naming_bad_values():
-        return write_by_gene(output, "Statistics", kernel, cut, empty, per_task)
+        return write_by_gene(output, "Statistics", kernel, slicing, empty, per_task)
 
 
-def _slabs_per_task(cut: Cut, studies: int, values_per_gene: int) -> int:
+def _slabs_per_task(slicing: Slicing, studies: int, values_per_gene: int) -> int:
     """A task writes one chunk of each variable. With many studies, small chunks are many files."""
-    if cut.is_lazy:
+    if slicing.is_lazy:
         return 1
-    usual = math.ceil(len(cut.spans) / task_count([cut]))
+    usual = math.ceil(len(slicing.spans) / task_count([slicing]))
     if studies <= MANY_STUDIES:
         return usual
-    fitting = _LARGEST_TASK_BYTES // (8 * values_per_gene * cut.length)
-    return max(usual, min(fitting, math.ceil(len(cut.spans) / _FEWEST_TASKS)))
+    fitting = _LARGEST_TASK_BYTES // (8 * values_per_gene * slicing.length)
+    return max(usual, min(fitting, math.ceil(len(slicing.spans) / _FEWEST_TASKS)))
 
 
 def _of_slabs(

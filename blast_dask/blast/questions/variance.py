@@ -13,7 +13,7 @@ import xarray as xr
 from blast_dask.blast.posterior.reopening import regressors_in
 from blast_dask.blast.questions.blocks import over_gene_blocks
 from blast_dask.engine.graphs.execution import Executor
-from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
+from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.errors import require_choice
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import add, sum_of
@@ -184,21 +184,27 @@ def _over_studies(
 ) -> dict[int, T]:
     """The sum of ``reduce(study, genes, variances)``. Tasks read stored arrays themselves."""
     grams, arrays = zip(*_inputs(fit, basis), strict=True)
-    cuts = [
-        Cut([behind(a) or a if isinstance(a, da.Array) else a for a in own], 0, _GENES_AT_A_TIME)
+    slicings = [
+        Slicing(
+            [behind(a) or a if isinstance(a, da.Array) else a for a in own], 0, _GENES_AT_A_TIME
+        )
         for own in arrays
     ]
     shares = [
-        Share(study, [slab]) for study, cut in enumerate(cuts) for slab in range(len(cut.spans))
+        Share(study, [slab])
+        for study, slicing in enumerate(slicings)
+        for slab in range(len(slicing.spans))
     ]
     kernel = partial(_reduce_slabs, reduce, grams)
-    return map_slabs(Executor(progress=False), "Variance", kernel, cuts, shares, add)[0]
+    return map_slabs(Executor(progress=False), "Variance", kernel, slicings, shares, add)[0]
 
 
 def _reduce_slabs(
     reduce: Callable[[int, slice, _Variances], T], grams: Sequence[_Grams], slabs: Slabs
 ) -> T:
-    return sum_of(reduce(slabs.cut, span, _variances(grams[slabs.cut], a)) for span, a in slabs)
+    return sum_of(
+        reduce(slabs.slicing, span, _variances(grams[slabs.slicing], a)) for span, a in slabs
+    )
 
 
 def _summed(study: int, _: slice, genes: _Variances) -> dict[int, _Variances]:

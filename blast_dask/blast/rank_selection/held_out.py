@@ -104,11 +104,11 @@ def _total(panels: _Panels, kernel: Callable[[Panel], T], slabs: Slabs) -> T:
 
 
 def _rows(held_out: Sequence[Array], slabs: Slabs) -> Array:
-    held, pieces = held_out[slabs.cut], []
+    held, pieces = held_out[slabs.slicing], []
     for span, blocks in slabs:
         rows = held[(span.start <= held) & (held < span.stop)]
         pieces.append(blocks[0][rows - span.start])
-        require_finite(pieces[-1], slabs.cut, rows, 0)
+        require_finite(pieces[-1], slabs.slicing, rows, 0)
     return np.vstack(pieces)
 
 

@@ -181,7 +181,7 @@ def search_ranks(
         open_sweeper(gathered, approach.layout, executor, Checkpoints()) as sweeper,
     ):
         training = sweeper.of_samples([rows for rows, _ in division], Checkpoints())
-        is_by_study = approach.solver == "randomized" and goes_by_study(sweeper.cuts, among)
+        is_by_study = approach.solver == "randomized" and goes_by_study(sweeper.slicings, among)
         compare = _compare_by_study if is_by_study else _compare
         scores, jic, limits = compare(sweeper, training, division, settings, approach.solver)
     if files.were_touched():

@@ -36,7 +36,7 @@ def solve_randomized(
         state = saved
     elif not state.bases:
         _extend(side, rule, state, None, None, step=0)
-        for step in range(_PILOT_SWEEPS * (pilot_share(side.sweeper.cuts) > 0)):
+        for step in range(_PILOT_SWEEPS * (pilot_share(side.sweeper.slicings) > 0)):
             _sweep(side, rule, state, f"Warm start ({step + 1})", 1 + step, pilot=True)
         state.ranks, state.changes = [], []
     while not state.converged and len(state.changes) < settings.max_sweeps:

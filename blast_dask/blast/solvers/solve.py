@@ -46,7 +46,7 @@ def solve(sweeper: Sweeper, settings: FitSettings, solver: str) -> Solved[Any]:
     def run(stage: str, start: State[Any]) -> Solved[Any]:
         if saved := (checkpoints / stage).load("solved"):
             return Solved(side, saved, None)
-        if solver == "randomized" and goes_by_study(sweeper.cuts):
+        if solver == "randomized" and goes_by_study(sweeper.slicings):
             return Solved(side, solve_by_study(side, start.dtype, checkpoints / stage), None)
         if solver == "randomized":
             return Solved(side, *solve_randomized(side, rule, start, checkpoints / stage))

@@ -13,7 +13,7 @@ from zarr.storage import MemoryStore
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.graphs.workers import WorkerCheck, current_client, current_scheduler
 from blast_dask.errors import BlastError
-from blast_dask.store.buckets import side_by_side
+from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.location import Location
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/{}/memory.max", "/sys/fs/cgroup/memory/{}/memory.limit_in_bytes")
@@ -70,7 +70,7 @@ def check_workers(
     client = current_client()
     if client is None:
         return
-    keys = [key for key in side_by_side(_description_of, inputs) if key is not None]
+    keys = [key for key in map_on_threads(_description_of, inputs) if key is not None]
     if scratch is not None:
         refuse_private_memory(scratch)
         keys.append(scratch / f"probe-{uuid.uuid4().hex}")

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from blast_dask.engine.graphs.resources import Resources
 from blast_dask.engine.sweeps.slab_sizes import Layout, copy_block
-from blast_dask.engine.sweeps.slabs import Cut
+from blast_dask.engine.sweeps.slabs import Slicing
 from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.studies.gathering import Studies
 
@@ -67,8 +67,8 @@ class Costs(ABC):
         return 3 * max(blocks, default=0)
 
     @cached_property
-    def cuts(self) -> list[Cut]:
-        return self.layout.cuts(self.studies.arrays)
+    def slicings(self) -> list[Slicing]:
+        return self.layout.slicings(self.studies.arrays)
 
     @cached_property
     def samples(self) -> int:
@@ -84,7 +84,9 @@ class Costs(ABC):
         return len(self.studies.whole.genes)
 
     def sweep_tasks(self, gram: bool = False) -> int:
-        return len(pack_shares(self.cuts, share_out(self.cuts, task_count(self.cuts, gram))))
+        return len(
+            pack_shares(self.slicings, share_out(self.slicings, task_count(self.slicings, gram)))
+        )
 
     def waiting_results(self, gram: bool = False) -> int:
         """How many of a sweep's results wait at a time to be added, in a fixed tree."""

@@ -13,11 +13,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.graphs.execution import Executor
-from blast_dask.engine.sweeps.slabs import Cut, Share, Slabs, map_slabs
+from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.errors import StoreError
 from blast_dask.linalg.sums import sum_of
 from blast_dask.store.arrays import StoredArray
-from blast_dask.store.buckets import side_by_side
+from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.problems import DamagedError
 from blast_dask.store.schema import Schema
 from blast_dask.store.transactions.transaction import Transaction
@@ -83,26 +83,26 @@ class Output:
         self,
         label: str,
         kernel: Callable[[Slabs, Write], T],
-        cut: Cut,
+        slicing: Slicing,
         paths: Sequence[str],
         slabs_per_task: int = 1,
     ) -> T:
-        """Run ``kernel(slabs, write)`` over a cut along genes, and add up what it returns.
+        """Run ``kernel(slabs, write)`` over a slicing along genes, and add up what it returns.
 
         A task leaves a receipt once its chunks are written, and is not run again after that.
         """
         receipts = self.checkpoints / label.lower()
-        firsts = range(0, len(cut.spans), slabs_per_task)
+        firsts = range(0, len(slicing.spans), slabs_per_task)
         shares = {
-            str(cut.spans[i].start): Share(0, range(len(cut.spans))[i : i + slabs_per_task])
+            str(slicing.spans[i].start): Share(0, range(len(slicing.spans))[i : i + slabs_per_task])
             for i in firsts
         }
         targets = _Targets({p: (self.arrays[p], self._dims[p].index("gene")) for p in paths})
-        spans = {name: [cut.spans[i] for i in share.slabs] for name, share in shares.items()}
+        spans = {name: [slicing.spans[i] for i in share.slabs] for name, share in shares.items()}
         results = self._finished(receipts, targets, spans)
         left = [name for name in shares if name not in results]
         task = partial(_fill, kernel, targets, receipts)
-        done = map_slabs(self.executor, label, task, [cut], [shares[name] for name in left])
+        done = map_slabs(self.executor, label, task, [slicing], [shares[name] for name in left])
         for name, (result, unwritten) in zip(left, done, strict=True):
             results[name] = result
             while unwritten:
@@ -227,7 +227,7 @@ def _fill(
     batch: list[tuple[str, slice, NDArray[Any]]] = []
 
     def send_batch() -> None:
-        side_by_side(lambda block: targets.write(*block), batch)
+        map_on_threads(lambda block: targets.write(*block), batch)
         batch.clear()
 
     def write(path: str, span: slice, values: NDArray[Any]) -> None:

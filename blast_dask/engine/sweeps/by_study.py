@@ -11,7 +11,7 @@ from dask.optimization import cull
 from dask.task_spec import TaskRef
 
 from blast_dask.engine.graphs.execution import Bulky
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.sweeper import Sweeper, only_read
 from blast_dask.engine.sweeps.task_shares import group_studies
 from blast_dask.engine.sweeps.watching import Digest, Watch
@@ -36,13 +36,13 @@ class StudySlabs:
     slabs: Slabs
 
 
-def held_studies(cuts: Sequence[Cut]) -> list[bool]:
+def held_studies(slicings: Sequence[Slicing]) -> list[bool]:
     """For each study, whether a task may hold it whole."""
     held = []
-    for cut in cuts:
-        slab = cut.length * sum(array.shape[1 - cut.axis] for array in cut.arrays)
+    for slicing in slicings:
+        slab = slicing.length * sum(array.shape[1 - slicing.axis] for array in slicing.arrays)
         most = max(slab, min(_MOST_HELD_SLABS * slab, _MOST_HELD_VALUES))
-        held += [math.prod(a.shape) <= min(most, SIZES.largest_held_study) for a in cut.arrays]
+        held += [math.prod(a.shape) <= min(most, SIZES.largest_held_study) for a in slicing.arrays]
     return held
 
 
@@ -67,20 +67,22 @@ class StudySweeper:
     def _map(
         self, label: str, kernel: Callable[..., Any], arguments: Sequence[Any], summed: bool
     ) -> list[Any]:
-        sweeper, cuts = self._sweeper, self._cuts()
-        records, held = sweeper.needs_digest, held_studies(sweeper.cuts)
+        sweeper, slicings = self._sweeper, self._slicings()
+        records, held = sweeper.needs_digest, held_studies(sweeper.slicings)
         jobs, upstream = [], {}
-        for group in group_studies(cuts):
+        for group in group_studies(slicings):
             visits, pieces = [], []
             for study in group:
-                cut = cuts[study]
-                own = [piece for slab in range(len(cut.spans)) for piece in cut.pieces(slab)]
-                watch = Watch(1, cut.is_lazy) if records else cut.watch
-                slabs = _slabs(study, replace(cut, watch=watch))
-                shape: Any = cut.arrays[0].shape
+                slicing = slicings[study]
+                own = [
+                    piece for slab in range(len(slicing.spans)) for piece in slicing.pieces(slab)
+                ]
+                watch = Watch(1, slicing.is_lazy) if records else slicing.watch
+                slabs = _slabs(study, replace(slicing, watch=watch))
+                shape: Any = slicing.arrays[0].shape
                 visits.append((arguments[study], StudySlabs(study, shape, held[study], slabs)))
                 pieces += own
-                upstream.update(cut.lazy_blocks[0])
+                upstream.update(slicing.lazy_blocks[0])
             jobs.append((Bulky(visits), *pieces))
         needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
         with sweeper.naming_bad_values():
@@ -96,25 +98,25 @@ class StudySweeper:
             sweeper.record_digest({k: v for _, digest in found for k, v in digest.items()})
         return [result for result, _ in found]
 
-    def _cuts(self) -> Sequence[Cut]:
+    def _slicings(self) -> Sequence[Slicing]:
         """One for each study."""
         sweeper = self._sweeper
         if not sweeper.is_wide:
-            return sweeper.cuts
+            return sweeper.slicings
         # A checksum of wide data spans all studies. The sweep for the statistics compares them.
         if sweeper.needs_digest:
             sweeper.total("Checking the data", only_read)
-        (cut,) = sweeper.cuts
-        genes = cut.arrays[0].shape[1]
+        (slicing,) = sweeper.slicings
+        genes = slicing.arrays[0].shape[1]
         return [
-            replace(cut.only(study), length=genes if is_held else cut.length)
-            for study, is_held in enumerate(held_studies([cut]))
+            replace(slicing.only(study), length=genes if is_held else slicing.length)
+            for study, is_held in enumerate(held_studies([slicing]))
         ]
 
 
-def _slabs(study: int, cut: Cut) -> Slabs:
-    stored = [array if isinstance(array, StoredArray) else None for array in cut.arrays]
-    return Slabs(study, cut.axis, cut.spans, stored, (), cut.watch, cut.cleaners)
+def _slabs(study: int, slicing: Slicing) -> Slabs:
+    stored = [array if isinstance(array, StoredArray) else None for array in slicing.arrays]
+    return Slabs(study, slicing.axis, slicing.spans, stored, (), slicing.watch, slicing.cleaners)
 
 
 def _visit(

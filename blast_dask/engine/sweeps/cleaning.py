@@ -79,7 +79,7 @@ def trend_sums(
     dtype: str, cleaners: Sequence[Cleaner | None], slabs: "Slabs"
 ) -> dict[int, ObservedSums | None]:
     """The sums behind a `Trend`, over this task's samples."""
-    slabs.dtype, cleaner = dtype, cleaners[slabs.cut]
+    slabs.dtype, cleaner = dtype, cleaners[slabs.slicing]
 
     def sums(span: slice, block: Array) -> ObservedSums | None:
         if cleaner is None:
@@ -89,4 +89,4 @@ def trend_sums(
         with placed(cleaner.study, span.start, range(block.shape[1])):
             return observed_sums(block, basis, basis.shape[1], cleaner.scattered, levels)[0]
 
-    return {slabs.cut: sum_of(sums(span, blocks[0]) for span, blocks in slabs)}
+    return {slabs.slicing: sum_of(sums(span, blocks[0]) for span, blocks in slabs)}

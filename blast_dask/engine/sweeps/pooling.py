@@ -51,7 +51,7 @@ class CrossProducts:
 def pooled_moments(dtype: str, slabs: Slabs) -> dict[int, CrossProducts]:
     """Only the means and the sums of squares."""
     slabs.dtype = dtype
-    return {slabs.cut: centring_each(slabs, lambda _: None)[0]}
+    return {slabs.slicing: centring_each(slabs, lambda _: None)[0]}
 
 
 def centring_each(slabs: Slabs, use: Callable[[Centred], None]) -> tuple[CrossProducts, Array]:
@@ -59,7 +59,7 @@ def centring_each(slabs: Slabs, use: Callable[[Centred], None]) -> tuple[CrossPr
     sizes, means, squares = [], [], np.zeros(1)
     slabs.takes_sparse = True
     for span, blocks in slabs:
-        with placed(slabs.cut, span.start, range(blocks[0].shape[1])):
+        with placed(slabs.slicing, span.start, range(blocks[0].shape[1])):
             block, own = about_mean(blocks[0])
         use(block)
         del block

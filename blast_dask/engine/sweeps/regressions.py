@@ -113,12 +113,12 @@ class Regressing:
     def _tall_sums(self, slabs: Slabs) -> tuple[dict[int, ObservedSums], _GapPieces]:
         slabs.dtype, total, pieces = self.dtype, None, {}
         for span, blocks in slabs:
-            _, sums, bits = self._sums(slabs.cut, blocks[0], span, slice(0, None))
+            _, sums, bits = self._sums(slabs.slicing, blocks[0], span, slice(0, None))
             total = add(total, sums)
             if bits is not None:
-                pieces[slabs.cut, span.start] = _shifted(bits, span)
+                pieces[slabs.slicing, span.start] = _shifted(bits, span)
         assert total is not None
-        return {slabs.cut: total}, pieces
+        return {slabs.slicing: total}, pieces
 
     def _sums(
         self, study: int, block: Array, rows: slice, span: slice

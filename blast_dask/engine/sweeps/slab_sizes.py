@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 
-from blast_dask.engine.sweeps.slabs import Cut
+from blast_dask.engine.sweeps.slabs import Slicing
 from blast_dask.sizes import SIZES
 from blast_dask.store.arrays import StoredArray
 from blast_dask.store.counts import StoredCounts
@@ -38,11 +38,11 @@ class Layout:
     def length_of(self, study: int) -> int:
         return self.lengths[0 if self.wide else study]
 
-    def cuts(self, arrays: Sequence[StudyArray]) -> list[Cut]:
+    def slicings(self, arrays: Sequence[StudyArray]) -> list[Slicing]:
         """Wide studies are cut together between genes, tall ones each alone between samples."""
         if self.wide:
-            return [Cut(arrays, 1, self.lengths[0])]
-        return [Cut([a], 0, length) for a, length in zip(arrays, self.lengths, strict=True)]
+            return [Slicing(arrays, 1, self.lengths[0])]
+        return [Slicing([a], 0, length) for a, length in zip(arrays, self.lengths, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -93,10 +93,12 @@ def counts_layout(studies: Studies, entries: int | None = None) -> Layout:
     return Layout(False, lengths, [False] * len(lengths))
 
 
-def whole_layout(studies: Studies, cuts: Sequence[Cut], on_cluster: bool) -> Layout:
-    """For all genes, given the cuts of the common ones: slabs no larger, unless chunks are."""
-    axis, whole = cuts[0].axis, studies.whole
-    lines = max(cut.length * sum(a.shape[1 - axis] for a in cut.arrays) for cut in cuts)
+def whole_layout(studies: Studies, slicings: Sequence[Slicing], on_cluster: bool) -> Layout:
+    """For all genes, given the slicings of the common ones: slabs no larger, unless chunks are."""
+    axis, whole = slicings[0].axis, studies.whole
+    lines = max(
+        slicing.length * sum(a.shape[1 - axis] for a in slicing.arrays) for slicing in slicings
+    )
     bands = [chunk_shape(array)[axis] * array.shape[1 - axis] for array in whole.arrays]
     values = max(lines, sum(bands) if axis else max(bands))
     most = np.clip(

@@ -31,12 +31,12 @@ from blast_dask.studies.study import StudyArray
 _DENSEST_CSR = 0.35
 
 T = TypeVar("T")
-# What a task needs of a cut: its axis, its stored arrays, its watch and its cleaners.
+# What a task needs of a slicing: its axis, its stored arrays, its watch and its cleaners.
 _Source = tuple[int, Sequence[StoredArray | None], Watch | None, Sequence[Cleaner | None]]
 
 
 @dataclass(frozen=True)
-class Cut:
+class Slicing:
     """Arrays that are cut alike along one axis, into slabs of `length`.
 
     With a `watch`, a task that reads other values than it expects raises. `cleaners` go with
@@ -49,10 +49,10 @@ class Cut:
     watch: Watch | None = None
     cleaners: Sequence[Cleaner | None] = ()
 
-    def only(self, position: int) -> "Cut":
+    def only(self, position: int) -> "Slicing":
         """One of the arrays, still cleaned. The checksums were those of all, and are left out."""
         cleaners = self.cleaners[position : position + 1]
-        return Cut([self.arrays[position]], self.axis, self.length, None, cleaners)
+        return Slicing([self.arrays[position]], self.axis, self.length, None, cleaners)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -88,9 +88,9 @@ class Cut:
 
 
 class Share(NamedTuple):
-    """One task's work: which cut, and which of its slabs."""
+    """One task's work: which slicing, and which of its slabs."""
 
-    cut: int
+    slicing: int
     slabs: Sequence[int]
 
 
@@ -110,7 +110,7 @@ class Slabs:
         neither cleaning nor float64.
     """
 
-    cut: int
+    slicing: int
     axis: int
     spans: Sequence[slice]
     stored: Sequence[StoredArray | None]
@@ -197,19 +197,19 @@ def map_slabs(
     executor: Executor,
     label: str,
     kernel: Callable[[Slabs], T],
-    cuts: Sequence[Cut],
+    slicings: Sequence[Slicing],
     shares: Sequence[Share],
     combine: Callable[[T, T], T] | None = None,
 ) -> list[T]:
     """What the kernel gives for each share, or with `combine` their one total."""
-    return map_packs(executor, label, kernel, cuts, [[share] for share in shares], combine)
+    return map_packs(executor, label, kernel, slicings, [[share] for share in shares], combine)
 
 
 def map_packs(
     executor: Executor,
     label: str,
     kernel: Callable[[Slabs], T],
-    cuts: Sequence[Cut],
+    slicings: Sequence[Slicing],
     packs: Sequence[Sequence[Share]],
     combine: Callable[[T, T], T] | None,
 ) -> list[T]:
@@ -220,19 +220,19 @@ def map_packs(
     jobs, upstream = [], {}
     for pack in packs:
         parts, pieces = [], []
-        for cut, slabs in pack:
-            own = [piece for slab in slabs for piece in cuts[cut].pieces(slab)]
-            parts.append((cut, [cuts[cut].spans[slab] for slab in slabs], len(own)))
+        for slicing, slabs in pack:
+            own = [piece for slab in slabs for piece in slicings[slicing].pieces(slab)]
+            parts.append((slicing, [slicings[slicing].spans[slab] for slab in slabs], len(own)))
             pieces += own
         held = [piece.value if isinstance(piece, Bulky) else None for piece in pieces]
         lazy = [piece for piece in pieces if isinstance(piece, TaskRef)]
         jobs.append((parts, Bulky(held) if len(lazy) < len(held) else held, *lazy))
-    for each in cuts:
+    for each in slicings:
         upstream.update(each.lazy_blocks[0])
     needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
     sources = [
         (c.axis, [a if isinstance(a, StoredArray) else None for a in c.arrays], c.watch, c.cleaners)
-        for c in cuts
+        for c in slicings
     ]
     graph = cull(upstream, needed)[0] if needed else None
     task = Bulky(partial(_run_kernel, kernel, sources))
@@ -246,14 +246,14 @@ def _run_kernel(
     held: Sequence[Any],
     *lazy: Any,
 ) -> T:
-    """A part is a cut, its spans and its number of pieces. `lazy` fills the gaps of `held`."""
+    """A part is a slicing, its spans and its number of pieces. `lazy` fills the gaps of `held`."""
     computed = iter(lazy)
     pieces = (next(computed) if piece is None else piece for piece in held)
 
-    def run(cut: int, spans: Sequence[slice], count: int) -> T:
-        axis, stored, watch, cleaners = sources[cut]
+    def run(slicing: int, spans: Sequence[slice], count: int) -> T:
+        axis, stored, watch, cleaners = sources[slicing]
         own = list(islice(pieces, count))
-        return kernel(Slabs(cut, axis, spans, stored, own, watch and watch.fresh(), cleaners))
+        return kernel(Slabs(slicing, axis, spans, stored, own, watch and watch.fresh(), cleaners))
 
     return sum_of(run(*part) for part in parts)
 

@@ -13,7 +13,7 @@ from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.sweeps.cleaning import Cleaner, trend_sums
 from blast_dask.engine.sweeps.rechunking import readable_arrays, stored_copies
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
-from blast_dask.engine.sweeps.slabs import Cut, Slabs, map_packs, map_slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing, map_packs, map_slabs
 from blast_dask.engine.sweeps.subsets import SomeSamples, some_samples
 from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
@@ -41,38 +41,40 @@ class Sweeper:
     def __init__(
         self,
         studies: Studies,
-        cuts: Sequence[Cut],
+        slicings: Sequence[Slicing],
         executor: Executor,
         checkpoints: Checkpoints,
         *,
         raw: bool = False,
     ) -> None:
-        self.studies, self._cuts, self.executor = studies, cuts, executor
-        self.checkpoints, self.is_wide = checkpoints, cuts[0].axis == 1
+        self.studies, self._slicings, self.executor = studies, slicings, executor
+        self.checkpoints, self.is_wide = checkpoints, slicings[0].axis == 1
         self._needs_cleaners = not raw and any(m.needs_cleaning for m in studies.members)
-        self.needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, cuts))
+        self.needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, slicings))
         if (known := checkpoints.load("digest")) is not None:
             self._expect(known)
 
     @property
-    def cuts(self) -> Sequence[Cut]:
+    def slicings(self) -> Sequence[Slicing]:
         if self._needs_cleaners:
             self._needs_cleaners = False
             found = self._cleaners()
             groups = [found] if self.is_wide else [[each] for each in found]
-            self._cuts = [replace(c, cleaners=g) for c, g in zip(self._cuts, groups, strict=True)]
-        return self._cuts
+            self._slicings = [
+                replace(c, cleaners=g) for c, g in zip(self._slicings, groups, strict=True)
+            ]
+        return self._slicings
 
     @contextmanager
     def open_whole(self) -> Iterator["Sweeper"]:
         """A sweeper over the raw values of all genes, which are NaN where not measured."""
         whole, executor, checkpoints = self.studies.whole, self.executor, self.checkpoints
         if whole is self.studies:
-            yield Sweeper(whole, self._raw_cuts(), executor, checkpoints, raw=True)
+            yield Sweeper(whole, self._raw_slicings(), executor, checkpoints, raw=True)
             return
-        layout = whole_layout(self.studies, self._cuts, current_client() is not None)
+        layout = whole_layout(self.studies, self._slicings, current_client() is not None)
         with readable_arrays(whole.arrays, layout, executor, checkpoints / "whole") as arrays:
-            yield Sweeper(whole, layout.cuts(arrays), executor, checkpoints / "whole", raw=True)
+            yield Sweeper(whole, layout.slicings(arrays), executor, checkpoints / "whole", raw=True)
 
     def total(
         self,
@@ -81,18 +83,22 @@ class Sweeper:
         *,
         gram: bool = False,
         pilot: bool = False,
-        cuts: Sequence[Cut] | None = None,
+        slicings: Sequence[Slicing] | None = None,
     ) -> T:
         """The sum of what the kernel gives in each task.
 
-        `gram` says that those results are large, `pilot` reads only some slabs, and `cuts` may
+        `gram` says that those results are large, `pilot` reads only some slabs, and `slicings` may
         add further arrays to those of the studies.
         """
-        packs = pack_shares(self.cuts, share_out(self.cuts, task_count(self.cuts, gram), pilot))
+        packs = pack_shares(
+            self.slicings, share_out(self.slicings, task_count(self.slicings, gram), pilot)
+        )
         with self.naming_bad_values():
-            if pilot or cuts is not None or not self.needs_digest:
-                return map_packs(self.executor, label, kernel, cuts or self.cuts, packs, add)[0]
-            digesting, watched = partial(_digesting, kernel), _watched(self.cuts)
+            if pilot or slicings is not None or not self.needs_digest:
+                return map_packs(
+                    self.executor, label, kernel, slicings or self.slicings, packs, add
+                )[0]
+            digesting, watched = partial(_digesting, kernel), _watched(self.slicings)
             result, digest = map_packs(self.executor, label, digesting, watched, packs, add)[0]
         self.record_digest(digest)
         return result
@@ -103,16 +109,16 @@ class Sweeper:
         self._expect(digest)
 
     def each(
-        self, label: str, kernel: Callable[[Slabs], T], *, cuts: Sequence[Cut] | None = None
+        self, label: str, kernel: Callable[[Slabs], T], *, slicings: Sequence[Slicing] | None = None
     ) -> list[T]:
         """What the kernel gives in each task, in the order of the slabs."""
-        shares = share_out(self.cuts, task_count(self.cuts))
+        shares = share_out(self.slicings, task_count(self.slicings))
         with self.naming_bad_values():
-            return map_slabs(self.executor, label, kernel, cuts or self.cuts, shares)
+            return map_slabs(self.executor, label, kernel, slicings or self.slicings, shares)
 
     def by_sample(self, label: str, kernel: Callable[[Slabs], Array]) -> list[Array]:
         """For each tall study, the rows that the kernel gives for its slabs, stacked."""
-        pieces: list[list[Array]] = [[] for _ in self.cuts]
+        pieces: list[list[Array]] = [[] for _ in self.slicings]
         for study, piece in self.each(label, partial(_with_study, kernel)):
             pieces[study].append(piece)
         return [np.vstack(each) for each in pieces]
@@ -124,24 +130,24 @@ class Sweeper:
         chunks, so they are copied once if `checkpoints` has a folder. A study with no rows is left
         out.
         """
-        arrays = [array for cut in self._cuts for array in cut.arrays]
+        arrays = [array for slicing in self._slicings for array in slicing.arrays]
         kept = [study for study, own in enumerate(rows) if len(own)]
         members = [
             some_samples(replace(self.studies.members[s], values=arrays[s]), rows[s]) for s in kept
         ]
         studies = replace(self.studies, members=members, uncut=None)
-        lengths = [self._cuts[study].length for study in ([0] if self.is_wide else kept)]
+        lengths = [self._slicings[study].length for study in ([0] if self.is_wide else kept)]
         are_few = [isinstance(own, SomeSamples) and own.are_few for own in studies.arrays]
         layout, arrays = Layout(self.is_wide, lengths, are_few), studies.arrays
         if checkpoints.folder is not None and not self.is_wide:
             arrays = stored_copies(arrays, layout, self.executor, checkpoints / "copies")
-        return Sweeper(studies, layout.cuts(arrays), self.executor, checkpoints)
+        return Sweeper(studies, layout.slicings(arrays), self.executor, checkpoints)
 
     def digest(self) -> Digest:
         """The checksums of the data as they are now."""
-        cuts, kernel = _watched(self._raw_cuts()), partial(_digesting, only_read)
-        shares = share_out(cuts, task_count(cuts))
-        parts = map_slabs(self.executor, "Checking the data", kernel, cuts, shares)
+        slicings, kernel = _watched(self._raw_slicings()), partial(_digesting, only_read)
+        shares = share_out(slicings, task_count(slicings))
+        parts = map_slabs(self.executor, "Checking the data", kernel, slicings, shares)
         return sum_of(digest for _, digest in parts) | self._digest_of_whole()
 
     def _digest_of_whole(self) -> Digest:
@@ -151,10 +157,10 @@ class Sweeper:
         with self.open_whole() as whole:
             digest = whole.digest()
         whole.checkpoints.save("digest", digest)
-        return {f"whole {cut}": checksums for cut, checksums in digest.items()}
+        return {f"whole {index}": checksums for index, checksums in digest.items()}
 
-    def _raw_cuts(self) -> list[Cut]:
-        return [replace(cut, cleaners=()) for cut in self._cuts]
+    def _raw_slicings(self) -> list[Slicing]:
+        return [replace(slicing, cleaners=()) for slicing in self._slicings]
 
     def _cleaners(self) -> list[Cleaner | None]:
         cleaners = [Cleaner.of(study, member) for study, member in enumerate(self.studies.members)]
@@ -171,11 +177,11 @@ class Sweeper:
 
     def _expect(self, digest: Digest) -> None:
         self.needs_digest = False
-        self._cuts = [
-            replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy, digest[str(index)]))
-            if _may_change_unseen(cut)
-            else cut
-            for index, cut in enumerate(self._cuts)
+        self._slicings = [
+            replace(slicing, watch=Watch(len(slicing.arrays), slicing.is_lazy, digest[str(index)]))
+            if _may_change_unseen(slicing)
+            else slicing
+            for index, slicing in enumerate(self._slicings)
         ]
 
     @contextmanager
@@ -199,24 +205,26 @@ def open_sweeper(
 ) -> Iterator[Sweeper]:
     """A sweeper over the studies, or over copies of those that the layout wants copied."""
     with readable_arrays(studies.arrays, layout, executor, checkpoints) as arrays:
-        yield Sweeper(studies, layout.cuts(arrays), executor, checkpoints)
+        yield Sweeper(studies, layout.slicings(arrays), executor, checkpoints)
 
 
-def _watched(cuts: Sequence[Cut]) -> list[Cut]:
-    return [replace(cut, watch=Watch(len(cut.arrays), cut.is_lazy)) for cut in cuts]
+def _watched(slicings: Sequence[Slicing]) -> list[Slicing]:
+    return [
+        replace(slicing, watch=Watch(len(slicing.arrays), slicing.is_lazy)) for slicing in slicings
+    ]
 
 
-def _may_change_unseen(cut: Cut) -> bool:
-    return not all(isinstance(a, StoredArray) and a.location.path for a in cut.arrays)
+def _may_change_unseen(slicing: Slicing) -> bool:
+    return not all(isinstance(a, StoredArray) and a.location.path for a in slicing.arrays)
 
 
 def _digesting(kernel: Callable[[Slabs], T], slabs: Slabs) -> tuple[T, Digest]:
     assert slabs.watch is not None
-    return kernel(slabs), {str(slabs.cut): slabs.watch.found}
+    return kernel(slabs), {str(slabs.slicing): slabs.watch.found}
 
 
 def _with_study(kernel: Callable[[Slabs], T], slabs: Slabs) -> tuple[int, T]:
-    return slabs.cut, kernel(slabs)
+    return slabs.slicing, kernel(slabs)
 
 
 def only_read(slabs: Slabs) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blast_dask.engine.sweeps.slabs import Cut, Share
+from blast_dask.engine.sweeps.slabs import Share, Slicing
 from blast_dask.sizes import SIZES
 from blast_dask.store.counts import StoredCounts
 
@@ -19,62 +19,71 @@ _GRAM_TASK_FLOPS = 2e11
 _SLABS_IN_A_PACK = 6
 
 
-def task_count(cuts: Sequence[Cut], gram: bool = False) -> int:
+def task_count(slicings: Sequence[Slicing], gram: bool = False) -> int:
     """How many tasks a sweep has."""
-    values = sum(math.prod(array.shape) for cut in cuts for array in cut.arrays)
+    values = sum(math.prod(array.shape) for slicing in slicings for array in slicing.arrays)
     if gram:
         # A task's result is large, so there are only as many as the arithmetic pays for.
-        side = sum(array.shape[1 - cuts[0].axis] for array in cuts[0].arrays)
+        side = sum(array.shape[1 - slicings[0].axis] for array in slicings[0].arrays)
         return min(
             _MOST_TASKS, _FEWEST_GRAM_TASKS * math.ceil(values * side / 4 / _GRAM_TASK_FLOPS)
         )
     return min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * values // _TASK_BYTES))
 
 
-def share_out(cuts: Sequence[Cut], tasks: int, pilot: bool = False) -> list[Share]:
+def share_out(slicings: Sequence[Slicing], tasks: int, pilot: bool = False) -> list[Share]:
     """Deal the slabs, or a sixteenth of them, to about this many tasks."""
-    chosen = [_pilot_slabs(cut) if pilot else range(len(cut.spans)) for cut in cuts]
+    chosen = [_pilot_slabs(slicing) if pilot else range(len(slicing.spans)) for slicing in slicings]
     total = sum(map(len, chosen))
     shares = []
-    for index, (cut, slabs) in enumerate(zip(cuts, chosen, strict=True)):
+    for index, (slicing, slabs) in enumerate(zip(slicings, chosen, strict=True)):
         count = (
-            len(slabs) if cut.is_lazy else min(len(slabs), math.ceil(tasks * len(slabs) / total))
+            len(slabs)
+            if slicing.is_lazy
+            else min(len(slabs), math.ceil(tasks * len(slabs) / total))
         )
         shares += [Share(index, part.tolist()) for part in np.array_split(np.array(slabs), count)]
     return shares
 
 
-def pack_shares(cuts: Sequence[Cut], shares: Sequence[Share]) -> list[Sequence[Share]]:
+def pack_shares(slicings: Sequence[Slicing], shares: Sequence[Share]) -> list[Sequence[Share]]:
     """The shares of each task. Small studies of cells are read in moments, and go together."""
-    studies = [cut.arrays[0] for cut in cuts]
+    studies = [slicing.arrays[0] for slicing in slicings]
     # Some of a study's cells lie in all of its chunks.
     sizes = [s.parts.pointers[-1] for s in studies if isinstance(s, StoredCounts) and s.is_sparse]
     if not sizes:
         return [[share] for share in shares]
-    read = np.array([sizes[cut] * len(slabs) / len(cuts[cut].spans) + 1 for cut, slabs in shares])
+    read = np.array(
+        [
+            sizes[slicing] * len(slabs) / len(slicings[slicing].spans) + 1
+            for slicing, slabs in shares
+        ]
+    )
     tasks = max(_FEWEST_TASKS, int(read.sum()) // (_SLABS_IN_A_PACK * SIZES.slab_entries))
     task = (np.cumsum(read) - read / 2) * tasks // read.sum()
     edges = [0, *(np.flatnonzero(np.diff(task)) + 1).tolist(), len(shares)]
     return [shares[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
-def group_studies(cuts: Sequence[Cut]) -> list[range]:
-    """Deal studies, each with a cut of its own, to tasks that get about as many values."""
-    values = np.array([math.prod(cut.arrays[0].shape) for cut in cuts])
+def group_studies(slicings: Sequence[Slicing]) -> list[range]:
+    """Deal studies, each with a slicing of its own, to tasks that get about as many values."""
+    values = np.array([math.prod(slicing.arrays[0].shape) for slicing in slicings])
     tasks = min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * int(values.sum()) // _STUDY_TASK_BYTES))
     task = (np.cumsum(values) - values // 2) * tasks // values.sum()
     # All that a task needs of a lazy array is made before it starts.
-    lazy = np.array([cut.is_lazy for cut in cuts])
+    lazy = np.array([slicing.is_lazy for slicing in slicings])
     starts = np.flatnonzero((np.diff(task) > 0) | lazy[:-1] | lazy[1:]) + 1
-    return [range(*edges) for edges in itertools.pairwise([0, *starts.tolist(), len(cuts)])]
+    return [range(*edges) for edges in itertools.pairwise([0, *starts.tolist(), len(slicings)])]
 
 
-def pilot_share(cuts: Sequence[Cut]) -> float:
+def pilot_share(slicings: Sequence[Slicing]) -> float:
     """The share of the data that a warm start reads in a sweep; 0 if it would save nothing."""
-    share = sum(len(_pilot_slabs(cut)) for cut in cuts) / sum(len(cut.spans) for cut in cuts)
+    share = sum(len(_pilot_slabs(slicing)) for slicing in slicings) / sum(
+        len(slicing.spans) for slicing in slicings
+    )
     return share if share <= _LARGEST_PILOT_SHARE else 0.0
 
 
-def _pilot_slabs(cut: Cut) -> range:
-    count = len(cut.spans)
+def _pilot_slabs(slicing: Slicing) -> range:
+    count = len(slicing.spans)
     return range(min(_PILOT_STRIDE, count - 1) // 2, count, _PILOT_STRIDE)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from blast_dask.engine.checkpoints import Checkpoints
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.linalg.dense import Array, consecutive
 from blast_dask.linalg.sums import add
@@ -43,28 +43,31 @@ class Cells:
         self, label: str, kernel: Callable[..., tuple[T, Any]], *beside: ByCell
     ) -> tuple[T, list[Any]]:
         """The sum of the kernel's first results, and its second ones in the order of the slabs."""
-        cuts = self._cuts_with(beside) if beside else None
-        total, rows = self.sweeper.total(label, partial(_over_slabs, kernel), cuts=cuts)
+        slicings = self._slicings_with(beside) if beside else None
+        total, rows = self.sweeper.total(label, partial(_over_slabs, kernel), slicings=slicings)
         return total, [rows[place] for place in sorted(rows)]
 
     def kept_rows(self, label: str, kernel: Callable[..., T], *beside: Array) -> list[list[T]]:
         """What the kernel gives for each slab of each study. It is large, so tasks save it."""
-        folder, cuts = self.sweeper.checkpoints / label.lower(), self.sweeper.cuts
+        folder, slicings = self.sweeper.checkpoints / label.lower(), self.sweeper.slicings
         rows: dict[tuple[int, int], T] = {}
         for name in folder.names():
             rows |= folder.load(name) or {}
-        if len(rows) < sum(len(cut.spans) for cut in cuts):
+        if len(rows) < sum(len(slicing.spans) for slicing in slicings):
             rows.clear()
             rows = self.sweeper.total(
-                label, partial(_saved, kernel, folder), cuts=self._cuts_with(beside)
+                label, partial(_saved, kernel, folder), slicings=self._slicings_with(beside)
             )
-        return [[rows[study, span.start] for span in cut.spans] for study, cut in enumerate(cuts)]
+        return [
+            [rows[study, span.start] for span in slicing.spans]
+            for study, slicing in enumerate(slicings)
+        ]
 
-    def _cuts_with(self, beside: Sequence[ByCell]) -> list[Cut]:
+    def _slicings_with(self, beside: Sequence[ByCell]) -> list[Slicing]:
         split = (each if isinstance(each, list) else self.by_study(each) for each in beside)
         return [
-            replace(cut, arrays=[*cut.arrays, *own])
-            for cut, *own in zip(self.sweeper.cuts, *split, strict=True)
+            replace(slicing, arrays=[*slicing.arrays, *own])
+            for slicing, *own in zip(self.sweeper.slicings, *split, strict=True)
         ]
 
 
@@ -79,7 +82,7 @@ def _with_no_rows(kernel: Callable[..., T], *blocks: Any) -> tuple[T, None]:
 
 def _saved(kernel: Callable[..., T], folder: Checkpoints, slabs: Slabs) -> dict[tuple[int, int], T]:
     rows = _over_slabs(lambda *blocks: (None, kernel(*blocks)), slabs)[1]
-    folder.save(f"{slabs.cut}-{slabs.spans[0].start}", rows)
+    folder.save(f"{slabs.slicing}-{slabs.spans[0].start}", rows)
     return rows
 
 
@@ -91,5 +94,5 @@ def _over_slabs(
         part, own = kernel(counts, *islice(beside, len(slabs.stored) - 1))
         total = add(total, part)
         if own is not None:
-            rows[slabs.cut, span.start] = own
+            rows[slabs.slicing, span.start] = own
     return total, rows

@@ -41,7 +41,7 @@ class ProgramCosts(Costs):
         wide = self.layout.wide
         solving, of_a_half = 1.0 + wide, 1.0
         if solver == "randomized":
-            solving = _TYPICAL_SWEEPS + PILOT_SWEEPS * pilot_share(self.cuts)
+            solving = _TYPICAL_SWEEPS + PILOT_SWEEPS * pilot_share(self.slicings)
             of_a_half = _TYPICAL_SWEEPS / 2
         # The means, the scores and the agreement. Wide data are read twice for their genes too.
         others = 3 + 2 * wide
@@ -108,7 +108,9 @@ class ProgramCosts(Costs):
 
     def _slab_bytes(self, exact: bool) -> int:
         """As it is read, in float64, and once more if the wide studies are stacked."""
-        longest = max(min(cut.length, cut.arrays[0].shape[cut.axis]) for cut in self.cuts)
-        copies = 1 + 2 * any(cut.is_lazy for cut in self.cuts)
+        longest = max(
+            min(slicing.length, slicing.arrays[0].shape[slicing.axis]) for slicing in self.slicings
+        )
+        copies = 1 + 2 * any(slicing.is_lazy for slicing in self.slicings)
         per_value = 20 if exact and self.layout.wide else 12
         return copies * longest * (per_value * self._side + 24 * self._width)

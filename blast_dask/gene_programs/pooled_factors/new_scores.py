@@ -117,24 +117,24 @@ def _own_scale(member: Study, found: ObservedMoments, is_scaled: bool) -> _Scale
 
 
 def _moments(slabs: Slabs) -> dict[int, ObservedMoments]:
-    return {slabs.cut: sum_of(ObservedMoments.of(blocks[0]) for _, blocks in slabs)}
+    return {slabs.slicing: sum_of(ObservedMoments.of(blocks[0]) for _, blocks in slabs)}
 
 
 def _scores(
     loadings: Array, deviations: Array, scales: Sequence[_Scale], slabs: Slabs
 ) -> tuple[dict[tuple[int, int], Array], dict[int, ObservedMoments]]:
     """The scores by study and first row, and the moments of the values."""
-    used, pieces = scales[slabs.cut], {}
+    used, pieces = scales[slabs.slicing], {}
     moments: list[ObservedMoments] = []
     for span, (block,) in slabs:
         if np.isinf(block).any():
             row, column = np.argwhere(np.isinf(block))[0]
-            raise NotFinite(slabs.cut, span.start + row, column, float(block[row, column]))
+            raise NotFinite(slabs.slicing, span.start + row, column, float(block[row, column]))
         moments = [sum_of([*moments, ObservedMoments.of(block)])]
-        pieces[slabs.cut, span.start] = least_squares(
+        pieces[slabs.slicing, span.start] = least_squares(
             (block - used.center) / (used.scale * deviations), loadings
         )
-    return pieces, {slabs.cut: moments[0]}
+    return pieces, {slabs.slicing: moments[0]}
 
 
 def least_squares(values: Array, loadings: Array) -> Array:

@@ -160,11 +160,11 @@ def test_order_and_sign_do_not_depend_on_the_solver(shape):
     shape=st.sampled_from([WIDE, TALL]),
     kind=st.sampled_from(["zarr", "dask", "mixed"]),
     solver=st.sampled_from(["exact", "randomized"]),
-    cuts=st.lists(st.tuples(st.integers(1, 4), st.integers(1, 9)), min_size=3, max_size=3),
+    slicings=st.lists(st.tuples(st.integers(1, 4), st.integers(1, 9)), min_size=3, max_size=3),
 )
-def test_any_chunking(shape, kind, solver, cuts):
+def test_any_chunking(shape, kind, solver, slicings):
     studies, chunked = small_studies(**shape), []
-    for study, (y, pieces) in enumerate(zip(studies, cuts, strict=True)):
+    for study, (y, pieces) in enumerate(zip(studies, slicings, strict=True)):
         pieces = pieces if shape is WIDE else pieces[::-1]
         chunks = tuple(-(-size // count) for size, count in zip(y.shape, pieces, strict=True))
         as_zarr = zarr.create_array(MemoryStore(), data=y, chunks=chunks)

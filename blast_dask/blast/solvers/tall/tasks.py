@@ -16,7 +16,7 @@ def cross_products(
     dtypes: Sequence[str], bases: Sequence[Array | None], slabs: Slabs
 ) -> dict[int, CrossProducts]:
     """CW for the basis W of this task's study, or C itself if it has none."""
-    slabs.dtype, basis = dtypes[slabs.cut], bases[slabs.cut]
+    slabs.dtype, basis = dtypes[slabs.slicing], bases[slabs.slicing]
     strips: list[Array] = []
 
     def accumulate(block: Centred) -> None:
@@ -31,14 +31,14 @@ def cross_products(
     sums, between = centring_each(slabs, accumulate)
     accumulate(DenseBlock(between))
     projected = sums.mean if basis is None else sums.mean @ basis
-    return {slabs.cut: replace(sums, projected_mean=projected, strips=strips)}
+    return {slabs.slicing: replace(sums, projected_mean=projected, strips=strips)}
 
 
 def scores(
     dtype: str, all_centers: Sequence[Array], all_weights: Sequence[Array], slabs: Slabs
 ) -> Array:
     """These samples' centred values times their study's weights."""
-    slabs.dtype, centers, weights = dtype, all_centers[slabs.cut], all_weights[slabs.cut]
+    slabs.dtype, centers, weights = dtype, all_centers[slabs.slicing], all_weights[slabs.slicing]
     slabs.takes_sparse = True
     shift, rounded = centers.astype(slabs.dtype), weights.astype(slabs.dtype)
     rest = (centers - shift) @ weights

@@ -67,7 +67,7 @@ def exact_pairs(stack: Stack, deviations: Array, most: int) -> Eigenpairs:
 def first_search(stack: Stack, deviations: Array, most: int, random: np.random.Generator) -> Search:
     """From random directions, moved the right way on some of the slabs if that saves reads."""
     directions = random.standard_normal((stack.side, min(most + OVERSAMPLING, stack.side)))
-    for step in range(PILOT_SWEEPS * (pilot_share(stack.sweeper.cuts) > 0)):
+    for step in range(PILOT_SWEEPS * (pilot_share(stack.sweeper.slicings) > 0)):
         block = orthonormal([directions])
         directions = stack.times(f"Warm start ({step + 1})", deviations, block, pilot=True)
     return Search(Krylov.empty(stack.side), directions)

@@ -99,23 +99,23 @@ class TallStack(Stack):
 def _centred(moments: Moments, slabs: Slabs) -> Iterator[Centred]:
     """The blocks are not scaled, since that costs less on the other factor of a product."""
     slabs.dtype = moments.center.dtype
-    return (about(blocks[0], moments.center[slabs.cut]) for _, blocks in slabs)
+    return (about(blocks[0], moments.center[slabs.slicing]) for _, blocks in slabs)
 
 
 def _scores(moments: Moments, rows: Array, slabs: Slabs) -> Array:
-    scaled = rows / moments.scale[slabs.cut]
+    scaled = rows / moments.scale[slabs.slicing]
     return np.vstack([y.over_samples(scaled).T for y in _centred(moments, slabs)])
 
 
 def _gram(moments: Moments, slabs: Slabs) -> list[Array]:
     strips = empty_strips(moments.center.shape[1])
     for block in _centred(moments, slabs):
-        block.divided(moments.scale[slabs.cut]).add_gram(strips)
+        block.divided(moments.scale[slabs.slicing]).add_gram(strips)
     return strips
 
 
 def _power(moments: Moments, rows: Array, slabs: Slabs) -> Array:
-    scale = moments.scale[slabs.cut]
+    scale = moments.scale[slabs.slicing]
     scaled = rows / scale
     blocks = _centred(moments, slabs)
     products = sum_of(y.over_genes(y.over_samples(scaled)).astype(float) for y in blocks)
@@ -131,12 +131,12 @@ def _evidence(
     depths: list[Array],
     slabs: Slabs,
 ) -> dict[int, _PartialEvidence | Evidence]:
-    scale, depth, sums = moments.scale[slabs.cut], depths[slabs.cut], None
+    scale, depth, sums = moments.scale[slabs.slicing], depths[slabs.slicing], None
     for span, block in zip(slabs.spans, _centred(moments, slabs), strict=True):
         columns = np.vstack([block.over_samples(rows / scale), depth[span].T])
         products = block.over_genes(columns).T / (scale * deviations)[:, None]
         sums = add(sums, [products, columns.astype(float) @ columns.T, columns.shape[1]])
     assert sums is not None
     return {
-        slabs.cut: _PartialEvidence(fit, table, sums[0], sums[1], sums[2], len(depth)).reduced()
+        slabs.slicing: _PartialEvidence(fit, table, sums[0], sums[1], sums[2], len(depth)).reduced()
     }

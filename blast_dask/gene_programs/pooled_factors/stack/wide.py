@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from blast_dask.engine.sweeps.reading import Reading
-from blast_dask.engine.sweeps.slabs import Cut, Slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import CrossFit, Evidence
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.linalg.dense import (
@@ -58,8 +58,8 @@ class WideStack(Stack):
         return [found.vectors[rows] * np.sqrt(found.values) for rows in consecutive(self.sizes)]
 
     def scores(self, weights: Array) -> list[Array]:
-        cuts = self._cuts_with(weights)
-        return self.sweeper.total("Scores", partial(_scores, self._reading), cuts=cuts)
+        slicings = self._cuts_with(weights)
+        return self.sweeper.total("Scores", partial(_scores, self._reading), slicings=slicings)
 
     def evidence(self, deviations: Array, fit: CrossFit, table: Array) -> list[Evidence]:
         scores = self.scores(fit.weights(table) / deviations[:, None])
@@ -67,15 +67,15 @@ class WideStack(Stack):
             np.hstack(pair, dtype=self.dtype) for pair in zip(scores, self.depths(), strict=True)
         ]
         kernel = partial(_evidence, self._reading, deviations, fit, columns)
-        return self.sweeper.total("Agreement", kernel, cuts=self._cuts_with(table))
+        return self.sweeper.total("Agreement", kernel, slicings=self._cuts_with(table))
 
     def _by_study(self, columns: Array) -> list[Array]:
         return [np.ascontiguousarray(columns[r].T, self.dtype) for r in consecutive(self.sizes)]
 
-    def _cuts_with(self, by_gene: Array) -> list[Cut]:
+    def _cuts_with(self, by_gene: Array) -> list[Slicing]:
         """Slabs that end in their own genes' part of a matrix, transposed."""
-        (cut,) = self.sweeper.cuts
-        return [replace(cut, arrays=[*cut.arrays, by_gene.T.astype(self.dtype)])]
+        (slicing,) = self.sweeper.slicings
+        return [replace(slicing, arrays=[*slicing.arrays, by_gene.T.astype(self.dtype)])]
 
 
 def _moments(reading: Reading, slabs: Slabs) -> dict[int, Array]:
