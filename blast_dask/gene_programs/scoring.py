@@ -79,10 +79,11 @@ def score(
     with prepared_like(tree, data, storage_options, progress) as prepared:
         members = [as_study(name, value) for name, value in named_studies(prepared).items()]
         if is_of_cells(tree):
-            scores = usages_of_new_cells(tree, _counts_of(members), batch, progress).scores
-        else:
-            warn_if_on_another_scale(tree, prepared, members[0])
-            scores = new_scores(tree, members, reference, Executor(progress))
+            found = usages_of_new_cells(tree, _counts_of(members), batch, progress)
+            scored = scored_dataset(tree, members, found.scores)
+            return scored.assign(amounts=(("obs", "program"), np.vstack(found.amounts)))
+        warn_if_on_another_scale(tree, prepared, members[0])
+        scores = new_scores(tree, members, reference, Executor(progress))
     return scored_dataset(tree, members, scores)
 
 

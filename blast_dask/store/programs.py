@@ -1,5 +1,6 @@
 """The programs store: each variable declared once, and the function that opens it."""
 
+import numpy as np
 import xarray as xr
 
 from blast_dask.errors import BlastError
@@ -41,6 +42,7 @@ CELL_VARIABLES = {
     "activity": Variable(_BY_STUDY, "mean usage in the study's cells"),
     "prevalence": Variable(_BY_STUDY, "share of the study's cells that surely use the program"),
     "studies/*/scores": Variable(("obs", "program"), "usage: the program's share of the cell"),
+    "studies/*/amounts": Variable(("obs", "program"), "counts, by least squares with no bound"),
     "mixture/signatures": Variable(_BY_GENE, "the profiles that usages are fitted to"),
     "mixture/gene_weights": Variable(("gene",), "1 over the noise level; 0 if the gene is unused"),
     "mixture/batch_factors": Variable(("gene", "batch"), "what the batch multiplies the gene by"),
@@ -49,10 +51,10 @@ CELL_VARIABLES = {
     "mixture/highest_prevalence": Variable(("program",), "what status compares prevalence with"),
 }
 CELL_PROGRAMS_SCHEMA = Schema(PROGRAMS, CELL_VARIABLES)
-# What tells how far a program can be trusted. The first stores lack these.
+# What tells how far a program can be trusted.
 TRUST = ("recurrence", "caution", "carrying_samples", "depth_correlation")
 # Sample metadata under one of these names is kept as obs_<name>.
-TAKEN_NAMES = ("scores", "program", "study")
+TAKEN_NAMES = ("scores", "amounts", "program", "study")
 
 
 def open_programs(
@@ -80,7 +82,31 @@ def open_programs(
     """
     location = Location.of(store, storage_options)
     of_cells = (read_attrs(location) or {}).get("format_version") == CELLS_VERSION
-    return (CELL_PROGRAMS_SCHEMA if of_cells else PROGRAMS_SCHEMA).open(location)
+    return _filled_in((CELL_PROGRAMS_SCHEMA if of_cells else PROGRAMS_SCHEMA).open(location))
+
+
+def _filled_in(programs: xr.DataTree) -> xr.DataTree:
+    """Give programs the variables that the release which stored them did not have."""
+    count = programs.sizes["program"]
+    lacking = {
+        "score_gain": None if is_of_cells(programs) else np.ones(count),
+        "recurrence": np.full(count, np.nan),
+        "carrying_samples": np.full(count, np.nan),
+        "depth_correlation": np.full(count, np.nan),
+        "caution": np.full(count, "", object),
+    }
+    for name, values in lacking.items():
+        if name not in programs.data_vars and values is not None:
+            programs[name] = "program", values
+    if is_of_cells(programs) and "studies" in programs.children:
+        for node in programs["studies"].children.values():
+            if "amounts" in node and node["amounts"].ndim == 1:
+                node.coords["obs_amounts"] = node["amounts"].variable.compute()
+                del node["amounts"]
+            if "amounts" not in node:
+                # The counts are gone, so the usages stand in, marked as such.
+                node["amounts"] = node["scores"].assign_attrs(bounded=1)
+    return programs
 
 
 def is_of_cells(programs: xr.DataTree) -> bool:

@@ -35,12 +35,12 @@ class UsageCosts(Costs):
         return round(self.reads(solver) * (2 * self.sweep_tasks() - 1))
 
     def output_size(self) -> int:
-        return 8 * self.samples * self._count
+        return 12 * self.samples * self._count
 
     def memory(self, solver: str) -> tuple[int, int]:
-        usages = 4 * self.samples * self._count
-        # They are added up on one worker, and arrive in pieces, are joined, and become float64.
-        return self.resources.threads * self._slab_bytes + 2 * usages, 4 * usages
+        usages = 8 * self.samples * self._count
+        # With the amounts, they are gathered on one worker, arrive in pieces, and are joined.
+        return self.resources.threads * self._slab_bytes + 2 * usages, 3 * usages
 
     def remedy(self, solver: str) -> str:
         return "Give fewer cells at a time"

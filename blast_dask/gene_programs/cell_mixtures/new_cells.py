@@ -40,6 +40,7 @@ class NewUsages:
     """
 
     scores: list[Array]
+    amounts: list[Array]
     tally: Tally
     genes_used: Array
     is_covered: Array
@@ -70,7 +71,7 @@ def usages_of_new_cells(
         usages = find_usages(Cells(sweeper), mixture, batches, measured)
     for message in empty_cell_warnings(usages):
         warn(message)
-    return NewUsages(usages.shares, usages.tally, measured.sum(axis=1), is_covered)
+    return NewUsages(usages.shares, usages.amounts, usages.tally, measured.sum(axis=1), is_covered)
 
 
 def _covered(mixture: Mixture, measured: Array, names: list[str]) -> Array:

@@ -33,8 +33,9 @@ def replicate_in_cells(
     results = tally.activities(settings["level"]) | {"prevalence": tally.prevalence}
     results["status"] = np.where(found.is_covered, status, "unsure")
     variables = {name: ("program", values[0]) for name, values in results.items()}
+    by_cell = {"scores": found.scores[0].astype(float), "amounts": found.amounts[0]}
     return studies.members[0], xr.Dataset(
-        {"scores": (("obs", "program"), found.scores[0].astype(float)), **variables},
+        {name: (("obs", "program"), values) for name, values in by_cell.items()} | variables,
         {"program": programs["program"].to_numpy()},
         {"genes_used": int(found.genes_used[0])},
     )

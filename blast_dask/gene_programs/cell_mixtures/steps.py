@@ -20,7 +20,6 @@ from blast_dask.gene_programs.cell_mixtures.usages import empty_cell_warnings, f
 from blast_dask.gene_programs.method import FoundPrograms, Method
 from blast_dask.gene_programs.recurrence import open_halves, recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
-from blast_dask.linalg.dense import Array
 from blast_dask.store.programs import CELL_PROGRAMS_SCHEMA
 
 _DEPTH_REMEDY = (
@@ -60,7 +59,7 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
             mixture.distinctive(m.signatures, survey.shares) for m in [mixture, *again]
         )
         variables["recurrence"] = recurrence(whole, halves)
-    own = [dict[str, Array]()] * len(studies.members)
+    own = [{"amounts": amounts} for amounts in usages.amounts]
     return FoundPrograms(genes.loadings, genes.lfsr, usages.shares, variables, own, warnings)
 
 

@@ -18,17 +18,18 @@ from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
 
-_Slab = tuple[Array, Tally, UsageSums | None]
+_Slab = tuple[Array, Array, Tally, UsageSums | None]
 
 
 @dataclass(frozen=True)
 class Usages:
-    """Each study's cells by programs, and the studies' stacked tallies.
+    """Each study's `shares` and `amounts`, as in `Usage`, and the studies' stacked tallies.
 
     If the cells' depths were given, each study also has its `weighted` sums.
     """
 
     shares: list[Array]
+    amounts: list[Array]
     tally: Tally
     weighted: Sequence[UsageSums] = ()
 
@@ -45,22 +46,19 @@ def find_usages(
     if not len(mixture.bars):
         nothing = np.zeros((len(sizes), 0))
         tally = Tally(np.array(sizes)[:, None], nothing, nothing, nothing)
-        return Usages([np.zeros((size, 0), np.float32) for size in sizes], tally)
+        empty = [np.zeros((size, 0), np.float32) for size in sizes]
+        return Usages(empty, empty, tally)
     studies = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     kernel = partial(_usages, mixture, measured)
     weights = [] if depths is None else [cell_weights(depths, typical_depth(depths))]
     found = cells.kept_rows("Usages", kernel, batches, studies, *weights)
-    shares, tallies, weighted = zip(*(_joined(found.pop(0)) for _ in sizes), strict=True)
-    return Usages(list(shares), Tally.stacked(list(tallies)), weighted if weights else ())
+    shares, amounts, tallies, sums = zip(*(_joined(found.pop(0)) for _ in sizes), strict=True)
+    return Usages(list(shares), list(amounts), Tally.stacked(tallies), sums if weights else ())
 
 
 def _joined(slabs: Sequence[_Slab]) -> _Slab:
-    shares, tallies, weighted = zip(*slabs, strict=True)
-    return (
-        shares[0] if len(slabs) == 1 else np.concatenate(shares),
-        sum_of(tallies),
-        sum_of(weighted),
-    )
+    shares, amounts, tallies, weighted = zip(*slabs, strict=True)
+    return np.concatenate(shares), np.concatenate(amounts), sum_of(tallies), sum_of(weighted)
 
 
 def empty_cell_warnings(usages: Usages) -> list[str]:
@@ -70,7 +68,7 @@ def empty_cell_warnings(usages: Usages) -> list[str]:
         "usages are all 0, and they play no part in activity or status. To leave such cells out, "
         "use prepare's min_counts (--min-counts)."
     )
-    return [message] * bool(empty)
+    return [message] if empty else []
 
 
 def _usages(
@@ -86,4 +84,4 @@ def _usages(
         mixture = mixture.on_genes(measured[study], mixture.columns)
     usage = mixture.usage(counts, batches)
     weighted = None if weights is None else UsageSums.of(usage.shares, weights, batches)
-    return usage.shares, Tally.of(usage), weighted
+    return usage.shares, usage.amounts, Tally.of(usage), weighted

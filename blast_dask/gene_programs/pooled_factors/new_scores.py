@@ -67,7 +67,7 @@ def new_scores(
             ] * len(members)
         kernel = partial(_scores, own, deviations[positions], scales)
         pieces, sums = sweeper.total("Scores", kernel)
-    gains = programs["score_gain"].to_numpy() if "score_gain" in programs.data_vars else 1
+    gains = programs["score_gain"].to_numpy()
     scores = [
         np.vstack([pieces[key] for key in sorted(pieces) if key[0] == s]) / gains
         for s in range(len(members))

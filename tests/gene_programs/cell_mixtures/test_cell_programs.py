@@ -78,6 +78,16 @@ def test_usages_are_nonnegative_least_squares(programs, data):
     assert_allclose(usages(programs, data), amounts / amounts.sum(axis=1)[:, None], atol=1e-4)
 
 
+def test_amounts_are_least_squares_with_no_bound(programs, cells, data):
+    mixture = programs["mixture"].ds.sel(gene=data.var_names.tolist())
+    weights = mixture["gene_weights"].to_numpy()[:, None]
+    expected = np.linalg.lstsq(mixture["signatures"] * weights, data.X.toarray().T * weights)[0].T
+    assert expected.min() < -10
+    assert_allclose(programs["studies/d0/amounts"], expected[:220], atol=0.01)
+    assert_allclose(bd.score(programs, cells)["amounts"], expected, atol=0.01)
+    assert_allclose(bd.replicate(programs, cells["d0"])["amounts"], expected[:220], atol=0.01)
+
+
 def test_loadings_are_a_weighted_regression(programs, data):
     counts, shares = data.X.toarray().astype(float), usages(programs, data)
     depths = counts.sum(axis=1)

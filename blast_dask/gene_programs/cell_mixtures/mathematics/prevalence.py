@@ -1,5 +1,6 @@
 """What the usages of a study's cells say about the study."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +29,7 @@ class Tally:
         return cls(cells, usage.is_high.sum(axis=0), shares.sum(axis=0), (shares**2).sum(axis=0))
 
     @classmethod
-    def stacked(cls, tallies: list["Tally"]) -> "Tally":
+    def stacked(cls, tallies: Sequence["Tally"]) -> "Tally":
         parts = ([each.cells, each.high, each.sums, each.squares] for each in tallies)
         return cls(*map(np.array, zip(*parts, strict=True)))
 

@@ -21,9 +21,20 @@ _LEAST_VARIANCE = 0.1
 
 @dataclass(frozen=True)
 class Usage:
-    """Cells by programs: shares that add up to 1, and marks where a cell is high."""
+    """What some cells have of each program, as cells by programs.
+
+    Attributes
+    ----------
+    shares
+        They are not negative and add up to 1, so noise raises those of a shallow cell.
+    amounts
+        The counts that least squares gives each program. They may be negative, and are unbiased.
+    is_high
+        Marks where a cell surely makes real use of the program.
+    """
 
     shares: Array
+    amounts: Array
     is_high: Array
 
 
@@ -86,7 +97,8 @@ class Mixture:
             for part, (inverse, variances) in zip(parts, self._half_fits, strict=True)
         )
         is_high = (np.minimum(first, second) > _EACH_HALF) & (first + second > _BOTH_HALVES)
-        return Usage((amounts * reciprocal(totals)).astype(np.float32), is_high)
+        shares, unbounded = amounts * reciprocal(totals), products @ pseudo_inverse(self._gram)
+        return Usage(shares.astype(np.float32), unbounded.astype(np.float32), is_high)
 
     @cached_property
     def _scales(self) -> Array:
