@@ -1,7 +1,8 @@
 """Leading eigenvectors by the block Lanczos method, one product at a time. Vectors are rows."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -166,3 +167,58 @@ def _beside(rows: Array, basis: Array) -> Array:
         if np.linalg.norm(inside) < _SLIGHT_OVERLAP:
             return rows
     return rows[:0]
+
+
+@dataclass(frozen=True)
+class Step:
+    """This is the verdict after one product, with whatever measures it rests on."""
+
+    settled: bool
+    error: float = math.nan
+    change: float = math.inf
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search for eigenvectors can be saved after any step, and go on from there.
+
+    If `start` is given, its rows are multiplied next, in place of the residuals.
+    """
+
+    space: Krylov
+    start: Array | None = None
+    steps: list[Step] = field(default_factory=list)
+
+    @property
+    def settled(self) -> bool:
+        return bool(self.steps) and self.steps[-1].settled
+
+
+def converge(
+    search: Search,
+    times: Callable[[int, Array], Array],
+    width: int,
+    most_steps: int,
+    judge: Callable[[Search, Krylov], Step] = lambda *_: Step(False),
+    random: Callable[[int], np.random.Generator] = np.random.default_rng,
+    save: Callable[[Search], None] = lambda _: None,
+) -> Search:
+    """Multiply blocks of `width` rows until the search has settled, or has taken `most_steps`.
+
+    `times` gets the step's number, from 1, and the block. `judge` gets the search as it was, and
+    the space as it is after the step.
+    """
+    while not search.settled and len(search.steps) < most_steps:
+        space, number = search.space, len(search.steps) + 1
+        if search.start is None:
+            block = space.next_block(width, random(number))
+        else:
+            block = space.beyond(search.start)
+        if len(block):
+            space = space.extended(block, times(number, block), width)
+        step = judge(search, space)
+        if len(space.values) == space.vectors.shape[1]:
+            step = replace(step, settled=True)
+        search = Search(space, steps=[*search.steps, step])
+        save(search)
+    return search
