@@ -36,7 +36,9 @@ def annotate(
         Adds ``X_blast_programs``, ``blast_program_loadings`` and ``blast_program_lfsr``, and in
         ``uns["blast_programs"]`` a table with each program's name, recurrence and cautions. Those
         of cells add ``blast_program_profiles``. They may also be passed in the place of `fit`.
-        The result of `score` or `replicate` adds the scores and the names.
+        The result of `score` or `replicate` adds the scores and the names. Each program also
+        gets a column of ``obs`` to colour by, such as ``"blast 3: CD79A, MS4A1, CD74"``, which
+        that table lists under ``column``.
     study : str, optional
         The one study that `adata` holds. A fit's specific factors are then added too, as
         ``X_blast_specific`` and ``blast_specific_loadings``.
@@ -65,9 +67,20 @@ def annotate(
         obsm[f"X_{key}_programs"] = _scores(adata, found, study, study_key)
         held = [name for name in ("loadings", "lfsr", "profiles") if name in found.data_vars]
         varm |= {f"{key}_program_{name}": by_gene(found, name) for name in held}
-        adata.uns[f"{key}_programs"] = trust_table(found).reset_index()
+        _add_columns(adata, obsm[f"X_{key}_programs"], trust_table(found).reset_index(), key)
     adata.obsm.update(obsm)
     adata.varm.update(varm)
+
+
+def _add_columns(adata: Any, scores: Array, programs: pd.DataFrame, key: str) -> None:
+    """The columns of an earlier call go, since they would be those of other programs."""
+    # An h5ad file cannot have a slash in a column's name.
+    names = programs["program_name"].str.replace("/", "_")
+    columns = [f"{key} {k}: {name}" for k, name in zip(programs["program"], names, strict=True)]
+    earlier = adata.uns.get(f"{key}_programs", {}).get("column", [])
+    kept = adata.obs.drop(columns=[*earlier, *columns], errors="ignore")
+    adata.obs = pd.concat([kept, pd.DataFrame(scores, kept.index, columns)], axis=1)
+    adata.uns[f"{key}_programs"] = programs.assign(column=np.array(columns, object))
 
 
 def _scores(

@@ -1,51 +1,30 @@
 """A table as the bytes of a CSV file, in which text stays text."""
 
-import itertools
-import re
-import uuid
-from typing import Any
+import codecs
+import io
 
-import numpy as np
-import orjson
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-_FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
-
-
-def as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
-
-
-def table_bytes(table: pd.DataFrame) -> bytes:
-    """Its columns, and not its index.
-
-    Nearly all of pandas' time would go to the digits of the scores or loadings. So it writes a
-    mark in their place, and orjson, which gives the same digits far sooner, fills that in.
-    """
-    table = table.rename(columns=as_text)
-    for position, kind in enumerate(table.dtypes):
-        if kind.kind not in "biufM":
-            table.isetitem(position, table.iloc[:, position].map(as_text))
-    start, stop = _longest_run_of_floats(table)
-    numbers = np.ascontiguousarray(table.iloc[:, start:stop].to_numpy())
-    # JSON has no infinity.
-    if stop - start < 2 or not len(table) or np.isinf(numbers).any():
-        return table.to_csv(index=False).encode()
-    mark = uuid.uuid4().hex
-    rest = table.iloc[:, np.r_[:start, stop : table.shape[1]]]
-    rest.insert(start, mark, mark)
-    around = rest.to_csv(index=False, header=False).encode().split(mark.encode())
-    digits = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)
-    rows = [table.iloc[:0].to_csv(index=False).encode()]
-    rows += digits[2:-2].replace(b"null", b"").split(b"],[")
-    return b"".join(itertools.chain.from_iterable(zip(rows, around, strict=True)))
+_FORMULA = r"^([\s\pZ]*[=+@-]|[\t\r])"
 
 
-def _longest_run_of_floats(table: pd.DataFrame) -> tuple[int, int]:
-    longest, start = (0, 0), 0
-    for kind, run in itertools.groupby(map(str, table.dtypes)):
-        stop = start + len(list(run))
-        if kind in ("float32", "float64") and stop - start > longest[1] - longest[0]:
-            longest = (start, stop)
-        start = stop
-    return longest
+def table_bytes(table: pd.DataFrame, header: bool = True) -> bytes:
+    """Return its columns, and not its index. Without `header`, the rows continue another table."""
+    names = _as_text(pd.Series(table.columns)).to_pylist()
+    columns = [
+        pa.array(column) if column.dtype.kind in "biuf" else _as_text(column)
+        for _, column in table.items()
+    ]
+    content = io.BytesIO()
+    # Without this mark Excel takes the file for the local code page, and garbles ↓ and é.
+    content.write(codecs.BOM_UTF8 if header else b"")
+    csv.write_csv(pa.table(columns, names), content, csv.WriteOptions(include_header=header))
+    return content.getvalue()
+
+
+def _as_text(column: pd.Series) -> pa.Array:
+    """An apostrophe keeps a spreadsheet from running the text as a formula."""
+    return pc.replace_substring_regex(pa.array(column.astype("string[pyarrow]")), _FORMULA, r"'\1")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from blast_dask.engine.sweeps.slab_sizes import chunk_shape
-from blast_dask.exporting.csv_text import as_text
+from blast_dask.exporting.csv_text import table_bytes
 from blast_dask.linalg.dense import consecutive
 from blast_dask.sizes import SIZES
 from blast_dask.studies.study import Study
@@ -31,8 +31,8 @@ def metadata_table(metadata: Mapping[str, Any], samples: pd.Index) -> pd.DataFra
 def write_expression(member: Study, genes_in_rows: bool, path: Path) -> None:
     """The genes that the study has. The first cell says what the rows are, and a gap is empty."""
     assert member.genes is not None
-    genes = pd.Index(map(as_text, member.genes[member.marks()]), object, name="gene")
-    samples = pd.Index(map(as_text, member.obs), object, name="sample")
+    genes = pd.Index(member.genes[member.marks()], object, name="gene")
+    samples = pd.Index(member.obs, object, name="sample")
     rows, columns = (genes, samples) if genes_in_rows else (samples, genes)
     done, step = 0, max(1, SIZES.export_text_values // len(columns))
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -42,7 +42,7 @@ def write_expression(member: Study, genes_in_rows: bool, path: Path) -> None:
             for band in _bands(member, int(genes_in_rows)):
                 for part in (band[at : at + step] for at in range(0, len(band), step)):
                     table = pd.DataFrame(part, rows[done : done + len(part)], columns)
-                    file.write(table.to_csv(header=done == 0).encode())
+                    file.write(table_bytes(table.reset_index(allow_duplicates=True), done == 0))
                     done += len(part)
         unfinished.replace(path)
     finally:

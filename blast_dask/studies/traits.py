@@ -1,6 +1,7 @@
 """A column of sample metadata over studies, and the one way in which it becomes a design."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -23,6 +24,14 @@ Metadata: TypeAlias = Mapping[str, Array]
 _MISSING_TEXT = {"", "na", "n/a", "nan", "<na>", "#n/a", "null"}
 # Text with so few different numbers may name groups, such as batches.
 _MOST_NUMBERED_LEVELS = 6
+# As `unit`, this says that the cells are independent, as those of one cell line may be.
+EACH_CELL = "cell"
+DONOR_NAMES = (
+    *("donor", "patient", "subject", "individual", "ind", "indiv", "participant", "person"),
+    *("mouse", "animal", "pid", "usubjid", "caseid", "casesubmitterid"),
+)
+SAMPLE_NAMES = ("sample", "biosample", "specimen", "origident", "replicate", "library")
+_ID_WORDS = {"id", "identifier", "name", "no", "number", "code", "barcode", "bcr", "uuid", "label"}
 
 
 @dataclass(frozen=True)
@@ -139,6 +148,50 @@ class Trait:
         """1 for the samples of one level, and 0 for those of the others."""
         values = [np.where(np.isnan(own), np.nan, own == position) for own in self.values]
         return replace(self, values=values, levels=None)
+
+
+def words_of(name: str) -> list[str]:
+    """Split a column's name, as in ``days_to_death``, ``OS.time`` or ``PatientID``."""
+    return [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+
+
+def unit_columns(
+    columns: Iterable[str], nouns: Sequence[str] = (*DONOR_NAMES, *SAMPLE_NAMES)
+) -> list[str]:
+    """Return the columns that are named as ids of donors, and after them those of samples."""
+    ranks = {}
+    for column in columns:
+        words = words_of(column)
+        joined = "".join(words)
+        bare = "".join(word for word in words if word not in _ID_WORDS)
+        for noun in (joined, joined.removesuffix("id"), bare):
+            if noun in nouns:
+                ranks[column] = nouns.index(noun)
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def unit_of_cells(members: Sequence[Study], unit: str | None = None) -> Trait | None:
+    """Return each cell's donor or sample, as named or found; None for ``unit="cell"``."""
+    columns = list(dict.fromkeys(name for member in members for name in member.metadata))
+    if unit == EACH_CELL and unit not in columns:
+        return None
+    if unit is not None:
+        return Trait.required(members, unit, "unit")
+    for name in unit_columns(columns):
+        found = Trait.among(members, name)
+        values = np.concatenate(found.values)
+        if not np.isnan(values).any() and 1 < found.distinct() <= len(values) / 2:
+            return found
+    raise BlastError(unit_needed(columns))
+
+
+def unit_needed(columns: Iterable[str]) -> str:
+    """Return the message for cells whose donors are not known."""
+    return (
+        "The cells of one donor are not independent, and no metadata is named like a donor or "
+        f"sample; there is {some_of(columns, 12) or 'none'}. Name that column as unit (--unit). If "
+        f"the cells are independent, as in one dish, give unit={EACH_CELL!r}."
+    )
 
 
 def varies(values: Array) -> bool:
