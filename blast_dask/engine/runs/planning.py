@@ -66,17 +66,21 @@ class Plan:
 
 
 def make_plan(
-    studies: Studies, costs_for: Callable[[Layout, Resources], Costs], begun: Approach | None = None
+    studies: Studies,
+    costs_for: Callable[[Layout, Resources], Costs],
+    begun: Approach | None = None,
+    wide: bool | None = None,
 ) -> tuple[Approach, Plan]:
     """The first plan that fits in memory. Slabs shrink, and "auto" turns, only if they must.
 
-    The approach that an interrupted run has `begun` with is the only one that is tried.
+    The approach that an interrupted run has `begun` with is the only one that is tried. A method
+    that needs all samples of a gene at once asks for `wide` slabs.
     """
     resources, driver_limit = current_resources(), own_memory()
     worker_limit = math.inf if resources.memory is None else _USABLE_SHARE * resources.memory
     tried = []
     layouts = (
-        choose_layout(studies, budget, resources.on_cluster) for budget in SIZES.slab_budgets
+        choose_layout(studies, budget, resources.on_cluster, wide) for budget in SIZES.slab_budgets
     )
     for layout in [begun.layout] if begun else layouts:
         costs = costs_for(layout, resources)
