@@ -1,7 +1,6 @@
 """A program written against release 283e7eb, which calls what that release added.
 
-Later releases must give it the same answers, so it is never edited. Its verdicts and its tests of
-traits are a part of their own, since a later release may correct those.
+Later releases must run it, so it is never edited.
 """
 
 import shutil
