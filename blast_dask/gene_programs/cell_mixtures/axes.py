@@ -20,7 +20,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import (
 from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
 from blast_dask.gene_programs.cell_mixtures.survey import Sample, Survey, draw_sample
 from blast_dask.linalg.dense import Array
-from blast_dask.linalg.krylov import Eigenpairs, Krylov
+from blast_dask.linalg.krylov import Eigenpairs, Krylov, Search, Step, converge
 from blast_dask.linalg.sparse import column_moments, scaled_columns, times, transposed_times
 from blast_dask.randomness.streams import Purpose, generator
 
@@ -108,15 +108,19 @@ def find_axes(problem: Problem, start: Start) -> Axes:
     cells, survey, batches, shape = problem.cells, problem.survey, problem.batches, problem.shape
     checkpoints = cells.sweeper.checkpoints
     axes = checkpoints.remember("axes 1", partial(_first, cells, survey, batches, start, shape))
-    for sweep in range(2, MOST_SWEEPS + 1):
-        if len(axes.space.vectors) == shape.genes:
-            break
-        before, step = axes.found, partial(_next, cells, batches, axes, shape, sweep)
-        space, found = checkpoints.remember(f"axes {sweep}", step)
-        axes = replace(axes, space=space, found=found)
-        if _has_settled(before.values, found, shape, problem.count):
-            break
-    return axes
+
+    def product(sweep: int, block: Array) -> Array:
+        kernel = partial(_multiplied, axes.scaling, block.T.astype(np.float32))
+        return np.asarray(cells.total(f"Axes ({sweep})", kernel, batches, axes.weights).T)
+
+    def judge(earlier: Search, space: Krylov) -> Step:
+        before, found = (each.estimates(shape.width) for each in (earlier.space, space))
+        return Step(_has_settled(before.values, found, shape, problem.count))
+
+    search = checkpoints.load("axes") or Search(axes.space, steps=[Step(False)])
+    save = partial(checkpoints.save, "axes")
+    space = converge(search, product, shape.width, MOST_SWEEPS, judge, save=save).space
+    return replace(axes, space=space, found=space.estimates(shape.width))
 
 
 def _has_settled(before: Array, found: Eigenpairs, shape: Shape, count: int | None) -> bool:
@@ -139,16 +143,6 @@ def _first(cells: Cells, survey: Survey, batches: Array, start: Start, shape: Sh
     space = rescaled(space, whitening.noise / noise)
     found = space.estimates(shape.width)
     return Axes(replace(scaling, noise=noise), np.concatenate(weights), space, found)
-
-
-def _next(
-    cells: Cells, batches: Array, axes: Axes, shape: Shape, sweep: int
-) -> tuple[Krylov, Eigenpairs]:
-    block = axes.space.next_block(shape.width, np.random.default_rng(sweep))
-    kernel = partial(_multiplied, axes.scaling, block.T.astype(np.float32))
-    products = cells.total(f"Axes ({sweep})", kernel, batches, axes.weights)
-    space = axes.space.extended(block, products.T, shape.width)
-    return space, space.estimates(shape.width)
 
 
 def _weighed(

@@ -6,11 +6,11 @@ from blast_dask.engine.runs.costs import READ_FLOPS, Costs
 from blast_dask.engine.sweeps.subsets import COPIED_SHARE
 from blast_dask.engine.sweeps.task_shares import pilot_share
 from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
-    KEPT_BLOCKS,
     OVERSAMPLING,
     PILOT_SWEEPS,
 )
 from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.linalg.krylov import MOST_BLOCKS
 from blast_dask.sizes import SIZES
 
 # The rotation and the shrinkage each see a bounded number of genes at a time.
@@ -73,7 +73,7 @@ class ProgramCosts(Costs):
         sweep = threads * (self._slab_bytes(exact) + 2 * result) + waiting * result + sent
         sweep += gathered // max(1, self.resources.workers)
         worker = max(sweep, threads * max(self.copy_bytes, _SMALL_TASK_BYTES))
-        solving = 40 * self._side**2 if exact else 24 * KEPT_BLOCKS * self._side * self._width
+        solving = 40 * self._side**2 if exact else 24 * MOST_BLOCKS * self._side * self._width
         by_gene = 8 * self.all_genes * (14 * self._count + 9 * studies)
         if not self.layout.wide and (self.studies.has_gaps or self.studies.has_covariates):
             # The last sweep gathers each study's own products with the scores.

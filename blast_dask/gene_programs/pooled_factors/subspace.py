@@ -14,7 +14,7 @@ from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
     MOST_SWEEPS,
     Aim,
-    Search,
+    Spectrum,
     exact_pairs,
     first_search,
     settle,
@@ -50,7 +50,7 @@ def find_subspace(
         )
     ones = np.ones(stack.genes)
 
-    def plain_search() -> Search:
+    def plain_search() -> Spectrum:
         count = partial(shape.count_near_jic, total=sum_squares.sum())
         start = partial(first_search, stack, ones, most, generator(settings.seed, Purpose.SOLVER))
         return settle("Noise", stack, ones, Aim(most, count, _NOISE_TOLERANCE), start, checkpoints)
@@ -62,7 +62,6 @@ def find_subspace(
 
     def measure_noise() -> Array:
         found = exact_pairs(stack, ones, most) if plain is None else plain.found
-        assert found is not None
         projections = stack.projections("Noise levels", ones, found.first(most))
         return noise_deviations(sum_squares, projections, shape)
 
@@ -73,7 +72,6 @@ def find_subspace(
         aim = Aim(most, count_of, _PROGRAM_TOLERANCE)
         start = partial(whitened_search, stack, plain, deviations)
         search = settle("Programs", stack, deviations, aim, start, checkpoints)
-        assert search.found is not None
         found = search.found.first(most)
         if not search.settled:
             warnings.append(
@@ -98,7 +96,6 @@ def rough_pairs(stack: Stack, deviations: Array, count: int, seed: int, solver: 
     aim = Aim(count, len, _NOISE_TOLERANCE)
     start = partial(first_search, stack, deviations, count, generator(seed, Purpose.SOLVER))
     found = settle("Half", stack, deviations, aim, start, stack.sweeper.checkpoints).found
-    assert found is not None
     return found.first(count)
 
 

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
 from blast_dask.linalg.dense import Array, squared_norms
-from blast_dask.linalg.krylov import Eigenpairs, Krylov
+from blast_dask.linalg.krylov import Eigenpairs, Krylov, Search, converge
 from blast_dask.linalg.sparse import (
     column_moments,
     row_sums,
@@ -148,12 +148,8 @@ def gram_times(scaled: csr_array, weights: Array, block: Array) -> Array:
 
 def leading_pairs(multiply: Callable[[Array], Array], start: Array, passes: int) -> Eigenpairs:
     """As many eigenpairs as `start` has columns, or fewer if the matrix has no more."""
-    space, directions = Krylov.empty(len(start)), start.T
-    for _ in range(passes):
-        block = space.beyond(directions)
-        if block.size:
-            directions = multiply(block.T).T
-            space = space.extended(block, directions)
+    search = Search(Krylov.empty(len(start)), start.T)
+    space = converge(search, lambda _, block: multiply(block.T).T, start.shape[1], passes).space
     with np.errstate(divide="ignore", invalid="ignore"):
         found = space.estimates(start.shape[1])
     return found.first(int(np.count_nonzero(found.values)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,10 @@ from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.sweeps.task_shares import pilot_share
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.linalg.dense import Array, leading_eigenpairs, orthonormal, share_outside
-from blast_dask.linalg.krylov import Eigenpairs, Krylov
+from blast_dask.linalg.krylov import Eigenpairs, Krylov, Search, Step, converge
 
 OVERSAMPLING = 14
 MOST_SWEEPS = 30
-# The search holds at most so many blocks of directions.
-KEPT_BLOCKS = 4
 PILOT_SWEEPS = 2
 _NUMERICAL_ZERO = 1e-7
 
@@ -46,15 +45,13 @@ class Aim:
         return count == hoped and moved < self.tolerance
 
 
-@dataclass
-class Search:
-    """Where the sweeps stand. `found` is None before the first."""
+@dataclass(frozen=True)
+class Spectrum:
+    """The sweeps found these eigenpairs, a few more than may matter, in this space."""
 
+    found: Eigenpairs
     space: Krylov
-    directions: Array
-    found: Eigenpairs | None = None
-    sweeps: int = 0
-    settled: bool = False
+    settled: bool
 
 
 def exact_pairs(stack: Stack, deviations: Array, most: int) -> Eigenpairs:
@@ -70,15 +67,13 @@ def first_search(stack: Stack, deviations: Array, most: int, random: np.random.G
     for step in range(PILOT_SWEEPS * (pilot_share(stack.sweeper.slicings) > 0)):
         block = orthonormal([directions])
         directions = stack.times(f"Warm start ({step + 1})", deviations, block, pilot=True)
-    return Search(Krylov.empty(stack.side), directions)
+    return Search(Krylov.empty(stack.side), directions.T)
 
 
-def whitened_search(stack: Stack, plain: Search, deviations: Array) -> Search:
+def whitened_search(stack: Stack, plain: Spectrum, deviations: Array) -> Search:
     """Going on from a search that did not divide the genes."""
-    assert plain.found is not None
     directions, space = stack.whitened_start(plain.found, plain.space, deviations)
-    known = space.estimates(directions.shape[1]) if space.values.size else None
-    return Search(space, directions, known)
+    return Search(space, directions.T)
 
 
 def settle(
@@ -88,19 +83,18 @@ def settle(
     aim: Aim,
     start: Callable[[], Search],
     checkpoints: Checkpoints,
-) -> Search:
+) -> Spectrum:
     """Sweep until the aim is met, from the last checkpoint or else from the start."""
-    search: Search = checkpoints.load(label) or start()
-    width = search.directions.shape[1]
-    while not search.settled and search.sweeps < MOST_SWEEPS:
-        space, sweeps = search.space.best((KEPT_BLOCKS - 1) * width), search.sweeps + 1
-        block = space.beyond(search.directions.T)
-        if block.size:
-            products = stack.times(f"{label} ({sweeps})", deviations, block.T, False)
-            space = space.extended(block, products.T)
-        found = space.estimates(width)
-        is_whole = len(space.values) == stack.side
-        settled = is_whole or (search.found is not None and aim.is_met(search.found, found))
-        search = Search(space, found.vectors, found, sweeps, settled)
-        checkpoints.save(label, search)
-    return search
+    width = min(aim.most + OVERSAMPLING, stack.side)
+
+    def times(sweep: int, block: Array) -> Array:
+        return stack.times(f"{label} ({sweep})", deviations, block.T, False).T
+
+    def judge(earlier: Search, space: Krylov) -> Step:
+        if not earlier.space.values.size:
+            return Step(False)
+        return Step(aim.is_met(earlier.space.estimates(width), space.estimates(width)))
+
+    search, save = checkpoints.load(label) or start(), partial(checkpoints.save, label)
+    search = converge(search, times, width, MOST_SWEEPS, judge, save=save)
+    return Spectrum(search.space.estimates(width), search.space, search.settled)
