@@ -14,14 +14,13 @@ from blast_dask.blast.mathematics.projection_averaging import leading_axes
 from blast_dask.blast.mathematics.rank_search import Candidate, Panel
 from blast_dask.blast.rank_selection.held_out import Division, require_finite
 from blast_dask.blast.settings import FitSettings
-from blast_dask.blast.solvers.by_study import tasks
 from blast_dask.blast.solvers.by_study.driver import StudySolver
 from blast_dask.blast.solvers.by_study.tasks import Effort
 from blast_dask.engine.sweeps.by_study import StudySlabs, StudySweeper
 from blast_dask.engine.sweeps.reading import Reading
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.linalg.dense import Array, leading_eigenpairs, numerical_rank
-from blast_dask.linalg.krylov import Krylov
+from blast_dask.linalg.krylov import Krylov, Search, converge
 from blast_dask.linalg.standardize import Moments
 from blast_dask.randomness.streams import Purpose, generator
 
@@ -70,13 +69,9 @@ def compress_by_study(
         return spectrum, axes
 
     ranks = rule.choose_by(average, limits, [each.curve for each in own])
-    weak, strong = Krylov.empty(rule.genes), [u[:k] for u, k in zip(lefts, totals, strict=True)]
-    for sweep in range(_COMMON_SWEEPS):
-        if len(block := weak.next_block(min(limits), random)):
-            kernel = partial(tasks.shared_product, solver.reading, block)
-            weak = weak.extended(
-                block, solver.sweeper.total(f"Sweep ({sweep + 1})", kernel, strong)
-            )
+    strong = [u[:k] for u, k in zip(lefts, totals, strict=True)]
+    times, start = partial(solver.shared_product, strong), Search(Krylov.empty(rule.genes))
+    weak = converge(start, times, min(limits), _COMMON_SWEEPS, random=lambda _: random).space
     basis = np.linalg.qr(np.vstack([*found, weak.vectors[: min(limits)]]).T)[0].T
     parts = solver.sweeper.each("Compressing", partial(_part, solver.reading, basis, chosen), lefts)
     arguments = [(held, part.moments) for (_, held), part in zip(division, parts, strict=True)]

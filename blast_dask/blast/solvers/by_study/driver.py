@@ -30,7 +30,7 @@ from blast_dask.engine.sweeps.reading import Reading
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import some_of
 from blast_dask.linalg.dense import Array, Overflow, leading_eigenpairs
-from blast_dask.linalg.krylov import Krylov
+from blast_dask.linalg.krylov import Krylov, Search, Step, converge
 from blast_dask.linalg.sums import sum_of
 from blast_dask.randomness.streams import Purpose, generator
 
@@ -48,15 +48,6 @@ class Ranked:
     curves: list[Array]
     errors: list[float]
     dtype: str
-
-
-@dataclass(frozen=True)
-class Shared:
-    """The search for the shared directions, its error after each sweep, and the last change."""
-
-    known: Krylov
-    errors: list[float]
-    change: float = math.inf
 
 
 class StudySolver:
@@ -110,29 +101,29 @@ class StudySolver:
         ranks = rule.choose_by(average, limits, curves)
         return Ranked(ranks, limits, curves, errors, self.reading.dtype)
 
-    def specific(self, ranks: Ranks, width: int) -> tuple[Specific, Shared]:
+    def specific(self, ranks: Ranks, width: int) -> tuple[Specific, Search]:
         """The specific factors, and the first sweep for `width` shared directions."""
         axes, genes = np.ascontiguousarray(ranks.axes.T), self.rule.genes
-        guessed = self._random(0).standard_normal((min(width, genes) - len(axes), genes))
+        guessed = self.random(1).standard_normal((min(width, genes) - len(axes), genes))
         block = np.linalg.qr(np.vstack([axes, guessed]).T)[0].T
         kernel = partial(tasks.specific, self.reading, self.effort, axes, block)
         found = self.sweeper.total("Specific factors", kernel, ranks.specific)
         known = Krylov.empty(genes).extended(block, found.product)
-        return found, Shared(known, [np.nan])
+        return found, Search(known, steps=[Step(settled=not ranks.shared)])
 
-    def swept(self, shared: Shared, scores: Sequence[Array], rank: int, width: int) -> Shared:
-        """After one more sweep."""
-        known, count = shared.known, len(shared.errors)
-        if len(block := known.next_block(width, self._random(count))):
-            kernel = partial(tasks.shared_product, self.reading, block)
-            known = known.extended(
-                block, self.sweeper.total(f"Sweep ({count + 1})", kernel, scores)
-            )
+    def shared_product(self, scores: Sequence[Array], sweep: int, block: Array) -> Array:
+        """One sweep multiplies the block by Y'Y, for the studies without these scores."""
+        kernel = partial(tasks.shared_product, self.reading, block)
+        return self.sweeper.total(f"Sweep ({sweep})", kernel, scores)
+
+    def judge(self, rank: int, tolerance: float, earlier: Search, known: Krylov) -> Step:
+        """The error is that of the shared covariance, relative to its size."""
         error = known.covariance_error(rank, self.reading.dtype)
-        change = known.covariance_change(shared.known, rank)
+        change = known.covariance_change(earlier.space, rank)
         # That bound is loose where there is no gap. Changes that fall so fast add up to less.
-        is_falling = count > 2 and change < _FAST_FALL * shared.change
-        return Shared(known, [*shared.errors, min(error, change) if is_falling else error], change)
+        if len(earlier.steps) > 2 and change < _FAST_FALL * earlier.steps[-1].change:
+            error = min(error, change)
+        return Step(error <= tolerance, error, change)
 
     def solution(self, directions: Array, specific: Sequence[Array]) -> WideSolution | TallSolution:
         kernel = partial(tasks.projected, self.reading, not self._is_wide, directions)
@@ -162,8 +153,8 @@ class StudySolver:
             solution.sum_squares.append(part.moments.sum_squares)
         return solution
 
-    def _random(self, sweep: int) -> np.random.Generator:
-        return generator(self.effort.seed, Purpose.SOLVER, 1 + sweep)
+    def random(self, sweep: int) -> np.random.Generator:
+        return generator(self.effort.seed, Purpose.SOLVER, sweep)
 
 
 def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> State[Any]:
@@ -174,25 +165,27 @@ def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> Sta
     solver.reading, ranks = replace(solver.reading, dtype=ranked.dtype), ranked.ranks
     width = ranks.shared and ranks.shared + OVERSAMPLING
     specific, shared = checkpoints.remember("specific", lambda: solver.specific(ranks, width))
-    shared = checkpoints.load("shared") or shared
     studies = [str(study) for study in range(len(side.sizes))]
     scores = [specific.scores[study] for study in studies]
-
-    def is_done() -> bool:
-        return not ranks.shared or shared.errors[-1] <= settings.tolerance
-
-    while not is_done() and len(shared.errors) < settings.max_sweeps:
-        shared = solver.swept(shared, scores, ranks.shared, width)
-        checkpoints.save("shared", shared)
-    state = State[Any](ranked.dtype, ranked.limits, curves=ranked.curves, changes=shared.errors)
-    state.take(ranks, solver.solution(shared.known.vectors[: ranks.shared], scores))
+    shared = converge(
+        checkpoints.load("shared") or shared,
+        partial(solver.shared_product, scores),
+        width,
+        settings.max_sweeps,
+        partial(solver.judge, ranks.shared, settings.tolerance),
+        solver.random,
+        partial(checkpoints.save, "shared"),
+    )
+    errors = [step.error for step in shared.steps]
+    state = State[Any](ranked.dtype, ranked.limits, curves=ranked.curves, changes=errors)
+    state.take(ranks, solver.solution(shared.space.vectors[: ranks.shared], scores))
     is_rough = np.array(ranked.errors) > solver.own_effort.tolerance
     is_rough |= np.array([specific.errors[study] for study in studies]) > solver.effort.tolerance
     unsettled = list(compress(solver.rule.names, is_rough))
-    state.converged = is_done() and not unsettled
+    state.converged = shared.settled and not unsettled
     if not state.converged:
         doubt = f"the factors of {some_of(unsettled)} have not settled"
-        state.warnings.append(not_converged(settings, shared.errors[-1], doubt))
+        state.warnings.append(not_converged(settings, errors[-1], doubt))
     return state
 
 

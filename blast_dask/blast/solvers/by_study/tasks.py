@@ -1,6 +1,5 @@
 """What a task does with one study. Vectors over genes or samples are rows."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.statistics.jic import jic_curve, jic_sums
 
 _FIRST_GUESS = 12
-_FEWEST_STEPS, _STEPS_BEFORE_A_RUN = 3, 3
+_FEWEST_STEPS = 3
 _SMALLEST_SINGLE_RESIDUAL = 1e-3
 _OWN, _SPECIFIC = range(2)
 
@@ -105,10 +104,9 @@ def _own_svd(
     limit = rule.first_limit(index) * (given is None)
     total = min(limit, _FIRST_GUESS) if given is None else given
     curve, is_sure = np.zeros(0), given is not None
-    step, run = 0, 1
-    while step < effort.steps:
+    for step in range(1, effort.steps + 1):
         depth = max(limit, total)
-        step += svd.improve(depth if effort.deep else max(total, _FIRST_GUESS), depth, run)
+        svd.improve(depth if effort.deep else max(total, _FIRST_GUESS), depth)
         if step < _FEWEST_STEPS - 1 and not svd.is_exact:
             continue
         if given is None:
@@ -117,9 +115,8 @@ def _own_svd(
             total, wider = rule.total(index, limit, curve), rule.wider(index, limit, curve)
             is_sure = wider == limit and (svd.is_exact or rule.is_settled(earlier, curve))
             limit = wider if step < effort.steps else limit
-        if is_sure and (error := svd.error(total)) <= effort.tolerance:
+        if is_sure and svd.error(total) <= effort.tolerance:
             break
-        run = min(_run_length(error, effort, step), effort.steps - step) if is_sure else 1
     if given is not None:
         projections = svd.projections(depth)
     if reading.dtype == "float32" and (
@@ -131,13 +128,6 @@ def _own_svd(
     left = svd.left(limit).astype(reading.dtype) if effort.deep else None
     error = svd.error(total) if is_sure else np.inf
     return Own(limit, curve, np.ascontiguousarray(directions, reading.dtype), error, left)
-
-
-def _run_length(error: float, effort: Effort, step: int) -> int:
-    """Vectors that have not settled by now have no gap below them, and gain about e in a step."""
-    if step < _STEPS_BEFORE_A_RUN or effort.deep:
-        return 1
-    return math.ceil(math.log(error / max(effort.tolerance, np.finfo(float).eps)))
 
 
 def specific(
