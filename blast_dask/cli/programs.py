@@ -55,9 +55,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--level", type=float, help="probability of the intervals (default: 0.95)")
     add(
         "--recurrence",
-        action="store_true",
-        default=None,
-        help="find the programs again in two halves of the samples, to learn which can be trusted",
+        action=argparse.BooleanOptionalAction,
+        help="learn which programs come out again in halves of the samples (default: yes)",
     )
     add("--seed", type=int, help="default: 0")
     add_preparation_options(parser)

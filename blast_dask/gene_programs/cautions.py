@@ -1,14 +1,15 @@
 """Signs that a program is an artefact, whichever method found it."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from blast_dask.errors import counted, some_of
 from blast_dask.gene_programs.method import FoundPrograms
-from blast_dask.gene_programs.names import sure_genes
+from blast_dask.gene_programs.names import leading_genes
+from blast_dask.gene_programs.recurrence import ONE_STUDY
 from blast_dask.linalg.dense import Array, squared_norms
 from blast_dask.statistics.depth import depth_basis
 from blast_dask.studies.gathering import Studies
@@ -18,22 +19,34 @@ from blast_dask.studies.gathering import Studies
 _DEPTH_CORRELATION, _BEND_SHARE = 0.8, 0.4
 # Normal scores are carried by a third of the samples, so a small study has a lower bar.
 _FEW_SAMPLES, _FEW_SHARE = 6, 1 / 6
+# A study with less than this share of the strongest one's variance or prevalence has only a trace.
+_TRACE = 0.2
 _LEADING_GENES = 20
+# Each family's labels, and how many of a program's five strongest genes suffice to mark it.
 _FAMILIES = {
     # The 13 proteins and 2 ribosomal RNAs, also by NCBI's symbols and human Ensembl ids.
-    "mitochondrial": re.compile(
+    "mitochondrial": (
         r"MT[-.:_].+|ND([1-6]|4L)|COX[1-3]|ATP[68]|CYTB|RNR[12]"
         r"|ENSG00000(198(888|763|804|712|899|938|840|886|786|695|727)"
         r"|228253|212907|211459|210082)(\.\d+)?",
-        re.IGNORECASE,
+        4,
     ),
-    "ribosomal": re.compile(r"RP[LS]\d+([ALX]|AL|Y\d)?|RPLP[012]|RPSA", re.IGNORECASE),
+    "ribosomal": (r"RP[LS]\d+([ALX]|AL|Y\d)?|RPLP[012]|RPSA", 4),
+    "spike-in": (r"ERCC[-._]?\d{5}|SIRV[-._]?\d+|AFFX[-._].+", 3),
+    # Few genes tell the sexes apart, and a panel may have only two of them.
+    "sex": (
+        r"XIST|TSIX|RPS4Y[12]|DDX3Y|EIF1AY|EIF2S3Y|KDM5D|JARID1D|UTY|USP9Y|ZFY|PRKY|NLGN4Y|TMSB4Y"
+        r"|TXLNGY|CYorf15[AB]|TTTY1[45]"
+        r"|ENSG00000(229807|129824|067048|198692|012817|183878|114374|067646)(\.\d+)?",
+        2,
+    ),
 }
+_VERY_STRONGEST = 5
 
 
 @dataclass(frozen=True)
 class Cautions:
-    """The variables of these names, and a warning for those that a user can mend."""
+    """This holds the variables of these names, and warnings of what a user can mend."""
 
     carrying_samples: Array
     depth_correlation: Array
@@ -42,23 +55,22 @@ class Cautions:
 
 
 def find_cautions(found: FoundPrograms, studies: Studies, depth_remedy: str) -> Cautions:
-    """`depth_remedy` is a sentence on how to be rid of a program that follows depth."""
+    """Mark the doubtful programs. `depth_remedy` says how to be rid of one of depth."""
     carrying = _carrying_samples(found.scores)
     straight, curved = _depth_correlations(found.scores, studies)
     marks = {
         "depth": (curved > _DEPTH_CORRELATION) | (curved**2 - straight**2 > _BEND_SHARE),
         "few samples": carrying < min(_FEW_SAMPLES, _FEW_SHARE * sum(studies.sizes)),
+        ONE_STUDY: _is_of_one_study(found.strengths, found.variables["status"] == "active"),
+        **_families(found, studies.whole.genes),
     }
-    leading = list(_leading_genes(found, studies.whole.genes))
-    for name, pattern in _FAMILIES.items():
-        members = [sum(bool(pattern.fullmatch(gene)) for gene in genes) for genes in leading]
-        marks[name] = 2 * np.array(members) > [len(genes) for genes in leading]
     caution = [",".join(name for name in marks if marks[name][k]) for k in range(len(carrying))]
     warnings = []
     if (deep := np.flatnonzero(marks["depth"])).size:
         warnings.append(
             f"The scores of {_listed(deep)} follow sequencing depth, the number of counts that a "
-            f"sample happened to get, so they may be no biology at all. {depth_remedy}"
+            f"{'cell' if studies.are_cells else 'sample'} happened to get, so they may be no "
+            f"biology at all. {depth_remedy}"
         )
     if (few := np.flatnonzero(marks["few samples"])).size:
         warnings.append(_of_few_samples(few, carrying, found.scores, studies))
@@ -66,14 +78,14 @@ def find_cautions(found: FoundPrograms, studies: Studies, depth_remedy: str) -> 
 
 
 def _carrying_samples(scores: Sequence[Array]) -> Array:
-    """(Σx²)²/Σx⁴, which is m if m samples have equal scores and the others none."""
+    """Return (Σx²)²/Σx⁴, which is m if m samples have equal scores and the others none."""
     squares = (np.square(each, dtype=float) for each in scores)
     second, fourth = np.sum([(each.sum(axis=0), squared_norms(each.T)) for each in squares], axis=0)
     return np.asarray(second**2 / np.where(fourth > 0, fourth, np.nan))
 
 
 def _depth_correlations(scores: Sequence[Array], studies: Studies) -> tuple[Array, Array]:
-    """Within studies: with the log library size, and with the best curve in it for each study."""
+    """Correlate scores with the log library size within studies, as a line and as a curve."""
     products, explained, squares = np.zeros((3, scores[0].shape[1]))
     depth_squares = 0.0
     for own, member in zip(scores, studies.members, strict=True):
@@ -95,11 +107,30 @@ def _depth_correlations(scores: Sequence[Array], studies: Studies) -> tuple[Arra
     return straight, np.sqrt(explained / squares)
 
 
-def _leading_genes(found: FoundPrograms, genes: Array) -> Iterator[Array]:
-    """For each program, the sure genes that rise most with it."""
-    for loadings, rates in zip(found.loadings.T, found.lfsr.T, strict=True):
-        sure = sure_genes(loadings, rates)
-        yield genes[sure[loadings[sure] > 0][:_LEADING_GENES]]
+def _is_of_one_study(strengths: Array, is_active: Array) -> Array:
+    """Mark the programs that one study has, and the others at most a trace of."""
+    if len(strengths) < 2:
+        return np.zeros(strengths.shape[1], bool)
+    strongest = np.max(strengths * is_active, axis=0)
+    carriers = np.sum(is_active & (strengths > _TRACE * strongest), axis=0)
+    # Studies that are too small for a verdict may still show together that they have it.
+    elsewhere = (strengths.sum(axis=0) - strongest) / (len(strengths) - 1)
+    return np.asarray((carriers == 1) & (elsewhere < _TRACE * strongest))
+
+
+def _families(found: FoundPrograms, genes: Array) -> dict[str, Array]:
+    """Mark, for each family, the programs whose leading genes are mostly of it."""
+    marks = {name: np.zeros(found.loadings.shape[1], bool) for name in _FAMILIES}
+    for program, (loadings, rates) in enumerate(zip(found.loadings.T, found.lfsr.T, strict=True)):
+        leading = leading_genes(loadings, rates)
+        rising = genes[leading[loadings[leading] > 0][:_LEADING_GENES]]
+        for name, (pattern, enough) in _FAMILIES.items():
+            of_strongest, of_rising = (
+                sum(bool(re.fullmatch(pattern, gene, re.IGNORECASE)) for gene in some)
+                for some in (genes[leading[:_VERY_STRONGEST]], rising)
+            )
+            marks[name][program] = of_strongest >= enough or 2 * of_rising > len(rising)
+    return marks
 
 
 def _of_few_samples(
@@ -113,9 +144,10 @@ def _of_few_samples(
         labels = [m.obs[row - end] for (m, end), row in zip(members, rows, strict=True)]
         names = dict.fromkeys(member.name for member, _ in members)
         parts.append(f"program {program} on {some_of(labels, _FEW_SAMPLES)} of {some_of(names)}")
+    noun = "cells" if studies.are_cells else "samples"
     return (
         f"{counted(len(programs), 'program')} rest{'s' * (len(programs) == 1)} on very few "
-        f"samples: {'; '.join(parts)}{'; ...' * (len(programs) > 5)}. Those samples may be faulty, "
+        f"{noun}: {'; '.join(parts)}{'; ...' * (len(programs) > 5)}. Those {noun} may be faulty, "
         "or of a rare kind. If they are faulty, prepare the studies again without them, with "
         "exclude (--exclude)."
     )

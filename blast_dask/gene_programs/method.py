@@ -20,6 +20,8 @@ class FoundPrograms:
         All genes by programs.
     scores
         For each study, samples by programs.
+    strengths
+        How much each study has of each program, on the scale that its status goes by.
     variables, study_variables
         The method's other variables by name: those of the root, and those of each study.
     """
@@ -27,6 +29,7 @@ class FoundPrograms:
     loadings: Array
     lfsr: Array
     scores: Sequence[Array]
+    strengths: Array
     variables: Mapping[str, Array]
     study_variables: Sequence[Mapping[str, Array]]
     warnings: Sequence[str]

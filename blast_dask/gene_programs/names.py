@@ -15,7 +15,7 @@ _FALLS = "↓"
 
 
 def program_names(programs: xr.DataTree | xr.Dataset) -> dict[int, str]:
-    """By number. Programs that would share a name get more genes, and at last their numbers.
+    """Name each program. Those that would share a name get more genes, and at last their numbers.
 
     The scores of new samples have no loadings, and carry the names instead.
     """
@@ -25,7 +25,7 @@ def program_names(programs: xr.DataTree | xr.Dataset) -> dict[int, str]:
     genes, loadings = programs["gene"].to_numpy(), programs["loadings"].to_numpy()
     rates, numbers = programs["lfsr"].to_numpy(), programs["program"].to_numpy().tolist()
     leading = [
-        sure_genes(*own)[:_MOST_NAMING_GENES] for own in zip(loadings.T, rates.T, strict=True)
+        leading_genes(*own)[:_MOST_NAMING_GENES] for own in zip(loadings.T, rates.T, strict=True)
     ]
     names: dict[int, str] = {}
     for length in range(_NAMING_GENES, _MOST_NAMING_GENES + 1):
@@ -34,15 +34,16 @@ def program_names(programs: xr.DataTree | xr.Dataset) -> dict[int, str]:
         for number, top, own in zip(numbers, leading, loadings.T, strict=True):
             if number not in names and top.size and uses[frozenset(top[:length])] == 1:
                 names[number] = listed_genes(genes, own, top[:length])
-    return {
-        number: names.get(number)
-        or f"{listed_genes(genes, own, top[:_NAMING_GENES]) or 'no sure gene'} ({number})"
-        for number, top, own in zip(numbers, leading, loadings.T, strict=True)
-    }
+    for number, top, own, rate in zip(numbers, leading, loadings.T, rates.T, strict=True):
+        listed = listed_genes(genes, own, top[:_NAMING_GENES]) or "no sure gene"
+        names.setdefault(number, f"{listed} ({number})")
+        if top.size and not rate[top[0]] < SURE_LFSR:
+            names[number] += " (none sure)"
+    return {number: names[number] for number in numbers}
 
 
 def has_names(result: xr.DataTree | xr.Dataset) -> bool:
-    """The factors of a fit have none."""
+    """Tell programs, which have names, from the factors of a fit."""
     return "lfsr" in result or "program_name" in result
 
 
@@ -52,12 +53,20 @@ def with_names(table: pd.DataFrame, programs: xr.DataTree | xr.Dataset) -> pd.Da
 
 
 def sure_genes(loadings: Array, rates: Array) -> Array:
-    """The positions of one program's sure genes, the strongest first."""
+    """Return the positions of one program's sure genes, the strongest first."""
     sure = np.flatnonzero(rates < SURE_LFSR)
     return sure[np.argsort(-np.abs(loadings[sure]), kind="stable")]
 
 
+def leading_genes(loadings: Array, rates: Array) -> Array:
+    """Return a program's sure genes or, if it has none, those that rise with it, by strength."""
+    if (sure := sure_genes(loadings, rates)).size:
+        return sure
+    rising = np.flatnonzero(loadings > 0)
+    return rising[np.argsort(-loadings[rising], kind="stable")]
+
+
 def listed_genes(genes: Array, loadings: Array, chosen: Array) -> str:
-    """Those that rise come first, and an arrow marks those that fall."""
+    """List the genes that rise, and then, marked by an arrow, those that fall."""
     rising = [str(genes[at]) for at in chosen if loadings[at] >= 0]
     return ", ".join(rising + [f"{genes[at]}{_FALLS}" for at in chosen if loadings[at] < 0])

@@ -37,7 +37,7 @@ def programs(
     level: float = 0.95,
     seed: int = 0,
     batch: str | None = None,
-    recurrence: bool = False,
+    recurrence: bool = True,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
     progress: bool | None = None,
@@ -85,8 +85,8 @@ def programs(
         chemistry, or "study" for the studies themselves. Each batch gets a factor for each gene.
         Do not name the donors, since that also removes their biology.
     recurrence : bool
-        Find the programs again in two halves of the samples, to learn which can be trusted. That
-        takes about twice as long.
+        Whether to find the programs again in two halves of the samples, to learn which can be
+        trusted. Leaving that out saves up to half of the time.
     overwrite : bool
         Replace the programs at `store`. The old ones stay until the new ones are complete.
     storage_options, progress
@@ -100,7 +100,7 @@ def programs(
         "unsure"; ``activity``, the share of the study's variance, with ``activity_lower`` and
         ``activity_upper``; and ``agreement``, which is near 1 if the study and the others point
         to the same genes. ``studies/<study>/scores`` is over ``(obs, program)``. Over ``program``:
-        ``recurrence``, from 0 to 1, or NaN if not asked for; and ``caution``, which names any
+        ``recurrence``, from 0 to 1, or NaN if left out; and ``caution``, which names any
         reasons to doubt it, with ``carrying_samples`` and ``depth_correlation`` behind it.
 
         For cells, ``scores`` are usages, which add up to 1, and ``activity`` is their mean.

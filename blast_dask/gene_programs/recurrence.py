@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from blast_dask.engine.sweeps.sweeper import Sweeper
@@ -13,10 +14,17 @@ from blast_dask.studies.study import Study
 
 # Programs above this are far likelier than others to come out again in new studies.
 RECURRING = 0.6
+ONE_STUDY = "one study"
 # A smaller study goes whole to one half, since each half of it would have too little to show.
 _FEWEST_TO_DIVIDE = 8
 # Covariates that make groups this small, such as a patient's two samples, keep each together.
 _SMALL_GROUP = 5
+
+
+def recurs(programs: xr.DataTree | xr.Dataset) -> Array:
+    """Mark the programs that come out again in halves of the samples, and in several studies."""
+    is_of_one = [ONE_STUDY in caution for caution in programs["caution"].to_numpy()]
+    return np.asarray((programs["recurrence"].to_numpy() > RECURRING) & ~np.array(is_of_one, bool))
 
 
 def open_halves(sweeper: Sweeper, seed: int) -> list[Sweeper]:

@@ -19,7 +19,7 @@ class ProgramSettings:
     threshold: float = 0.05
     level: float = 0.95
     seed: int = 0
-    recurrence: bool = False
+    recurrence: bool = True
     batch: str | None = None
 
     def checked(self) -> "ProgramSettings":

@@ -97,7 +97,7 @@ def _filled_in(programs: xr.DataTree) -> xr.DataTree:
     }
     for name, values in lacking.items():
         if name not in programs.data_vars and values is not None:
-            programs[name] = "program", values
+            programs[name] = xr.Variable("program", values)
     if is_of_cells(programs) and "studies" in programs.children:
         for node in programs["studies"].children.values():
             if "amounts" in node and node["amounts"].ndim == 1:

@@ -33,7 +33,7 @@ def test_real_programs_recur_and_forced_ones_do_not(shape, solver, monkeypatch, 
     found = bd.programs(bd.prepare(arrays, tmp_path), count=5, recurrence=True)
     assert found["recurrence"][:2].min() > 0.8
     assert found["recurrence"][3:].max() < 0.3
-    plain = bd.programs(bd.open_studies(tmp_path), count=5)
+    plain = bd.programs(bd.open_studies(tmp_path), count=5, recurrence=False)
     assert plain["recurrence"].isnull().all()
     xr.testing.assert_identical(plain["loadings"], found["loadings"])
     halves = [

@@ -12,6 +12,7 @@ from benchmarks import real_data, verdicts
 from benchmarks.harness import Bench
 from benchmarks.programs_accuracy import FOUR_HALLMARKS, find
 from blast_dask.cli import main
+from blast_dask.gene_programs.recurrence import recurs
 
 GENES = [f"g{number}" for number in range(300)]
 
@@ -128,11 +129,32 @@ def test_a_program_of_one_sample_and_of_gene_families():
         found = bd.programs(studies)
     truth = np.vstack([loadings, np.isin(range(len(genes)), range(100, 250))])
     own = matched(truth.T, found["loadings"].to_numpy())[1]
-    assert list(found["caution"].values[own]) == ["mitochondrial", "ribosomal", "", "few samples"]
+    assert list(found["caution"].values[own]) == [
+        "mitochondrial",
+        "ribosomal",
+        "",
+        "few samples,one study",
+    ]
     scores = np.vstack([found[f"studies/{name}/scores"] for name in "ab"])
     expected = np.sum(scores**2, axis=0) ** 2 / np.sum(scores**4, axis=0)
     np.testing.assert_allclose(found["carrying_samples"], expected)
     assert found["depth_correlation"].isnull().all()
+
+
+def test_spike_ins_sex_and_the_program_of_one_study_are_marked():
+    random = np.random.default_rng(10)
+    spikes = [f"ERCC-{number:05}" for number in range(12)]
+    genes = [*spikes, "XIST", "RPS4Y1", "DDX3Y", "ERCC1", "ERCC2", *GENES]
+    loadings = np.zeros((4, len(genes)))
+    loadings[0, :12], loadings[1, 12:15], loadings[1, 100:130] = 2, [-3, 3, 3], 0.7
+    loadings[2, 15:50], loadings[3, 60:90] = np.linspace(2, 1, 35), 1
+    tables = {"a": planted(random, 150, loadings)}
+    tables |= {name: planted(random, 150, loadings[:3]) for name in "bc"}
+    found = bd.programs({name: pd.DataFrame(y, columns=genes) for name, y in tables.items()})
+    own = matched(loadings.T, found["loadings"].to_numpy())[1]
+    assert list(found["caution"].values[own]) == ["spike-in", "sex", "", "one study"]
+    assert found["recurrence"].min() > 0.6
+    assert list(recurs(found)[own]) == [True, True, True, False]
 
 
 def test_a_few_samples_do_not_show_that_a_program_is_absent():

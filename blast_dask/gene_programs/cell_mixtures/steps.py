@@ -60,7 +60,9 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
         )
         variables["recurrence"] = recurrence(whole, halves)
     own = [{"amounts": amounts} for amounts in usages.amounts]
-    return FoundPrograms(genes.loadings, genes.lfsr, usages.shares, variables, own, warnings)
+    return FoundPrograms(
+        genes.loadings, genes.lfsr, usages.shares, usages.tally.prevalence, variables, own, warnings
+    )
 
 
 CELL_MIXTURES = Method(CELL_PROGRAMS_SCHEMA, MixtureCosts, find_mixtures, _DEPTH_REMEDY)

@@ -77,7 +77,9 @@ def find_programs(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
     if settings.recurrence and len(rotated.dual):
         again = remember("halves", partial(_found_again, sweeper, settings, solver, subspace))
         variables["recurrence"] = recurrence(rotated.loadings * subspace.deviations[:, None], again)
-    return FoundPrograms(loadings, rates, rotated.scores, variables, by_study, warnings)
+    return FoundPrograms(
+        loadings, rates, rotated.scores, presence.variance, variables, by_study, warnings
+    )
 
 
 POOLED_FACTORS = Method(PROGRAMS_SCHEMA, ProgramCosts, find_programs, _DEPTH_REMEDY)

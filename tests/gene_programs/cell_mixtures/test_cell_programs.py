@@ -1,6 +1,7 @@
 """`programs` on the counts of single cells, against simulated truth."""
 
 import pickle
+import re
 
 import anndata
 import dask
@@ -22,6 +23,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import (
     GeneSums,
     variable_genes,
 )
+from blast_dask.gene_programs.names import program_names
 from blast_dask.gene_programs.programs import plan_programs
 from blast_dask.store.arrays import behind
 from blast_dask.store.programs import is_of_cells
@@ -178,9 +180,9 @@ def test_an_interrupted_run_goes_on(cells, programs, stage, tmp_path):
 
 
 def test_the_plan_counts_reads_and_bytes(cells):
-    planned = plan_programs(cells, count=4)
+    planned = plan_programs(cells, count=4, recurrence=False)
     with stages_run() as tasks:
-        found = bd.programs(cells, count=4)
+        found = bd.programs(cells, count=4, recurrence=False)
     assert planned.reads == pytest.approx(sum(count == 3 for count in tasks.values()), abs=1)
     numbers = sum(v.nbytes for node in found.subtree for v in node.data_vars.values())
     assert planned.output_size == pytest.approx(numbers, rel=0.2)
@@ -204,6 +206,17 @@ def test_noise_has_no_program(sizes, tmp_path):
 @pytest.mark.parametrize(("cells", "genes", "seed"), [(3000, 30, 1), (20_000, 60, 0)])
 def test_a_small_panel_of_genes_makes_no_program_of_noise(cells, genes, seed):
     assert by_us(multinomial(seed, cells, genes, 500)).usages.shape[1] == 0
+
+
+def test_a_program_with_no_sure_gene_has_a_name_and_its_caution():
+    """Most cells use it, so none of its genes can lie far above their mean."""
+    data = mixed_cells((600, 600), types=2)
+    data = data[(data.obs["kind"] == 1) | (np.arange(1200) % 6 == 0)].copy()
+    data.var_names = [f"RPL{j}" if j // MARKERS == 1 else f"g{j}" for j in range(300)]
+    programs = bd.programs(prepared(data))
+    assert not (programs["lfsr"][:, 0] < 0.05).any()
+    assert list(programs["caution"]) == ["ribosomal", "one study"]
+    assert re.fullmatch(r"(RPL\d+,? ){3}\(none sure\)", program_names(programs)[0])
 
 
 def test_one_study_has_all_its_programs():
