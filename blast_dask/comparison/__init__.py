@@ -1,0 +1,1 @@
+"""`compare`: the genes and gene sets whose correlations differ between studies."""
