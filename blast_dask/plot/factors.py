@@ -37,8 +37,11 @@ def ranks(fit: "xr.DataTree | StoreLike") -> Any:
     values, ax = found["projector_spectrum"].to_numpy(), axes[-1]
     shades = [COLORS[0] if at < settings["shared_rank"] else GREY for at in range(len(values))]
     ax.bar(np.arange(len(values)) + 1, values, color=shades)
-    ax.axhline(1 - settings["tau"], color="0.2", lw=0.8, ls="--")
-    ax.set(xlabel="Component (blue: shared; dashed: 1 − τ)", ylabel="Projector eigenvalue")
+    key = "blue: shared"
+    if settings["tau"] is not None:
+        ax.axhline(1 - settings["tau"], color="0.2", lw=0.8, ls="--")
+        key += "; dashed: 1 − τ"
+    ax.set(xlabel=f"Component ({key})", ylabel="Projector eigenvalue")
     for ax in axes:
         ax.locator_params(axis="x", integer=True)
     return figure

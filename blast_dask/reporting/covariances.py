@@ -116,5 +116,5 @@ def _ranks(fit: xr.DataTree) -> Ranks:
         [settings["shared_rank"] + settings["specific_ranks"][name] for name in curves.index],
         rounded(found["projector_spectrum"][: max(60, 2 * settings["shared_rank"])]),
         settings["shared_rank"],
-        1 - settings["tau"] if "shared_rank" in fit.attrs["estimated"] else None,
+        1 - tau if (tau := settings["tau"]) and "shared_rank" in fit.attrs["estimated"] else None,
     )
