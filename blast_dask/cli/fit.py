@@ -39,26 +39,27 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_sources(parser)
     add_output_options(parser, "the fit to write")
     parser.add_argument("--dry-run", action="store_true", help="print the plan, and fit nothing")
+    parser.add_argument("--paper", action="store_true", help="take all of the paper's settings")
     flag: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
-    add = parser.add_argument_group("ranks (default: estimated)").add_argument
+    add = parser.add_argument_group("ranks (default: chosen from the data)").add_argument
     add_rank_options(add)
     add("--max-rank", type=int, metavar="K", help="the most factors of one study to consider")
-    add("--tau", type=float, help="eigenvalues above 1 - TAU are shared (default: 0.2)")
+    add("--tau", type=float, help="use the paper's rule for ranks; it takes 0.2")
     add("--weights", choices=("equal", "size"), help="of the studies' projectors (default: equal)")
-    add("--select-ranks", action="store_true", help="choose by held-out likelihood, not by JIC")
+    add("--select-ranks", action="store_true", help="always search, and print the candidates")
 
     add = parser.add_argument_group("model").add_argument
     add("--center", **flag, help="subtract each gene's mean in each study (default: yes)")
-    add("--scale", **flag, help="divide by its standard deviation (default: no)")
+    add("--scale", **flag, help="divide by its standard deviation (default: chosen)")
     add_covariates_option(add)
     add("--whiten", **flag, help="fit again with genes weighted by precision (default: no)")
-    add("--noise", choices=("pooled", "per-study"), help="default: pooled")
+    add("--noise", choices=("pooled", "per-study"), help="default: chosen")
     add("--calibration", choices=("joint", "mean", "max", "none"), help="default: joint")
     add("--draws", type=int, metavar="N", help="posterior draws; 0 for none (default: 500)")
     add("--seed", type=int, help="default: 0")
     add("--prior-dof", type=float, metavar="X", help="weight of the noise prior (default: 1)")
-    add("--prior-variance", type=float, metavar="X", help="its scale (default: 1)")
+    add("--prior-variance", type=float, metavar="X", help="its scale (default: chosen)")
 
     add = parser.add_argument_group("solver").add_argument
     add("--solver", choices=("auto", "randomized", "exact"), help="default: auto")
@@ -72,12 +73,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask.blast.fitting.fit import fit, plan
+    from blast_dask.blast.settings import PAPER_SETTINGS
     from blast_dask.store.formats import FIT
     from blast_dask.store.location import redact
 
     keywords = given(args, *_RANK_KEYWORDS, *_SOLVER_KEYWORDS, *_OTHER_KEYWORDS)
-    if args.select_ranks and given(args, *_RANK_KEYWORDS):
-        raise BlastError("--select-ranks chooses the ranks. Leave out the ranks and --tau.")
+    if args.select_ranks and (args.paper or given(args, *_RANK_KEYWORDS)):
+        raise BlastError(
+            "--select-ranks chooses the ranks. Leave out the ranks, --tau and --paper."
+        )
+    if args.paper:
+        keywords = PAPER_SETTINGS | keywords
     with cluster(args), studies_of(args, FIT) as studies:
         if args.dry_run:
             print(plan(studies, args.output, **keywords))

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _opened(location: "Location") -> "DataTree":
-    """Of a fit of many studies, only the few arrays that are described."""
+    """Open a store, or of a fit of many studies only the few arrays that are described."""
     from blast_dask.store.formats import FIT, read_attrs, read_finished
     from blast_dask.store.results import as_result
     from blast_dask.store.studies import is_studies_store, open_studies
@@ -58,8 +58,8 @@ def describe(tree: "DataTree") -> str:
     names = tree.attrs["studies"]
     sizes = [nodes[name].sizes["obs"] for name in names]
     studies = f"{len(names):,} {'study' if len(names) == 1 else 'studies'}"
-    lines = [f"{studies}, {sum(sizes):,} samples, {tree.sizes['gene']:,} genes"]
-    columns = {"samples": sizes}
+    lines = [f"{studies}, {sum(sizes):,} {_units(tree)}, {tree.sizes['gene']:,} genes"]
+    columns = {_units(tree): sizes}
     for key in ("absent_genes", "missing_values") if "gaps" in tree.attrs else ():
         columns[key.replace("_", " ")] = [tree.attrs["gaps"][name][key] for name in names]
     if is_programs(tree):
@@ -67,45 +67,54 @@ def describe(tree: "DataTree") -> str:
         active = (status == "active").sum(axis=0)
         every, one, none = ((active == count).sum() for count in (len(names), 1, 0))
         some = len(active) - every - one - none
-        spread = (
-            f": {every} active in all studies, {some} in some, {one} in one"
-        ) + f", {none} surely in none" * bool(none)
-        lines.append(f"{len(active)} programs" + spread * (len(names) > 1))
+        spread = f": {every} active in all studies, {some} in some, {one} in one"
+        spread += f", {none} surely in none" if none else ""
+        lines.append(f"{len(active)} programs" + (spread if len(names) > 1 else ""))
         lines += _trust(tree)
         for name in ("active", "unsure", "absent"):
             columns[name] = (status == name).sum(axis=1).tolist()
     if is_fit:
-        settings, sweeps = tree.attrs["settings"], tree["diagnostics"].sizes["sweep"]
-        columns["specific rank"] = [settings["specific_ranks"][name] for name in names]
-        leading = tree["diagnostics/projector_spectrum"].to_numpy()[: settings["shared_rank"] + 2]
-        options = [f"{settings['noise']} noise", f"{settings['calibration']} calibration"]
-        if settings.get("covariates"):
-            options.append(f"adjusted for {' and '.join(settings['covariates'])}")
-        options += [word for key, word in _FLAGS.items() if settings[key]]
-        lines += [
-            f"Shared rank: {settings['shared_rank']} (projector spectrum: "
-            + " ".join(f"{value:.2f}" for value in leading[-6:])
-            + f" at components {max(1, len(leading) - 5)} to {len(leading)})",
-            f"Solver: {settings['solver']}" + f", {sweeps} sweeps" * (sweeps > 0),
-            f"Model: {', '.join(options)}",
-            f"Draws: {settings['draws']:,}, with seed {settings['seed']}",
-        ]
+        columns["specific rank"] = [tree.attrs["settings"]["specific_ranks"][n] for n in names]
+        lines += _fit_lines(tree)
     return "\n".join([*lines, *_table(names, columns)])
 
 
-def _trust(programs: "DataTree") -> list[str]:
-    from blast_dask.gene_programs.recurrence import RECURRING
+def _fit_lines(fit: "DataTree") -> list[str]:
+    settings, sweeps = fit.attrs["settings"], fit["diagnostics"].sizes["sweep"]
+    shared = f"Shared rank: {settings['shared_rank']}"
+    if settings["tau"] is not None:
+        leading = fit["diagnostics/projector_spectrum"].to_numpy()[: settings["shared_rank"] + 2]
+        values, first = " ".join(f"{v:.2f}" for v in leading[-6:]), max(1, len(leading) - 5)
+        shared += f" (projector spectrum: {values} at components {first} to {len(leading)})"
+    options = [f"{settings['noise']} noise", f"{settings['calibration']} calibration"]
+    if settings.get("covariates"):
+        options.append(f"adjusted for {' and '.join(settings['covariates'])}")
+    options += [word for key, word in _FLAGS.items() if settings[key]]
+    return [
+        shared,
+        f"Solver: {settings['solver']}" + (f", {sweeps} sweeps" if sweeps else ""),
+        f"Model: {', '.join(options)}",
+        f"Draws: {settings['draws']:,}, with seed {settings['seed']}",
+        *fit.attrs.get("choices", ()),
+    ]
 
-    lines = []
-    if "recurrence" in programs.data_vars and programs["recurrence"].notnull().any():
-        count = int((programs["recurrence"] > RECURRING).sum())
-        lines.append(f"{count} of them come out again in both halves of the samples")
-    if "caution" in programs.data_vars:
-        cautions = programs["caution"].to_series()
-        for caution, alike in cautions[cautions != ""].groupby(cautions, sort=False):
-            numbers = ", ".join(map(str, alike.index))
-            lines.append(f"Caution ({caution}): program{'s' * (len(alike) > 1)} {numbers}")
+
+def _trust(programs: "DataTree") -> list[str]:
+    from blast_dask.gene_programs.recurrence import recurs
+
+    lines, cautions = [], programs["caution"].to_series()
+    if programs["recurrence"].notnull().any():
+        count = int(recurs(programs).sum())
+        lines.append(f"{count} of them come out again in both halves of the {_units(programs)}")
+    for caution, alike in cautions[cautions != ""].groupby(cautions, sort=False):
+        numbers = ", ".join(map(str, alike.index))
+        lines.append(f"Caution ({caution}): program{'s' if len(alike) > 1 else ''} {numbers}")
     return lines
+
+
+def _units(tree: "DataTree") -> str:
+    settings = tree.attrs.get("studies_settings") or tree.attrs.get("settings", {})
+    return "cells" if settings.get("cells") else "samples"
 
 
 _FLAGS = {"center": "centred", "scale": "scaled", "whiten": "whitened"}

@@ -7,6 +7,8 @@ import blast_dask as bd
 
 WIDE = {"samples": [50, 70, 60], "genes": 700}
 TALL = {"samples": [400, 300, 350], "genes": 90}
+# What the dense version assumes, where a fit would choose from the data.
+FIXED = {"tau": 0.2, "scale": False, "noise": "pooled", "prior_variance": 1.0}
 
 
 def small_studies(samples, genes, shared_rank=3, specific_ranks=(2, 1, 2), seed=1):

@@ -2,11 +2,20 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from blast_dask.blast.fitting.choice import GROUPS_AT_A_TIME
+from blast_dask.blast.fitting.samples import (
+    SAMPLED_GENES,
+    sampled_sizes,
+    sampled_slabs,
+    study_groups,
+)
+from blast_dask.blast.mathematics.rank_search import DEFAULT_MAX_RANK, fold_count
+from blast_dask.blast.mathematics.ranks import PAPER_TAU
 from blast_dask.blast.posterior.draws import block_genes
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
@@ -45,6 +54,9 @@ class FitCosts(Costs):
         return ["randomized", "exact"] if is_bearable else ["randomized"]
 
     def reads(self, solver: str) -> float:
+        return self._fitting_reads(solver) + self._sampled_share
+
+    def _fitting_reads(self, solver: str) -> float:
         wide, studies = self.layout.wide, self.studies
         if solver == "exact":
             sweeps = 1.0 + (wide and self.settings.rank_rule(studies.shapes).searches)
@@ -67,13 +79,14 @@ class FitCosts(Costs):
         return extra + sweeps + 1 + whitening
 
     def tasks(self, solver: str) -> int:
-        sweep, reads = self.sweep_tasks(), self.reads(solver)
+        sweep, reads = self.sweep_tasks(), self._fitting_reads(solver)
         if self._by_study(solver):
             sweep = len(group_studies(self._study_slicings))
             reads *= _TYPICAL_VISITS / self._visits_reads
         sampling = math.ceil(self.all_genes / self._sampling_block[1]) * (self.settings.draws > 0)
         # Each task of a sweep but one has another that adds its result.
-        return round(reads * (2 * sweep - 1)) + sampling
+        choosing = 2 * len(self._groups[0]) + 3 if self.settings.is_open else 0
+        return round(reads * (2 * sweep - 1)) + sampling + choosing
 
     def output_size(self) -> int:
         shared, specific = self._likely_ranks
@@ -85,7 +98,12 @@ class FitCosts(Costs):
     def memory(self, solver: str) -> tuple[int, int]:
         parts = self._parts(solver)
         worker = max(parts["sweep"], parts["copy"], parts["sampling"], parts["inflation"])
-        return worker, parts["solve"] + parts["result"]
+        driver = parts["solve"] + parts["result"]
+        needs = [(worker, driver), self._choice_bytes]
+        if self.settings.has_open_ranks:
+            highest = self._at_highest_ranks
+            needs.append(highest.memory(solver))
+        return max(each for each, _ in needs), max(each for _, each in needs)
 
     def remedy(self, solver: str) -> str:
         parts = self._parts(solver)
@@ -100,6 +118,43 @@ class FitCosts(Costs):
             "inflation": "Use calibration='joint'",
             "result": "Give a store for the fit" + ", or ask for fewer draws" * has_draws,
         }[max(parts, key=parts.__getitem__)]
+
+    @cached_property
+    def _at_highest_ranks(self) -> "FitCosts":
+        """The costs if the search goes to its limit."""
+        given, shapes = self.settings, self.studies.shapes
+        specific = given.specific_ranks or dict.fromkeys(shapes.names, 0)
+        if given.shared_rank is not None or any(specific.values()):
+            return replace(self, settings=replace(given, tau=PAPER_TAU))
+        free = sum(shapes.sizes) - len(shapes.sizes)
+        shared = min(given.max_rank or DEFAULT_MAX_RANK, free // 2, shapes.genes // 2)
+        return replace(self, settings=replace(given, shared_rank=shared, specific_ranks=specific))
+
+    @cached_property
+    def _groups(self) -> list[list[int]]:
+        return study_groups(self.studies.sizes, self.settings.seed)
+
+    @cached_property
+    def _sampled_share(self) -> float:
+        """The share of the data that is read to choose the settings, at most."""
+        if not self.settings.is_open:
+            return 0.0
+        shares = [len(sampled_slabs(each)) / len(each.spans) for each in self._study_slicings]
+        return float(np.average(shares, 0, self._values))
+
+    @cached_property
+    def _choice_bytes(self) -> tuple[int, int]:
+        """The peak bytes of a worker and of the driver while the settings are chosen."""
+        if not self.settings.is_open:
+            return 0, 0
+        sizes, genes = self.studies.sizes, min(self.genes, SAMPLED_GENES)
+        rows = max(sum(sampled_sizes([sizes[s] for s in group])) for group in self._groups)
+        sample = np.dtype(self.studies.dtype).itemsize * rows * genes
+        # A search holds its folds in float64, and the residuals of one of them.
+        search = 8 * genes * (fold_count(rows) + 2) * rows
+        held = min(GROUPS_AT_A_TIME, len(self._groups))
+        tasks = min(self.resources.threads, max(2, held))
+        return tasks * search + (1 + held) * sample, (1 + held) * sample
 
     @cached_property
     def _mask_bytes(self) -> int:
@@ -173,11 +228,13 @@ class FitCosts(Costs):
         if self._by_study(solver):
             shorter = np.minimum(sizes, self.genes)
             steps = np.where(shorter <= SIZES.largest_study_gram, 2 * shorter, _ITERATING_FLOPS)
-            sweeps = self.reads(solver) * (READ_FLOPS + 4 * (self._likely_ranks[0] + OVERSAMPLING))
+            sweeps = self._fitting_reads(solver) * (
+                READ_FLOPS + 4 * (self._likely_ranks[0] + OVERSAMPLING)
+            )
             return float(self._values @ steps + sweeps * values)
         if solver == "randomized":
             sweep = gram + 4 * (sizes @ widths) * self.genes + READ_FLOPS * values
-            return float((self.reads(solver) - 1) * sweep)
+            return float((self._fitting_reads(solver) - 1) * sweep)
         # Dense eigenproblems run on one core, in float64, and far below the peak rate.
         solving = (20 if self.layout.wide else 40) * np.sum(widths**3)
         if len(sizes) > MANY_STUDIES:
@@ -186,7 +243,9 @@ class FitCosts(Costs):
             solving += 20.0 * (shared * len(sizes) + sum(specific)) ** 3
             solving += _LANCZOS_FLOPS * widths.sum() * (widths.sum() if gram else self.genes)
         return float(
-            (gram or values * self.genes) + (self.reads(solver) - 1) * READ_FLOPS * values + solving
+            (gram or values * self.genes)
+            + (self._fitting_reads(solver) - 1) * READ_FLOPS * values
+            + solving
         )
 
     def _parts(self, solver: str) -> dict[str, int]:
@@ -217,7 +276,7 @@ class FitCosts(Costs):
         }
 
     def _sweep_bytes(self, solver: str) -> tuple[int, int]:
-        """Of a worker and of the driver, where each sweep compresses all studies."""
+        """The peak bytes of a worker and of the driver, where each sweep compresses all studies."""
         threads, sizes, genes = self.resources.threads, self.studies.sizes, self.genes
         widths, deepest, exact = self._widths(solver), max(self._depths), solver == "exact"
         # Blocks are counted in float64, which ill-conditioned data may turn out to need.
@@ -247,7 +306,7 @@ class FitCosts(Costs):
         return length * (per_gene + 8 * (8 * max(depths) + 3 * sum(depths) + rows))
 
     def _study_bytes(self) -> tuple[int, int]:
-        """Of a worker and of the driver, where a task takes whole studies."""
+        """The peak bytes of a worker and of the driver, where a task takes whole studies."""
         sizes, genes, depths = np.array(self.studies.sizes), self.genes, np.array(self._depths)
         threads, wide, width = self.resources.threads, self.layout.wide, max(depths) + OVERSAMPLING
         lengths = np.array([slicing.length for slicing in self._study_slicings])

@@ -27,27 +27,31 @@ def fit(
     shared_rank: int | None = None,
     specific_ranks: SpecificRanks = None,
     max_rank: int | None = None,
-    tau: float = 0.2,
+    tau: float | None = None,
     weights: str = "equal",
     center: bool = True,
-    scale: bool = False,
+    scale: bool | None = None,
     covariates: ColumnNames = None,
     missing: str = "error",
     whiten: bool = False,
-    noise: str = "pooled",
+    noise: str | None = None,
     calibration: str = "joint",
     draws: int = 500,
     seed: int = 0,
     solver: str = "auto",
     overwrite: bool = False,
     prior_dof: float = 1.0,
-    prior_variance: float = 1.0,
+    prior_variance: float | None = None,
     tolerance: float = 5e-4,
     max_sweeps: int = 30,
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> xr.DataTree:
     """Split the studies' covariance into a shared part, a part for each study, and noise.
+
+    Ranks, scaling, noise and prior are chosen from the data unless they are given. Where the data
+    follow the paper's model, the result is the paper's fit; otherwise they are chosen to predict
+    held-out samples, and a study gets specific factors only if it really differs from the others.
 
     The work runs on the current Dask client or scheduler. After an interruption, the same call
     with the same `store` goes on where it stopped.
@@ -60,18 +64,21 @@ def fit(
     store : path, URL or Zarr store, optional
         Where to write the fit. Without one it stays in memory.
     shared_rank : int, optional
-        The number of shared factors. By default it is read from the mean projector.
+        The number of shared factors.
     specific_ranks : int, sequence or mapping, optional
-        The number of each study's own factors. By default, what JIC finds less the shared rank.
+        The number of each study's own factors.
     max_rank : int, optional
-        The most factors of one study that JIC considers. By default 30, doubled as needed.
-    tau : float
-        A factor is shared if its eigenvalue of the mean projector is above ``1 - tau``.
+        The most factors of one study to consider. By default 50, or for the paper's rule 30,
+        doubled as needed.
+    tau : float, optional
+        Asks for the paper's rule for ranks: JIC counts each study's factors, and one is shared if
+        its eigenvalue of the mean projector is above ``1 - tau``. The paper takes 0.2.
     weights : {"equal", "size"}
         Whether each study counts the same in that mean, or by its number of samples.
-    center, scale : bool
-        Whether each gene in each study has its mean subtracted, and is divided by its standard
-        deviation. With `scale`, all results are in those standardised units.
+    center : bool
+        Whether each gene in each study has its mean subtracted.
+    scale : bool, optional
+        Whether it is divided by its standard deviation. All results are then in those units.
     covariates : str or sequence of str, optional
         Sample metadata to adjust for within each study, such as age or sex. Numbers count as
         numbers, and text as categories. The fit gains their effects and standard errors.
@@ -81,20 +88,22 @@ def fit(
     whiten : bool
         Fit a second time with each gene weighted by its precision, which sharpens the scores.
         With ``noise="per-study"``, the scores use each study's own precisions.
-    noise : {"pooled", "per-study"}
+    noise : {"pooled", "per-study"}, optional
         One noise variance for each gene, or one for each gene and study (a Gibbs sampler).
     calibration : {"joint", "mean", "max", "none"}
         How draws allow for the error in the factors. "mean" and "max" are the paper's inflation.
     draws : int
         The number of posterior draws. With 0 there are only estimates; `sample` adds draws later.
     seed : int
-        Fixes the draws and the randomized solver.
+        Fixes the draws, the held-out samples and the randomized solver.
     solver : {"auto", "randomized", "exact"}
         "auto" takes the cheaper one that fits in memory.
     overwrite : bool
         Replace a fit at `store`. The old one stays until the new one is complete.
-    prior_dof, prior_variance : float
-        The weight, in samples, and the scale of the prior on noise variances (ν0 and σ0²).
+    prior_dof : float
+        The weight, in samples, of the prior on noise variances (ν0).
+    prior_variance : float, optional
+        Its scale (σ0²). By default, twice the median gene's noise variance.
     tolerance, max_sweeps : float, int
         The randomized solver stops when it puts the relative error of every low-rank covariance
         below this, or with a warning after this many sweeps.
@@ -107,7 +116,8 @@ def fit(
     -------
     xarray.DataTree
         The groups ``estimates``, ``posterior``, ``diagnostics`` and ``statistics``; lazy if
-        there is a store. ``attrs["settings"]`` holds the ranks that were used.
+        there is a store. ``attrs["settings"]`` holds the settings that were used, and
+        ``attrs["choices"]`` says why they were chosen.
 
     Raises
     ------
@@ -122,7 +132,7 @@ def fit(
     run, settings = checked_run(
         studies, store, settings, overwrite, storage_options, covariates=covariates, missing=missing
     )
-    return carry_out(run, partial(run_fit, run.studies, settings), progress)
+    return carry_out(run, partial(run_fit, run, settings), progress)
 
 
 def plan(studies: Any, store: "StoreLike | None" = None, **keywords: Any) -> Plan:

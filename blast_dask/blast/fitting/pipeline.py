@@ -1,10 +1,13 @@
 """The stages of a fit, in order. Each is skipped if an interrupted run had finished it."""
 
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from blast_dask.blast.fitting.choice import choose
+from blast_dask.blast.fitting.costs import FitCosts
 from blast_dask.blast.posterior.complete import CompleteModel
 from blast_dask.blast.posterior.data_checks import data_warnings
 from blast_dask.blast.posterior.draws import write_draws
@@ -20,12 +23,14 @@ from blast_dask.blast.posterior.with_gaps import GapModel
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.solve import solve
 from blast_dask.blast.solvers.state import Scores, State
+from blast_dask.engine.graphs.resources import Resources, current_resources
 from blast_dask.engine.runs.metadata import write_metadata
 from blast_dask.engine.runs.output import Output
-from blast_dask.engine.runs.run import RootAttrs
-from blast_dask.engine.sweeps.slab_sizes import Approach
+from blast_dask.engine.runs.planning import make_plan
+from blast_dask.engine.runs.run import RootAttrs, Run, check_disk
+from blast_dask.engine.sweeps.slab_sizes import Approach, Layout
 from blast_dask.engine.sweeps.sweeper import Sweeper, open_sweeper
-from blast_dask.errors import NoisePriorWarning, warn
+from blast_dask.errors import BlastError, NoisePriorWarning, warn
 from blast_dask.store.fits import VERSION_2_VARIABLES
 from blast_dask.studies.gathering import Studies
 
@@ -33,16 +38,18 @@ from blast_dask.studies.gathering import Studies
 VERSION_2_NAMES = ["covariate", *(path.rpartition("/")[2] for path in VERSION_2_VARIABLES)]
 
 
-def run_fit(
-    studies: Studies, settings: FitSettings, approach: Approach, output: Output
-) -> RootAttrs:
+def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) -> RootAttrs:
     """Fill `output`, and return the root attributes that describe it."""
-    checkpoints, genes = output.checkpoints, studies.whole.genes
+    studies, checkpoints, genes = run.studies, output.checkpoints, run.studies.whole.genes
     output.put("gene", genes)
     output.put("statistics/gene_index", np.arange(len(genes)))
     with open_sweeper(studies, approach.layout, output.executor, checkpoints) as sweeper:
-        # The last compression can be large, and is not needed again.
-        solved = replace(solve(sweeper, settings, approach.solver), compression=None)
+        choice = checkpoints.remember("choice", lambda: choose(sweeper, asked))
+        settings, solver = choice.settings, approach.solver
+        assert settings.prior_variance is not None
+        if asked.has_open_ranks:
+            solver = checkpoints.remember("solver", lambda: _solver_for(run, settings, approach))
+        solved = solve(sweeper, settings, solver)
         side, state = solved.side, solved.state
         for message in state.warnings:
             warn(message)
@@ -77,7 +84,7 @@ def run_fit(
     resolved: dict[str, Any] = {
         "shared_rank": design.shared_rank,
         "specific_ranks": dict(zip(studies.names, design.specific_ranks, strict=True)),
-        "solver": approach.solver,
+        "solver": solver,
     }
     resolved |= described.pop("settings", {})
     if studies.prepared_with is not None:
@@ -87,16 +94,31 @@ def run_fit(
         "settings": asdict(settings) | resolved,
         "seed": settings.seed,
         "estimated": [
-            name for name in ("shared_rank", "specific_ranks") if getattr(settings, name) is None
+            name for name in ("shared_rank", "specific_ranks") if getattr(asked, name) is None
         ],
+        "choices": choice.reasons,
         "prior": asdict(prior),
         "warnings": [
-            *studies.all_warnings(settings.scale),
+            *studies.all_warnings(bool(settings.scale)),
             *doubts,
             *state.warnings,
             *prior_warnings,
         ],
     } | described
+
+
+def _solver_for(run: Run, settings: FitSettings, planned: Approach) -> str:
+    """The solver that suits the chosen ranks. The planned one fits in memory at any of them."""
+
+    def costs_for(layout: Layout, resources: Resources) -> FitCosts:
+        return FitCosts(run.studies, layout, resources, run.target is not None, settings)
+
+    costs = costs_for(planned.layout, current_resources())
+    check_disk(run.target, costs.output_size())
+    for solver in costs.solvers_by_merit():
+        with suppress(BlastError):
+            return make_plan(run.studies, costs_for, replace(planned, solver=solver))[0].solver
+    return planned.solver
 
 
 def _write_observed(

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from blast_dask.blast.mathematics.compressed import CompressedStudies
-from blast_dask.linalg.dense import Array, consecutive, leading_eigenpairs, leading_eigenvectors
+from blast_dask.linalg.dense import (
+    Array,
+    consecutive,
+    leading_eigenpairs,
+    leading_eigenvectors,
+    numerical_rank,
+)
 from blast_dask.linalg.truncated_svd import Blocks, TruncatedSvd
 from blast_dask.sizes import SIZES
 
@@ -36,9 +42,9 @@ class Factors:
 
 
 def average_projectors(
-    studies: CompressedStudies, ranks: Sequence[int], weights: Sequence[float]
+    studies: CompressedStudies, ranks: Sequence[int], weights: Sequence[float], count: int
 ) -> tuple[Array, Array]:
-    """The eigenvalues of the weighted mean of the studies' projectors, and its axes."""
+    """The eigenvalues of the weighted mean of the studies' projectors, and `count` axes."""
     blocks = []
     for study, (rank, weight) in enumerate(zip(ranks, weights, strict=True)):
         values, vectors = studies.spectrum(study, rank)
@@ -47,8 +53,8 @@ def average_projectors(
         # Every eigenvalue is 1, so the study's own order breaks the tie.
         return np.ones(ranks[0]), blocks[0]
     values, vectors = leading_eigenpairs(studies.between(blocks), sum(ranks))
-    # No more axes than the smallest rank are ever shared, and their eigenvalues are positive.
-    leading = vectors[:, : min(ranks)] / np.sqrt(values[: min(ranks)])
+    count = min(count, numerical_rank(values))
+    leading = vectors[:, :count] / np.sqrt(values[:count])
     pieces = zip(blocks, consecutive(ranks), strict=True)
     return np.minimum(values, 1), np.vstack([block @ leading[rows] for block, rows in pieces])
 
@@ -58,17 +64,16 @@ def leading_axes(
     ranks: Sequence[int],
     weights: Sequence[float],
     random: np.random.Generator,
+    axes: int,
     *,
-    fewest: int = 0,
     above: float = -1.0,
 ) -> tuple[Array, Array]:
     """The leading eigenvalues of that mean, and its axes as columns over genes.
 
-    `directions` stacks the right singular vectors of all studies, and is changed. There are as
-    many axes as can be shared, or `fewest`, but those whose eigenvalues are not `above` a
-    threshold stay rough.
+    `directions` stacks the right singular vectors of all studies, and is changed. Of so many
+    `axes`, those whose eigenvalues are not `above` a threshold stay rough.
     """
-    count = min(max(fewest, max(ranks) + _FURTHER_EIGENVALUES), *directions.shape)
+    count = min(max(axes, *ranks) + _FURTHER_EIGENVALUES, *directions.shape)
     if count == 0:
         return np.zeros(0), directions.T
     directions *= np.sqrt(np.repeat(weights, ranks))[:, None].astype(directions.dtype)
@@ -78,11 +83,10 @@ def leading_axes(
     for _ in range(_MOST_STEPS):
         svd.improve(count)
         residuals = svd.residuals(count)
-        axis_error = residuals[: min(*ranks, np.count_nonzero(svd.values > above))].max(initial=0)
+        axis_error = residuals[: min(axes, np.count_nonzero(svd.values > above))].max(initial=0)
         if residuals.max() < _VALUE_ERROR and axis_error < _AXIS_ERRORS[directions.dtype.name]:
             break
-    axes = np.linalg.qr(svd.projections(max(fewest, min(ranks))).T)[0]
-    return np.minimum(svd.values[:count], 1), axes
+    return np.minimum(svd.values[:count], 1), np.linalg.qr(svd.projections(axes).T)[0]
 
 
 def find_factors(studies: CompressedStudies, axes: Array, specific_ranks: Sequence[int]) -> Factors:

@@ -1,204 +1,179 @@
-"""The held-out likelihood of the fit at any ranks, from one compression, and a search over them."""
+"""Choosing scaling, noise and ranks on a sample of the studies, by cross-validation.
 
-import math
-from collections.abc import Callable, Sequence
+The likelihood of held-out samples alone would give specific factors to the random halves of one
+study: to a few unusual samples, or where shared factors are wanting. So the search runs over the
+shared rank only, and at each a test says how many of a study's further directions are its own.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri, fdtrc
 
-from blast_dask.blast.mathematics.compressed import CompressedStudies
-from blast_dask.blast.mathematics.conjugate import Design, GeneStatistics, Totals, pooled_estimates
-from blast_dask.blast.mathematics.likelihood import Evidence
-from blast_dask.blast.mathematics.projection_averaging import (
-    Factors,
-    average_projectors,
-    find_factors,
-)
-from blast_dask.linalg.dense import Array, consecutive
+from blast_dask.blast.mathematics.rank_trials import Candidate, Fold, SpecificEvidence, TrainedStudy
+from blast_dask.blast.mathematics.ranks import PAPER_TAU, RankRule
+from blast_dask.linalg.dense import Array
+from blast_dask.randomness.streams import Purpose, generator
 
-_STEPS = (8, 4, 2, 1)
-_MOST_STUDIES_MOVED_ALONE = 12
-# Changes to the shared rank and to every specific rank.
-_WAYS = ((1, 0), (1, -1), (-1, 0), (-1, 1), (0, 1), (0, -1))
+DEFAULT_MAX_RANK = 50
+FEWEST_SAMPLES = 3
+_FOLDS = 5
+# Small studies need all folds for the test to have power. With this many samples, one will do.
+_AMPLE_SAMPLES = 1500
+_RANK_GRID, _ROUGH_GRID = (0, 2, 5, 10, 16, 24, 35, 50, 70, 100, 140, 200, 280), (4, 12, 30)
+_MOST_SPECIFIC = 30
+# The axes for the test allow each study this many factors of its own, if JIC finds no more.
+_ASSUMED_SPECIFIC = 10
+# The level of the test, for all studies together, and the least ratio of variances that counts.
+_LEVEL, _LEAST_RATIO = 0.005, 2.0
 
 
-class Candidate(NamedTuple):
-    shared: int
-    specific: tuple[int, ...]
+def fold_count(samples: int) -> int:
+    """How many of the folds are held out in turn."""
+    return min(_FOLDS, max(1, _AMPLE_SAMPLES // samples))
 
 
 @dataclass(frozen=True)
-class Panel:
-    """Some genes of each study, in columns, after the training centre and scale.
+class Search:
+    """A sample of some studies, and the settings under which fits to it are compared.
 
     Attributes
     ----------
-    rows, sum_squares
-        The compressed training samples, and the sums of squares before compression.
-    held_out, scales
-        The held-out samples, and what each gene was divided by.
+    unit
+        The samples are divided by it, and the prior and the scores are in those units.
+    rule
+        It has the shapes of the samples, and the ranks that the user gave.
+    jic_ranks
+        JIC's total rank of each study.
+    all_studies
+        The number of studies in the fit, which these may be some of.
     """
 
-    rows: Sequence[Array]
-    sum_squares: Sequence[Array]
-    held_out: Sequence[Array]
-    scales: Sequence[Array]
+    samples: Sequence[Array]
+    unit: float
+    rule: RankRule
+    jic_ranks: Sequence[int]
+    all_studies: int
+    scale: bool
+    prior_dof: float
+    prior_variance: float
+    seed: int
+    most_folds: int = _FOLDS
 
-    @classmethod
-    def joined(cls, panels: Sequence["Panel"]) -> "Panel":
-        fields = zip(*(vars(panel).values() for panel in panels), strict=True)
-        return cls(*([np.hstack(study) for study in zip(*f, strict=True)] for f in fields))
+    @property
+    def most(self) -> int:
+        """The most factors of one study."""
+        return self.rule.max_rank or max(DEFAULT_MAX_RANK, self.rule.shared or 0)
 
-    def genes(self, index: Any) -> "Panel":
-        return Panel(*([study[..., index] for study in field] for field in vars(self).values()))
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A candidate's scores, shared and then specific, as coordinates on each compressed study."""
-
-    design: Design
-    scores: Sequence[Array]
-
-    @classmethod
-    def of(
-        cls,
-        candidate: Candidate,
-        studies: CompressedStudies,
-        sizes: Sequence[int],
-        weights: Sequence[float],
-        center: bool,
-    ) -> "Trial":
-        shared, specific = candidate
-        axes = np.zeros((studies.size, 0))
-        if shared:
-            axes = average_projectors(studies, [shared + q for q in specific], weights)[1]
-        return cls.of_factors(find_factors(studies, axes[:, :shared], specific), sizes, center)
-
-    @classmethod
-    def of_factors(cls, factors: Factors, sizes: Sequence[int], center: bool) -> "Trial":
-        widths, specific = zip(*(own.shape for own in factors.specific), strict=True)
-        common = [factors.shared[rows] * math.sqrt(sum(sizes)) for rows in consecutive(widths)]
-        parts = zip(common, factors.specific, sizes, strict=True)
-        return cls(
-            Design(sizes, [each.T @ each for each in common], specific, center),
-            [np.hstack([each, own * math.sqrt(size)]) for each, own, size in parts],
-        )
-
-    def statistics(self, panel: Panel) -> GeneStatistics:
-        rank = self.design.shared_rank
-        products = [
-            np.asarray(rows.T @ scores.astype(rows.dtype, copy=False), float)
-            for rows, scores in zip(panel.rows, self.scores, strict=True)
+    @cached_property
+    def folds(self) -> list[Fold]:
+        rule, random = self.rule, generator(self.seed, Purpose.HELD_OUT, 1)
+        # A study that cannot spare a sample is in no fold.
+        dealt = [
+            random.permutation(size) % _FOLDS if size >= FEWEST_SAMPLES else np.full(size, -1)
+            for size in rule.sizes
         ]
-        shared, specific = [p[:, :rank] for p in products], [p[:, rank:] for p in products]
-        return GeneStatistics(self.design, panel.sum_squares, shared, specific)
+        count = min(self.most_folds, max(rule.sizes), fold_count(sum(rule.sizes)))
+        folds = []
+        for fold in range(count):
+            studies = [
+                TrainedStudy(y.astype(float) / self.unit, own == fold, rule.center, self.scale)
+                for y, own in zip(self.samples, dealt, strict=True)
+            ]
+            folds.append(Fold(studies, rule.weights, rule.center, self.most, random))
+        return folds
+
+    @cached_property
+    def most_shared(self) -> int:
+        """The shared factors come from all studies together, so a small one does not bound them."""
+        free = sum(study.size - self.rule.center for study in self.folds[0].studies)
+        given = [(study, rank) for study, rank in enumerate(self.rule.specific or ()) if rank]
+        beside = min((self._most_total(study) - rank for study, rank in given), default=self.most)
+        varying = min(fold.rank for fold in self.folds) - 1
+        return max(0, min(beside, free // 2, self.rule.genes // 2, varying))
+
+    def score(self, candidate: Candidate, per_study: bool) -> float:
+        """The mean log-likelihood of a held-out sample."""
+        prior = self.prior_dof, self.prior_variance
+        total = sum(fold.log_likelihood(candidate, per_study, *prior) for fold in self.folds)
+        return total / sum(len(study.held) for fold in self.folds for study in fold.studies)
+
+    def candidate(self, shared: int) -> Candidate:
+        """This shared rank, with the specific factors that pass the test beside it."""
+        rule = self.rule
+        if rule.specific is not None:
+            return Candidate(shared, tuple(rule.specific))
+        counts = [self._most_specific(study, shared) for study in range(len(rule.sizes))]
+        if len(counts) == 1 or not any(counts):
+            return Candidate(shared, (0,) * len(counts))
+        assumed = shared + min(_ASSUMED_SPECIFIC, rule.genes // 10)
+        totals = [max(rank, assumed) for rank in self.jic_ranks]
+        by_fold = [fold.specific_evidence(shared, totals, counts) for fold in self.folds]
+        level = _LEVEL / self.all_studies
+        return Candidate(shared, tuple(_count(each, level) for each in zip(*by_fold, strict=True)))
+
+    def by_jic(self) -> Candidate:
+        """The ranks of the paper's rule."""
+        spectrum = self.folds[0].mean_projector(self.jic_ranks, min(self.jic_ranks))[0]
+        shared = int(np.count_nonzero(spectrum > 1 - PAPER_TAU))
+        return Candidate(shared, tuple(rank - shared for rank in self.jic_ranks))
+
+    def rough_scores(self, noises: Sequence[bool]) -> list[float]:
+        """The best score at a few ranks, for each value of ``per_study`` in `noises`."""
+        ranks = {min(rank, self.most_shared) for rank in (*_ROUGH_GRID, min(self.jic_ranks))}
+        candidates = [self.candidate(rank) for rank in sorted(ranks)]
+        return [max(self.score(each, per_study) for each in candidates) for per_study in noises]
+
+    def scores(self, per_study: bool) -> dict[Candidate, float]:
+        """All candidates that were tried, the best first.
+
+        The shared rank rises along a grid until the score has twice been below its best, and then
+        the steps on each side of the best are halved.
+        """
+        tried: dict[int, tuple[float, Candidate]] = {}
+
+        def best_after(*ranks: int) -> int:
+            for rank in sorted(set(ranks) - set(tried)):
+                candidate = self.candidate(rank)
+                tried[rank] = self.score(candidate, per_study), candidate
+            return max(tried, key=lambda rank: tried[rank][0])
+
+        grid = [rank for rank in _RANK_GRID if rank < self.most_shared] + [self.most_shared]
+        for rank in grid if self.rule.shared is None else [self.rule.shared]:
+            best = best_after(rank)
+            if sum(each > best for each in tried) == 2:
+                break
+        count = 0
+        while count < (count := len(tried)):
+            below = max((rank for rank in tried if rank < best), default=best)
+            above = min((rank for rank in tried if rank > best), default=best)
+            best = best_after((below + best + 1) // 2, (best + above) // 2)
+        ranked = sorted(tried.values(), key=lambda each: -each[0])
+        return {candidate: score for score, candidate in ranked}
+
+    def _most_total(self, study: int) -> int:
+        varying = min(len(fold.studies[study].values) for fold in self.folds)
+        return min(self.most, self.rule.most_factors(study), varying)
+
+    def _most_specific(self, study: int, shared: int) -> int:
+        room = self._most_total(study) - shared
+        return max(0, min(room, _MOST_SPECIFIC, self.rule.ceiling(study)))
 
 
-def held_out_evidence(
-    panel: Panel, statistics: GeneStatistics, totals: Totals, prior: tuple[float, float]
-) -> list[Evidence]:
-    """Each study's sums for the likelihood, in the data's units, at a default fit's estimates."""
-    estimated = totals.prior(statistics.design, *prior)
-    estimates = pooled_estimates(statistics, estimated, totals, joint=True)
-    found = []
-    for held, own, scale in zip(panel.held_out, estimates.specific, panel.scales, strict=True):
-        sums = Evidence.of(held, np.hstack([estimates.shared, own]), estimates.noise[0])
-        jacobian = 2 * np.log(scale).sum()
-        found.append(Evidence(sums.precision, sums.products, sums.deviance + jacobian))
-    return found
+def _count(folds: Sequence[SpecificEvidence], level: float) -> int:
+    """How many leading directions predict their study's samples, and vary far less in others.
 
-
-def by_study(evidence: Sequence[Evidence]) -> Array:
-    """The log-likelihood of each study's held-out samples together."""
-    return np.array([each.conditional().log_likelihood.sum() for each in evidence])
-
-
-class _Climb:
-    """The candidates tried so far, with each study's score."""
-
-    def __init__(
-        self, score: Callable[[Candidate], Array], start: Candidate, limits: Sequence[int]
-    ) -> None:
-        self._score, self._limits = score, np.array(limits)
-        self.scores = {start: score(start)}
-
-    def tried(self, shared: int, specific: Array) -> Candidate:
-        """The nearest candidate within the limits, which is scored unless it has been."""
-        shared = int(np.clip(shared, 0, self._limits.min()))
-        # One study alone cannot tell its own factors from shared ones.
-        room = (self._limits - shared) * (len(self._limits) > 1)
-        candidate = Candidate(shared, tuple(np.clip(specific, 0, room).tolist()))
-        if candidate not in self.scores:
-            self.scores[candidate] = self._score(candidate)
-        return candidate
-
-    def best(self) -> Candidate:
-        return max(self.scores, key=lambda candidate: self.scores[candidate].sum())
-
-    def totals(self) -> dict[Candidate, float]:
-        return {candidate: float(each.sum()) for candidate, each in self.scores.items()}
-
-    def move_each_study(self, here: Candidate, step: int) -> None:
-        """A study's score depends mostly on its own rank, so two trials give each its direction."""
-        shared, specific = here.shared, np.array(here.specific)
-        options = [here, self.tried(shared, specific + step), self.tried(shared, specific - step)]
-        liked = np.argmax([self.scores[option] for option in options], axis=0)
-        self.tried(shared, np.array([options[i].specific[s] for s, i in enumerate(liked)]))
-
-    def explore(self, here: Candidate, step: int) -> None:
-        shared, specific, count = here.shared, np.array(here.specific), len(self._limits)
-        for move in (step, -step):
-            self.tried(shared + move, specific)
-            self.tried(shared + move, specific - move)
-        self.move_each_study(here, step)
-        if step > 1 or self.best() != here:
-            return
-        # Each study's own factors can pose as shared ones, which no small step undoes.
-        self.tried(shared - count, specific + 1)
-        if count <= _MOST_STUDIES_MOVED_ALONE:
-            for unit in np.eye(count, dtype=int):
-                self.tried(shared, specific + unit)
-                self.tried(shared, specific - unit)
-                self.tried(shared - 1, specific + unit)
-
-    def follow(self, shared: int, specific: int) -> None:
-        """Go one way, in steps that double while they gain and then halve."""
-        step, is_growing = 1, True
-        while step:
-            here = self.best()
-            self.tried(here.shared + step * shared, np.array(here.specific) + step * specific)
-            is_growing &= self.best() != here
-            step = 2 * step if is_growing else step // 2
-
-
-def search(
-    score: Callable[[Candidate], Array], start: Candidate, limits: Sequence[int]
-) -> dict[Candidate, float]:
-    """Climb from `start` in ever smaller steps, and return the total score of all that was tried.
-
-    `score` gives a value for each study, and `limits` bound each study's factors of both kinds.
+    If the studies are alike, held-out samples are exchangeable. The F test is made on normal scores
+    of the ranks, so that heavy tails cannot mislead it.
     """
-    climb = _Climb(score, start, limits)
-    for step in _STEPS:
-        here = None
-        while here != climb.best():
-            here = climb.best()
-            climb.explore(here, step)
-    return climb.totals()
-
-
-def thrifty_search(
-    score: Callable[[Candidate], Array], start: Candidate, limits: Sequence[int]
-) -> dict[Candidate, float]:
-    """`search` with fewer candidates, for many studies: it follows one of `_WAYS` at a time."""
-    climb, began = _Climb(score, start, limits), None
-    while began != climb.best():
-        began, here = climb.best(), None
-        for way in _WAYS:
-            climb.follow(*way)
-        while here != climb.best():
-            here = climb.best()
-            climb.move_each_study(here, 1)
-    return climb.totals()
+    own, others = np.vstack([f.own for f in folds]), np.vstack([f.others for f in folds])
+    if not (own.size and others.size):
+        return 0
+    ranks = np.vstack([own, others]).argsort(axis=0, kind="stable").argsort(axis=0)
+    squares = chdtri(1, 1 - (np.arange(len(ranks)) + 0.5) / len(ranks))[ranks]
+    ratios = squares[: len(own)].mean(axis=0) / squares[len(own) :].mean(axis=0)
+    differs = (fdtrc(len(own), len(others), ratios) < level) & (ratios > _LEAST_RATIO)
+    predicts = sum(fold.gains for fold in folds) > 0
+    return int(np.cumprod(differs & predicts).sum())

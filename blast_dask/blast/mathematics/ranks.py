@@ -14,6 +14,8 @@ from blast_dask.sizes import SIZES
 
 # A study is tiny if the median study has so many times its samples.
 _TINY_RATIO = 3
+PAPER_TAU = 0.2
+_SMALLEST_EIGENVALUE = 1e-9
 
 
 class RankDeficient(BlastError):
@@ -46,14 +48,22 @@ class RankRule:
     by_size: bool
 
     def __post_init__(self) -> None:
-        for study, name in enumerate(self.names):
-            shared, specific = self.shared or 0, self.specific[study] if self.specific else 0
-            if shared + specific > self._most(study):
+        shared = self.shared or 0
+        # Shared factors come from all studies together, so a small one does not bound them.
+        most = min(sum(self.sizes) - self.center * len(self.sizes), self.genes) - 1
+        for study, specific in enumerate(self.specific or ()):
+            if specific and shared + specific > (own := self.most_factors(study)):
                 raise BlastError(
-                    f"Study {name!r} has {self.sizes[study]} samples and {self.genes} genes, which "
-                    f"allow {self._most(study)} factors at most, but shared_rank + specific_ranks "
+                    f"Study {self.names[study]!r} has {self.sizes[study]} samples and {self.genes} "
+                    f"genes, which allow {own} factors at most, but shared_rank + specific_ranks "
                     f"is {shared + specific}. Lower the ranks, or leave them out to estimate them."
                 )
+        if shared > max(0, most):
+            raise BlastError(
+                f"The studies have {sum(self.sizes)} samples and {self.genes} genes, which allow "
+                f"{most} factors at most, but shared_rank is {shared}. Lower it, or leave it out "
+                "to estimate it."
+            )
         if self.searches and (self.max_rank or np.inf) < (self.shared or 0):
             raise BlastError(
                 f"max_rank={self.max_rank} is below shared_rank={self.shared}, and it bounds "
@@ -72,7 +82,7 @@ class RankRule:
     def first_limit(self, study: int) -> int:
         """The largest rank at which to work out JIC."""
         limit = self.max_rank or max(SIZES.first_rank_limit, 2 * (self.shared or 0))
-        return min(limit, self._ceiling(study)) * self.searches
+        return min(limit, self.ceiling(study)) * self.searches
 
     def first_limits(self) -> list[int]:
         return [self.first_limit(study) for study in range(len(self.names))]
@@ -80,7 +90,7 @@ class RankRule:
     def wider(self, study: int, limit: int, curve: Array) -> int:
         """Double the limit if JIC is still falling there."""
         if self.max_rank is None and limit and self._minimiser(curve) == limit:
-            return min(2 * limit, self._ceiling(study))
+            return min(2 * limit, self.ceiling(study))
         return limit
 
     def widen(self, limits: Sequence[int], curves: Sequence[Array]) -> list[int]:
@@ -89,7 +99,7 @@ class RankRule:
     def total(self, study: int, limit: int, curve: Array) -> int:
         """A study's number of factors of both kinds, by JIC."""
         best, least = self._minimiser(curve), max(1, self.shared or 0)
-        if best != limit or limit < self._ceiling(study):
+        if best != limit or limit < self.ceiling(study):
             return best
         rises = np.flatnonzero(np.diff(curve[least - 1 :]) > 0)
         return least + int(rises[0]) if rises.size else best
@@ -115,27 +125,27 @@ class RankRule:
     ) -> Ranks:
         """Take the ranks that were not given from JIC and the mean projector."""
 
-        def average(totals: list[int]) -> tuple[Array, Array]:
+        def average(totals: list[int], count: int) -> tuple[Array, Array]:
             found = [len(studies.spectrum(study, total)[0]) for study, total in enumerate(totals)]
             self.require_directions(found, totals)
-            return average_projectors(studies, totals, self.weights)
+            return average_projectors(studies, found, self.weights, count)
 
         return self.choose_by(average, limits, curves)
 
     def choose_by(
         self,
-        average: Callable[[list[int]], tuple[Array, Array]],
+        average: Callable[[list[int], int], tuple[Array, Array]],
         limits: Sequence[int],
         curves: Sequence[Array],
     ) -> Ranks:
-        """The same, given the mean projector's eigenvalues and axes at any total ranks."""
+        """Do the same, given the mean projector's eigenvalues and some axes at any total ranks."""
         warnings: list[str] = []
         shared, specific = self.shared, self.specific
         totals = None
         if self.searches:
             totals = [self.total(s, limits[s], curve) for s, curve in enumerate(curves)]
             warnings += self._at_limit(limits, curves, totals)
-            spectrum, axes = average(totals)
+            spectrum, axes = average(totals, min(totals))
             if shared is None:
                 shared = self._count_shared(spectrum, totals, warnings)
                 warnings += self._capped(shared, spectrum, totals)
@@ -144,15 +154,20 @@ class RankRule:
         assert shared is not None
         assert specific is not None
         if totals != [shared + rank for rank in specific]:
-            final, axes = average([shared + rank for rank in specific])
+            final, axes = average([shared + rank for rank in specific], shared)
             # Keep the spectrum that the shared rank was read from, if it was.
             spectrum = spectrum if self.shared is None else final
+        if np.count_nonzero(spectrum > _SMALLEST_EIGENVALUE) < shared:
+            raise RankDeficient(
+                f"The studies vary in too few directions for {shared} shared factors. Lower the "
+                "ranks, and look for repeated samples or genes."
+            )
         return Ranks(shared, list(specific), spectrum, axes[:, :shared], warnings)
 
     def require_directions(self, found: Sequence[int], totals: Sequence[int]) -> None:
-        """Refuse a study that varies in fewer directions than its total rank."""
+        """Refuse a study that varies in fewer directions than its specific factors need."""
         for name, count, total in zip(self.names, found, totals, strict=True):
-            if count < total:
+            if count < (min(1, total) if total == self.shared else total):
                 raise RankDeficient(
                     f"Study {name!r} varies in only {count} directions, too few for "
                     f"{total} factors. Lower the ranks, and look for repeated samples or genes."
@@ -160,11 +175,11 @@ class RankRule:
                     else f"No gene varies in study {name!r}. Leave that study out."
                 )
 
-    def _most(self, study: int) -> int:
-        """More factors than this would leave no noise."""
+    def most_factors(self, study: int) -> int:
+        """More factors than this would leave the study no noise."""
         return min(self.sizes[study] - self.center, self.genes) - 1
 
-    def _ceiling(self, study: int) -> int:
+    def ceiling(self, study: int) -> int:
         """JIC always falls again as the rank nears the sample size, so the search stops here."""
         return max(1, min(self.sizes[study], self.genes) // 2)
 
@@ -177,7 +192,7 @@ class RankRule:
     ) -> list[str]:
         least = max(1, self.shared or 0)
         reached = [
-            AtLimit(self.names[study], limit, total, is_ceiling=limit >= self._ceiling(study))
+            AtLimit(self.names[study], limit, total, is_ceiling=limit >= self.ceiling(study))
             for study, (limit, curve, total) in enumerate(zip(limits, curves, totals, strict=True))
             if self._minimiser(curve) == limit != least
         ]
@@ -197,7 +212,7 @@ class RankRule:
         return [capped(shared, bound, [self.names[s] for s in capping], sizes[worst], ranks[worst])]
 
     def _count_shared(self, spectrum: Array, totals: list[int], warnings: list[str]) -> int:
-        room = [self._most(study) - rank for study, rank in enumerate(self.specific or ())]
+        room = [self.most_factors(study) - rank for study, rank in enumerate(self.specific or ())]
         above = int(np.count_nonzero(spectrum > 1 - self.tau))
         if above == 0:
             warnings.append(none_shared(spectrum, self.tau))

@@ -6,7 +6,7 @@ from operator import call
 from blast_dask.blast.mathematics.compressed import CompressedStudies
 from blast_dask.blast.mathematics.projection_averaging import find_factors
 from blast_dask.blast.mathematics.ranks import RankRule
-from blast_dask.blast.solvers.interface import Compression, Side
+from blast_dask.blast.solvers.interface import Side
 from blast_dask.blast.solvers.precision import needs_double, use_double
 from blast_dask.blast.solvers.state import Solution, State
 from blast_dask.engine.graphs.execution import Bulky, Executor
@@ -14,10 +14,8 @@ from blast_dask.linalg.dense import Overflow, leading_eigenpairs
 from blast_dask.sizes import SIZES
 
 
-def solve_exactly(
-    side: Side[Solution], rule: RankRule, state: State[Solution]
-) -> tuple[State[Solution], Compression[Solution]]:
-    """One read for the Gram matrices, and for wide data one more for JIC."""
+def solve_exactly(side: Side[Solution], rule: RankRule, state: State[Solution]) -> State[Solution]:
+    """Read the data once for the Gram matrices, and wide data once more for JIC."""
     executor = side.sweeper.executor
     while True:
         try:
@@ -34,13 +32,13 @@ def solve_exactly(
                 factors = find_factors(compression.studies, ranks.axes, ranks.specific)
                 state.take(ranks, compression.solution(factors))
                 state.converged = True
-                return state, compression
+                return state
             state.limits = wider
             _find_spectra(compression.studies, rule.depths(wider), executor)
 
 
 def _find_spectra(studies: CompressedStudies, depths: Sequence[int], executor: Executor) -> None:
-    """Of the large studies, each in a task. The others' are found when they are first asked for."""
+    """Find each large study's spectrum in a task. A small one's is found when it is asked for."""
     sizes = [rows.stop - rows.start for rows in studies.rows]
     wanted = [
         (study, depth)

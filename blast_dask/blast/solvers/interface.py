@@ -70,7 +70,7 @@ class Side(ABC, Generic[Solution]):
         self.whitening: Array | None = None
 
     def reading(self, dtype: str) -> Reading:
-        return Reading(dtype, self.settings.center, self.settings.scale, self.whitening)
+        return Reading(dtype, self.settings.center, bool(self.settings.scale), self.whitening)
 
     @abstractmethod
     def basis_length(self, study: int) -> int: ...

@@ -29,9 +29,9 @@ logger = logging.getLogger("blast_dask")
 
 def solve_randomized(
     side: Side[Solution], rule: RankRule, state: State[Solution], checkpoints: Checkpoints
-) -> tuple[State[Solution], Compression[Solution] | None]:
+) -> State[Solution]:
     """Sweep until the ranks are safe and the covariances have stopped changing."""
-    settings, compression = side.settings, None
+    settings = side.settings
     if saved := checkpoints.load("sweep"):
         state = saved
     elif not state.bases:
@@ -41,16 +41,16 @@ def solve_randomized(
         state.ranks, state.changes = [], []
     while not state.converged and len(state.changes) < settings.max_sweeps:
         count = len(state.changes) + 1
-        compression = _sweep(side, rule, state, f"Sweep ({count})", _PILOT_SWEEPS + count)
+        _sweep(side, rule, state, f"Sweep ({count})", _PILOT_SWEEPS + count)
         logger.debug("Sweep %d: ranks %s, change %.1e", count, state.ranks, state.changes[-1])
         checkpoints.save("sweep", state)
     if not state.converged:
         state.warnings.append(not_converged(settings, state.error, "the ranks are still in doubt"))
-    return state, compression
+    return state
 
 
 def not_converged(settings: FitSettings, error: float, doubt: str) -> str:
-    """The warning. `doubt` says what is amiss if the error is not."""
+    """Word the warning. `doubt` says what is amiss if the error is not."""
     if error > settings.tolerance:
         doubt = f"its error is about {error:.1e}, and the tolerance is {settings.tolerance:.1e}"
     return (
@@ -66,7 +66,7 @@ def _sweep(
     label: str,
     step: int,
     pilot: bool = False,
-) -> Compression[Solution]:
+) -> None:
     try:
         compression = side.compress(state, label, pilot)
     except Overflow:
@@ -102,7 +102,6 @@ def _sweep(
         and state.limits == before.limits
         and all(map(rule.is_settled, before.curves, curves))
     )
-    return compression
 
 
 def _remaining_error(change: float, earlier_residual: float, residual: float) -> float:

@@ -7,7 +7,7 @@ from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.driver import solve_by_study
 from blast_dask.blast.solvers.by_study.suitability import goes_by_study
 from blast_dask.blast.solvers.exact import solve_exactly
-from blast_dask.blast.solvers.interface import Compression, Side
+from blast_dask.blast.solvers.interface import Side
 from blast_dask.blast.solvers.randomized import solve_randomized
 from blast_dask.blast.solvers.state import Scored, Solution, State
 from blast_dask.blast.solvers.tall.driver import TallSide
@@ -20,11 +20,10 @@ from blast_dask.statistics.whitening import whitening_from
 
 @dataclass(frozen=True)
 class Solved(Generic[Solution]):
-    """The ranks and factors. `compression` is the last one, if any is at hand."""
+    """The ranks and factors, and the sweeps that found them."""
 
     side: Side[Solution]
     state: State[Solution]
-    compression: Compression[Solution] | None
 
     def scored(self) -> Scored[Solution]:
         assert self.state.solution is not None
@@ -45,14 +44,14 @@ def solve(sweeper: Sweeper, settings: FitSettings, solver: str) -> Solved[Any]:
 
     def run(stage: str, start: State[Any]) -> Solved[Any]:
         if saved := (checkpoints / stage).load("solved"):
-            return Solved(side, saved, None)
+            return Solved(side, saved)
         if solver == "randomized" and goes_by_study(sweeper.slicings):
-            return Solved(side, solve_by_study(side, start.dtype, checkpoints / stage), None)
+            return Solved(side, solve_by_study(side, start.dtype, checkpoints / stage))
         if solver == "randomized":
-            return Solved(side, *solve_randomized(side, rule, start, checkpoints / stage))
-        state, compression = solve_exactly(side, rule, start)
+            return Solved(side, solve_randomized(side, rule, start, checkpoints / stage))
+        state = solve_exactly(side, rule, start)
         (checkpoints / stage).save("solved", state)
-        return Solved(side, state, compression)
+        return Solved(side, state)
 
     def weigh() -> Array:
         begin_stage("Whitening")

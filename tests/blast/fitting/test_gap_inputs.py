@@ -227,11 +227,12 @@ def test_warnings_of_the_data_are_given_once_and_kept():
     studies = gappy_studies(*WIDE, **COMPLETE)
     studies["b"] = 30 * studies["b"]
     with pytest.warns(bd.BlastWarning, match="different scales.*in 'b'"):
-        plain = fitted(studies)
+        plain = fitted(studies, scale=False)
     with pytest.warns(bd.BlastWarning, match="different scales.*in 'b'"):
         prepared = bd.prepare(studies, None)
-    assert fitted(prepared).attrs["warnings"] == plain.attrs["warnings"] != []
+    assert fitted(prepared, scale=False).attrs["warnings"] == plain.attrs["warnings"] != []
     assert fitted(prepared, scale=True).attrs["warnings"] == []
+    assert fitted(prepared).attrs["warnings"] == []
 
 
 def test_each_gene_draws_a_chi_square_of_its_own_degrees_of_freedom():

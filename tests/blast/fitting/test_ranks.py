@@ -110,19 +110,19 @@ def test_jic_that_falls_again_gives_its_first_local_minimum():
     left, right = (np.linalg.qr(random.normal(size=(size, 40)))[0] for size in (40, 400))
     values = np.r_[300, 300, np.full(18, 10.0), np.full(20, 0.01)]
     with pytest.warns(bd.BlastWarning, match="first local minimum, 2, is used"):
-        fit = bd.fit([left * values @ right.T], center=False, draws=0, prior_variance=0.1)
+        fit = bd.fit([left * values @ right.T], center=False, tau=0.2, draws=0, prior_variance=0.1)
     assert ranks_of(fit) == (2, [0])
 
 
 def test_a_prior_that_swamps_the_data_warns():
     with pytest.warns(bd.BlastWarning, match="prior_variance=1e-06, or scale=True"):
-        bd.fit([y / 1000 for y in small_studies(**WIDE)], draws=0)
+        bd.fit([y / 1000 for y in small_studies(**WIDE)], prior_variance=1, draws=0)
 
 
 def test_a_tiny_study_that_caps_the_shared_rank_is_named():
     studies = small_studies([40, 2, 40], 300, specific_ranks=(2, 0, 2))
     with pytest.warns(bd.BlastWarning, match="'study_2' is so small that it caps the shared rank"):
-        fit = bd.fit(studies, draws=0)
+        fit = bd.fit(studies, tau=0.2, draws=0)
     assert ranks_of(fit)[0] == 1
     assert "up to 3" in fit.attrs["warnings"][-1]
 

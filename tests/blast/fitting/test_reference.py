@@ -7,6 +7,7 @@ import pytest
 from support.fits import by_study, ranks_of, worst_error
 
 import blast_dask as bd
+from blast_dask.blast.settings import PAPER_SETTINGS
 
 RANKS = {"tall": (4, [3, 2, 3]), "wide": (3, [2, 4, 2, 3]), "cellbench": (3, [4, 3, 3, 3, 2])}
 
@@ -28,8 +29,7 @@ def fit_like_the_authors(case, dtype, solver):
     return bd.fit(
         [y.astype(dtype) for y in each(case, "y")],
         **({"max_rank": int(reference["max_rank"])} if "jic" in reference else given),
-        center=False,
-        calibration="mean",
+        **PAPER_SETTINGS,
         solver=solver,
         draws=0,
     )

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.dense import dense_fit, dense_joint_noise
 from support.fits import (
+    FIXED,
     TALL,
     WIDE,
     CountingStore,
@@ -50,7 +51,8 @@ def test_centring_and_scaling(shape, solver, center, scale, small_slabs):
     offset = random.normal(size=shape["genes"]).astype("f4")
     studies = [y * np.float32(1 + s) + offset for s, y in enumerate(small_studies(**shape))]
     untouched = [y.copy() for y in studies]
-    fit = bd.fit(studies, center=center, scale=scale, solver=solver, weights="size", draws=0)
+    settings = FIXED | {"center": center, "scale": scale}
+    fit = bd.fit(studies, **settings, solver=solver, weights="size", draws=0)
     dense = dense_fit(studies, center=center, scale=scale, by_size=True)
     assert error_against(fit, dense) < ACCURACY[solver]
     dof, squares = dense_joint_noise(dense)
@@ -101,6 +103,7 @@ def test_a_mean_that_dwarfs_the_other_factors_without_centring(shape, solver):
         solver=solver,
         draws=0,
         calibration="none",
+        **FIXED,
     )
     dense = dense_fit(studies, 4, [2, 1, 2], center=False)
     assert error_against(fit, dense) < ACCURACY[solver]
@@ -122,6 +125,7 @@ def test_a_gene_with_almost_no_noise_keeps_its_noise_variance(shape, solver):
         solver=solver,
         draws=0,
         calibration="none",
+        **FIXED,
         tolerance=1e-6,
     )
     dense = dense_fit(studies, 3, [2, 1, 2])

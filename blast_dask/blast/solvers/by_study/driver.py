@@ -17,7 +17,7 @@ from blast_dask.blast.mathematics.projection_averaging import leading_axes
 from blast_dask.blast.mathematics.ranks import Ranks
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study import tasks
-from blast_dask.blast.solvers.by_study.tasks import Effort, Own, Specific
+from blast_dask.blast.solvers.by_study.tasks import Precision, Specific, StudySvd
 from blast_dask.blast.solvers.interface import Side
 from blast_dask.blast.solvers.precision import too_large
 from blast_dask.blast.solvers.randomized import OVERSAMPLING, not_converged
@@ -51,7 +51,7 @@ class Ranked:
 
 
 class StudySolver:
-    """The steps, each of which is a graph or a few."""
+    """Takes the steps of the method, each of which is a graph or a few."""
 
     def __init__(self, sweeper: Sweeper, settings: FitSettings, reading: Reading) -> None:
         self.rule, self.sweeper = settings.rank_rule(sweeper.studies.shapes), StudySweeper(sweeper)
@@ -59,17 +59,19 @@ class StudySolver:
         self.reading = reading
         # A covariance is wrong by about √2 times the angle of its vectors.
         steps = _STEPS_PER_SWEEP * settings.max_sweeps
-        self.effort = Effort(settings.tolerance / 2, steps, settings.seed)
+        self.precision = Precision(settings.tolerance / 2, steps, settings.seed)
 
     @property
-    def own_effort(self) -> Effort:
+    def own_precision(self) -> Precision:
         """Own vectors are only averaged, and from independent starts their errors partly cancel."""
         weights = np.array(self.rule.weights)
         gain = float(weights.sum() / np.linalg.norm(weights))
-        return replace(self.effort, tolerance=self.effort.tolerance * min(gain, _MOST_CANCELLED))
+        return replace(
+            self.precision, tolerance=self.precision.tolerance * min(gain, _MOST_CANCELLED)
+        )
 
-    def own_svds(self, totals: Sequence[int | None]) -> list[Own]:
-        kernel = partial(tasks.own_svd, self.reading, self.rule, self.own_effort)
+    def own_svds(self, totals: Sequence[int | None]) -> list[StudySvd]:
+        kernel = partial(tasks.own_svd, self.reading, self.rule, self.own_precision)
         try:
             found = self.sweeper.each("Studies", kernel, totals)
         except Overflow:
@@ -85,17 +87,18 @@ class StudySolver:
         curves = [each.curve for each in found] or [np.zeros(0)] * count
         errors = [0.0] * count
 
-        def average(totals: list[int]) -> tuple[Array, Array]:
+        def average(totals: list[int], axes: int) -> tuple[Array, Array]:
             own = found.copy() or self.own_svds(totals)
             found.clear()
             errors[:] = map(max, errors, (each.error for each in own))
-            rule.require_directions([len(each.directions) for each in own], totals)
+            ranks = [len(each.directions) for each in own]
+            rule.require_directions(ranks, totals)
             rows = np.vstack([each.directions for each in own])
             del own
-            random = generator(self.effort.seed, Purpose.SOLVER, 0)
+            random = generator(self.precision.seed, Purpose.SOLVER, 0)
             is_free = rule.shared is None and rule.specific is None
             return leading_axes(
-                rows, totals, rule.weights, random, above=1 - rule.tau if is_free else -1
+                rows, ranks, rule.weights, random, axes, above=1 - rule.tau if is_free else -1
             )
 
         ranks = rule.choose_by(average, limits, curves)
@@ -106,7 +109,7 @@ class StudySolver:
         axes, genes = np.ascontiguousarray(ranks.axes.T), self.rule.genes
         guessed = self.random(1).standard_normal((min(width, genes) - len(axes), genes))
         block = np.linalg.qr(np.vstack([axes, guessed]).T)[0].T
-        kernel = partial(tasks.specific, self.reading, self.effort, axes, block)
+        kernel = partial(tasks.specific, self.reading, self.precision, axes, block)
         found = self.sweeper.total("Specific factors", kernel, ranks.specific)
         known = Krylov.empty(genes).extended(block, found.product)
         return found, Search(known, steps=[Step(settled=not ranks.shared)])
@@ -154,7 +157,7 @@ class StudySolver:
         return solution
 
     def random(self, sweep: int) -> np.random.Generator:
-        return generator(self.effort.seed, Purpose.SOLVER, sweep)
+        return generator(self.precision.seed, Purpose.SOLVER, sweep)
 
 
 def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> State[Any]:
@@ -179,8 +182,8 @@ def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> Sta
     errors = [step.error for step in shared.steps]
     state = State[Any](ranked.dtype, ranked.limits, curves=ranked.curves, changes=errors)
     state.take(ranks, solver.solution(shared.space.vectors[: ranks.shared], scores))
-    is_rough = np.array(ranked.errors) > solver.own_effort.tolerance
-    is_rough |= np.array([specific.errors[study] for study in studies]) > solver.effort.tolerance
+    is_rough = np.array(ranked.errors) > solver.own_precision.tolerance
+    is_rough |= np.array([specific.errors[study] for study in studies]) > solver.precision.tolerance
     unsettled = list(compress(solver.rule.names, is_rough))
     state.converged = shared.settled and not unsettled
     if not state.converged:

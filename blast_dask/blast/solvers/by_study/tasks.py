@@ -21,23 +21,19 @@ _OWN, _SPECIFIC = range(2)
 
 
 @dataclass(frozen=True)
-class Effort:
-    """A study's vectors are improved until their angle from the true ones is below `tolerance`.
-
-    If `deep`, so are all that JIC looks at, and not only those that it takes.
-    """
+class Precision:
+    """A study's vectors are improved until their angle from the true ones is below `tolerance`."""
 
     tolerance: float
     steps: int
     seed: int
-    deep: bool = False
 
     def random(self, stage: int, study: int) -> np.random.Generator:
         return generator(self.seed, Purpose.SOLVER, 0, study, stage)
 
 
 @dataclass(frozen=True)
-class Own:
+class StudySvd:
     """A study's own SVD, as far as its total rank.
 
     Attributes
@@ -48,15 +44,12 @@ class Own:
         The right singular vectors, in the type that the study needs; fewer if its rank is less.
     error
         Their angle from the true ones; infinite if the rank is still in doubt.
-    left
-        After a deep effort, the left singular vectors up to the limit.
     """
 
     limit: int
     curve: Array
     directions: Array
     error: float
-    left: Array | None
 
 
 @dataclass(frozen=True)
@@ -78,35 +71,36 @@ class Projected:
 
 
 def own_svd(
-    reading: Reading, rule: RankRule, effort: Effort, total: int | None, study: StudySlabs
-) -> Own:
-    """With a `total` rank of None, JIC finds it."""
+    reading: Reading, rule: RankRule, precision: Precision, total: int | None, study: StudySlabs
+) -> StudySvd:
+    """Find a study's leading singular vectors. With a `total` rank of None, JIC finds that too."""
     if reading.dtype == "float32":
         try:
-            if found := _own_svd(reading, rule, effort, total, study):
+            if found := _own_svd(reading, rule, precision, total, study):
                 return found
         except Overflow:
             pass
-    found = _own_svd(replace(reading, dtype="float64"), rule, effort, total, study)
+    found = _own_svd(replace(reading, dtype="float64"), rule, precision, total, study)
     assert found is not None
     return found
 
 
 def _own_svd(
-    reading: Reading, rule: RankRule, effort: Effort, given: int | None, study: StudySlabs
-) -> Own | None:
-    """None if float32 is too coarse."""
+    reading: Reading, rule: RankRule, precision: Precision, given: int | None, study: StudySlabs
+) -> StudySvd | None:
+    """The result is None if float32 is too coarse."""
     index, (matrix, moments) = study.index, reading.of_study(study)
     svd, squares = (
-        TruncatedSvd(matrix, effort.random(_OWN, index)),
+        TruncatedSvd(matrix, precision.random(_OWN, index)),
         reading.whitened_squares(moments),
     )
     limit = rule.first_limit(index) * (given is None)
     total = min(limit, _FIRST_GUESS) if given is None else given
+    total = min(total, rule.most_factors(index) + 1)
     curve, is_sure = np.zeros(0), given is not None
-    for step in range(1, effort.steps + 1):
+    for step in range(1, precision.steps + 1):
         depth = max(limit, total)
-        svd.improve(depth if effort.deep else max(total, _FIRST_GUESS), depth)
+        svd.improve(max(total, _FIRST_GUESS), depth)
         if step < _FEWEST_STEPS - 1 and not svd.is_exact:
             continue
         if given is None:
@@ -114,8 +108,8 @@ def _own_svd(
             earlier, curve = curve, jic_curve(jic_sums(squares, projections), rule.sizes[index])
             total, wider = rule.total(index, limit, curve), rule.wider(index, limit, curve)
             is_sure = wider == limit and (svd.is_exact or rule.is_settled(earlier, curve))
-            limit = wider if step < effort.steps else limit
-        if is_sure and svd.error(total) <= effort.tolerance:
+            limit = wider if step < precision.steps else limit
+        if is_sure and svd.error(total) <= precision.tolerance:
             break
     if given is not None:
         projections = svd.projections(depth)
@@ -125,25 +119,24 @@ def _own_svd(
     ):
         return None
     directions = orthonormal_rows(projections[:total])
-    left = svd.left(limit).astype(reading.dtype) if effort.deep else None
     error = svd.error(total) if is_sure else np.inf
-    return Own(limit, curve, np.ascontiguousarray(directions, reading.dtype), error, left)
+    return StudySvd(limit, curve, np.ascontiguousarray(directions, reading.dtype), error)
 
 
 def specific(
-    reading: Reading, effort: Effort, axes: Array, block: Array, rank: int, study: StudySlabs
+    reading: Reading, precision: Precision, axes: Array, block: Array, rank: int, study: StudySlabs
 ) -> Specific:
     """Find the specific factors beside the shared axes, and begin the search for the shared."""
     matrix, _ = reading.of_study(study)
     along, scores, error = matrix.over_samples(block), np.zeros((0, study.shape[0])), 0.0
     if rank:
-        svd = TruncatedSvd(matrix, effort.random(_SPECIFIC, study.index), axes)
+        svd = TruncatedSvd(matrix, precision.random(_SPECIFIC, study.index), axes)
         strongest = squared_norms(along[: len(axes)]).max(initial=0)
-        for step in range(1, effort.steps + 1):
+        for step in range(1, precision.steps + 1):
             svd.improve(rank)
             # Loadings are the scores times the whole study, whose shared part may be far larger.
             error = svd.error(rank) * max(1, np.sqrt(strongest / svd.values[0]))
-            if error <= effort.tolerance and (svd.is_exact or step >= _FEWEST_STEPS):
+            if error <= precision.tolerance and (svd.is_exact or step >= _FEWEST_STEPS):
                 break
         scores = svd.left(rank).copy()
     name = str(study.index)

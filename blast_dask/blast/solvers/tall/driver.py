@@ -71,7 +71,9 @@ class _CompressedStudy:
         if not center:
             product = product + np.outer(sums.samples * sums.mean, sums.projected_mean)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.center, self.scale, self.sum_squares = sums.moments(center, side.settings.scale)
+            self.center, self.scale, self.sum_squares = sums.moments(
+                center, bool(side.settings.scale)
+            )
         if not (np.isfinite(product).all() and np.isfinite(self.sum_squares).all()):
             raise Overflow
         floor, most = _NOISE_FLOORS[dtype], sums.samples - center
