@@ -23,7 +23,7 @@ from blast_dask.engine.runs.resuming import InputFiles
 from blast_dask.engine.runs.run import check_disk
 from blast_dask.engine.sweeps.rechunking import readable_arrays
 from blast_dask.engine.sweeps.sweeper import Sweeper
-from blast_dask.errors import BlastError, counted, require_count, some_of, warn
+from blast_dask.errors import BlastError, require_count, some_of, warn
 from blast_dask.gene_programs.names import program_names, sure_genes
 from blast_dask.interpretation.enrichment import tested_sets
 from blast_dask.interpretation.gene_sets import read_gene_sets
@@ -184,8 +184,8 @@ def _too_few_deals(deals: Deals, unit: str | None) -> list[str]:
     if len(deals.labels) > _TOO_FEW_DEALS:
         return []
     warn(
-        message := f"The values of {unit!r} can be dealt to the studies in only "
-        f"{counted(len(deals.labels), 'way')}, so no difference can reach a q-value under 0.05. "
+        message := f"The values of {unit!r} allow only {len(deals.labels)} deals to the "
+        "studies, so no difference can reach a q-value under 0.05. "
         "That takes four in each of two studies, or six that are in both."
     )
     return [message]
