@@ -1,95 +1,93 @@
 """From a model and its rows to the lines of the table: over all studies, and in each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from blast_dask.engine.graphs.blas import single_threaded_blas
-from blast_dask.interpretation.models import Hazards, Model
-from blast_dask.interpretation.units import Units
+from blast_dask.interpretation.designs import Comparison
+from blast_dask.interpretation.models import Estimate, Model
+from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.linalg.dense import Array
 from blast_dask.statistics.meta_analysis import RandomEffects
-from blast_dask.statistics.regression import Effect
 
 POOLED = "all"
+_MOST_NAMED_STUDIES = 12
 _RANDOM = ("random_effect", "random_lower", "random_upper", "random_p_value", "i_squared")
 _COLUMNS = (
     *("program", "trait", "term", "study", "effect", "lower", "upper", "p_value", "q_value"),
-    *("heterogeneity_p_value", "samples", "standard_error", "hazard_ratio", *_RANDOM, "explained"),
+    *("heterogeneity_p_value", "samples", "standard_error", "hazard_ratio", *_RANDOM),
+    *("fold_change", "events", "trait_p_value", "trait_q_value", "informed_by", "caution"),
+    *("explained", "mean_score"),
 )
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The rows for the test over all studies, and for those within each.
-
-    They are the same rows unless a donor is in several studies. If whole studies are compared,
-    `by_study` is None.
-    """
-
-    pooled: Units
-    by_study: Units | None
 
 
 def study_label(name: str) -> str:
     return f"{name} (the study)" if name == POOLED else name
 
 
-def rows_of(
-    model: Model, comparison: Comparison, programs: Array, studies: Sequence[str] | None
-) -> pd.DataFrame | None:
-    """Without q-values; None if nothing can be tested. Without `studies`, only the pooled rows."""
+def rows_of(model: Model, comparison: Comparison, table: ScoreTable) -> pd.DataFrame | None:
+    """Return the rows without q-values, or None if nothing can be tested."""
+    units, by_study = comparison
+    parts = {} if by_study is None else by_study.by_stratum()
     with single_threaded_blas():
-        pooled, own = model.effects(comparison.pooled), dict[str, dict[str, Effect]]()
-        lines = {(POOLED, term): _numbers(effect) for term, effect in pooled.items()}
-        if studies is not None and comparison.by_study is not None:
-            parts = comparison.by_study.by_stratum().items()
-            own = {study_label(studies[at]): model.effects(part) for at, part in parts}
+        pooled, *own = model.estimates([units, *parts.values()])
+        lines = {(POOLED, term): _numbers(estimate) for term, estimate in pooled.items()}
+        for term, described in _sources(model, comparison, table.studies).items():
+            lines.get((POOLED, term), {}).update(described)
         # Studies that share donors are not independent, which both of these tests assume.
-        if own and comparison.pooled is comparison.by_study:
-            differ = model.heterogeneity(comparison.pooled, list(own.values()))
+        if units is by_study:
+            differ = model.heterogeneity(units, own)
             for term in pooled:
-                estimates = [each[term] for each in own.values() if term in each]
+                estimates = [each[term] for each in own if term in each]
                 lines[POOLED, term] |= {"heterogeneity_p_value": differ} | _random(estimates)
-    lines |= {(study, term): _numbers(e) for study, each in own.items() for term, e in each.items()}
+    for line in lines.values():
+        line["mean_score"] = units.scores.mean(axis=0)
+    for at, each in zip(parts, own, strict=True):
+        name = table.studies[at]
+        for term, estimate in each.items():
+            lines[study_label(name), term] = _numbers(estimate) | {"informed_by": name}
     if not lines:
         return None
-    described: list[dict[str, Any]] = [
-        numbers | {"program": programs, "trait": model.trait.name, "term": term, "study": study}
-        for (study, term), numbers in lines.items()
-    ]
-    by_program = {
-        name: np.stack(
-            [np.broadcast_to(line.get(name, np.nan), len(programs)) for line in described], 1
-        )
+    shared = {"program": table.programs, "trait": model.trait.name, "caution": ""}
+    full = [shared | line | {"term": term, "study": study} for (study, term), line in lines.items()]
+    count = len(table.programs)
+    columns = {
+        name: np.stack([np.broadcast_to(line.get(name, np.nan), count) for line in full], 1).ravel()
         for name in _COLUMNS
     }
-    table = pd.DataFrame({name: values.ravel() for name, values in by_program.items()})
-    if isinstance(model, Hazards):
-        with np.errstate(over="ignore"):
-            table = table.assign(hazard_ratio=np.exp(table["effect"]), explained=np.nan)
-    return table.sort_values("program", kind="stable", ignore_index=True)
+    return pd.DataFrame(columns)
 
 
-def _numbers(effect: Effect) -> dict[str, Any]:
+def _sources(
+    model: Model, comparison: Comparison, studies: Sequence[str]
+) -> dict[str, dict[str, Any]]:
+    """For each term over all studies, say how many samples informed it, and which studies."""
+    units, by_study = comparison
+    marks, found = model.informing(units), {}
+    own = marks if by_study is None or by_study is units else model.informing(by_study)
+    for term, used in marks.items():
+        words = "the studies' means"
+        if by_study is not None:
+            names = [studies[int(at)] for at in np.unique(by_study.strata[own.get(term, ...)])]
+            is_many = len(names) > _MOST_NAMED_STUDIES
+            words = f"{len(names):,} of {len(studies):,} studies" if is_many else ", ".join(names)
+        found[term] = {"samples": int(used.sum()), "informed_by": words}
+    return found
+
+
+def _numbers(estimate: Estimate) -> dict[str, Any]:
+    effect = estimate.effect
     lower, upper = effect.interval
-    return {
-        "effect": effect.estimate,
-        "lower": lower,
-        "upper": upper,
-        "p_value": effect.p_value,
-        "samples": effect.samples,
-        "standard_error": effect.error,
-        "explained": effect.explained,
-    }
+    numbers = {"effect": effect.estimate, "lower": lower, "upper": upper, "p_value": effect.p_value}
+    return numbers | {"samples": effect.samples, "standard_error": effect.error} | estimate.columns
 
 
-def _random(estimates: Sequence[Effect]) -> dict[str, Array]:
+def _random(estimates: Sequence[Estimate]) -> dict[str, Array]:
     if len(estimates) < 2:
         return {}
-    found = RandomEffects.of(estimates)
+    found = RandomEffects.of([each.effect for each in estimates])
     numbers = found.mean.estimate, *found.mean.interval, found.mean.p_value, found.i_squared
     return dict(zip(_RANDOM, numbers, strict=True))

@@ -22,6 +22,8 @@ class Units:
         The traits, and a column of values for each.
     labels
         Each row's value of `unit`.
+    weights
+        What each row counts in a mean.
     """
 
     scores: Array
@@ -29,10 +31,12 @@ class Units:
     traits: Sequence[Trait]
     values: Array
     labels: Array
+    weights: Array
 
     def __getitem__(self, rows: Array) -> "Units":
         chosen = {
-            name: getattr(self, name)[rows] for name in ("scores", "strata", "values", "labels")
+            name: getattr(self, name)[rows]
+            for name in ("scores", "strata", "values", "labels", "weights")
         }
         return replace(self, **chosen)
 
@@ -40,22 +44,23 @@ class Units:
         return {int(self.strata[rows[0]]): self[rows] for rows in Levels.of(self.strata).members()}
 
     def averaged(self, groups: Levels) -> "Units":
-        """A row for each group.
+        """Return a row for each group. All of those have the same weight.
 
         A stratum or category that differs within groups has its effect measured there and taken
         out. Its levels that share a group then count as one.
         """
         columns = np.column_stack([self.strata, self.values])
         constant = groups.is_constant(columns)
-        means = np.where(constant, groups.first(columns), groups.means(columns))
+        means = np.where(constant, groups.first(columns), groups.means(columns, self.weights))
         is_category = np.array([True, *(trait.levels is not None for trait in self.traits)])
         mixed = {at: Levels.of(columns[:, at]) for at in np.flatnonzero(is_category & ~constant)}
         for at, category in mixed.items():
             means[:, at] = groups.linked(category)
-        scores = without_effects(self.scores, [*mixed.values()], groups) if mixed else self.scores
-        return Units(
-            groups.means(scores), means[:, 0], self.traits, means[:, 1:], groups.first(self.labels)
-        )
+        scores = self.scores
+        if mixed:
+            scores = without_effects(scores, [*mixed.values()], groups, self.weights)
+        scores, labels = groups.means(scores, self.weights), groups.first(self.labels)
+        return Units(scores, means[:, 0], self.traits, means[:, 1:], labels, np.ones(groups.count))
 
     def design(self, chosen: Sequence[int]) -> tuple[Array, Array]:
         """Which columns of the whole design the chosen traits need, and those columns."""

@@ -52,8 +52,10 @@ class Levels:
         """For each column, whether it has one value within every level."""
         return np.all(values == self.first(values)[self.codes], axis=0)
 
-    def means(self, values: Array) -> Array:
-        return self.indicators @ values / np.maximum(self.sizes, 1)[:, None]
+    def means(self, values: Array, weights: Array | None = None) -> Array:
+        if weights is None:
+            return self.indicators @ values / np.maximum(self.sizes, 1)[:, None]
+        return (self.indicators * weights) @ values / (self.indicators @ weights)[:, None]
 
     def centred(self, values: Array) -> Array:
         """Less the mean of each row's level. What is constant within levels becomes exactly 0."""
@@ -67,10 +69,14 @@ class Levels:
         return connected_components(graph, directed=False)[1][: self.count]
 
 
-def without_effects(values: Array, categories: Sequence[Levels], groups: Levels) -> Array:
-    """Less the effects of these categories, by least squares within groups. The mean stays."""
+def without_effects(
+    values: Array, categories: Sequence[Levels], groups: Levels, weights: Array
+) -> Array:
+    """Take out these categories' effects, by weighted least squares in groups. The mean stays."""
     columns = sparse.vstack([category.indicators for category in categories])
-    shared = columns @ groups.indicators.T
-    gram = columns @ columns.T - (shared / groups.sizes) @ shared.T
-    fitted = columns.T @ (pseudo_inverse(gram.toarray()) @ (columns @ groups.centred(values)))
-    return values - (fitted - fitted.mean(axis=0))
+    weighted = columns * weights
+    shared = weighted @ groups.indicators.T
+    gram = weighted @ columns.T - (shared / (groups.indicators @ weights)) @ shared.T
+    products = weighted @ (values - groups.means(values, weights)[groups.codes])
+    fitted = columns.T @ (pseudo_inverse(gram.toarray()) @ products)
+    return values - (fitted - np.average(fitted, 0, weights))

@@ -1,6 +1,6 @@
 """Random effects over the studies' own estimates, by REML with Knapp and Hartung's interval.
 
-statsmodels has no REML for this. Arrays are studies by programs.
+Arrays are studies by programs.
 """
 
 from collections.abc import Sequence
@@ -41,7 +41,9 @@ class RandomEffects:
         dof = np.where(known.sum(axis=0) > 1, known.sum(axis=0) - 1, np.nan)
         between = _between_variance(estimates, variances)
         weights, mean, squares = _weighted(estimates, variances + between)
-        error = np.sqrt(np.sum(weights * squares, axis=0) / dof / weights.sum(axis=0))
+        # Studies that agree by chance must not make the mean surer than their own errors allow.
+        factor = np.maximum(np.sum(weights * squares, axis=0) / dof, 1)
+        error = np.sqrt(factor / weights.sum(axis=0))
         samples = sum(each.samples for each in effects)
         weights, _, squares = _weighted(estimates, variances)
         typical = dof / _trace(weights)

@@ -64,7 +64,7 @@ class BlockSums:
     ) -> "BlockSums":
         """Each `absorbed` level gets an intercept, and each of the `own` columns a slope."""
         both, own = absorbed.centred(np.hstack([design, scores])), absorbed.centred(own)
-        inverse, rank = _inverse(own.T @ own)
+        inverse, rank = generalised_inverse(own.T @ own)
         if rank:
             before = squared_norms(both.T)
             both -= own @ (inverse @ (own.T @ both))
@@ -75,9 +75,9 @@ class BlockSums:
 
 
 class Regression:
-    """One set of slopes for all these blocks."""
+    """One set of slopes for all these blocks, `without` so many of the design's first columns."""
 
-    def __init__(self, blocks: Sequence[BlockSums]) -> None:
+    def __init__(self, blocks: Sequence[BlockSums], without: int = 0) -> None:
         self._columns = np.unique(np.concatenate([block.columns for block in blocks]))
         self._gram = np.zeros((len(self._columns),) * 2)
         products = np.zeros((len(self._columns), len(blocks[0].squares)))
@@ -85,7 +85,10 @@ class Regression:
             places = np.searchsorted(self._columns, block.columns)
             self._gram[np.ix_(places, places)] += block.gram
             products[places] += block.products
-        self._inverse, rank = _inverse(self._gram)
+        kept = self._columns >= without
+        self._columns, products = self._columns[kept], products[kept]
+        self._gram = self._gram[np.ix_(kept, kept)]
+        self._inverse, rank = generalised_inverse(self._gram)
         self._slopes = self._inverse @ products
         squares = np.sum([block.squares for block in blocks], axis=0)
         self.residual = squares - np.einsum("jk,jk->k", self._slopes, products)
@@ -116,8 +119,8 @@ class Regression:
         return np.asarray(stats.f.sf(ratio, gained, larger.dof))
 
 
-def _inverse(gram: Array) -> tuple[Array, int]:
-    """A generalised inverse and the rank, for columns that may differ greatly in length."""
+def generalised_inverse(gram: Array) -> tuple[Array, int]:
+    """Return it with the rank, for columns that may differ greatly in length."""
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.inf))
     values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
     kept = values > _NUMERICAL_ZERO

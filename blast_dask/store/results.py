@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from blast_dask.errors import BlastError
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import as_fit
-from blast_dask.store.formats import PROGRAMS, read_attrs
+from blast_dask.store.formats import PROGRAMS, STUDIES, read_attrs
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.programs import as_programs, is_of_cells
 
@@ -62,7 +62,9 @@ def as_scored(
 
 
 def has_usages(result: xr.DataTree | xr.Dataset) -> bool:
-    """Whether the scores are shares of single cells."""
+    """Whether the scores are shares of single cells, or for a store of studies would be."""
+    if result.attrs.get("format") == STUDIES.name:
+        return bool((result.attrs.get("settings") or {}).get("cells"))
     return (
         is_of_cells(result) if isinstance(result, xr.DataTree) else bool(result.attrs.get("usages"))
     )
@@ -70,7 +72,10 @@ def has_usages(result: xr.DataTree | xr.Dataset) -> bool:
 
 def is_pseudobulk(result: xr.DataTree | xr.Dataset) -> bool:
     """Whether it was made from `pseudobulk`, whose studies share their donors."""
-    return "pseudobulk" in (result.attrs.get("studies_settings") or {})
+    is_studies = result.attrs.get("format") == STUDIES.name
+    return "pseudobulk" in (
+        result.attrs.get("settings" if is_studies else "studies_settings") or {}
+    )
 
 
 def program_labels(result: xr.DataTree | xr.Dataset) -> NDArray[Any]:
@@ -84,9 +89,28 @@ def study_nodes(result: xr.DataTree) -> dict[str, xr.DataTree]:
     return {name: children[name] for name in result.attrs["studies"] if name in children}
 
 
-def sample_metadata(node: xr.DataTree | xr.Dataset) -> dict[str, NDArray[Any]]:
-    coords = ((str(name), node.variables[name]) for name in node.coords if name != "obs")
-    return {name: values.to_numpy() for name, values in coords if values.dims == ("obs",)}
+def study_datasets(result: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
+    """Return each study's own variables, unread. `result` may also be a store of studies."""
+    if isinstance(result, xr.DataTree):
+        is_studies = result.attrs.get("format") == STUDIES.name
+        nodes = result.children if is_studies else study_nodes(result)
+        return {name: node.to_dataset(inherit=False) for name, node in nodes.items()}
+    if "study" not in metadata_columns(result):
+        return {"new": result}
+    studies = pd.Series(labelled_metadata(result, ["study"])["study"]).astype(str)
+    rows = studies.groupby(studies, sort=False).indices
+    return {str(name): result.drop_vars("study").isel(obs=own) for name, own in rows.items()}
+
+
+def metadata_columns(node: xr.DataTree | xr.Dataset) -> list[str]:
+    return [str(n) for n in node.coords if n != "obs" and node.variables[n].dims == ("obs",)]
+
+
+def sample_metadata(
+    node: xr.DataTree | xr.Dataset, only: Sequence[str] | None = None
+) -> dict[str, NDArray[Any]]:
+    names = (name for name in metadata_columns(node) if only is None or name in only)
+    return {name: loaded(node.variables[name]) for name in names}
 
 
 def scored_samples(
@@ -95,11 +119,9 @@ def scored_samples(
     studies: Sequence[str] | None = None,
 ) -> Iterator[ScoredSamples]:
     """One study at a time; by default with the scores of the programs or the shared factors."""
-    if isinstance(result, xr.Dataset):
-        yield from _new_samples(result)
-        return
-    variable = variable or ("scores" if is_programs(result) else "shared_scores")
-    nodes = study_nodes(result)
+    is_fit = isinstance(result, xr.DataTree) and not is_programs(result)
+    variable = variable or ("shared_scores" if is_fit else "scores")
+    nodes = study_nodes(result) if isinstance(result, xr.DataTree) else study_datasets(result)
     for name in nodes if studies is None else studies:
         variables = nodes[name].variables
         scores = loaded(variables[variable].transpose("obs", ...))
@@ -108,20 +130,12 @@ def scored_samples(
         )
 
 
-def _new_samples(result: xr.Dataset) -> Iterator[ScoredSamples]:
-    """The coordinate ``study`` divides them, if they have one."""
-    obs, metadata = result["obs"].to_numpy(), labelled_metadata(result)
-    scores = result["scores"].transpose("obs", "program").to_numpy()
-    studies = pd.Series(metadata.pop("study", np.full(len(obs), "new"))).astype(str)
-    for name, rows in studies.groupby(studies, sort=False).indices.items():
-        own = {column: values[rows] for column, values in metadata.items()}
-        yield ScoredSamples(name, obs[rows], scores[rows], own)
-
-
-def labelled_metadata(node: xr.DataTree | xr.Dataset) -> dict[str, NDArray[Any]]:
+def labelled_metadata(
+    node: xr.DataTree | xr.Dataset, only: Sequence[str] | None = None
+) -> dict[str, NDArray[Any]]:
     return {
         column: _as_labels(values) if node.variables[column].attrs.get("categorical") else values
-        for column, values in sample_metadata(node).items()
+        for column, values in sample_metadata(node, only).items()
     }
 
 

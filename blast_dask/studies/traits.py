@@ -1,7 +1,7 @@
 """A column of sample metadata over studies, and the one way in which it becomes a design."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -24,6 +24,7 @@ Metadata: TypeAlias = Mapping[str, Array]
 _MISSING_TEXT = {"", "na", "n/a", "nan", "<na>", "#n/a", "null"}
 # Text with so few different numbers may name groups, such as batches.
 _MOST_NUMBERED_LEVELS = 6
+_MOST_GROUPING_VALUES = 10
 # As `unit`, this says that the cells are independent, as those of one cell line may be.
 EACH_CELL = "cell"
 DONOR_NAMES = (
@@ -65,11 +66,11 @@ class Trait:
         return cls(name, [lookup[own] for lookup, own in zip(lookups, codes, strict=True)], levels)
 
     @classmethod
-    def named(cls, name: str, metadata: Sequence[Metadata], sizes: Sequence[int]) -> "Trait":
-        """A result's metadata under this name, or under what its store made of the name."""
-        known = dict.fromkeys(column for own in metadata for column in own)
-        stored = name if name in known else safe_column_names([name], TAKEN_NAMES)[0]
-        if stored not in known:
+    def named(
+        cls, name: str, metadata: Sequence[Metadata], sizes: Sequence[int], known: Sequence[str]
+    ) -> "Trait":
+        """Return a result's metadata under this name, which must mean one of the `known`."""
+        if (stored := stored_column(name, known)) is None:
             advice = f"Use one of {some_of(known, 12)}" if known else "There is none at all"
             raise BlastError(
                 f"The samples have no metadata {name!r}. {advice}. A sample sheet adds more: "
@@ -139,10 +140,25 @@ class Trait:
         values = np.concatenate(self.values)
         return len(np.unique(values[~np.isnan(values)]))
 
+    def is_few_valued(self) -> bool:
+        """Whether it makes groups: it is a category, or a number such as a dose."""
+        return self.levels is not None or self.distinct() <= _MOST_GROUPING_VALUES
+
+    def labelled(self, values: Array) -> Array:
+        """Return these values as the user knows them, with None for a missing level."""
+        if self.levels is None:
+            return values
+        return np.array([*self.levels, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
+
     def as_category(self) -> "Trait":
         if self.levels is not None:
             return self
-        return Trait.of(self.name, [text_labels(own.tolist()) for own in self.values])
+        places, distinct = pd.factorize(np.concatenate(self.values), use_na_sentinel=False)
+        each, ends = (
+            Trait.of(self.name, [text_labels(distinct.tolist())]),
+            np.cumsum([*map(len, self.values)]),
+        )
+        return replace(each, values=np.split(each.values[0][places], ends[:-1]))
 
     def is_level(self, position: int) -> "Trait":
         """1 for the samples of one level, and 0 for those of the others."""
@@ -216,9 +232,14 @@ def as_covariates(traits: Sequence[Trait], absorb: bool = False) -> Covariates:
     return Covariates(names, terms, coded, baselines, absorbed=absorbed).independent()
 
 
+def stored_column(name: str, columns: Collection[str]) -> str | None:
+    """Return the column that a user means, who may know it by the name that it had in a file."""
+    spellings = name, *safe_column_names([name]), *safe_column_names([name], TAKEN_NAMES)
+    return next((each for each in spellings if each in columns), None)
+
+
 def stored_name(member: Study, name: str) -> str | None:
-    """The column that a user means, who may know it by the name that it had in a file."""
-    return next((n for n in (name, *safe_column_names([name])) if n in member.metadata), None)
+    return stored_column(name, member.metadata)
 
 
 def _column(member: Study, name: str) -> Array:

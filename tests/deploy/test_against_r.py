@@ -36,7 +36,7 @@ test <- function(rows, program) {
 found <- NULL
 for (program in programs) {
   own <- t(sapply(split(table, table$study), test, program))
-  meta <- rma(own[, 1], sei = own[, 2], test = "knha", control = tight)
+  meta <- rma(own[, 1], sei = own[, 2], test = "adhoc", control = tight)
   random <- c(meta$b, meta$ci.lb, meta$ci.ub, meta$pval, meta$I2 / 100, meta$QEp)
   rows <- rbind(all = c(test(table, program), random), cbind(own, matrix(NA, nrow(own), 6)))
   found <- rbind(found, data.frame(as.integer(substring(program, 2)), rownames(rows), unname(rows)))

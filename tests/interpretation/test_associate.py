@@ -39,7 +39,7 @@ def assert_as_statsmodels(result, table, trait, adjust=()):
     table = table.dropna(subset=[trait, *adjust]).assign(dose=lambda t: t["dose"] - 1e6)
     expected = []
     for study, part in [("all", table), *table.groupby("study")]:
-        if part[trait].nunique() < 2 or (trait == "grade" and "I" not in set(part[trait])):
+        if part[trait].nunique() < 2:
             continue
         others = [name for name in [*adjust, "study"] if part[name].nunique() > 1]
         formula = " + ".join([f"score ~ {trait}", *others])
@@ -62,7 +62,7 @@ def assert_as_statsmodels(result, table, trait, adjust=()):
 def test_numbers_and_categories_with_gaps(described, adjust):
     found, table = described
     traits = [name for name in ("age", "grade", "sex") if name not in adjust]
-    result = bd.associate(found, traits, adjust=adjust)
+    result = bd.associate(found, traits, adjust=adjust, unit="sample")
     for trait in traits:
         assert_as_statsmodels(result, table, trait, adjust)
     np.testing.assert_allclose(
@@ -71,10 +71,11 @@ def test_numbers_and_categories_with_gaps(described, adjust):
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
-def test_units_are_averaged_first(described):
+@pytest.mark.parametrize("unit", ["donor", None])
+def test_units_are_averaged_first(described, unit):
     found, table = described
     donors = table.groupby(["study", "donor", "sex"], as_index=False)[["score", "dose"]].mean()
-    result = bd.associate(found, "sex", adjust="dose", unit="donor")
+    result = bd.associate(found, "sex", adjust="dose", unit=unit)
     assert_as_statsmodels(result, donors, "sex", ["dose"])
 
 
@@ -103,4 +104,5 @@ def test_what_cannot_be_tested(described, keywords, message):
 
 def test_an_effect_that_adjusting_hides_has_no_row(described):
     # Within a study a donor has one sex, but over studies the same label can have both.
-    assert set(bd.associate(described[0], "sex", adjust="donor")["study"]) == {"all"}
+    result = bd.associate(described[0], "sex", adjust="donor", unit="sample")
+    assert set(result["study"]) == {"all"}

@@ -34,19 +34,42 @@ def test_a_level_alone_in_its_study_does_not_hide_the_others():
     np.testing.assert_allclose(
         [row["effect"], row["standard_error"]], [model.params.iloc[1], model.bse.iloc[1]]
     )
-    assert result["samples"][:3].tolist() == [90, 30, 30]
+    assert result["samples"][:3].tolist() == [60, 30, 30]
+    assert result["informed_by"][:3].tolist() == ["s1, s2", "s1", "s2"]
 
 
 def test_one_reference_serves_all_studies_and_can_be_set():
     scores = as_scores(with_tissues("adjacent normal tumour", "normal tumour"))
-    with pytest.warns(bd.BlastWarning, match="Study 's1' has no test.*baseline can set"):
-        default = bd.associate(scores, "tissue")
+    default = bd.associate(scores, "tissue")
     terms = ["normal vs adjacent", "tumour vs adjacent"]
-    assert terms_of(default) == {"all": terms, "s0": terms}
+    assert terms_of(default) == {"all": terms, "s0": terms, "s1": ["tumour vs normal"]}
     chosen = bd.associate(scores, "tissue", baseline={"tissue": "normal"})
     assert terms_of(chosen)["s1"] == ["tumour vs normal"]
     normal, tumour = default["effect"][:2]
     np.testing.assert_allclose(chosen["effect"][:2], [-normal, tumour - normal])
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+def test_the_whole_trait_has_one_test_whatever_the_reference():
+    table = with_tissues("a b", "b c", "a b c d")
+    first, second = (
+        bd.associate(
+            as_scores(table), ["tissue", "age"], adjust="grade", baseline={"tissue": level}
+        )
+        .groupby(["trait", "program", "study"])[["trait_p_value", "trait_q_value"]]
+        .agg(["min", "max"])
+        for level in "ad"
+    )
+    pd.testing.assert_frame_equal(first, second)
+    without, full = (smf.ols(f"p0 ~ grade + study{more}", table).fit() for more in ("", "+tissue"))
+    found = first.loc["tissue", 0, "all"]["trait_p_value"]
+    np.testing.assert_allclose(found, full.compare_f_test(without)[1])
+
+
+def test_a_row_over_all_studies_names_those_that_informed_it():
+    result = bd.associate(as_scores(with_tissues("a b", "b c")), "tissue")
+    rows = result[["term", "samples", "informed_by"]][:2].to_numpy().tolist()
+    assert rows == [["b vs a", 30, "s0"], ["c vs a", 60, "s0, s1"]]
 
 
 def test_levels_that_share_no_study_with_the_reference_get_their_own():
@@ -122,22 +145,25 @@ def test_a_study_without_events_is_named_and_a_level_without_events_does_no_harm
 @pytest.mark.parametrize(
     "names", [("os_days", "os_event"), ("t.dmfs", "e.dmfs"), ("OS.time", "OS"), ("time", "status")]
 )
-def test_a_time_beside_its_event_is_warned_of(names):
+def test_a_time_beside_its_event_gets_coxs_model(names):
     scores = as_scores(patients().rename(columns=dict(zip(SURVIVAL, names, strict=True))))
-    with pytest.warns(bd.BlastWarning, match="Pass survival=\\('{}', '{}'\\)".format(*names)):
-        bd.associate(scores, names[0])
+    result = bd.associate(scores, names[0])
+    pd.testing.assert_frame_equal(result, bd.associate(scores, survival=names))
+    assert f"with the event {names[1]!r}" in result.attrs["choices"][0]
 
 
 def test_other_numbers_are_not_taken_for_times():
     table = patients().rename(columns={"age": "age_years", "event": "er_status"})
     assert len(bd.associate(as_scores(table), ["age_years", "months"])) == 2 * 3 * 5
+    table = patients().rename(columns={"months": "pack_years", "event": "vital_status"})
+    assert bd.associate(as_scores(table), "pack_years")["hazard_ratio"].isna().all()
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
         ({"survival": "months"}, "Name two columns"),
-        ({"survival": ("event", "months")}, "must be 1 where the event was seen"),
+        ({"survival": ("event", "months")}, "must be 1 where the event"),
         ({"survival": ("grade", "event")}, "time 'grade' is text"),
         ({"survival": ("early", "event")}, "values below 0"),
         ({"survival": SURVIVAL, "unit": "grade"}, "only one survival"),
@@ -151,7 +177,7 @@ def test_other_numbers_are_not_taken_for_times():
 )
 def test_bad_questions(keywords, message):
     with pytest.raises(bd.BlastError, match=message):
-        bd.associate(as_scores(patients().eval("early = months - 3")), **keywords)
+        bd.associate(as_scores(patients().eval("early = months - 9")), **keywords)
 
 
 @pytest.mark.slow

@@ -6,21 +6,22 @@ import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
 from scipy.stats import ttest_ind, ttest_rel
-from support.patients import as_scores, as_table, donors_cells, patients
+from support.patients import as_scores, donors_cells, patients
 
 import blast_dask as bd
 
 
-def of_cells(table):
-    return as_scores(table, usages=True)
+def of_cells(table, counts=1.0):
+    scores = as_scores(table, usages=True)
+    return scores.assign(amounts=scores["scores"] * np.reshape(counts, (-1, 1)))
 
 
-def steadied_means(table, *by):
-    return np.arcsin(np.sqrt(table.groupby(list(by))[["p0", "p1", "p2"]].mean()))
+def unit_means(table, *by):
+    return table.groupby(list(by))[["p0", "p1", "p2"]].mean()
 
 
 def by_t_test(table):
-    means = steadied_means(table, "state", "donor")
+    means = unit_means(table, "state", "donor")
     return ttest_ind(means.loc["ill"], means.loc["healthy"]).pvalue
 
 
@@ -47,17 +48,93 @@ def test_within_repeats_the_test_in_each_cell_type():
     assert len(bd.plot.forest(result, 0).axes[0].get_yticklabels()) == 2
 
 
-def test_cells_are_tested_as_independent_only_with_a_warning():
-    table = donors_cells().assign(study="atlas")
-    with pytest.warns(bd.BlastWarning, match="cell by cell"):
-        assert set(bd.associate(of_cells(table), "state")["samples"]) == {len(table)}
-    result = bd.associate(of_cells(table), "state", unit="donor")
+@pytest.mark.parametrize("name", ["donor", "PatientID", "orig.ident", "sample_id"])
+def test_the_unit_of_cells_is_found(name):
+    table = donors_cells().assign(study="atlas", donor_sex="f")
+    result = bd.associate(of_cells(table.rename(columns={"donor": name})), "state")
     np.testing.assert_allclose(result["p_value"][::2], by_t_test(table))
+    assert f"The cells of each {name!r} count once" in result.attrs["choices"][0]
+
+
+def test_cells_of_unknown_donors_are_refused():
+    table = donors_cells().assign(study="atlas")
+    cells = of_cells(table.rename(columns={"donor": "who"}).assign(sample=table.index))
+    with pytest.raises(bd.BlastError, match="there is 'who'.*Name that column as unit"):
+        bd.associate(cells, "state")
+    np.testing.assert_allclose(
+        bd.associate(cells, "state", unit="who").p_value[::2], by_t_test(table)
+    )
+    assert set(bd.associate(cells, "state", unit="cell")["samples"]) == {len(table)}
+
+
+def test_a_number_of_each_cell_is_tested_between_donors():
+    table, random = donors_cells(), np.random.default_rng(0)
+    table["pseudotime"] = table["p0"] + random.normal(0, 0.1, len(table))
+    row = bd.associate(of_cells(table.assign(study="atlas")), "pseudotime").iloc[0]
+    slope = smf.ols("p0 ~ pseudotime + donor", table).fit().params["pseudotime"]
+    assert row["samples"] == 16
+    assert row["lower"] < slope < row["upper"] < 2 * row["lower"]
+
+
+def test_shares_of_summed_amounts_are_tested_and_given_by_unit():
+    table = donors_cells().assign(study="atlas", noise=lambda t: t.index)
+    counts = np.random.default_rng(0).integers(100, 5000, len(table))
+    sums = table.filter(regex=r"p\d").mul(counts, axis=0).groupby([table.donor, table.kind]).sum()
+    units = bd.by_unit(cells := of_cells(table, counts), within="kind")
+    assert list(units)[:5] == ["study", "donor", "kind", "state", "cells"]
+    np.testing.assert_allclose(units.filter(like="program"), sums.div(sums.sum(axis=1), axis=0))
+    assert units["cells"].tolist() == table.groupby(["donor", "kind"]).size().tolist()
+    row = bd.associate(cells, "state", within="kind").query("within == 'T'").iloc[0]
+    healthy, ill = (own for _, own in units.query("kind == 'T'").groupby("state")["program_0"])
+    assert row["p_value"] == pytest.approx(ttest_ind(ill, healthy).pvalue)
+    assert row["fold_change"] == pytest.approx(ill.mean() / healthy.mean())
+
+
+def test_usages_without_amounts_are_warned_of():
+    with pytest.warns(bd.BlastWarning, match="depth can pass for"):
+        bd.associate(as_scores(donors_cells(), usages=True), "state")
+
+
+def with_four_types(leak, rise):
+    """In the ill, free RNA of the type 0 is `leak` of all counts, and program 1 rises in type 2."""
+    random = np.random.default_rng(0)
+    donor, kind = np.divmod(np.arange(48), 4)
+    shares = np.eye(4)[kind] + random.normal(0, 0.005, (48, 4))
+    shares[:, 1] += rise * (donor % 2) * (kind == 2)
+    free = (0.02 + leak * (donor % 2))[:, None]
+    table = pd.DataFrame((1 - free) * shares + free * np.eye(4)[0]).add_prefix("p")
+    return of_cells(table.assign(study=donor, kind=kind, state=np.where(donor % 2, "ill", "fit")))
+
+
+@pytest.mark.parametrize("rise", [0, 0.4])
+def test_what_ambient_rna_would_explain_is_no_finding(rise):
+    with pytest.warns(bd.BlastWarning, match="Ambient RNA would explain"):
+        result = bd.associate(with_four_types(0.13, rise), "state", within="kind")
+    strong = result.query("p_value < 1e-6").set_index(["program", "within"])
+    real = [(1, "2"), (2, "2")] if rise else []
+    assert len(strong) >= 6
+    assert strong.index[strong["caution"] == ""].tolist() == real
+    assert strong.dropna(subset=["q_value", "trait_q_value"], how="all").index.tolist() == real
+
+
+def test_a_rise_in_one_foreign_type_is_not_ambient():
+    result = bd.associate(with_four_types(0, 0.1), "state", within="kind")
+    assert set(result["caution"]) == {""}
+    assert result.query("program == 1 and within == '2'")["q_value"].item() < 1e-6
+
+
+def test_whole_studies_are_compared_within_a_platform():
+    table = donors_cells().assign(assay=lambda t: np.where(t["donor"] < "d3", "v2", "v3"))
+    found, expected = (bd.associate(of_cells(table), "state", adjust=a) for a in (None, "assay"))
+    pd.testing.assert_frame_equal(found, expected)
+    with pytest.raises(bd.BlastError, match="cannot be told from 'assay'"):
+        bd.associate(of_cells(table.assign(assay=table["state"])), "state")
 
 
 @pytest.mark.parametrize(
     ("study", "keywords"),
     [
+        *((study, {}) for study in ("sample", "donor", "atlas")),
         ("sample", {"adjust": "donor"}),
         ("sample", {"adjust": "donor", "unit": "donor"}),
         ("donor", {"unit": "sample"}),
@@ -69,7 +146,7 @@ def test_cells_are_tested_as_independent_only_with_a_warning():
 def test_every_layout_of_a_paired_design_gives_the_paired_t_test(study, keywords):
     table = donors_cells().assign(sample=lambda t: t["donor"] + t["kind"], atlas="atlas")
     result = bd.associate(of_cells(table.assign(study=table[study])), "kind", **keywords)
-    means = steadied_means(table, "kind", "donor")
+    means = unit_means(table, "kind", "donor")
     expected = ttest_rel(means.loc["B"], means.loc["T"]).pvalue
     np.testing.assert_allclose(result.query("study == 'all'")["p_value"], expected)
 
@@ -77,7 +154,7 @@ def test_every_layout_of_a_paired_design_gives_the_paired_t_test(study, keywords
 def test_two_samples_of_a_donor_count_once():
     table = donors_cells().assign(study=lambda t: t["donor"] + t["kind"])
     result = bd.associate(of_cells(table), "state", unit="donor")
-    means = steadied_means(table, "state", "donor", "kind").groupby(["state", "donor"]).mean()
+    means = unit_means(table, "state", "donor", "kind").groupby(["state", "donor"]).mean()
     np.testing.assert_allclose(
         result["p_value"], ttest_ind(means.loc["ill"], means.loc["healthy"]).pvalue
     )
@@ -102,27 +179,22 @@ def test_a_donor_in_several_studies_counts_once():
 def test_adjusting_for_the_cell_type_removes_a_mere_change_of_proportions():
     table, random = donors_cells(20), np.random.default_rng(0)
     is_t = random.random(len(table)) < np.where(table["state"] == "ill", 0.8, 0.2)
-    table = table.assign(
-        kind=np.where(is_t, "T", "B"), p0=0.2 + 0.4 * is_t + random.normal(0, 0.02, len(table))
-    )
+    share = 0.2 + 0.4 * is_t + random.normal(0, 0.02, len(table))
+    table = table.assign(kind=np.where(is_t, "T", "B"), p0=share, p1=1 - share, p2=0)
     plain, held = (bd.associate(of_cells(table), "state", adjust=a).iloc[0] for a in (None, "kind"))
     assert plain["effect"] > 0.2
     assert abs(held["effect"]) < 0.005
 
 
 def test_the_survival_of_donors_is_that_of_their_means():
-    table = (
-        patients([40]).dropna().assign(p0=lambda t: 0.5 + t["p0"] / 8).drop(columns=["p1", "p2"])
-    )
-    cells = pd.concat(
-        [table.assign(p0=table["p0"] + step, study=table.index) for step in (-0.1, 0.1)]
-    )
-    means = table.assign(p0=np.arcsin(np.sqrt(table["p0"])))
+    means = patients([40]).dropna().assign(p0=lambda t: 0.5 + t["p0"] / 8).drop(columns="p2")
+    cells = pd.concat([means.assign(p0=means.p0 + step, study=means.index) for step in (-0.1, 0.1)])
+    cells["p1"] = 1 - cells["p0"]
     found, expected = (
         bd.associate(each, survival=("months", "event"))
         for each in (of_cells(cells), as_scores(means))
     )
-    assert found["p_value"].item() == pytest.approx(expected["p_value"][0])
+    assert found["p_value"][0] == pytest.approx(expected["p_value"][0])
 
 
 @pytest.mark.parametrize("method", ["programs", "fit"])
@@ -144,6 +216,9 @@ def test_centred_scores_compare_studies_by_their_centres(method):
     with pytest.warns(bd.BlastWarning, match="one platform"):
         result = bd.associate(getattr(bd, method)(studies, **ranks), "ill")
     np.testing.assert_allclose(result["effect"].abs(), [2, 0], atol=0.25)
+    studies["d1"] += random.normal(0, 3, 120)
+    with pytest.raises(bd.BlastError, match="study 'd1' than in the rest, as between platforms"):
+        bd.associate(getattr(bd, method)(studies, **ranks), "ill")
 
 
 def test_studies_that_were_each_centred_cannot_be_compared():
@@ -165,6 +240,7 @@ def test_the_result_of_replicate_is_tested(subsets, found):
 def test_a_usage_in_one_donor_alone_is_no_certainty():
     table = donors_cells().assign(state=lambda t: np.where(t["donor"] == "d0", "ill", "healthy"))
     table["p0"] = 0.1 * (table["donor"] == "d0")
+    table["p2"] = 1 - table["p0"] - table["p1"]
     assert bd.associate(of_cells(table), "state")["p_value"].isna().tolist() == [True, False, False]
 
 
@@ -178,10 +254,8 @@ def test_stimulated_donors_have_the_interferon_program(shared):
     kept = data[is_chosen == (data.obs["condition"] == "stim")].copy()
     programs = bd.programs(bd.prepare(kept, None, cells=True, group_by="donor"))
     result = bd.associate(programs, "condition", within="cell_type").query("within == 'CD14 Mono'")
-    table = as_table(programs).query("cell_type == 'CD14 Mono'")
-    means = np.arcsin(
-        np.sqrt(table.groupby(["condition", "donor"])[[f"p{k}" for k in result["program"]]].mean())
-    )
+    units = bd.by_unit(programs, within="cell_type").query("cell_type == 'CD14 Mono'")
+    means = units.set_index("condition").filter(like="program_")
     np.testing.assert_allclose(
         result["p_value"], ttest_ind(means.loc["stim"], means.loc["ctrl"]).pvalue, rtol=1e-3
     )
