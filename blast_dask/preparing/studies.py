@@ -92,8 +92,11 @@ def make_studies(
     )
     studies: list[tuple[str, RawStudy]] = []
     remarks: list[tuple[str, str]] = []
+    # Named together, so that two columns of different sources never get one name.
+    columns = list(dict.fromkeys(name for s in sources.values() for name in s.samples.metadata))
+    stored = dict(zip(columns, safe_column_names(columns), strict=True))
     for name, source in sources.items():
-        whole = _whole_study(name, source, transposed.get(name, source.matrix), remarks)
+        whole = _whole_study(name, source, transposed.get(name, source.matrix), stored, remarks)
         kept = source.samples.kept(source.sample_count)
         if group_by is None:
             studies.append((name, whole.restricted(kept) if len(kept) < len(whole.obs) else whole))
@@ -122,10 +125,14 @@ def make_studies(
 
 
 def _whole_study(
-    name: str, source: Source, matrix: Matrix, remarks: list[tuple[str, str]]
+    name: str,
+    source: Source,
+    matrix: Matrix,
+    stored: Mapping[str, str],
+    remarks: list[tuple[str, str]],
 ) -> RawStudy:
     columns = list(source.samples.metadata)
-    safe = safe_column_names(columns)
+    safe = [stored[column] for column in columns]
     metadata = dict(zip(safe, map(plain_values, source.samples.metadata.values()), strict=True))
     renamed = [f"{old} to {new}" for old, new in zip(columns, safe, strict=True) if old != new]
     if renamed:

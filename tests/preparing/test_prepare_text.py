@@ -3,7 +3,6 @@
 import csv
 import gzip
 import io
-import sys
 import tempfile
 from pathlib import Path
 
@@ -78,7 +77,7 @@ REFUSED = {
     "'2%' is not a number": "gene,s1,s2\nx,1,2%\ny,3,4%\n",
     "header is repeated": CLEAN + CLEAN,
     "truncated, damaged": gzip.compress(CLEAN.encode())[:-9],
-    "code page": CLEAN.replace("Café", "Белок").encode("cp1251"),
+    "code page": CLEAN.replace("Café", "遺伝子ぁ・").encode("shift_jis"),
     "'1,234', whose mark": "gene\ts1\ts2\nx\t1,234\t12\n",
     "'1.234', whose mark": "gene\ts1\ts2\nx\t1.234\t512\n",
     "decimal mark throughout": "gene;s1;s2\nx;1,5;2.5\n",
@@ -104,14 +103,19 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, cause, content):
     assert not (tmp_path / "s.zarr").exists()
 
 
-@pytest.mark.parametrize("has_arrow", [True, False])
-def test_numbers_are_rounded_correctly_with_and_without_arrow(monkeypatch, has_arrow):
-    if not has_arrow:
-        monkeypatch.setitem(sys.modules, "pyarrow", None)
+def test_numbers_are_rounded_correctly():
     cells = ["0.1", "+7", "-.5E-3", "5.", "0.00000000000000000001234567", "9007199254740993"]
     for spelt in (cells, cells[2:]):
         found = Spelling().parse([",".join([*spelt, "", "NA"])], ",")
         np.testing.assert_array_equal(found, [[*map(float, spelt), np.nan, np.nan]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_one_accent_in_the_last_piece_of_a_table(tmp_path, monkeypatch, encoding):
+    set_sizes(monkeypatch, text_piece_bytes=2000)
+    genes = [*(f"g{at}" for at in range(900)), "µ–1"]
+    text = "gene,a,b\n" + "".join(f"{gene},-1.5,{at % 7}.5\n" for at, gene in enumerate(genes))
+    assert list(read(tmp_path, text.encode(encoding))["gene"].values) == genes
 
 
 def test_a_workbook_s_numbers_are_never_in_doubt(tmp_path):

@@ -9,64 +9,39 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blast_dask.errors import some_of
+from blast_dask.studies.labels import Labels
+from blast_dask.studies.missing_codes import far_codes
 
-_CODE = re.compile(r"-[1789]|-?(9+[6-9]|8{2,}|7{2,}|6{3,})")
-# In units of the range of the other values.
-_FAR = 5
-_FEWEST_OTHERS, _MOST_LEVELS, _MOST_SHOWN = 10, 500, 5
-
-
-def trait_warnings(columns: Mapping[str, NDArray[Any]]) -> list[str]:
-    """`columns` has each kind of metadata over all samples."""
-    codes = {n: _far_codes(v) for n, v in columns.items() if v.dtype.kind in "iuf"}
-    twins = {n: _same_but_for_case(v) for n, v in columns.items() if v.dtype == object}
-    lines = []
-    if codes := {name: found for name, found in codes.items() if found}:
-        shown = [f"{n!r} has {' and '.join(found)}" for n, found in codes.items()][:_MOST_SHOWN]
-        code = next(iter(codes.values()))[0].split()[0]
-        lines.append(
-            f"Some sample metadata have a value far from all others, which may be a code for "
-            f"missing: {'; '.join(shown)}. It was kept as a number. If it is a code, name it with "
-            f"na_values=[{code}] (--na-values={code})."
-        )
-    if twins := {name: found for name, found in twins.items() if found}:
-        shown = [f"{n!r} has {some_of(found, 4)}" for n, found in twins.items()][:_MOST_SHOWN]
-        lines.append(
-            f"Some sample metadata have values that differ only in case or spacing, and so count "
-            f"as different categories: {'; '.join(shown)}. If they mean the same, spell them alike."
-        )
-    return lines
+_MOST_LEVELS, _MOST_SHOWN = 500, 5
+# AA, Aa and aa differ only in case, and are three genotypes.
+_GENOTYPE = re.compile(r"(([a-z])/?\2)+")
 
 
-def _far_codes(values: NDArray[Any]) -> list[str]:
-    distinct, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
-    ends = [at for at in {0, 1, 2, len(distinct) - 2, len(distinct) - 1} if 0 <= at < len(distinct)]
-    coded = sorted(at for at in ends if _CODE.fullmatch(f"{distinct[at]:.15g}"))
-
-    def gap(at: int, fewest: int) -> float:
-        others = np.delete(distinct, [at, *coded])
-        if len(others) < fewest:
-            return 0
-        return float(max(others[0] - distinct[at], distinct[at] - others[-1]) / np.ptp(others))
-
-    found = []
-    for at in sorted(ends):
-        value, repeats = distinct[at], counts[at] > 1
-        if at not in coded:
-            # Doses also have a repeated value far above the rest, but few values in all.
-            is_far = repeats and value != 0 and gap(at, _FEWEST_OTHERS) > _FAR
-        elif repeats:
-            is_far = gap(at, 2) > (0.5 if value < -1 or len(distinct) > _FEWEST_OTHERS else 1)
-        else:
-            is_far = abs(value) >= 99 and gap(at, _FEWEST_OTHERS) > _FAR
-        if is_far:
-            found.append(f"{value:.15g} in {counts[at]:,} of {counts.sum():,} samples")
-    return found
+def code_warnings(columns: Mapping[str, NDArray[Any]]) -> list[str]:
+    """Word a warning of codes such as -999. `columns` has each trait over all samples."""
+    codes = {name: far_codes(own) for name, own in columns.items() if own.dtype.kind in "iuf"}
+    found = [(name, code) for name, own in codes.items() for code in own]
+    if not found:
+        return []
+    shown = "; ".join(
+        f"{name!r} has {code:.15g} in {np.sum(columns[name] == code):,} of "
+        f"{np.isfinite(columns[name]).sum():,} samples"
+        for name, code in found[:_MOST_SHOWN]
+    )
+    code = f"{found[0][1]:.15g}"
+    return [
+        f"Some sample metadata have a value far from all others, which may be a code for missing: "
+        f"{shown}. Such a trait is not tested until you name the code with na_values=[{code}] "
+        f"(--na-values={code})."
+    ]
 
 
-def _same_but_for_case(values: NDArray[Any]) -> list[str]:
-    levels, spellings = pd.unique(values), defaultdict(list)
-    for level in levels if len(levels) <= _MOST_LEVELS else ():
+def usual_spellings(values: Labels) -> dict[str, str]:
+    """Map each level that differs from a commoner one only in case or spacing to that one."""
+    counts, spellings = pd.Series(values).value_counts(sort=False), defaultdict(list)
+    for level in map(str, counts.index) if len(counts) <= _MOST_LEVELS else ():
         spellings[" ".join(level.casefold().split())].append(level)
-    return [level for key, own in spellings.items() if key and len(own) > 1 for level in own]
+    if all(_GENOTYPE.fullmatch(key) for key in spellings if key):
+        return {}
+    usual = {level: max(own, key=counts.__getitem__) for own in spellings.values() for level in own}
+    return {level: spelling for level, spelling in usual.items() if level != spelling}

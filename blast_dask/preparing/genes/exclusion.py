@@ -16,7 +16,7 @@ from blast_dask.preparing.genes.namings import Namings
 from blast_dask.preparing.genes.spellings import without_version
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.source import Source
-from blast_dask.preparing.text.decoding import Repair, open_lines
+from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.vocabulary import heads_labels
 from blast_dask.store.location import StorageOptions
 from blast_dask.studies.labels import Labels, text_labels
@@ -47,7 +47,7 @@ def _listed_in(file: File, encoding: str | None) -> list[str]:
     if file.is_folder():
         raise BlastError(f"{file.label} is a folder. Give a file with a gene on each line.")
     with open_lines(file, encoding) as text:
-        lines = [line for line in map(Repair(file.label), text) if not line.startswith("#")]
+        lines = [line for line in text if not line.startswith("#")]
     # Every cell counts, so a table of ids and symbols serves for either. R numbers its rows.
     rows = [[cell.strip('" ') for cell in re.split(r"[\t,;]|(?<=\") ", line)] for line in lines]
     return [cell for row in rows for cell in row[len(row) > 1 and row[0].isdigit() :]]

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from typing import Any
 
+import h5py
+import hdf5plugin  # noqa: F401 (gives HDF5 further codecs, such as zstd)
 import numpy as np
 import zarr
 from numpy.typing import NDArray
 from scipy import sparse
 
-from blast_dask.errors import import_extra
 from blast_dask.preparing.files import File, reading
 from blast_dask.preparing.limits import check_shape
 from blast_dask.preparing.matrices.bands import (
@@ -20,7 +20,6 @@ from blast_dask.preparing.matrices.bands import (
     check_numeric,
     is_better_by_column,
 )
-from blast_dask.preparing.matrices.deflated import read_vector
 from blast_dask.store.arrays import StoredArray
 
 
@@ -35,7 +34,6 @@ class Container:
         file = self.file
         with reading(file.label, "HDF5" if self._is_hdf5 else "Zarr"), ExitStack() as stack:
             if self._is_hdf5:
-                h5py = import_extra("h5py", "anndata", f"Reading {file.label}")
                 handle = file.address if file.is_local else stack.enter_context(file.open())
                 # Without a cache, plain chunks are read straight into place.
                 yield stack.enter_context(h5py.File(handle, "r", rdcc_nbytes=0))
@@ -91,13 +89,12 @@ class SparseInContainer(Matrix):
         self.density = stored / (shape[0] * shape[1])
 
     def read(self, start: int, stop: int) -> Block:
-        _keep_freed_memory()
         with self._container.open() as root:
             group = root[self._key]
             pointers = _whole(group["indptr"][start : stop + 1]).astype(np.int64)
             stored = slice(int(pointers[0]), int(pointers[-1]))
-            indices = _whole(read_vector(group["indices"], stored))
-            values = as_block(read_vector(group["data"], stored))
+            indices = _whole(group["indices"][stored])
+            values = as_block(group["data"][stored])
             pointers -= pointers[0]
             # The file may have changed since it was first opened.
             if (np.diff(pointers) < 0).any() or not len(indices) == len(values) == pointers[-1]:
@@ -130,15 +127,6 @@ def _ends_if_sorted(indices: NDArray[Any], pointers: NDArray[np.int64]) -> NDArr
     firsts, lasts = indices[edges[:-1]], indices[edges[1:] - 1]
     falls = np.count_nonzero(indices[1:] <= indices[:-1])
     return np.append(firsts, lasts) if falls == np.count_nonzero(firsts[1:] <= lasts[:-1]) else None
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Once it has freed a block this large, glibc keeps a band's memory for the next band.
-
-    Fresh pages from the kernel would cost a tenth of a pass.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 def _read_band(array: Any, start: int, stop: int, by_column: bool) -> Block:

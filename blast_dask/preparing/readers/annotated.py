@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blast_dask.errors import BlastError, import_extra, some_of
+from blast_dask.errors import BlastError, some_of
 from blast_dask.preparing.files import File
 from blast_dask.preparing.matrices.bands import Matrix
 from blast_dask.preparing.matrices.stored import Container, DenseInContainer, SparseInContainer
@@ -141,7 +141,8 @@ def _stored_matrix(container: Container, key: str, node: Any) -> tuple[Matrix, b
 
 
 def _read_frame(place: str, node: Any) -> pd.DataFrame:
-    io = import_extra("anndata.io", "anndata", f"Reading {place}")
+    from anndata import io  # Slow to import.
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="anndata")
         frame = io.read_elem(node)

@@ -51,7 +51,7 @@ _LONGEST_USER_BLOCK = 2**20
 
 
 def is_anndata(value: Any) -> bool:
-    """Told without importing anndata, which is optional and slow to load."""
+    """Told without importing anndata, which is slow to load."""
     return any(kind.__name__ == "AnnData" for kind in type(value).__mro__)
 
 

@@ -15,9 +15,9 @@ import pandas as pd
 from blast_dask.errors import BlastError
 from blast_dask.preparing.files import File
 from blast_dask.preparing.source import Axis
-from blast_dask.preparing.text.cells import SPACES, split
+from blast_dask.preparing.text.cells import find_delimiter, split
 from blast_dask.preparing.text.columns import Style, distinct_names, typed
-from blast_dask.preparing.text.decoding import Repair, open_lines
+from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.text.numbers import looks_numeric
 from blast_dask.preparing.vocabulary import (
     EXPRESSION_TYPES,
@@ -107,9 +107,9 @@ class LabelFile:
         words = _words(file.name.removeprefix(f"{_stem(matrix)}."))
         try:
             with open_lines(file, encoding) as text:
-                lines = map(Repair(file.label), filter(None, text))
+                lines = filter(None, text)
                 head = list(islice(lines, 5))
-                delimiter = _delimiter(file.name, head)
+                delimiter = "\t" if ".tsv" in file.name else find_delimiter(head) or "\t"
                 if not head or head[-1].count(delimiter) > _WIDEST:
                     return None
                 body = [*head, *islice(lines, 2 * longest)]
@@ -235,10 +235,3 @@ def _named_role(words: Sequence[str]) -> str | None:
             if pattern.fullmatch(word):
                 return role
     return None
-
-
-def _delimiter(name: str, head: Sequence[str]) -> str:
-    if any("\t" in line for line in head):
-        return "\t"
-    marks = () if ".tsv" in name else (",", ";", SPACES)
-    return next((mark for mark in marks if all(mark in line for line in head[1:] or head)), "\t")

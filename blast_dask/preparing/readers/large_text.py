@@ -1,5 +1,6 @@
 """A large text table, cut at line ends so that every core parses a piece."""
 
+import io
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,23 +10,16 @@ from typing import IO, NamedTuple
 from blast_dask.errors import BlastError
 from blast_dask.preparing.files import File, reading
 from blast_dask.preparing.limits import check_shape
-from blast_dask.preparing.matrices.tiles import Tile, read_bytes, stacked, write_bytes, write_tile
+from blast_dask.preparing.matrices.tiles import Tile, read_bytes, stacked, write_bytes
 from blast_dask.preparing.readers.pieces import InPieces
 from blast_dask.preparing.readers.tables import as_source, open_table, read_text, write_rows
 from blast_dask.preparing.source import Request, Source
-from blast_dask.preparing.text.decoding import (
-    SNIFFED_BYTES,
-    UTF8,
-    find_encoding,
-    lines_of,
-    open_lines,
-)
-from blast_dask.preparing.text.plain import parse_plain
+from blast_dask.preparing.text.decoding import is_wide, lines_of, open_lines
 from blast_dask.preparing.text.table import Table
 from blast_dask.sizes import SIZES
 from blast_dask.store.location import Location
 
-_USUAL_COMPRESSION = 3
+_USUAL_COMPRESSION, _HEAD_BYTES = 3, 2**22
 
 
 class Rows(NamedTuple):
@@ -45,10 +39,9 @@ def plan_text(
     A compressed file has to be unpacked first, which pays only if cores would else be idle.
     """
     size = file.size() * (_USUAL_COMPRESSION * spare_cores if is_compressed else 1)
-    start = file.start(SNIFFED_BYTES) if size > SIZES.text_piece_bytes else b""
-    if not start or find_encoding(file.label, start, request.encoding) != UTF8:
+    if size <= SIZES.text_piece_bytes or is_wide(file.start(4096)):
         return read_text(file, request, scratch)
-    with open_lines(file) as lines:
+    with open_lines(file, request.encoding, _HEAD_BYTES) as lines:
         table = open_table(file, lines, request).over(iter(()))
     with reading(file.label, "a text table"), file.open_decompressed() as stream:
         unpacked = uuid.uuid4().hex if is_compressed else None
@@ -93,14 +86,9 @@ class _LargeText(InPieces):
         is_cut_in_a_line = number + 1 < self.count and not data.endswith(b"\n")
         if len(data) != stop - start or is_cut_in_a_line:
             return None
-        layout = self.table.layout
-        if number and (plain := parse_plain(data, layout, self.table.delimiter)):
-            values, texts = plain
-            labels = [] if layout.label_column is None else texts.pop(layout.label_column)
-            return Rows([write_tile(self.scratch, values, 0)], labels, texts, is_last=False)
         if data.count(b'"') % 2:
             return None
-        lines = lines_of(self.file.label, data)
+        lines = lines_of(self.file.label, io.BytesIO(data), self.request.encoding)
         try:
             above = 0 if number else self.table.lines_above
             if len(list(islice(lines, above))) < above:

@@ -7,8 +7,9 @@ from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+from pyarrow import types
 
-from blast_dask.errors import BlastError, import_extra
+from blast_dask.errors import BlastError
 from blast_dask.preparing.files import File, reading
 from blast_dask.preparing.limits import check_shape
 from blast_dask.preparing.matrices.bands import Block, Matrix, as_block
@@ -71,7 +72,6 @@ def read_parquet(place: str, parts: Sequence[Part], request: Request) -> Source:
 
 def _describe(place: str, parquet: Any, request: Request) -> tuple[list[str], pd.DataFrame]:
     """The names of the columns of values, and the content of the others."""
-    types = import_extra("pyarrow.types", "parquet", f"Reading {place}")
     schema, height = parquet.schema_arrow, parquet.metadata.num_rows
     if len(set(schema.names)) < len(schema):
         raise BlastError(f"{place} repeats a column name. Give each column its own.")
@@ -110,6 +110,7 @@ class _Columns(Matrix):
 
 @contextmanager
 def _open(file: File) -> Iterator[Any]:
-    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {file.label}")
+    from pyarrow import parquet  # Slow to import, and seldom needed.
+
     with reading(file.label, "Parquet"), file.open() as stream:
         yield parquet.ParquetFile(stream)

@@ -27,16 +27,16 @@ from blast_dask.preparing.readers.quantifiers import (
     quantifier_of,
     sample_name,
 )
-from blast_dask.preparing.readers.tables import FEATURE_COUNTS, note_repairs
+from blast_dask.preparing.readers.tables import FEATURE_COUNTS
 from blast_dask.preparing.source import Axis, Request, Source
-from blast_dask.preparing.text.decoding import Repair, open_lines
+from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.text.table import Table
 from blast_dask.preparing.vocabulary import SUMMARY_ROWS, genes_in_by_heading, squeezed
 from blast_dask.sizes import SIZES
 from blast_dask.store.location import Location
 from blast_dask.studies.labels import text_labels
 
-_SNIFFED_LINES = 10
+_SNIFFED_LINES, _SNIFFED_BYTES = 10, 2**18
 
 
 class Samples(NamedTuple):
@@ -135,7 +135,7 @@ def _known_by_content(folder: File, names: Sequence[str], request: Request) -> l
 
 def _has_one_count(file: File, request: Request) -> bool:
     try:
-        with open_lines(file, request.encoding) as lines:
+        with open_lines(file, request.encoding, _SNIFFED_BYTES) as lines:
             layout = Table(file.label, islice(lines, 2 * _SNIFFED_LINES)).layout
     except BlastError:
         return False
@@ -147,7 +147,7 @@ def _has_one_count(file: File, request: Request) -> bool:
 def _sniff(file: File, request: Request) -> Quantifier | None:
     """A fault is left for the reader that then takes the file to word."""
     try:
-        with open_lines(file, request.encoding) as lines:
+        with open_lines(file, request.encoding, _SNIFFED_BYTES) as lines:
             head = list(islice(lines, _SNIFFED_LINES))
             words = squeezed("".join(line[:1000] for line in head))
             is_likely = any(mark in words for mark in MARKS)
@@ -231,7 +231,7 @@ class _SampleFiles(InPieces):
             yield table
 
     def join(self, pieces: Sequence[Samples]) -> Source:
-        first, chosen, repair = pieces[0], 0, Repair(self.place.label)
+        first, chosen = pieces[0], 0
         notes, doubts = list(self.notes), list(self.doubts)
         if self.quantifier == STAR and len(first.measures) > 1:
             chosen, reason, is_doubt = choose_strand(np.vstack([p.totals for p in pieces]))
@@ -242,15 +242,14 @@ class _SampleFiles(InPieces):
             notes.append(f"took {self.quantifier.name}'s column {first.measures[0]!r}")
         shape = (len(self.files), len(first.genes))
         matrix = Tiled(self.scratch, shape, stacked([piece.tiles[chosen] for piece in pieces]))
-        genes = Axis(text_labels(map(repair, first.genes)))
-        genes.other_labels = {n: text_labels(map(repair, t)) for n, t in first.other_labels.items()}
+        genes = Axis(text_labels(first.genes))
+        genes.other_labels = {n: text_labels(t) for n, t in first.other_labels.items()}
         counter = "featureCounts" if first.is_feature_counts else "HTSeq"
         kind = f"{self.quantifier.name if self.quantifier else counter} folder"
         source = Source(self.place.label, kind, matrix, genes, Axis(text_labels(self.files)), True)
         source.genes_in, source.notes, source.doubts = "rows", notes, doubts
         if self.quantifier is not None:
             source.is_quantified, source.layer = True, first.measures[chosen]
-        note_repairs(source, repair)
         return source
 
 

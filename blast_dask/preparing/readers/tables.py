@@ -11,7 +11,7 @@ from blast_dask.errors import BlastError, some_of
 from blast_dask.preparing.files import File
 from blast_dask.preparing.matrices.tiles import Tile, Tiled, write_tile
 from blast_dask.preparing.source import Axis, Request, Source
-from blast_dask.preparing.text.decoding import Repair, open_lines
+from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.text.numbers import Spelling, looks_numeric
 from blast_dask.preparing.text.table import LateWords, Table
 from blast_dask.preparing.text.workbooks import has_numbers, open_sheets, sheet_lines
@@ -91,24 +91,22 @@ def as_source(
     file: File, table: Table, tiles: list[Tile], request: Request, scratch: Location
 ) -> Source:
     """A table that has been read, and whose values are in `tiles`."""
-    layout, dialect, repair = table.layout, table.dialect, Repair(file.label)
+    layout, dialect = table.layout, table.dialect
     matrix = Tiled(scratch, (table.height, len(layout.value_columns)), tiles)
-    header = [repair(cell) for cell in layout.header or ()]
+    header = layout.header or []
     rows, columns = Axis(), Axis()
     if layout.label_column is not None:
-        rows.labels = text_labels(map(repair, table.labels))
+        rows.labels = text_labels(table.labels)
     for at, texts in table.texts.items():
         name = (
             header[at] if header and header[at] not in ("", *rows.metadata) else f"column_{at + 1}"
         )
-        rows.metadata[name] = _typed(
-            name, text_labels(map(repair, texts)), layout.spelling, request
-        )
+        rows.metadata[name] = _typed(name, text_labels(texts), layout.spelling, request)
     if header:
         columns.labels = text_labels(header[at] for at in layout.value_columns)
     for name, cells in dialect.sample_metadata.items():
         if len(cells) == matrix.shape[1]:
-            columns.metadata[repair(name)] = text_labels(map(repair, cells))
+            columns.metadata[name] = text_labels(cells)
 
     kind = dialect.kind or ("featureCounts table" if header[:6] == FEATURE_COUNTS else None)
     if matrix.shape[1] == 1 and "__no_feature" in table.labels[-10:]:
@@ -122,10 +120,9 @@ def as_source(
     if not header and not kind:
         source.notes.append("found no header, so the first line is values")
     for number, cells in enumerate(layout.subheaders, 2):
-        name = repair(cells[layout.label_column or 0])
-        said = text_labels(repair(cells[at]) for at in layout.value_columns)
+        name = cells[layout.label_column or 0]
+        said = text_labels(cells[at] for at in layout.value_columns)
         _add_subheader(source, number, name, _typed(name, said, layout.spelling, request))
-    note_repairs(source, repair)
     return source
 
 
@@ -157,14 +154,6 @@ def _add_subheader(source: Source, number: int, name: str, cells: NDArray[Any]) 
     name = f"header_{number}" if is_unnamed or name in columns.metadata else name
     columns.metadata[name] = cells
     source.notes.append(f"took header line {number} as the description {name!r} of the columns")
-
-
-def note_repairs(source: Source, repair: Repair) -> None:
-    if repair.example is not None:
-        source.notes.append(
-            f"not UTF-8, so read as Windows-1252; if {repair.example[:40]!r} looks wrong, "
-            "name the code page with encoding= (--encoding)"
-        )
 
 
 def write_rows(scratch: Location, batches: Iterable[NDArray[np.float32]]) -> list[Tile]:

@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, counted, some_of
-from blast_dask.preparing.checks.traits import trait_warnings
+from blast_dask.preparing.checks.traits import code_warnings, usual_spellings
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.source import Source
 from blast_dask.preparing.text.columns import Style, typed
 from blast_dask.preparing.text.numbers import Spelling
 from blast_dask.studies.labels import plain_values, text_labels
-from blast_dask.studies.safe_names import safe_column_names
+from blast_dask.studies.safe_names import safe_column_names, stored_column
 
 
 @dataclass(frozen=True)
@@ -33,35 +33,37 @@ class MissingCodes:
             pairs |= {(str(column), code) for code in text_labels(codes if is_many else [codes])}
         return cls(tuple(sorted(pair for pair in pairs if pair[1])))
 
-    def of(self, column: str) -> set[str]:
-        return {code for own, code in self.pairs if not own or _means(own, column)}
+    def of(self, column: str, columns: Iterable[str]) -> set[str]:
+        """Give the codes of one of these columns."""
+        return {code for own, code in self.pairs if not own or _meant(own, columns) == column}
 
 
-def _means(given: str, column: str) -> bool:
+def _meant(given: str, columns: Iterable[str]) -> str | None:
     """A user knows a column by its name in the file, or by that in the store."""
-    return given in (column, *safe_column_names([column]))
+    stored = dict(zip(safe_column_names(names := list(columns)), names, strict=True))
+    return given if given in names else stored.get(stored_column(given, stored) or "")
 
 
 def settle_metadata(
     sources: Mapping[str, Source], codes: MissingCodes, categories: Sequence[str], report: Report
 ) -> None:
-    """Apply `na_values` and `categories`, and warn of the values that may need them."""
+    """Apply `na_values` and `categories`, join levels spelt twice, and warn of codes."""
     known = list(dict.fromkeys(name for s in sources.values() for name in s.samples.metadata))
     asked = {"categories": categories, "na_values": [name for name, _ in codes.pairs if name]}
     for keyword, names in asked.items():
-        if absent := [name for name in names if not any(_means(name, own) for own in known)]:
+        if absent := [name for name in names if not _meant(name, known)]:
             raise BlastError(
                 f"{keyword}= names {some_of(absent)}, but the samples have no such metadata; they "
                 f"have {some_of(known, 12) or 'none'}. Correct it (--{keyword.replace('_', '-')})."
             )
     columns = {}
     for name in known:
-        own, parts = codes.of(name), []
+        own, parts = codes.of(name, known), []
         for source in (s for s in sources.values() if name in s.samples.metadata):
             metadata = source.samples.metadata
             if own:
                 metadata[name] = _without(metadata[name], own)
-            if any(_means(given, name) for given in categories):
+            if any(_meant(given, known) == name for given in categories):
                 metadata[name] = text_labels(metadata[name])
             parts.append(_examined(metadata[name], source.samples.kept(source.sample_count)))
         if len({part.dtype == object for part in parts}) == 1:
@@ -69,8 +71,21 @@ def settle_metadata(
     if codes.pairs:
         shown = dict.fromkeys(code for _, code in codes.pairs)
         report.say(f"Took {counted(len(shown), 'further code')} as missing ({some_of(shown, 6)}).")
-    for line in trait_warnings(columns):
+    for name in (name for name, values in columns.items() if values.dtype == object):
+        _join_levels(sources, name, usual_spellings(columns[name]), report)
+    for line in code_warnings(columns):
         report.say(line, doubt=True)
+
+
+def _join_levels(
+    sources: Mapping[str, Source], name: str, usual: Mapping[str, str], report: Report
+) -> None:
+    if not usual:
+        return
+    for metadata in (s.samples.metadata for s in sources.values() if name in s.samples.metadata):
+        metadata[name] = text_labels(usual.get(text, text) for text in text_labels(metadata[name]))
+    shown = ", ".join(f"{old!r} as {new!r}" for old, new in list(usual.items())[:5])
+    report.say(f"Joined the levels of {name!r} that differ only in case or spacing ({shown}).")
 
 
 def _examined(values: Any, kept: NDArray[np.intp]) -> NDArray[Any]:

@@ -44,10 +44,10 @@ class Sheet:
             if name in self.values:
                 found[name] = Column(self.values[name][rows])
                 continue
-            found[name] = typed(cells[rows], self.style, codes.of(name))
+            found[name] = typed(cells[rows], self.style, codes.of(name, self.texts))
             # What is text in the whole sheet, such as ids with a leading zero, is text in any part.
             if found[name].values.dtype != object and len(rows) < len(cells):
-                whole = typed(cells, self.style, codes.of(name))
+                whole = typed(cells, self.style, codes.of(name, self.texts))
                 if whole.values.dtype == object and not whole.doubt:
                     found[name] = Column(whole.values[rows])
         return found

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from blast_dask.preparing.text.numbers import is_missing, looks_numeric
+from blast_dask.preparing.text.numbers import is_plain
 
 SPACES = " "
+# The comma comes last, since it may be the decimal mark among the others.
 _DELIMITERS = ("\t", ";", "|", ",")
-_SNIFFED_CHARACTERS = 2000
-_SNIFFED_LINES = 40
+_SNIFFED_LINES = 200
 _FILLED = re.compile(r'[^\s,;|"]')
 
 
@@ -42,35 +42,39 @@ def is_comment(line: str) -> bool:
     return line.lstrip(' "').startswith(("#", "!"))
 
 
-def find_delimiter(lines: list[str]) -> str | None:
-    """The delimiter that cuts these lines into even rows of numbers, if any does."""
-    shares: dict[str, float] = {}
-    even = {d for d in _DELIMITERS if _is_even(lines[:2] + lines[-_SNIFFED_LINES:], d)}
-    for delimiter in _DELIMITERS:
-        # Labels such as TP53|7157 hold bars, and numbers hold commas, but a header does neither.
-        if delimiter in "|," and delimiter not in lines[0] and any(shares.get(d, 1) for d in even):
-            continue
-        shares[delimiter] = _numeric_share(lines[-_SNIFFED_LINES:], delimiter)
-        # The comma comes last, since it may be the decimal mark among the others.
-        if shares[delimiter] >= 0.5:
-            return delimiter
-    best = max(shares, key=shares.__getitem__)
-    if shares[best] > 0:
-        return best
-    return SPACES if _numeric_share(lines[-_SNIFFED_LINES:], SPACES) >= 0.4 else None
+def find_delimiter(lines: Sequence[str]) -> str | None:
+    """Find the mark that cuts most lines into equally many cells. None means a single column."""
+    filled = [line for line in lines[: 10 * _SNIFFED_LINES] if not is_blank(line)]
+    if filled and re.fullmatch(r'"?sep=[\t,;|]"?', filled[0]):
+        return filled[0].strip('"')[-1]
+    rows = [line for line in filled if not is_comment(line)] or filled
+    bare = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in rows[:_SNIFFED_LINES]]
+    marks = [mark for mark in (*_DELIMITERS, SPACES) if _separates(mark, bare)]
+    if len(marks) < 2 or marks[0] == "\t":
+        return next(iter(marks), None)
+
+    def merit(mark: str) -> tuple[bool, int]:
+        # Labels hold bars and numbers hold commas, but a header does neither. Words hold spaces.
+        if mark == SPACES:
+            return _numeric_share(mark, bare) > 0.5 and marks[0] not in bare[0], 0
+        return _numeric_share(mark, bare) > 0.5, _evenness(mark, bare)
+
+    return max(marks, key=merit)
 
 
-def _is_even(lines: Sequence[str], delimiter: str) -> bool:
-    counts = {line.count(delimiter) for line in lines}
-    return len(counts) == 1 and 0 not in counts
+def _separates(mark: str, lines: Sequence[str]) -> bool:
+    """Titles may outnumber the rows of a short table."""
+    has_mark = [mark in line for line in lines]
+    return 2 * sum(has_mark) > len(lines) or has_mark[-2:] == [True, True]
 
 
-def _numeric_share(lines: Sequence[str], delimiter: str) -> float:
-    rows = [split(line[:_SNIFFED_CHARACTERS], delimiter)[1:] for line in lines]
-    widths = Counter(line.count(delimiter) > 0 for line in lines)
-    if not rows or (widths[True] < widths[False] and not all(rows[-2:])):
-        return 0.0
-    # The first of several rows may be the header, which says nothing about numbers.
-    rows = [row for row in rows if row]
-    cells = [cell for row in rows[len(rows) > 1 :] for cell in row if cell]
-    return sum(looks_numeric(cell) or is_missing(cell) for cell in cells) / max(1, len(cells))
+def _evenness(mark: str, lines: Sequence[str]) -> int:
+    """Count the lines that have the mark, and again those that have it equally often."""
+    counts = [len(split(line, mark)) for line in lines if mark in line]
+    return len(counts) + max(Counter(counts).values())
+
+
+def _numeric_share(mark: str, lines: Sequence[str]) -> float:
+    rows = [split(line[:2000], mark)[1:] for line in lines[len(lines) > 1 :][-20:]]
+    cells = [cell for row in rows for cell in row if cell]
+    return sum(map(is_plain, cells)) / max(1, len(cells))

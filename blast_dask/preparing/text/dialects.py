@@ -5,7 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from blast_dask.errors import BlastError
-from blast_dask.preparing.text.cells import filled_length, is_blank, is_comment, split
+from blast_dask.preparing.text.cells import (
+    filled_length,
+    find_delimiter,
+    is_blank,
+    is_comment,
+    split,
+)
 
 _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 
@@ -60,8 +66,6 @@ def find_dialect(place: str, head: Sequence[str]) -> Dialect:
         return _gct(place, lines)
     if first.startswith(("!Series_", "!Sample_", _GEO_BEGIN)):
         return _series_matrix(place, lines)
-    if re.fullmatch(r"sep=[\t,;|]", first):
-        return Dialect(delimiter=first[-1])
     return Dialect()
 
 
@@ -75,7 +79,7 @@ def _gct(place: str, lines: Sequence[tuple[int, str]]) -> Dialect:
             "Check that the file is whole."
         )
     genes, samples, text_columns, text_rows = sizes
-    delimiter = max("\t,;", key=lines[2][1].count)
+    delimiter = find_delimiter([lines[2][1]]) or "\t"
     header, *fields = (split(line, delimiter) for _, line in lines[2 : 3 + text_rows])
     start = 1 + text_columns
     return Dialect(
@@ -100,7 +104,7 @@ def _series_matrix(place: str, lines: Sequence[tuple[int, str]]) -> Dialect:
         )
     if len(table) < 2:
         raise BlastError(f"{place} is truncated: its table is lacking. Download it again.")
-    delimiter = max("\t,;", key=table[0][1].count)
+    delimiter = find_delimiter([table[0][1]]) or "\t"
     samples = filled_length(split(table[0][1], delimiter)) - 1
     metadata: dict[str, list[str]] = {}
     for _, line in lines:

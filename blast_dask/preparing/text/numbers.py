@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow
 from numpy.typing import NDArray
+from pyarrow import compute
 
 from blast_dask.errors import BlastError
 
@@ -79,24 +80,31 @@ class Spelling:
 
     def parse(self, rows: Sequence[str], delimiter: str) -> NDArray[np.float64]:
         """Read rows that each hold the same number of cells."""
-        plain = list(rows)
-        if self.decimal == ",":
-            # Swapped, so that a stray point fails here and is judged cell by cell below.
-            plain = [row.replace(".", "!").replace(",", ".") for row in rows]
-        values = _parse_plain(plain, delimiter)
-        if values is None:
-            values = _parse_plain([_mark_gaps(row, delimiter) for row in plain], delimiter)
-        if values is None:
-            values = np.array([self._parse_row(at, row, delimiter) for at, row in enumerate(rows)])
-        return values
+        cells = compute.split_pattern(pyarrow.array(rows, pyarrow.string()), delimiter).flatten()
+        try:
+            values = self._plain_numbers(cells)
+        except pyarrow.ArrowInvalid:
+            # Each distinct cell is judged alone, which finds thousands marks or names the fault.
+            coded = compute.utf8_trim_whitespace(cells).dictionary_encode()
+            numbers = [self.number(cell) for cell in coded.dictionary.to_pylist()]
+            if None in numbers:
+                at = coded.indices.index(numbers.index(None)).as_py()
+                place = divmod(at, len(cells) // len(rows))
+                raise NotANumber(*place, coded[at].as_py()) from None
+            values = np.array(numbers, np.float64)[coded.indices.to_numpy()]
+        return values.reshape(len(rows), -1)
 
-    def _parse_row(self, at: int, row: str, delimiter: str) -> NDArray[np.float64]:
-        cells = row.split(delimiter)
-        known: dict[str, float | None] = {cell: self.number(cell.strip()) for cell in set(cells)}
-        for column, cell in enumerate(cells if None in known.values() else ()):
-            if known[cell] is None:
-                raise NotANumber(at, column, cell.strip())
-        return np.array([known[cell] for cell in cells], np.float64)
+    def _plain_numbers(self, cells: pyarrow.Array) -> NDArray[np.float64]:
+        if self.decimal == ",":
+            # A stray point must fail here, since it may group thousands.
+            cells = compute.replace_substring(compute.replace_substring(cells, ".", "!"), ",", ".")
+        try:
+            numbers = cells.cast(pyarrow.float64())
+        except pyarrow.ArrowInvalid:
+            cells = compute.ascii_trim_whitespace(cells)
+            is_gap = compute.is_in(compute.ascii_lower(cells), pyarrow.array(_MISSING))
+            numbers = compute.if_else(is_gap, "nan", cells).cast(pyarrow.float64())
+        return np.asarray(numbers)
 
     def number(self, cell: str) -> float | None:
         """The cell's value: NaN if it is missing, and None if it is no number."""
@@ -111,33 +119,3 @@ class Spelling:
             cell = cell.replace(other, "")
         cell = cell.replace(",", ".")
         return float(cell) if _PLAIN.fullmatch(cell) else None
-
-
-def _parse_plain(rows: list[str], delimiter: str) -> NDArray[np.float64] | None:
-    if not all(row and not row.isspace() for row in rows):
-        return None  # NumPy would skip the row.
-    with suppress(ImportError, ValueError):
-        return _parse_with_arrow(rows, delimiter)
-    try:
-        return np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
-    except ValueError:
-        return None
-
-
-def _parse_with_arrow(rows: list[str], delimiter: str) -> NDArray[np.float64]:
-    """The same numbers as NumPy's, several times sooner and without holding the GIL."""
-    import pyarrow
-    from pyarrow import compute
-
-    cells = compute.split_pattern(pyarrow.array(rows, pyarrow.string()), delimiter).flatten()
-    return cells.cast(pyarrow.float64()).to_numpy().reshape(len(rows), -1)
-
-
-def _mark_gaps(row: str, delimiter: str) -> str:
-    """Respell the commonest missing values as NumPy reads them."""
-    row = f"{delimiter}{row}{delimiter}"
-    for spelling in ("", "NA", "null"):
-        gap = f"{delimiter}{spelling}{delimiter}"
-        while gap in row:  # Twice at most, as neighbours share a delimiter.
-            row = row.replace(gap, f"{delimiter}nan{delimiter}")
-    return row[1:-1]

@@ -1,18 +1,15 @@
 """Small tables of words, such as sample sheets, from text or Excel. Every cell stays text."""
 
 import csv
-import re
 from collections import Counter
 from collections.abc import Sequence
 
 from blast_dask.errors import BlastError
 from blast_dask.preparing.files import File
-from blast_dask.preparing.text.cells import SPACES, filled_length, is_blank, split
-from blast_dask.preparing.text.decoding import Repair, open_lines
+from blast_dask.preparing.text.cells import SPACES, filled_length, find_delimiter, is_blank, split
+from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.text.workbooks import WORKBOOK_START, open_sheets, sheet_lines
 from blast_dask.preparing.vocabulary import heads_labels
-
-_SNIFFED_LINES = 200
 
 
 def read_cells(file: File, encoding: str | None) -> list[tuple[list[list[str]], str | None]]:
@@ -25,31 +22,12 @@ def read_cells(file: File, encoding: str | None) -> list[tuple[list[list[str]], 
         tables: list[tuple[list[list[str]], str | None]] = [each for each in found if each[0]]
     else:
         with open_lines(file, encoding) as text:
-            lines = list(map(Repair(file.label), text))
-        delimiter = _delimiter(lines)
+            lines = list(text)
+        delimiter = find_delimiter(lines) or SPACES
         tables = [(rows, delimiter)] if (rows := _rows(file.label, lines, delimiter)) else []
     if not tables:
         raise BlastError(f"{file.label} is empty: it has no rows. Check the file.")
     return tables
-
-
-def _delimiter(lines: Sequence[str]) -> str:
-    """The one that cuts most lines into the same number of cells."""
-    filled = [line for line in lines if not is_blank(line)]
-    if filled and re.fullmatch(r'"?sep=[\t,;|]"?', filled[0]):
-        return filled[0].strip('"')[-1]
-    some = [line for line in filled if not line.startswith("#")][:_SNIFFED_LINES]
-
-    def evenness(delimiter: str) -> int:
-        bare = (re.sub(r'"[^"]*"', "", line) for line in some)
-        counts = Counter(line.count(delimiter) for line in bare)
-        return max((lines for count, lines in counts.items() if count), default=0)
-
-    # The comma comes last, since it may be the decimal mark among the others.
-    best = max("\t;|,", key=evenness)
-    if "\t" not in best and 2 * sum("\t" in line for line in some) > len(some):
-        return "\t"
-    return best if evenness(best) > len(some) / 5 else SPACES
 
 
 def _rows(place: str, lines: Sequence[str], delimiter: str) -> list[list[str]]:
