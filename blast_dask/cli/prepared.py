@@ -17,13 +17,14 @@ from blast_dask.store.transactions.transaction import check_output
 
 @contextmanager
 def prepared_beside(
-    args: argparse.Namespace, sources: dict[str, str], keywords: dict[str, Any], kind: Format
+    args: argparse.Namespace, sources: dict[str, str], keywords: dict[str, Any], kind: Format | None
 ) -> Iterator[xr.DataTree]:
     """For fit.zarr, fit.studies.zarr. It is made again only if the files or options change."""
     options = args.storage_options
     files = [File.of(path, options) for path in sources.values()]
     inputs = [file.location for file in files if file.is_local]
-    check_output(Location.of(args.output, options), kind, args.overwrite, inputs)
+    if kind is not None:
+        check_output(Location.of(args.output, options), kind, args.overwrite, inputs)
     address = args.output.rstrip("/").removesuffix(".zarr") + ".studies.zarr"
     keywords = keywords | {"storage_options": options}
     # A dry run leaves nothing behind.

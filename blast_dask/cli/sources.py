@@ -21,8 +21,8 @@ def add_sources(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def studies_of(args: argparse.Namespace, kind: "Format") -> Iterator["DataTree"]:
-    """Raw files are prepared beside the output, which will be a store of this kind."""
+def studies_of(args: argparse.Namespace, kind: "Format | None") -> Iterator["DataTree"]:
+    """Raw files are prepared beside the output, which will be a store of this kind, if any."""
     from blast_dask.cli.prepared import prepared_beside
     from blast_dask.store.location import Location
     from blast_dask.store.studies import is_studies_store, open_studies
