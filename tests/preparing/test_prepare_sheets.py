@@ -50,13 +50,25 @@ def test_a_far_repeated_number_is_named_and_can_be_made_missing():
         ([0, 1, 0, 1, -9, -9], "-9 in 2"),
         ([0.1, 1, 10, 100, 1000, 1000], None),
         ([-1, -1, 0, 1, 2, 3], None),
-        (["Male", "male", "Female"] * 2, "'Male', 'male'"),
     ],
 )
 def test_doubts_about_traits(values, warning):
     labels = list("uvwxyz")
     said = prepared(study(labels), samples=pd.DataFrame({"trait": values}, labels))[1]
     assert [warning in line for line in said] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("values", "levels"),
+    [
+        (["Male", "male", "Female", "Male", "FEMALE", "Female"], {"Male", "Female"}),
+        (["AA", "Aa", "aa"] * 2, {"AA", "Aa", "aa"}),
+    ],
+)
+def test_levels_that_differ_only_in_case_are_one(values, levels):
+    labels = list("uvwxyz")
+    tree = bd.prepare({"a": study(labels)}, None, samples=pd.DataFrame({"trait": values}, labels))
+    assert set(tree["a"]["trait"].values) == levels
 
 
 def test_a_sheet_has_one_decimal_mark(tmp_path):
