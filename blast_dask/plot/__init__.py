@@ -1,5 +1,6 @@
 """Pictures of results. Each function returns a matplotlib Figure, and needs the ``plot`` extra."""
 
+from blast_dask.plot.differences import comparison
 from blast_dask.plot.factors import loadings, ranks, scores, variance_explained
 from blast_dask.plot.gene_programs import program_genes, program_scores, programs
 from blast_dask.plot.genes import correlation, network
@@ -8,6 +9,7 @@ from blast_dask.plot.patients import forest, survival
 
 __all__ = [
     "associations",
+    "comparison",
     "correlation",
     "enrichment",
     "forest",

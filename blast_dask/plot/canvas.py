@@ -69,7 +69,8 @@ def size_legend(ax: Any, title: str, largest: float, area: Callable[[Any], Any])
 
 
 def names_in(table: pd.DataFrame) -> dict[int, str]:
-    """Of a table's programs in order. They are empty for factors, and in tables of old releases."""
+    """The names of a table's programs, in order. Those of factors are empty."""
     first = table.drop_duplicates("program").sort_values("program")
-    names = first.get("program_name", [""] * len(first))
-    return {number: plain(name, 48) for number, name in zip(first["program"], names, strict=True)}
+    if "program_name" not in first:
+        return dict.fromkeys(first["program"], "")
+    return {row.program: plain(row.program_name, 48) for row in first.itertuples()}

@@ -73,14 +73,13 @@ def program_genes(programs: "xr.DataTree | StoreLike", program: int = 0, *, coun
     loadings, rates = (tree.dataset[name][:, column].to_numpy() for name in ("loadings", "lfsr"))
     top = np.argsort(-np.abs(loadings), kind="stable")[: require_count("count", count, 1)]
     top = top[~np.isnan(loadings[top])]
-    top = top[np.argsort(loadings[top], kind="stable")]
     shades = np.where(
         rates[top] < SURE_LFSR, np.where(loadings[top] > 0, COLORS[4], COLORS[0]), GREY
     )
     figure, (ax,) = panels(1, 4.5, 1.3 + 0.19 * len(top))
     ax.barh(range(len(top)), loadings[top], color=shades)
     ax.set_yticks(range(len(top)), [plain(gene) for gene in tree["gene"].to_numpy()[top]])
-    ax.set(xlabel="Loading", ylim=(-0.7, len(top) - 0.3))
+    ax.set(xlabel="Loading", ylim=(len(top) - 0.3, -0.7))
     _title(ax, tree, program)
     return figure
 

@@ -17,7 +17,7 @@ SURE_Q = 0.05
 
 @dataclass(frozen=True)
 class Column:
-    """One that is not `shown` is still in the table's CSV file, and serves the charts."""
+    """A table's column. If not `shown`, it is still in the CSV file, and serves the charts."""
 
     title: str
     kind: Kind = "text"
@@ -35,13 +35,13 @@ class Table:
 
     @classmethod
     def of(cls, table: pd.DataFrame, columns: Mapping[str, Column], omitted: int = 0) -> "Table":
-        """Those of these columns in which the table has any value."""
+        """Keep those of these columns in which the table has any value."""
         held = [name for name in table if table.empty or table[name].notna().any()]
         kept = {name: column for name, column in columns.items() if name in held}
         cells = [
             table[name].astype(object).where(table[name].notna(), None).tolist()
             if column.kind in ("text", "component", "count")
-            else rounded(table[name])
+            else rounded(table[name], 5)
             for name, column in kept.items()
         ]
         return cls(list(kept), list(kept.values()), list(zip(*cells, strict=True)), omitted)
@@ -56,7 +56,7 @@ def rounded(values: ArrayLike, digits: int = 3) -> Numbers:
 
 
 def in_words(items: Iterable[object], most: int = 8) -> str:
-    """As in "a, b and c", or "a, b and 5 more"."""
+    """Join items as in "a, b and c", or "a, b and 5 more"."""
     words = list(map(str, items))
     if len(words) > most:
         words[most - 1 :] = [f"{len(words) - most + 1:,} more"]

@@ -17,7 +17,7 @@ from blast_dask.linalg.dense import Array
 from blast_dask.reporting.cells import Numbers, rounded
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.descriptions import Label
-from blast_dask.reporting.gene_lists import GeneList, Genes, Loadings, pack_genes
+from blast_dask.reporting.gene_lists import GeneIndex, GeneList, Loadings, pack_genes
 from blast_dask.sizes import SIZES
 from blast_dask.store.results import loaded, scored_samples, study_nodes
 from blast_dask.studies.traits import Trait
@@ -77,7 +77,7 @@ class ComponentSet:
 
 def component_sets(
     contents: Contents, labels: Sequence[Label], color_by: str
-) -> tuple[Genes, list[ComponentSet]]:
+) -> tuple[GeneIndex, list[ComponentSet]]:
     """The programs, with these labels; or of a fit alone its shared and specific factors."""
     if color_by != "study":
         contents.samples.trait(color_by)
@@ -88,7 +88,7 @@ def component_sets(
     names = contents.main["gene"].to_numpy()
     sources = [each for each in _sources(contents) if each.loadings]
     components = [own for each in sources for own in each.loadings]
-    genes, lists = pack_genes(names, components, contents.left_out_genes)
+    genes, lists = pack_genes(names, components, contents.left_out_genes, contents.gene_ids)
     points, remaining, sets = min(_MOST_POINTS, _MOST_SCORES // (len(lists) or 1)), iter(lists), []
     for source in sources:
         samples = source.samples
@@ -113,7 +113,7 @@ def component_sets(
 
 
 class _Scores:
-    """Those of all studies, as if end to end."""
+    """The scores of all studies, indexed as if they stood end to end."""
 
     def __init__(self, by_study: Sequence[Array]) -> None:
         self.by_study, self._starts = by_study, np.cumsum([0, *map(len, by_study)])
@@ -168,7 +168,7 @@ def _factor_labels(source: _Source, genes: Array) -> Iterator[Label]:
 
 
 def _traits(samples: Samples, wanted: Sequence[str], are_usages: bool) -> Iterator[Trait]:
-    """Those asked for, and then other metadata that make a readable picture."""
+    """Yield the traits asked for, and then other metadata that make a readable picture."""
     others = [name for name in samples.columns if not _EMBEDDING.fullmatch(name)]
     count = 0
     for name in dict.fromkeys([*wanted, *others]):

@@ -1,6 +1,6 @@
 """What a report is made from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,17 +9,19 @@ import xarray as xr
 
 from blast_dask.errors import BlastError
 from blast_dask.interpretation.samples import Samples
+from blast_dask.reporting.wording import StudyWord
 from blast_dask.store.programs import is_of_cells
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """What only `analyze` knows: its command, and sentences on what it chose and prepared."""
+    """What only `analyze` knows: its command, and what it chose, prepared and warned of."""
 
     command: str | None = None
     choices: Sequence[str] = ()
     preparation: Sequence[str] = ()
     fit_remarks: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Contents:
 
     `associations` are those of `association_table`, and `adjust`, `unit`, `within` and `survival`
     say how they were tested. `left_out_genes` were in the sources, and not analysed; None if that
-    is not known.
+    is not known. `gene_ids` leads from the ids that genes had in the sources to their labels.
     """
 
     fit: xr.DataTree | None
@@ -41,6 +43,8 @@ class Contents:
     within: str | None = None
     survival: Sequence[str] | None = None
     left_out_genes: Sequence[str] | None = None
+    gene_ids: Mapping[str, str] | None = None
+    comparison: xr.Dataset | None = None
 
     def __post_init__(self) -> None:
         if self.fit and self.programs and self.fit.attrs["studies"] != self.studies:
@@ -59,6 +63,10 @@ class Contents:
     @property
     def studies(self) -> list[str]:
         return list(self.main.attrs["studies"])
+
+    @property
+    def study(self) -> StudyWord:
+        return StudyWord.of(self.main.attrs)
 
     @property
     def noun(self) -> str:

@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.gene_programs.names import program_names, sure_genes
-from blast_dask.gene_programs.recurrence import RECURRING
+from blast_dask.gene_programs.recurrence import recurs
 from blast_dask.reporting.cells import Column, Numbers, Table, in_words, rounded
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.gene_sets import naming_set, sure_sets
 from blast_dask.reporting.traits import Link
+from blast_dask.reporting.wording import StudyWord
 
 STATUSES = ("active", "unsure", "absent")
 # A trait stands beside a program's name if it explains this much of its scores.
@@ -42,23 +43,24 @@ class Program:
     sure_genes: int
     gene_set: str
     link: Link | None
+    study: StudyWord
 
     def where(self, studies: int) -> str:
-        active = self.active
+        active, one, many = self.active, self.study.one, self.study.many
         if len(active) == studies:
-            return {1: "the one study", 2: "both studies"}.get(studies, f"all {studies:,} studies")
+            return {1: f"the one {one}", 2: f"both {many}"}.get(studies, f"all {studies:,} {many}")
         if not active:
-            return "no study for sure"
+            return f"no {one} for sure"
         if len(active) > 4:
-            return f"{len(active):,} of {studies:,} studies"
+            return f"{len(active):,} of {studies:,} {many}"
+        names = in_words(active) + (" only" if self.absent == studies - len(active) else "")
         # Batches are often called 1, 2 and 3.
-        kind = ("study " if len(active) == 1 else "studies ") * active[0][:1].isdigit()
-        return f"{kind}{in_words(active)}{' only' * (self.absent == studies - len(active))}"
+        return f"{one if len(active) == 1 else many} {names}" if names[0].isdigit() else names
 
 
 @dataclass(frozen=True)
 class Grid:
-    """As programs by studies. `status` holds positions in `STATUSES`.
+    """The statuses and activities, as programs by studies. `status` holds positions in `STATUSES`.
 
     The evidence for a status is the `agreement`, or of cells the `prevalence`.
     """
@@ -74,7 +76,7 @@ class Grid:
     @classmethod
     def of(cls, programs: xr.DataTree) -> "Grid":
         def numbers(name: str) -> Numbers:
-            return rounded(programs[name].to_numpy().T, 2)
+            return rounded(programs[name].to_numpy().T, 5)
 
         status = programs["status"].to_numpy().T
         codes = sum(position * (status == name) for position, name in enumerate(STATUSES))
@@ -96,8 +98,8 @@ def describe_programs(contents: Contents, links: Sequence[Link]) -> list[Program
     loadings, rates = tree["loadings"].to_numpy(), tree["lfsr"].to_numpy()
     status, activity = tree["status"].to_numpy(), tree["activity"].to_numpy()
     names, sets, described = program_names(tree), sure_sets(contents), []
-    cautions = tree["caution"].to_numpy() if "caution" in tree else [""] * len(names)
-    recurrence = tree["recurrence"].to_numpy() if "recurrence" in tree else [np.nan] * len(names)
+    cautions, recurrence = tree["caution"].to_numpy(), tree["recurrence"].to_numpy()
+    recurring = recurs(tree)
     for k, (number, name) in enumerate(names.items()):
         sure = sure_genes(loadings[:, k], rates[:, k])
         gene_set = "" if sets is None else naming_set(sets[sets["program"] == number], genes[sure])
@@ -110,7 +112,7 @@ def describe_programs(contents: Contents, links: Sequence[Link]) -> list[Program
             name,
             "; ".join(filter(None, [gene_set, defining])),
             cautions[k].replace(",", ", "),
-            None if np.isnan(recurrence[k]) else bool(recurrence[k] > RECURRING),
+            None if np.isnan(recurrence[k]) else bool(recurring[k]),
         )
         own = Program(
             label,
@@ -121,6 +123,7 @@ def describe_programs(contents: Contents, links: Sequence[Link]) -> list[Program
             len(sure),
             gene_set,
             link,
+            contents.study,
         )
         described.append(own)
     return described

@@ -1,8 +1,9 @@
 """The genes of every program or factor, packed so that a page can hold all of them."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -17,8 +18,9 @@ _LOADING_STEPS, _RATE_STEPS, _LEAST_RATE = 32767, 4000, 1e-16
 
 @dataclass(frozen=True)
 class GeneList:
-    """Strongest first, as little-endian integers in base 64. It may hold fewer than its `total`.
+    """One list, strongest first, as little-endian integers in base 64.
 
+    It may hold fewer genes than its `total`.
     `positions` are among the page's gene labels. A loading counts steps of `loading_step`, and an
     lfsr falls by a power of ten in `rate_steps`.
     """
@@ -32,18 +34,22 @@ class GeneList:
 
 
 @dataclass(frozen=True)
-class Genes:
-    """The labels of analysed genes, which are all of them if `are_all`, and of those left out."""
+class GeneIndex:
+    """The labels of analysed genes, which are all of them if `are_all`, and of those left out.
+
+    `ids` gives the position in `labels` of each gene that the sources called something else.
+    """
 
     labels: list[str]
     are_all: bool
     position_bytes: int
     left_out: list[str] | None
+    ids: dict[str, int]
 
 
 @dataclass(frozen=True)
 class Loadings:
-    """Of one program, or of a factor, which has no `rates` and lists every gene."""
+    """The loadings of one program, or of a factor, which has no `rates` and lists every gene."""
 
     values: Array
     rates: Array | None
@@ -56,8 +62,11 @@ class Loadings:
 
 
 def pack_genes(
-    labels: Array, components: Sequence[Loadings], left_out: Sequence[str] | None
-) -> tuple[Genes, list[GeneList]]:
+    labels: Array,
+    components: Sequence[Loadings],
+    left_out: Sequence[str] | None,
+    ids: Mapping[str, str] | None = None,
+) -> tuple[GeneIndex, list[GeneList]]:
     """If there is no room for all, the longest lists lose their weakest genes."""
     orders = [each.strongest_first() for each in components]
     width = 2 if len(labels) <= 2**16 else 4
@@ -72,7 +81,9 @@ def pack_genes(
     ]
     fits = left_out is not None and len(labels) + len(left_out) <= _MOST_LABELS
     others = list(map(str, left_out)) if fits and left_out is not None else None
-    return Genes(list(map(str, labels[listed])), are_all, width, others), lists
+    places = {str(label): at for at, label in enumerate(labels[listed])}
+    known = ((id_, places[label]) for id_, label in (ids or {}).items() if label in places)
+    return GeneIndex(list(places), are_all, width, others, dict(islice(known, _MOST_LABELS))), lists
 
 
 def _longest_list(lengths: Sequence[int], room: int) -> int:

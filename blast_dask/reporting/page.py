@@ -23,12 +23,14 @@ from blast_dask.reporting.components import MOST_SPECIFIC_STUDIES, ComponentSet,
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.covariances import FitViews
 from blast_dask.reporting.descriptions import Grid, describe_programs, overview
+from blast_dask.reporting.differences import Differences
 from blast_dask.reporting.findings import Summary
-from blast_dask.reporting.gene_lists import Genes
+from blast_dask.reporting.gene_lists import GeneIndex
 from blast_dask.reporting.gene_sets import gene_set_table
 from blast_dask.reporting.methods import methods_paragraph
 from blast_dask.reporting.survival import Survival
 from blast_dask.reporting.traits import TraitTests
+from blast_dask.reporting.wording import StudyWord
 from blast_dask.store.location import StoreLike, redact, write_file
 from blast_dask.studies.covariates import ColumnNames
 
@@ -43,6 +45,7 @@ _SCRIPTS = (
     "traits.js",
     "explorer.js",
     "samples.js",
+    "differences.js",
     "fit.js",
     "page.js",
 )
@@ -95,25 +98,28 @@ class _PageData:
     """What the scripts draw from."""
 
     are_cells: bool
+    study: StudyWord
     studies: Table
     overview: Table
     grid: Grid | None
-    genes: Genes
+    genes: GeneIndex
     sets: list[ComponentSet]
     gene_sets: Table | None
     traits: Table | None
     study_traits: Table | None
     survival: Survival | None
     fit: FitViews | None
+    differences: Differences | None
 
 
 def write_report(contents: Contents, target: Path, color_by: str = "study") -> None:
     fit, programs, tests = contents.fit, contents.programs, TraitTests.of(contents)
-    links = [] if tests is None else tests.links
+    links, comparison = [] if tests is None else tests.links, contents.comparison
     described = describe_programs(contents, links)
     genes, sets = component_sets(contents, [each.label for each in described], color_by)
     data = _PageData(
         contents.are_cells,
+        contents.study,
         _study_table(contents),
         overview(contents, described),
         Grid.of(programs) if programs is not None and described else None,
@@ -124,10 +130,9 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         tests.by_study if tests and tests.by_study.rows else None,
         Survival.of(contents),
         None if fit is None else FitViews.of(fit),
+        None if comparison is None else Differences.of(comparison, contents.study),
     )
-    warnings = [] if programs is None else programs.attrs["warnings"]
-    of_fit = [] if fit is None else [*fit.attrs["warnings"], *contents.provenance.fit_remarks]
-    fit_warnings = [warning for warning in of_fit if warning not in warnings]
+    warnings, fit_warnings = _warnings(contents)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"counted": counted, "redacted": lambda value: redact(str(value))}
     page = environment.from_string(_asset("page.html")).render(
@@ -137,9 +142,9 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         genes=contents.main.sizes["gene"],
         summary=Summary.of(contents, described, sets[0].labels if sets else [], links),
         recurring=RECURRING,
-        # Beside programs, doubts about the fit belong with its diagnostics.
-        warnings=fit_warnings if programs is None else warnings,
-        fit_warnings=[] if programs is None else fit_warnings,
+        warnings=warnings,
+        fit_warnings=fit_warnings,
+        choices=_choices(contents),
         most_specific_studies=MOST_SPECIFIC_STUDIES,
         settings=_settings(contents),
         methods=methods_paragraph(contents),
@@ -149,6 +154,24 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         script=Markup("\n".join(map(_asset, _SCRIPTS))),
     )
     write_file(target, page.encode(errors="backslashreplace"))
+
+
+def _warnings(contents: Contents) -> tuple[list[str], list[str]]:
+    """Give each warning once. Beside programs, those of the fit alone go with its diagnostics."""
+    results = contents.programs, contents.comparison
+    own = [each for result in results if result is not None for each in result.attrs["warnings"]]
+    of_fit = list(contents.provenance.fit_remarks)
+    if contents.fit is not None:
+        of_fit = [*contents.fit.attrs["warnings"], *of_fit]
+    every = list(dict.fromkeys([*own, *contents.provenance.warnings, *of_fit]))
+    apart = [] if contents.programs is None else [w for w in every if w in of_fit and w not in own]
+    return [warning for warning in every if warning not in apart], apart
+
+
+def _choices(contents: Contents) -> list[str]:
+    results = [result for result in (contents.programs, contents.fit) if result is not None]
+    stored = [choice for result in results for choice in result.attrs.get("choices", ())]
+    return list(dict.fromkeys([*contents.provenance.choices, *stored]))
 
 
 def _asset(name: str) -> str:
@@ -173,7 +196,7 @@ def _study_table(contents: Contents) -> Table:
         table["active"] = (contents.programs["status"].to_numpy() == "active").sum(axis=1)
         table = table.drop(columns="own", errors="ignore")
     columns = {
-        "study": Column("Study"),
+        "study": Column(contents.study.one.capitalize()),
         "samples": Column(f"{contents.sample_noun.capitalize()}s", "count"),
         "genes": Column("Genes measured", "count"),
         "missing": Column("Missing values", "count"),

@@ -23,7 +23,10 @@ from support.sizes import set_sizes
 import blast_dask as bd
 from blast_dask.cli import main
 from blast_dask.gene_programs.names import program_names
+from blast_dask.reporting.contents import Contents, Provenance
 from blast_dask.reporting.gene_lists import Loadings, pack_genes
+from blast_dask.reporting.page import write_report
+from blast_dask.reporting.wording import StudyWord
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +38,7 @@ def test_the_page_holds_the_programs_own_numbers(analysis):
     data, found = data_of(analysis.report), analysis.programs
     status = np.array(["active", "unsure", "absent"])[data["grid"]["status"]]
     np.testing.assert_array_equal(status.T, found["status"])
-    np.testing.assert_allclose(np.transpose(data["grid"]["activity"]), found["activity"], rtol=0.05)
+    np.testing.assert_allclose(np.transpose(data["grid"]["activity"]), found["activity"], rtol=1e-4)
     (programs,) = data["sets"]
     scores = pd.concat(node["scores"].to_pandas() for node in found["studies"].children.values())
     np.testing.assert_allclose(
@@ -104,12 +107,41 @@ def test_programs_that_recur_lead_and_cautions_go_with_every_name(analysis, tmp_
     assert f"2 {names[2]} caution: depth, ribosomal" in leading
     assert all((f"{k} {name}" in folded) == (k != 2) for k, name in names.items())
     assert names[0] not in leading
-    released = bd.report(found.map_over_datasets(_without_trust), tmp_path / "old.html")
-    assert "was not measured" in prose_of(released, "found")
+    found["caution"] = xr.Variable("program", np.where(np.arange(count) == 2, "one study", ""))
+    assert "None of them recurs" in prose_of(bd.report(found, tmp_path / "b.html"), "found")
+    found["recurrence"] = xr.Variable("program", np.full(count, np.nan))
+    assert "was not measured" in prose_of(bd.report(found, tmp_path / "c.html"), "found")
 
 
-def _without_trust(group):
-    return group.drop_vars(["recurrence", "caution"], errors="ignore")
+def test_every_warning_and_choice_of_the_run_is_shown_once(analysis, tmp_path):
+    programs, fit = analysis.programs.copy(), analysis.fit.copy()
+    programs.attrs["warnings"], fit.attrs["warnings"] = ["Of both."], ["Of both.", "Of the fit."]
+    fit.attrs["choices"] = ["Genes were scaled."]
+    run = Provenance(
+        choices=["Logs were taken."], warnings=["Of a test.", "Of the fit.", "Of both."]
+    )
+    write_report(Contents(fit, programs, provenance=run), page := tmp_path / "a.html")
+    shown = prose_of(page, "data") + prose_of(page, "methods")
+    assert [shown.count(warning) for warning in run.warnings] == [1, 1, 1]
+    assert "Logs were taken.Genes were scaled." in shown
+    assert "2 warnings in mind. The fit has 1 warning" in prose_of(page, "found")
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "words"),
+    [
+        (None, True, "3 studies"),
+        ("donor_id", True, "3 donors"),
+        ("Batch", False, "3 batches"),
+        ("cell_type", True, "3 cell types"),
+        ("sample", True, "3 samples"),
+        ("sample", False, "3 sample groups"),
+        ("er", False, "3 er groups"),
+    ],
+)
+def test_studies_are_called_by_the_users_word(column, cells, words):
+    attrs = {"studies_settings": {"group_by": column, "cells": cells}}
+    assert StudyWord.of(attrs).counted(3) == words
 
 
 def test_a_gene_set_stands_beside_a_name_only_if_it_holds_its_strongest_genes(analysis, tmp_path):

@@ -21,7 +21,19 @@ function view(names, draw) {
   VIEWS.push({ names, draw, drawn: null });
 }
 
+// A link may be to a program of another run, which must not pass for the one that is shown instead.
+function noteUnknownPlace() {
+  const wanted = address.choices.get("show") ?? address.place;
+  const [, noun, number] = wanted.match(/(program|factor)-(.*)$/) ?? [];
+  const notice = byId("no-such-place");
+  notice.hidden = !noun || COMPONENTS.has(wanted) || byId(wanted) !== null;
+  const count = DATA.sets[0]?.components.length ?? 0;
+  const known = DATA.grid && count ? ` Its programs are numbered from 0 to ${count - 1}.` : "";
+  notice.textContent = notice.hidden ? "" : `There is no ${noun} ${number} on this page.${known}`;
+}
+
 function refresh(everything = false) {
+  noteUnknownPlace();
   for (const each of VIEWS) {
     const wanted = JSON.stringify(each.names.map(chosen));
     if (everything || wanted !== each.drawn) each.draw();
@@ -31,7 +43,7 @@ function refresh(everything = false) {
 
 function go(place, changes, isNewStep) {
   const choices = new URLSearchParams(address.choices);
-  const show = COMPONENTS.has(place) ? null : chosen("show");
+  const show = COMPONENTS.has(place) || !COMPONENTS.has(chosen("show")) ? null : chosen("show");
   for (const [name, value] of Object.entries({ show, ...changes })) {
     if (value) choices.set(name, value);
     else choices.delete(name);
@@ -49,7 +61,8 @@ function choose(control, name, value) {
 }
 
 function scrollToPlace() {
-  byId(COMPONENTS.has(address.place) ? "explorer" : address.place)?.scrollIntoView();
+  const place = COMPONENTS.has(address.place) ? "explorer" : address.place;
+  byId(byId("no-such-place").hidden ? place : "no-such-place")?.scrollIntoView();
 }
 
 // Fill a menu with [value, label] pairs, and return the position of the chosen one.

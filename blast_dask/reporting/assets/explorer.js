@@ -4,12 +4,12 @@ function sampleText(set, sample, grouping) {
   const groupings = new Set([set.groupings.find(({ name }) => name === "study"), grouping].filter(Boolean));
   const values = [...groupings].map(({ name, levels, values }) => {
     const value = values[sample];
-    return value === null ? "" : `<br>${literal(name)}: ${literal(levels ? levels[value] : value)}`;
+    return value === null ? "" : `<br>${literal(groupingName(name))}: ${literal(levels ? levels[value] : value)}`;
   });
   return `<b>${literal(set.sample_names[sample])}</b>${values.join("")}`;
 }
 
-const groupingOptions = ({ groupings }) => asOptions(groupings.map(({ name }) => name));
+const groupingOptions = ({ groupings }) => groupings.map(({ name }) => [name, groupingName(name)]);
 
 function drawHeading() {
   const component = shownComponent();
@@ -39,7 +39,7 @@ function drawGroups() {
     mode: "markers", marker: { color: COLORS[0], size: known.length > 500 ? 3.5 : 5, opacity: 0.45 },
     hovertext: known.map((sample) => sampleText(set, sample, grouping)),
   };
-  const caption = `${SCORE}s by ${name}${omitted ? `, in the ${levels.length} largest groups` : ""}`;
+  const caption = `${SCORE}s by ${groupingName(name)}${omitted ? `, in the ${levels.length} largest groups` : ""}`;
   if (!levels) {
     const trace = { ...points, x: known.map((sample) => values[sample]), y: scores };
     return draw("groups", { of, caption }, [trace], { height: 280, xaxis: { title: literal(name) }, yaxis: { title: SCORE } });

@@ -11,10 +11,10 @@ function drawVariance({ studies, ...shares }) {
       hovertext: order.map((study) => `${literal(studies[study])}: ${FORMATS.percent(shares[name][study])} ${name}`),
     };
   });
-  draw("variance-chart", { caption: "Variance of each study" }, traces, {
+  draw("variance-chart", { caption: `Variance of each ${STUDY}` }, traces, {
     height: named ? 100 + 30 * studies.length : 380, barmode: "stack", bargap: named ? 0.2 : 0, showlegend: true, legend: TOP_LEGEND,
     xaxis: { title: "Share of variance (%)", range: [0, 100] },
-    yaxis: named ? namedAxis(studies) : { title: "Studies, by their shared part", autorange: "reversed" },
+    yaxis: named ? namedAxis(studies) : { title: `${literal(capital(STUDIES))}, by their shared part`, autorange: "reversed" },
   });
 }
 
@@ -67,7 +67,7 @@ function drawRanks({ studies, curves, used, spectrum, shared, cutoff }) {
   };
   const line = { type: "line", xref: "paper", x0: 0, x1: 1, y0: cutoff, y1: cutoff, line: { dash: "dash", width: 1 } };
   draw("spectrum", { caption: "Shared patterns" }, [bars], {
-    height: 280, shapes: cutoff === null ? [] : [line], xaxis: { title: "Pattern" }, yaxis: { title: "Overlap between the studies", range: [0, 1.02] },
+    height: 280, shapes: cutoff === null ? [] : [line], xaxis: { title: "Pattern" }, yaxis: { title: `Overlap between the ${literal(STUDIES)}`, range: [0, 1.02] },
   });
   if (!studies.length) return;
   const few = studies.length <= COLORS.length;
@@ -78,7 +78,7 @@ function drawRanks({ studies, curves, used, spectrum, shared, cutoff }) {
     const dot = { mode: "markers", x: [used[at]], y: [curves[at][used[at] - 1] ?? 0], marker: { color, size: 8 }, showlegend: false, hovertext: `${name}: ${used[at]} used` };
     return [curve, dot];
   });
-  draw("jic", { caption: "Factors of each study" }, traces, { height: 280, showlegend: few, legend: TOP_LEGEND, xaxis: { title: "Factors of the study" }, yaxis: { title: "JIC above its minimum" } });
+  draw("jic", { caption: `Factors of each ${STUDY}` }, traces, { height: 280, showlegend: few, legend: TOP_LEGEND, xaxis: { title: "Factors" }, yaxis: { title: "JIC above its minimum" } });
 }
 
 function startFit({ variance, correlations, network, ranks }) {

@@ -34,6 +34,20 @@ const isCut = ({ genes, allGenes }) => genes.length < allGenes;
 const lowered = (labels) => new Set(labels.map((label) => label.toLowerCase()));
 const [ANALYSED, LEFT_OUT] = [lowered(DATA.genes.labels), lowered(DATA.genes.left_out ?? [])];
 
+const unversioned = (id) => id.toLowerCase().replace(/^(ens[a-z]*\d+)\.\d+$/, "$1");
+const LABEL_OF = new Map([
+  ...DATA.genes.labels.map((label) => [unversioned(label), label]),
+  ...Object.entries(DATA.genes.ids).map(([id, position]) => [unversioned(id), DATA.genes.labels[position]]),
+]);
+const isKnown = (word) => ANALYSED.has(word.toLowerCase()) || LEFT_OUT.has(word.toLowerCase());
+
+// The labels in a list as R, Python or this page writes it: c("A", "B"), ['A', 'B'] or A, B↓.
+function typedGenes(typed) {
+  const words = isKnown(typed) ? [typed] : typed.replace(/^c\(/, "").split(/[\s,;]+/);
+  const bare = (word) => (isKnown(word) ? word : word.replace(/^[[({"'‘“]+|[\])}"'’”↓]+$/g, ""));
+  return words.map(bare).filter(Boolean).map((word) => (isKnown(word) ? word : LABEL_OF.get(unversioned(word)) ?? word));
+}
+
 // Why a gene has no row, among those of `only` one component or of all.
 function absence(gene, only) {
   const cut = (only ? [only] : [...COMPONENTS.values()]).find(isCut);
@@ -47,8 +61,7 @@ function absence(gene, only) {
 
 // A list finds just its genes. A single word also finds, after its own gene, those that contain it.
 function lookUpGenes({ rows }, typed, only) {
-  const isOneLabel = ANALYSED.has(typed.toLowerCase()) || LEFT_OUT.has(typed.toLowerCase());
-  const words = isOneLabel ? [typed] : typed.split(/[\s,;]+/).filter(Boolean);
+  const words = typedGenes(typed);
   const exact = new Map(words.map((word) => [word.toLowerCase(), []]));
   const [part, similar] = [words.length === 1 ? words[0].toLowerCase() : null, []];
   for (const row of rows) {
@@ -71,7 +84,7 @@ function lookUpGenes({ rows }, typed, only) {
 function drawGenes() {
   const component = shownComponent();
   const { genes, allGenes, id } = component;
-  const rows = genes.slice(0, 25).sort((a, b) => b[3] - a[3]);
+  const rows = genes.slice(0, 25);
   const trace = {
     type: "bar", orientation: "h", x: rows.map((row) => row[3]), y: range(rows.length),
     marker: { color: rows.map((row) => (row[3] > 0 ? RISING : FALLING)) },

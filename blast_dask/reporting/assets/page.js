@@ -17,6 +17,7 @@ if (DATA.grid && DATA.gene_sets) {
   addTable("gene-set-table", DATA.gene_sets, { search: searchText, filter: byTrust(DATA.sets[0].components), empty: "No gene set is enriched." });
 }
 if (DATA.traits) startTraits();
+if (DATA.differences) startDifferences(DATA.differences);
 if (DATA.fit) startFit(DATA.fit);
 refresh();
 followLinks();

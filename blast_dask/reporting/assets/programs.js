@@ -8,7 +8,7 @@ function activityText(program, study) {
   const [value, from, to] = [activity, lower, upper].map((each) => FORMATS.percent(each[program][study] ?? 0));
   const [agrees, high] = [agreement, prevalence].map((each) => each?.[program][study] ?? null);
   return `${literal(studies[study])}: ${STATUSES[status[program][study]][0]}<br>${ACTIVITY} ${value} (${from} to ${to})`
-    + (agrees === null ? "" : `<br>Agreement with the other studies: ${agrees} of 1`)
+    + (agrees === null ? "" : `<br>Agreement with the other ${literal(STUDIES)}: ${agrees.toFixed(2)} of 1`)
     + (high === null ? "" : `<br>${FORMATS.percent(high)} of its cells surely use it`);
 }
 
@@ -33,7 +33,7 @@ function drawGrid() {
   const traces = STATUSES.map(([name, color], code) => {
     if (!isGrid) {
       const counts = order.map((at) => status[at].filter((each) => each === code).length);
-      const hovertext = counts.map((count) => `${name} in ${count} studies`);
+      const hovertext = counts.map((count) => `${name} in ${count} ${literal(STUDIES)}`);
       return { type: "bar", orientation: "h", name, x: counts, y: range(order.length), marker: { color }, hovertext };
     }
     const cells = order.flatMap((at, row) =>
@@ -44,14 +44,12 @@ function drawGrid() {
       hovertext: cells.map(({ at, row, study }) => `Program ${programs[row].number} in ${activityText(at, study)}`),
     };
   });
-  const columns = { ...namedAxis(studies, 22), range: [-0.5, studies.length - 0.5], side: "top", autotickangles: [0, -45] };
+  const { room, layout } = gridLayout("grid", programs, isGrid ? studies : [""], isGrid ? { narrowest: 22, widest: 110, below: 34 } : { narrowest: 200, widest: 600, below: 34 });
+  const bars = { xaxis: { title: literal(capital(STUDIES)), side: "top" }, height: layout.height + 30 };
   const note = isGrid ? `A dot grows with the ${ACTIVITY.toLowerCase()}, up to ${FORMATS.percent(largest)}.` : "";
-  const room = isGrid ? { least: 330 + 28 * studies.length, most: 380 + 125 * studies.length } : { least: 480 };
-  draw("grid", { caption: "Status of each program in each study", note, ...room }, traces, {
-    height: 150 + 20 * order.length + 60 * (roomFor("grid") < 300 + 90 * studies.length), barmode: "stack", showlegend: true,
-    legend: { ...TOP_LEGEND, y: 0, yanchor: "bottom", xref: "container", yref: "container" }, margin: { l: 10, r: 10, t: 10, b: 40 },
-    xaxis: isGrid ? columns : { title: "Studies", side: "top" },
-    yaxis: { ...namedAxis(programs.map((each) => labelOf(each, 36)), 90), showgrid: isGrid },
+  draw("grid", { caption: `Status of each program in each ${STUDY}`, note, ...room }, traces, {
+    ...layout, yaxis: { ...layout.yaxis, showgrid: isGrid }, ...(isGrid || bars), barmode: "stack", showlegend: true,
+    legend: { ...TOP_LEGEND, y: 0, yanchor: "bottom", xref: "container", yref: "container" },
   });
   linkRows("grid", programs);
 }
@@ -62,7 +60,7 @@ function drawUsages() {
   // At first by the grouping whose means differ most, which is as a rule the cell type.
   const sum = (values) => values.reduce((a, b) => a + b, 0);
   const spreads = groupings.map(({ boxes, sizes }) => sum(boxes.flatMap((own) => own.map((box, level) => sizes[level] * box.at(-1) ** 2))) / sum(sizes));
-  const { name, levels, boxes } = groupings[menu(byId("usage-by"), asOptions(groupings.map((each) => each.name)), spreads.indexOf(Math.max(...spreads)))];
+  const { name, levels, boxes } = groupings[menu(byId("usage-by"), groupingOptions({ groupings }), spreads.indexOf(Math.max(...spreads)))];
   const means = boxes.map((own) => own.map((box) => box.at(-1)));
   const peak = means.map((own) => own.indexOf(Math.max(...own)));
   const programs = byTrust(chartedPrograms().toSorted((a, b) => peak[a.at] - peak[b.at]));
@@ -72,11 +70,8 @@ function drawUsages() {
     text: programs.map(({ at }) => means[at].map((mean) => (100 * mean).toFixed(mean < 0.01 && mean >= 0.0005 ? 1 : 0))), texttemplate: "%{text}", textfont: { size: 10, color: "#1f2933" },
     hovertext: programs.map(({ at, number }) => means[at].map((mean, level) => `Program ${number} in ${literal(levels[level])}: ${FORMATS.percent(mean)}`)),
   };
-  const about = { caption: `Mean usage (%) by ${name}`, note: "The darkest of a row is its highest.", least: 330 + 30 * levels.length, most: 380 + 80 * levels.length };
-  draw("usages", about, [trace], {
-    height: 130 + 20 * programs.length, xaxis: { ...namedAxis(levels, 22), range: [-0.5, levels.length - 0.5], side: "top", ticks: "", autotickangles: [0, -45] },
-    yaxis: { ...namedAxis(programs.map((each) => labelOf(each, 36)), 90), ticks: "" },
-  });
+  const { room, layout } = gridLayout("usages", programs, levels, { narrowest: 26, widest: 80 });
+  draw("usages", { caption: `Mean usage (%) by ${groupingName(name)}`, note: "The darkest of a row is its highest.", ...room }, [trace], layout);
   linkRows("usages", programs);
 }
 
@@ -92,10 +87,10 @@ function drawActivity() {
       error_x: { ...interval(x, from, to), visible: named },
     };
   });
-  draw("activity", { of, caption: `${DATA.are_cells ? "Mean usage" : "Activity"} in each study${named ? ", with its interval" : ""}` }, traces, {
+  draw("activity", { of, caption: `${DATA.are_cells ? "Mean usage" : "Activity"} in each ${STUDY}${named ? ", with its interval" : ""}` }, traces, {
     height: named ? 95 + 22 * studies.length : 260, showlegend: true, legend: TOP_LEGEND,
     xaxis: { title: `${ACTIVITY} (%)`, rangemode: "tozero" },
-    yaxis: named ? namedAxis(studies) : { title: "Studies, from the highest", autorange: "reversed", zeroline: false },
+    yaxis: named ? namedAxis(studies) : { title: `${literal(capital(STUDIES))}, from the highest`, autorange: "reversed", zeroline: false },
   });
 }
 

@@ -37,7 +37,7 @@ function drawScatter() {
     traces.push(trace(samples, { showlegend: false, marker: { color: samples.map((s) => values[s]), colorscale: "Viridis", colorbar } }));
   }
   const note = values.length < set.all_samples ? `A random ${FORMATS.count(values.length)} of the ${FORMATS.count(set.all_samples)} are shown.` : "";
-  draw("scatter", { caption: `The ${SAMPLES} by ${name}`, note }, traces.filter(({ x }) => x.length), {
+  draw("scatter", { caption: `The ${SAMPLES} by ${groupingName(name)}`, note }, traces.filter(({ x }) => x.length), {
     height: 480, showlegend: true, legend: TOP_LEGEND, xaxis: { title: literal(across.title) }, yaxis: { title: literal(up.title) },
   });
 }

@@ -35,13 +35,14 @@ function compare(a, b) {
   return typeof a === "string" ? collator.compare(a, b) : (a.order ?? a) - (b.order ?? b);
 }
 
-// Every word must occur in the row's text. Rows in which a cell is just what was typed come first.
+// Every word must occur in the row's text, of which its program's name is part. Rows in which a cell
+// is just what was typed come first.
 function matching({ rows, columns }, typed) {
-  const searched = range(columns.length).filter((at) => columns[at].kind === "text");
+  const searched = range(columns.length).filter((at) => ["text", "component"].includes(columns[at].kind));
   const words = typed.toLowerCase().split(/\s+/);
   const [exact, partial] = [[], []];
   for (const row of rows) {
-    const cells = searched.map((at) => (row[at] ?? "").toLowerCase());
+    const cells = searched.map((at) => (row[at]?.name ?? row[at] ?? "").toLowerCase());
     if (cells.includes(typed.toLowerCase())) exact.push(row);
     else if (words.every((word) => cells.some((text) => text.includes(word)))) partial.push(row);
   }
