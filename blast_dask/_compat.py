@@ -1,17 +1,9 @@
 """Every use of another package's private names. tests/test_compat.py says when one changes."""
 
-import ctypes
-import operator
-import re
-import uuid
-from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
-from scipy.linalg import cython_lapack
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
@@ -35,23 +27,6 @@ def only_reads(array: da.Array) -> bool:
     """Whether a Dask array is just what ``from_array`` gave."""
     layers = getattr(array.__dask_graph__(), "layers", ())
     return set(layers) == {_SOURCE_LAYER + array.name, array.name}
-
-
-def from_few_chunks(
-    source: Any, chunks: Mapping[tuple[int, ...], tuple[slice, ...]], meta: Any
-) -> da.Array:
-    """``from_array`` with these regions by index, made faster for the arrays of many studies."""
-    name = f"array-{uuid.uuid4()}"
-    layer, reads = _SOURCE_LAYER + name, {}
-    sizes: list[dict[int, int]] = [{} for _ in source.shape]
-    for index, region in chunks.items():
-        key = (name, *index)
-        reads[key] = Task(key, operator.getitem, TaskRef(layer), DataNode(None, region))
-        for own, at, part in zip(sizes, index, region, strict=True):
-            own[at] = part.stop - part.start
-    layers: Any = {layer: {layer: source}, name: reads}
-    graph = HighLevelGraph(layers, {layer: set(), name: {layer}})
-    return da.Array(graph, name, tuple(tuple(own.values()) for own in sizes), meta=meta)
 
 
 def block_type(array: da.Array) -> type:
@@ -92,14 +67,3 @@ def s3_delete(system: Any) -> Any:
 def server_copy(system: Any, *, is_small: bool) -> Any:
     """The coroutine that copies a file. s3fs has one for small files that does not ask the size."""
     return getattr(system, "_copy_basic", system._cp_file) if is_small else system._cp_file
-
-
-def lapack_routine(name: str) -> tuple[int, str]:
-    """The address and the C signature of a routine that SciPy offers to compiled code."""
-    capsule, function = cython_lapack.__pyx_capi__[name], ctypes.PYFUNCTYPE
-    name_of = function(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    address_of = function(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    signature = name_of(capsule)
-    return address_of(capsule, signature), re.sub(r"\w+_d\b", "double", signature.decode())

@@ -6,6 +6,7 @@ the paths of large data, everywhere at once. A size that no test changes stays b
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 
 @dataclass(slots=True)
@@ -41,7 +42,6 @@ class Sizes:
     arrays_in_a_task: int = 64
     # In values. The slabs, which the planner has sized, bound it too.
     largest_held_study: int = 2**40
-    least_bytes_for_quick_copies: int = 2**27
     export_band_values: int = 2**22
     export_text_values: int = 2**18
     # A category with more levels is absorbed: it gets no columns in a design.
@@ -92,3 +92,15 @@ class Sizes:
 
 
 SIZES = Sizes()
+
+
+def deal(work: Sequence[float], tasks: int) -> list[range]:
+    """Deal jobs, in their order, to at most so many tasks that get about as much work each.
+
+    It never depends on the number of workers, so sums keep their order on any cluster.
+    """
+    total = sum(work)
+    ends = accumulate(work)
+    task = [(end - own / 2) * tasks // total for own, end in zip(work, ends, strict=True)]
+    starts = [job for job in range(len(task)) if job == 0 or task[job] != task[job - 1]]
+    return [range(*edges) for edges in pairwise([*starts, len(task)])]

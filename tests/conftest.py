@@ -61,7 +61,6 @@ def drop_compiled(monkeypatch):
     def drop():
         for name in (
             "randomness.normals",
-            "linalg.centred",
             "linalg.sparse",
             "linalg.sparse_rows",
         ):

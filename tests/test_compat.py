@@ -31,12 +31,11 @@ def test_zarrs_wrappers_show_their_store():
 
 def test_dask_keeps_the_source_of_an_array():
     source = zarr.array(VALUES)
-    rows = {(at, 0): (slice(at, at + 1), slice(0, VALUES.shape[1])) for at in range(len(VALUES))}
-    for array in (da.from_array(source, 1), _compat.from_few_chunks(source, rows, VALUES[:0, :0])):
-        assert _compat.only_reads(array)
-        assert not _compat.only_reads(array + 1)
-        assert [each is source for each in _compat.sources_of(array + 1)] == [True]
-        np.testing.assert_array_equal(array, VALUES)
+    array = da.from_array(source, 1, name="named")
+    assert _compat.only_reads(array)
+    assert not _compat.only_reads(array + 1)
+    assert [each is source for each in _compat.sources_of(array + 1)] == [True]
+    np.testing.assert_array_equal(array, VALUES)
 
 
 def test_dask_knows_the_class_of_its_blocks():
@@ -70,9 +69,3 @@ def test_any_file_system_copies(tmp_path):
     )
     assert (tmp_path / "b").read_text() == "text"
     assert _compat.s3_delete(system) is None
-
-
-def test_scipy_offers_lapack_to_compiled_code():
-    address, signature = _compat.lapack_routine("dsyevr")
-    assert address
-    assert signature.startswith("void (char *, char *, char *, int *, double *")

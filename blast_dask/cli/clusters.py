@@ -1,9 +1,10 @@
 """Where a command runs: on threads, on local workers that it starts, or on a given scheduler."""
 
 import argparse
-import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 from blast_dask.errors import BlastError, require_count
@@ -23,7 +24,10 @@ def cluster(args: argparse.Namespace) -> Iterator[None]:
     if args.memory_limit is not None and args.workers is None:
         raise BlastError("--memory-limit applies to local workers. Add --workers N.")
     if args.workers is not None:
-        with local_cluster(require_count("--workers", args.workers, 1), args.memory_limit):
+        workers, dashboard = require_count("--workers", args.workers, 1), bool(find_spec("bokeh"))
+        with local_cluster(workers, args.memory_limit, dashboard) as client:
+            if dashboard:
+                print(f"Watch the run at {client.dashboard_link}", file=sys.stderr)
             yield
     elif args.scheduler is not None:
         from distributed import Client
@@ -35,11 +39,10 @@ def cluster(args: argparse.Namespace) -> Iterator[None]:
 
 
 @contextmanager
-def local_cluster(workers: int, memory_limit: str | None) -> Iterator[Any]:
+def local_cluster(workers: int, memory_limit: str | None, dashboard: bool = False) -> Iterator[Any]:
     """A client of single-threaded worker processes that listen on loopback only."""
     import logging
 
-    import dask
     from dask.utils import parse_bytes
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -53,26 +56,14 @@ def local_cluster(workers: int, memory_limit: str | None) -> Iterator[Any]:
             f"A worker needs 300MB or more, and --memory-limit is {memory_limit or limit}. "
             "Give a size such as 2GB, or use fewer --workers."
         )
-    # The nanny's default makes every block's memory go back to the system and be faulted in anew.
-    sizes = {"MALLOC_TRIM_THRESHOLD_": 64 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
-    malloc = {
-        f"distributed.nanny.pre-spawn-environ.{name}": os.environ.get(name, str(size))
-        for name, size in sizes.items()
-    }
-    # Only the dashboard shows what these measure, and they take a tenth of a core each.
-    quiet = {
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.tick.interval": "500ms",
-    }
     with (
-        dask.config.set(malloc | quiet),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=limit,
             host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": dashboard},
             silence_logs=logging.CRITICAL,
         ) as started,
         Client(started) as client,

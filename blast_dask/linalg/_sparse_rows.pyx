@@ -13,7 +13,6 @@ import numpy as np
 
 cdef enum:
     TABLED = 32
-    LANES = 8
 
 ctypedef fused count_t:
     uint8_t
@@ -84,26 +83,6 @@ cdef check_columns(columns, Py_ssize_t width):
     # Read as unsigned, a negative index is a large one.
     if columns.view(f"u{columns.itemsize}").max() >= width:
         raise ValueError("its sparse matrix has an index out of range")
-
-
-def sum_rows(const float[::1] values, const Py_ssize_t[::1] pointers, double[::1] sums):
-    """Add each row's values to `sums`."""
-    cdef Py_ssize_t row, at, lane, stop
-    # Several sums side by side, so that no addition waits for the one before.
-    cdef double lanes[LANES]
-    check(pointers, sums.shape[0], values.shape[0])
-    with nogil:
-        for row in range(sums.shape[0]):
-            at, stop = pointers[row], pointers[row + 1]
-            memset(lanes, 0, sizeof(lanes))
-            while at + LANES <= stop:
-                for lane in range(LANES):
-                    lanes[lane] += values[at + lane]
-                at += LANES
-            for at in range(at, stop):
-                sums[row] += values[at]
-            for lane in range(LANES):
-                sums[row] += lanes[lane]
 
 
 def add_logs(
@@ -265,41 +244,3 @@ def place_whole_logs(
                         other_count += 1
             memcpy(&out[row, 0], line, size)
     return other_count
-
-
-def pack_words(const uint32_t[::1] words, uint8_t[::1] marks, uint32_t[::1] kept):
-    """Mark the words that are not zero, eight to a byte, and keep them. Returns their number."""
-    cdef Py_ssize_t at, count = 0
-    cdef int bit, is_set, mark
-    if words.shape[0] != 8 * marks.shape[0] or kept.shape[0] < words.shape[0]:
-        raise ValueError("The shapes do not agree.")
-    with nogil:
-        for at in range(marks.shape[0]):
-            mark = 0
-            for bit in range(8):
-                kept[count] = words[8 * at + bit]
-                is_set = words[8 * at + bit] != 0
-                mark |= is_set << bit
-                count += is_set
-            marks[at] = mark
-    return count
-
-
-def unpack_words(const uint8_t[::1] marks, const uint32_t[::1] kept, uint32_t[::1] words):
-    """Undo `pack_words`. `kept` ends in eight spare words, so that no loop need branch."""
-    cdef Py_ssize_t at, count = 0, last = kept.shape[0] - 8
-    cdef uint32_t mark, is_set
-    cdef int bit
-    if words.shape[0] != 8 * marks.shape[0]:
-        raise ValueError("The shapes do not agree.")
-    with nogil:
-        for at in range(marks.shape[0]):
-            if count > last:
-                break
-            mark = marks[at]
-            for bit in range(8):
-                is_set = mark >> bit & 1
-                words[8 * at + bit] = kept[count] & (0U - is_set)
-                count += is_set
-    if count != last:
-        raise ValueError("The marks do not fit the words.")

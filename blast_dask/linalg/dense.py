@@ -6,13 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
-
-from blast_dask.linalg.lapack import last_eigenpairs
 
 Array: TypeAlias = NDArray[Any]
 
-_LARGEST_DENSE_PROBLEM = 300
+_LARGEST_DENSE_PROBLEM, _LARGEST_WHOLE_SPECTRUM = 300, 200
 _STRIP_ROWS, _MIRRORED_ROWS = 768, 64
 _SMALLEST_HALF = 5
 # If no row of cosines adds up to more, their matrix has a condition number under 3.
@@ -31,8 +30,12 @@ def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     count = min(count, size)
     if count == 0:
         return np.zeros(0), np.zeros((size, 0))
-    some = last_eigenpairs(matrix, count) if 4 * count < size else None
-    values, vectors = some or np.linalg.eigh(matrix)
+    # NumPy finds all eigenpairs, in twice the time, but lets tasks on other threads run meanwhile.
+    if size <= _LARGEST_WHOLE_SPECTRUM or 4 * count >= size:
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        # The default driver can come back short when eigenvalues are tied.
+        values, vectors = eigh(matrix, subset_by_index=(size - count, size - 1), driver="evx")
     return np.maximum(values[::-1][:count], 0), np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 
@@ -79,7 +82,7 @@ def share_outside(columns: Array, basis: Array) -> float:
 
 
 def pseudo_inverse(gram: Array) -> Array:
-    """Of a Gram matrix whose columns may differ greatly in length."""
+    """Invert a Gram matrix whose columns may differ greatly in length."""
     if gram.size == 0:
         return gram
     lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))

@@ -16,20 +16,17 @@ from blast_dask.linalg.dense import (
 
 # The basis holds at most so many blocks, and is then cut back to its best vectors.
 MOST_BLOCKS, _KEPT_BLOCKS = 6, 2
-# A run adds so many. With their products, they take about the room of one step's copies.
-LONGEST_RUN = {"float32": 12, "float64": 6}
 # Products in each type are wrong by about this share of the largest eigenvalue.
 _ROUNDING = {"float32": 3e-7, "float64": 1e-14}
 # In float32 products, a direction this much weaker than the strongest is rounding error.
 _WEAKEST_USABLE = 1e-7
 # Eigenvalues this close are tied, and any choice among their vectors is as good.
 _TIED = 1e-4
-_MOST_ROUNDS, _SLIGHT_OVERLAP = 4, 0.1
 
 
 @dataclass(frozen=True)
 class Eigenpairs:
-    """Falling eigenvalues, and their vectors as columns."""
+    """The eigenvalues fall, and their vectors are columns."""
 
     values: Array
     vectors: Array
@@ -65,9 +62,9 @@ class Krylov:
         residuals = self.residuals(width)
         residuals = residuals[squared_norms(residuals) > 0]
         block = np.vstack([residuals, random.standard_normal((width - len(residuals), size))])
-        return self.beyond(block)
+        return self._beyond(block)
 
-    def beyond(self, directions: Array) -> Array:
+    def _beyond(self, directions: Array) -> Array:
         """Orthonormal rows for what these directions add to the vectors."""
         block = directions[: self.vectors.shape[1] - len(self.vectors)]
         # Twice, since what is left of a direction that has converged is mostly rounding error.
@@ -78,7 +75,7 @@ class Krylov:
         return np.asarray(rows - rows @ self.vectors.T @ self.vectors)
 
     def extended(self, block: Array, products: Array, needed: int = 0) -> "Krylov":
-        """With a block that is orthogonal to the vectors, and its products with A."""
+        """Add a block that is orthogonal to the vectors, given its products with A."""
         basis = np.vstack([self.vectors, block])
         inner = np.diag(np.append(self.values, np.zeros(len(block))))
         inner[len(self.values) :] = products @ basis.T
@@ -88,35 +85,8 @@ class Krylov:
             values, rotation = values[:kept], rotation[:, :kept]
         return Krylov(values, rotation.T @ basis, rotation.T @ np.vstack([self.products, products]))
 
-    def after_run(
-        self, block: Array, times: Callable[[Array], Array], steps: int, dtype: str, needed: int
-    ) -> "Krylov":
-        """After so many products, from this block on, which must all fit beside the vectors.
-
-        Finding the eigenvectors costs more than a product with a study, so it is done only once.
-        """
-        known, width = len(self.values), len(block)
-        total = known + steps * width
-        basis, products = np.empty((2, total, block.shape[1]), dtype)
-        basis[:known], products[:known] = self.vectors, self.products
-        inner = np.diag(np.pad(self.values, (0, total - known)))
-        for stop in range(known + width, total + 1, width):
-            new, spanned = slice(stop - width, stop), basis[:stop]
-            basis[new], products[new] = block, times(block)
-            inner[new, :stop] = along = products[new] @ spanned.T
-            if stop == total or not len(block := _beside(products[new] - along @ spanned, spanned)):
-                break
-        basis, products, inner = basis[:stop], products[:stop], inner[:stop, :stop]
-        inner = np.tril(inner) + np.tril(inner, -1).T
-        values, rotation = leading_eigenpairs(inner, max(_KEPT_BLOCKS * width, needed))
-        turned = (rotation.T.astype(dtype) @ each for each in (basis, products))
-        return Krylov(values, *(each.astype(float) for each in turned))
-
-    def best(self, count: int) -> "Krylov":
-        return Krylov(self.values[:count], self.vectors[:count], self.products[:count])
-
     def estimates(self, count: int) -> Eigenpairs:
-        """Those of Nyström's approximation of A, which is half a step ahead of the vectors."""
+        """The eigenpairs of Nyström's approximation of A are half a step ahead of the vectors."""
         usable = self.values > _WEAKEST_USABLE * self.values[:1]
         root = self.products[usable].T / np.sqrt(self.values[usable])
         values, vectors = leading_eigenpairs(root.T @ root, count)
@@ -153,20 +123,6 @@ class Krylov:
     def _root(self, count: int) -> Array:
         lengths = np.sqrt(self.values[:count, None])
         return np.asarray(self.products[:count] / np.where(lengths > 0, lengths, np.inf))
-
-
-def _beside(rows: Array, basis: Array) -> Array:
-    """As many orthonormal rows outside the basis, or none if they cannot be had from these.
-
-    Rows that hold little but rounding error lie mostly within it, and need several rounds.
-    """
-    rows = orthonormal_rows(rows.astype(float))
-    for _ in range(_MOST_ROUNDS):
-        inside = rows.astype(basis.dtype) @ basis.T
-        rows = orthonormal_rows(rows - inside @ basis)
-        if np.linalg.norm(inside) < _SLIGHT_OVERLAP:
-            return rows
-    return rows[:0]
 
 
 @dataclass(frozen=True)
@@ -213,7 +169,7 @@ def converge(
         if search.start is None:
             block = space.next_block(width, random(number))
         else:
-            block = space.beyond(search.start)
+            block = space._beyond(search.start)
         if len(block):
             space = space.extended(block, times(number, block), width)
         step = judge(search, space)

@@ -7,7 +7,7 @@ import numpy as np
 
 from blast_dask.linalg.centred import Centred, DenseBlock
 from blast_dask.linalg.dense import Array, Overflow, leading_eigenpairs, numerical_rank
-from blast_dask.linalg.krylov import LONGEST_RUN, Krylov
+from blast_dask.linalg.krylov import Krylov
 from blast_dask.sizes import SIZES
 
 SPARE_VECTORS = 8
@@ -74,7 +74,7 @@ def _times(rows: Array, block: Centred, side: int) -> Array:
 
 
 class TruncatedSvd:
-    """Of a matrix less its part along the orthonormal rows `without`, which lie over genes.
+    """This decomposes a matrix less its part along `without`, orthonormal rows over genes.
 
     Each step of `improve` reads the matrix once. With `exact`, its Gram matrix is made whatever
     its size.
@@ -105,21 +105,12 @@ class TruncatedSvd:
         """The squared singular values found so far, without those that are rounding error."""
         return self._known.values[: numerical_rank(self._known.values)]
 
-    def improve(self, count: int, depth: int = 0, steps: int = 1) -> int:
-        """Sharpen the first `count` vectors, and keep rough ones down to `depth`.
-
-        Returns how many of these `steps` it took.
-        """
+    def improve(self, count: int, depth: int = 0) -> None:
+        """Sharpen the first `count` vectors, and keep rough ones down to `depth`."""
         if self.is_exact:
             self._solve(max(count, depth))
         elif len(block := self._known.next_block(count + SPARE_VECTORS, self._random)):
-            (known, size), dtype = self._known.vectors.shape, self._matrix.dtype
-            # A run needs new directions for every step, which a nearly full basis may not find.
-            if (steps := min(steps, LONGEST_RUN[dtype], (size // 2 - known) // len(block))) > 1:
-                self._known = self._known.after_run(block, self._times, steps, dtype, depth)
-                return steps
             self._known = self._known.extended(block, self._times(block), depth)
-        return 1
 
     def error(self, count: int) -> float:
         """The root mean square angle of the first `count` vectors from the true ones' span."""

@@ -3,21 +3,21 @@
 import itertools
 import json
 import math
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
-from functools import partial
-from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
 import google_crc32c
 import numpy as np
 import zarr
+from dask.tokenize import tokenize
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
-from blast_dask._compat import from_few_chunks, inside_xarray, only_reads, sources_of
+from blast_dask._compat import inside_xarray, only_reads, sources_of
 from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.descriptions import (
     Anchor,
@@ -31,12 +31,10 @@ from blast_dask.store.descriptions import (
 from blast_dask.store.disk import write_file
 from blast_dask.store.location import Location
 from blast_dask.store.problems import DamagedError, UnreachableError
-from blast_dask.store.quick_copies import read_or_copy
 
 Region = tuple[slice, ...]
 
 _CHECKSUM_BYTES = 4
-_FEW_CHUNKS = 8
 _READ_AHEAD_BYTES = 8 * 2**20
 
 
@@ -58,11 +56,11 @@ class StoredArray:
 
     Attributes
     ----------
-    quick_copies
-        If set, the folder in which reads keep and look for quick copies of compressed chunks.
+    stamp
+        If known, it changes whenever the store is written again.
     """
 
-    quick_copies: Path | None = None
+    stamp: str | None = None
 
     def __init__(self, array: zarr.Array, *, complete: bool, label: str | None = None) -> None:
         label = label or Location.of(array.store).label
@@ -156,10 +154,10 @@ class StoredArray:
             dict(self._array.attrs if self._plain is None else self._plain["attributes"])
         )
 
-    @property
-    def gains_by_copies(self) -> bool:
-        """Only float32 values that are mostly zero are compressed."""
-        return bool(self._plain_files and self._compressor and self.dtype == np.float32)
+    def __dask_tokenize__(self) -> Any:
+        """The same part of one version of a store has the same keys, however often it is opened."""
+        part = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray | StoredArray)}
+        return self.location.address, self.stamp or uuid.uuid4().hex, self.shape, part
 
     def __getitem__(self, key: Region | slice) -> NDArray[Any]:
         return self.read(key)
@@ -227,10 +225,8 @@ class StoredArray:
     def lazy(self) -> da.Array:
         """A Dask array over this one, which `behind` can unwrap again."""
         meta = np.empty((0,) * self.ndim, self.dtype)
-        pieces = list(itertools.islice(self._pieces(self._bounded(())), _FEW_CHUNKS + 1))
-        if not 0 < len(pieces) <= _FEW_CHUNKS:
-            return da.from_array(self, self.chunks, name=False, fancy=False, meta=meta)
-        return from_few_chunks(self, {index: region for index, _, region in pieces}, meta)
+        name = f"read-{self.location.prefix.rpartition('/')[2] or 'array'}-{tokenize(self)}"
+        return da.from_array(self, self.chunks, name=name, fancy=False, meta=meta)
 
     def chunk_keys(self) -> list[str]:
         """The names of all chunks, under `location`."""
@@ -276,11 +272,6 @@ class StoredArray:
     def _read_file(self, index: tuple[int, ...], buffer: NDArray[np.uint8] | None) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize
         chunk = self._chunk(index)
-        if self._compressor and self.quick_copies and chunk.path:
-            room = np.empty(size, np.uint8) if buffer is None else buffer[:size]
-            read = partial(self._read_compressed, chunk, self._compressor, room)
-            found = read_or_copy(self.quick_copies, chunk.path, room, read)
-            return found.view(self.dtype).reshape(self.chunks)
         if self._compressor:
             return self._read_compressed(chunk, self._compressor, buffer)
         try:

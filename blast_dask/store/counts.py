@@ -118,6 +118,9 @@ class StoredCounts(StoredArray):
         data = self.parts.data.location
         self.location = replace(data, prefix=data.prefix.rpartition("/")[0])
 
+    def __dask_tokenize__(self) -> Any:
+        return self.parts.data.__dask_tokenize__(), self.rows, self.columns, self.total
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Every sweep sends all studies to each worker, so their arrays over cells are shrunk."""
         data, indices, pointers, genes = self.parts

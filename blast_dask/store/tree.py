@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from zarr.storage import MemoryStore
 
 from blast_dask.errors import StoreError
-from blast_dask.sizes import SIZES
+from blast_dask.sizes import SIZES, deal
 from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.store.copies import is_copy, open_copy
 from blast_dask.store.descriptions import Anchor, describe_array, describe_group
@@ -89,8 +89,8 @@ class TreeWriter:
             yield
         finally:
             self._put_off = None
-        step = max(SIZES.arrays_in_a_task, -(-len(entries) // _MOST_TASKS))
-        batches = [entries[start : start + step] for start in range(0, len(entries), step)]
+        tasks = min(_MOST_TASKS, math.ceil(len(entries) / SIZES.arrays_in_a_task))
+        batches = [entries[own.start : own.stop] for own in deal([1] * len(entries), tasks)]
         store = partial(_store, self.root, self._anchor)
         is_shared = self.root.path is not None or self.root.is_remote
         for kept in spread(store, batches) if is_shared and len(batches) > 1 else [store(entries)]:
@@ -195,7 +195,8 @@ class _GuardedArray(StoredArray):
     Where the index stood in for its description and labels, it also checks those.
     """
 
-    guard: tuple[Location, str]
+    root: Location
+    stamp: str
     originals: Sequence[Originals] = ()
 
     def read(self, key: Region | slice = (), buffer: Any = None) -> NDArray[Any]:
@@ -204,10 +205,9 @@ class _GuardedArray(StoredArray):
                 each.check()
             return super().read(key, buffer)
         finally:
-            root, stamp = self.guard
-            if not _has_stamp(root / "zarr.json", stamp):
+            if not _has_stamp(self.root / "zarr.json", self.stamp):
                 raise StoreError(
-                    f"{root.label} was replaced or removed after it was opened. Open it again."
+                    f"{self.root.label} was replaced or removed after it was opened. Open it again."
                 )
 
 
@@ -293,7 +293,7 @@ def open_tree(
     groups = {shown_path(group): Group() for group in manifest}
     for (group, name), (array, is_coordinate, values) in opened.items():
         has_draws = group.split("/")[0] == "posterior" and "draws_id" in attrs
-        array.guard = (location, attrs["draws_id" if has_draws else "id"])
+        array.root, array.stamp = location, attrs["draws_id" if has_draws else "id"]
         array.originals = [originals[each] for each in {None, group} & originals.keys()]
         own = groups[shown_path(group)]
         if array.dims == (ENTRY,):

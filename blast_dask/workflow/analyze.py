@@ -1,9 +1,7 @@
 """`analyze`: from files to stores, tables and a report."""
 
-import gc
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
@@ -28,8 +26,6 @@ from blast_dask.workflow.modelling import Modelling
 from blast_dask.workflow.outputs import ANSWERS, write_page, write_tables
 from blast_dask.workflow.preparing import Preparation, preparation_lines
 from blast_dask.workflow.questions import Questions
-
-_YOUNG_COLLECTIONS_TO_A_FULL_ONE = 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,10 +176,7 @@ def run_analysis(
     settings = replace(settings, recurrence=True).checked()
     require_choice("fit", fit, (None, True, False))
     makes_fit = not preparation.are_cells if fit is None else fit
-    with (
-        _collecting_seldom(),
-        open_folder(address, preparation.storage_options, overwrite) as folder,
-    ):
+    with open_folder(address, preparation.storage_options, overwrite) as folder:
         asked = compress(ANSWERS, [questions.gene_sets, questions.has_tests])
         folder.require_free([REPORT, *asked], [PROGRAMS, *[FIT] * makes_fit])
         studies = preparation.studies(folder, progress)
@@ -197,8 +190,7 @@ def run_analysis(
         questions.check(studies, settings.covariates or [])
         with gathering_once(studies):
             modelling.check()
-            with folder.quick_copies(studies):
-                found, fitted = modelling.programs(), modelling.fit()
+            found, fitted = modelling.programs(), modelling.fit()
         choices = [*preparation.choices(), *modelling.choices()]
         for choice in choices:
             say(choice)
@@ -211,14 +203,3 @@ def run_analysis(
         write_tables(folder, fitted, found, answers, Executor(progress))
         write_page(folder, contents, [*questions.traits, "study"][0])
     return Analysis(folder.report, studies, found, fitted, contents.enrichment, tests, choices)
-
-
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Python would search the trees of many studies for garbage again and again, and find none."""
-    young, middle, old = gc.get_threshold()
-    gc.set_threshold(young, middle, max(old, _YOUNG_COLLECTIONS_TO_A_FULL_ONE))
-    try:
-        yield
-    finally:
-        gc.set_threshold(young, middle, old)

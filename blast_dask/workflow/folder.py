@@ -5,29 +5,20 @@ the next would take for the user's.
 """
 
 import json
-import math
 import os
 import re
-import shutil
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-import xarray as xr
-
 from blast_dask.errors import BlastError, StoreError, some_of
-from blast_dask.sizes import SIZES
-from blast_dask.store.absent_genes import PartlyMeasured
-from blast_dask.store.arrays import behind
 from blast_dask.store.copies import is_copy
 from blast_dask.store.formats import read_attrs
 from blast_dask.store.location import Location, StorageOptions, redact
-from blast_dask.store.quick_copies import can_copy
 from blast_dask.store.transactions.lease import Lease
 
-RECORD, LEASE, COPIES = "analysis.json", "analysis.lease", "analysis.copies"
+RECORD, LEASE = "analysis.json", "analysis.lease"
 STUDIES, PROGRAMS, FIT = "studies.zarr", "programs.zarr", "fit.zarr"
 TABLES, REPORT = "tables", "report.html"
 _FORMAT = {"format": "blast-dask-analysis", "format_version": 2}
@@ -147,38 +138,13 @@ class Folder:
     def _exist(self, names: list[str]) -> list[bool]:
         return (self / TABLES).each(lambda name: (self / name).exists(), names)
 
-    @contextmanager
-    def quick_copies(self, studies: xr.DataTree) -> Iterator[None]:
-        """The stages read the studies some thirty times. Large, compressed ones get copies."""
-        found = (behind(node.variables["expression"].data) for node in studies.children.values())
-        stored = (each.stored if isinstance(each, PartlyMeasured) else each for each in found)
-        arrays = [each for each in stored if each is not None and each.gains_by_copies]
-        size, root = sum(4 * math.prod(each.shape) for each in arrays), (self / "").path
-        is_worthwhile = size >= SIZES.least_bytes_for_quick_copies and can_copy()
-        # They take at most a third of that size, and must leave room for the results.
-        if not is_worthwhile or root is None or shutil.disk_usage(root).free < 2 * size:
-            yield
-            return
-        (copies := root / f"{COPIES}.{uuid.uuid4().hex}").mkdir()
-        try:
-            for each in arrays:
-                each.quick_copies = copies
-            yield
-        finally:
-            for each in arrays:
-                each.quick_copies = None
-            shutil.rmtree(copies, ignore_errors=True)
-
     def sweep_up(self) -> None:
-        """Remove what a killed run had half written, and its copies."""
+        """Remove what a killed run had half written."""
         for prefix in ("", f"{TABLES}/"):
             for name in (self / prefix).children():
                 found = _LEFT_BY_A_KILL.fullmatch(prefix + name)
                 if found and (found[1] in self.record.files or found[1] in (RECORD, LEASE)):
                     (self / found[0]).unlink()
-                elif found and found[1] == COPIES:
-                    with suppress(OSError):
-                        (self / found[0]).delete()
 
 
 @contextmanager

@@ -1,6 +1,4 @@
-"""Products that skip zeros, against dense float64 NumPy."""
-
-from functools import partial
+"""Products of centred blocks, against dense float64 NumPy."""
 
 import numpy as np
 import pytest
@@ -8,12 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
-import blast_dask as bd
 from blast_dask.linalg import centred
 from blast_dask.linalg.dense import empty_strips, from_strips
 from blast_dask.linalg.standardize import NotFinite
-
-pytestmark = pytest.mark.skipif(centred.compiled is None, reason="needs a C compiler and AVX2")
 
 
 def cells(samples, genes, seed=0, density=0.3):
@@ -49,24 +44,15 @@ def test_products_of_any_shape(samples, genes, width, density):
     values = cells(samples, genes, width, density)
     expected = values - values.mean(axis=0, dtype=float)
     block, moments = centred.about_mean(values.copy())
-    assert isinstance(block, centred.MaskedBlock)
     np.testing.assert_allclose(moments.center, values.mean(axis=0, dtype=float), 1e-6)
     np.testing.assert_allclose(moments.sum_squares, (expected**2).sum(axis=0), 2e-6)
     assert_products(block, expected, width)
 
 
-@pytest.mark.parametrize("width", range(1, 97, 8))
-def test_every_number_of_vectors(width):
-    values = cells(130, 129)
-    block, _ = centred.about_mean(values.copy())
-    assert_products(block, values - values.mean(axis=0, dtype=float), width)
-
-
-def test_a_given_centre_and_divisors_over_several_strips(loops):
+def test_a_given_centre_and_divisors_over_several_strips():
     values, divisors = cells(140, 900), np.linspace(0.5, 3, 900)
     center = values[:50].mean(axis=0, dtype=float).astype("f4")
     block = centred.about(values.copy(), center).divided(divisors)
-    assert isinstance(block, centred.MaskedBlock) == (centred.compiled is not None)
     assert_products(block, (values.astype(float) - center) / divisors, 20)
 
 
@@ -87,22 +73,6 @@ def test_a_constant_gene_has_no_spread_at_all(value):
     assert moments.sum_squares[2] == strips[0][2, 2] == 0
 
 
-@pytest.mark.parametrize("is_given", [False, True])
-def test_a_large_mean_that_the_examined_rows_hide(is_given):
-    values = cells(3200, 128)
-    values[:, 5] = 100 + values[:, 5]
-    values[::100, 5] = 0
-    center = values.mean(axis=0, dtype=float)
-    if is_given:
-        center = center.astype("f4")
-        block = centred.about(values.copy(), center)
-    else:
-        block, moments = centred.about_mean(values.copy())
-        np.testing.assert_allclose(moments.center, center, 1e-5)
-    assert isinstance(block, centred.DenseBlock)
-    np.testing.assert_allclose(block.dense(), values.astype(float) - center, atol=1e-4)
-
-
 @pytest.mark.parametrize("factor", [1e-22, 1e22])
 def test_values_whose_squares_do_not_fit_float32(factor):
     values = cells(128, 128)
@@ -118,75 +88,6 @@ def test_a_bad_value_is_found(value, row, gene):
     values[row, gene] = value
     with pytest.raises(NotFinite, match=f"{row}, {gene}, {value}"):
         centred.about_mean(values)
-
-
-def test_the_loops_refuse_other_shapes():
-    zeros = partial(np.zeros, dtype="f4")
-    masked = centred.compiled.Masked(cells(8, 5), zeros(5))
-    for other, down, across in [((4, 3), 8, 3), ((5, 3), 9, 3), ((5, 3), 8, 2)]:
-        with pytest.raises(ValueError, match="shapes"):
-            masked.times(zeros(other), zeros(down), zeros(across))
-    for rows, columns, genes in [(3, 2, 5), (2, 6, 5), (2, 5, 4)]:
-        with pytest.raises(ValueError, match="shapes"):
-            masked.add_gram(np.zeros((rows, columns)), np.zeros(genes), np.ones(genes))
-
-
-def sparse_studies(count, samples, genes):
-    random = np.random.default_rng(0)
-    shared, studies = random.normal(0, 0.6, (3, genes)), {}
-    for study in range(count):
-        loadings = np.vstack([shared, random.normal(0, 0.6, (1, genes))])
-        rates = 1 / (0.2 + np.exp(1.2 - random.normal(size=(samples, 4)) @ loadings))
-        values = np.log1p(random.poisson(rates))
-        values[:, 0] += 100
-        studies[f"s{study}"] = values.astype("f4")
-    return studies
-
-
-@pytest.fixture
-def with_and_without(monkeypatch, drop_compiled):
-    def run(function):
-        made, loops = [], centred.compiled
-
-        class Counting:
-            def Masked(self, values, shifts):
-                made.append(values.shape)
-                return loops.Masked(values, shifts)
-
-        monkeypatch.setattr(centred, "compiled", Counting())
-        found = function()
-        assert made
-        drop_compiled()
-        return found, function()
-
-    return run
-
-
-@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
-@pytest.mark.parametrize(
-    ("shape", "keywords"),
-    [
-        ((3, 2000, 150), {}),
-        ((3, 2000, 150), {"solver": "randomized", "scale": True, "whiten": True}),
-        ((17, 410, 402), {"solver": "randomized"}),
-        ((17, 410, 402), {"solver": "randomized", "scale": True, "whiten": True}),
-    ],
-)
-def test_a_fit_is_the_same_with_dense_products(shape, keywords, with_and_without):
-    studies, ranks = sparse_studies(*shape), {"shared_rank": 3, "specific_ranks": 1}
-    fits = with_and_without(lambda: bd.fit(studies, draws=0, **ranks, **keywords))
-    for path in ("shared_loadings", "noise_variance", "s1/specific_loadings", "s1/shared_scores"):
-        found, expected = (fit[f"estimates/{path}"].values for fit in fits)
-        np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
-
-
-@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
-def test_programs_are_the_same_with_dense_products(with_and_without):
-    studies = sparse_studies(3, 2000, 150)
-    found, expected = with_and_without(lambda: bd.programs(studies, count=6))
-    assert found["status"].equals(expected["status"])
-    for name in ("loadings", "agreement", "activity", "studies/s1/scores"):
-        np.testing.assert_allclose(found[name], expected[name], atol=2e-3)
 
 
 def test_products_of_a_csr_matrix():

@@ -10,15 +10,16 @@ from blast_dask.linalg.truncated_svd import Blocks, TruncatedSvd
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("rank", [30, 600])
-def test_runs_of_steps_find_vectors_that_have_no_gap_below_them(dtype, rank):
+def test_steps_find_vectors_that_have_no_gap_below_them(dtype, rank):
     random = np.random.default_rng(0)
     values = random.standard_normal((600, rank)) @ np.linalg.qr(random.random((1300, rank)))[0].T
     values[:, :3] *= 20
-    svd, taken = TruncatedSvd(Blocks.whole(values.astype(dtype)), random), []
-    while not taken or (svd.error(10) > 1e-3 and len(taken) < 12):
-        taken.append(svd.improve(10, steps=8))
+    svd = TruncatedSvd(Blocks.whole(values.astype(dtype)), random)
+    for _ in range(96):
+        svd.improve(10)
+        if svd.error(10) <= 1e-3:
+            break
     left, singular, _ = np.linalg.svd(values, full_matrices=False)
-    assert taken[0] >= 6
     assert svd.error(10) <= 1e-3
     np.testing.assert_allclose(svd.values[:10], singular[:10] ** 2, rtol=1e-4)
     assert np.linalg.norm(svd.left(10) @ left[:, 10:]) < 2e-3 * np.sqrt(10)

@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 
 from blast_dask.blast.mathematics.compressed import GramStudies
-from blast_dask.linalg import lapack
 from blast_dask.linalg.dense import leading_eigenpairs, orthonormal_rows, positive_inverses
 
 
@@ -39,29 +37,14 @@ def test_products_with_a_gram_matrix(size, columns):
     np.testing.assert_allclose(found, rows @ (rows.T @ coordinates), atol=1e-10, strict=True)
 
 
-@pytest.mark.parametrize(("size", "count"), [(1, 1), (5, 1), (120, 30), (40, 40)])
-def test_the_last_eigenpairs_are_those_of_scipy(size, count):
-    # Not symmetric and not contiguous, so that reading the wrong half would show.
-    matrix = np.random.default_rng(0).normal(size=(size, 2 * size))[:, ::2]
-    given = matrix.copy()
-    values, vectors = lapack.last_eigenpairs(matrix, count)
-    expected = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
-    np.testing.assert_array_equal(values, expected[0])
-    np.testing.assert_array_equal(vectors, expected[1])
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (5, 1), (120, 30), (40, 40), (260, 30)])
+@pytest.mark.parametrize("are_tied", [False, True])
+def test_the_leading_eigenpairs_are_the_planted_ones(size, count, are_tied):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    planted = np.arange(size, 0, -1) // (40 if are_tied else 1) + 1.0
+    given = (matrix := turn * planted @ turn.T).copy()
+    values, vectors = leading_eigenpairs(matrix, count)
+    np.testing.assert_allclose(values, planted[:count])
+    np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-10)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(count), atol=1e-10)
     np.testing.assert_array_equal(matrix, given)
-
-
-@pytest.mark.parametrize(("shape", "count"), [((4, 3), 1), ((4, 4), 5), ((4, 4), 0)])
-def test_lapack_is_given_no_wrong_size(shape, count):
-    with pytest.raises(ValueError, match="eigenpairs"):
-        lapack.last_eigenpairs(np.ones(shape), count)
-
-
-def test_numpy_stands_in_for_a_routine_of_other_types(monkeypatch):
-    monkeypatch.setattr(lapack, "_SIGNATURE", lapack._SIGNATURE.replace("int", "int64_t"))
-    monkeypatch.setattr(lapack, "_dsyevr", lapack._dsyevr.__wrapped__)
-    matrix = np.diag(np.arange(20.0))
-    assert lapack.last_eigenpairs(matrix, 2) is None
-    values, vectors = leading_eigenpairs(matrix, 2)
-    np.testing.assert_array_equal(values, [19, 18])
-    np.testing.assert_array_equal(np.abs(vectors), np.eye(20)[:, [19, 18]])

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial, reduce
+from itertools import islice
 from operator import call
 from typing import Any, TypeVar
 
@@ -28,6 +29,7 @@ from blast_dask.engine.graphs.workers import (
     yielding_thread,
 )
 from blast_dask.errors import BlastError
+from blast_dask.sizes import deal
 from blast_dask.stages import begin_stage, begin_task
 from blast_dask.store.problems import UnreachableError
 
@@ -62,6 +64,7 @@ def build_graph(
     *,
     combine: Callable[[Any, Any], Any] | None = None,
     upstream: Mapping[Any, Any] | None = None,
+    groups: Sequence[range] | None = None,
 ) -> Graph:
     """Build the graph of `Executor.map`, without running it."""
     name = f"{label.split(' (')[0].lower().replace(' ', '-')}-{uuid.uuid4().hex}"
@@ -79,11 +82,11 @@ def build_graph(
     else:
         reference = TaskRef(f"input-{name}")
         graph.tasks[reference.key] = DataNode(reference.key, _Box(common))
-    for index, job in enumerate(jobs):
-        key = (name, index)
-        graph.tasks[key] = Task(
-            key, _run, DataNode(None, label), function, reference, *map(argument, job)
-        )
+    for index, group in enumerate(deal([1] * len(jobs), len(jobs)) if groups is None else groups):
+        key, own = (name, index), [jobs[job] for job in group]
+        work = DataNode(None, partial(_run_jobs, function, combine, list(map(len, own))))
+        arguments = [argument(value) for job in own for value in job]
+        graph.tasks[key] = Task(key, _run, DataNode(None, label), work, reference, *arguments)
         graph.jobs.append(key)
     level = graph.jobs
     # A fixed pairing makes sums the same on every scheduler.
@@ -132,22 +135,28 @@ class Executor:
         *,
         combine: Callable[[Any, Any], Any] | None = None,
         upstream: Mapping[Any, Any] | None = None,
+        groups: Sequence[range] | None = None,
     ) -> list[Any]:
         """Return ``function(common, *job)`` for each job, or with `combine`, their one total.
 
         `common` is sent once to each worker. It, and any argument of a job, may be wrapped in
-        `Bulky`. An argument may also be a `TaskRef` into the graph `upstream`.
+        `Bulky`. An argument may also be a `TaskRef` into the graph `upstream`. Each job has a
+        task, unless `groups`, from `deal`, says which of them share one.
         """
         if not jobs:
             return []
         begin_stage(label)
-        graph = build_graph(label, function, jobs, common, combine=combine, upstream=upstream)
+        graph = build_graph(
+            label, function, jobs, common, combine=combine, upstream=upstream, groups=groups
+        )
         client = current_client()
-        with self.bar(label, len(jobs)) as bar, single_threaded_blas():
+        with self.bar(label, len(graph.jobs)) as bar, single_threaded_blas():
             if client is None:
-                return _run_locally(graph, bar)
-            with yielding_thread(), noting_absence(client), self._checking_newcomers(client):
-                return _run_with_retries(client, graph, bar)
+                found = _run_locally(graph, bar)
+            else:
+                with yielding_thread(), noting_absence(client), self._checking_newcomers(client):
+                    found = _run_with_retries(client, graph, bar)
+        return found if combine else [result for results in found for result in results]
 
     def each(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """`function` of each item, in a task. Both may be large."""
@@ -197,6 +206,19 @@ def _run(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
     begin_task(stage)
     with single_threaded_blas():
         return function(*(a.value if isinstance(a, _Box | _Sealed) else a for a in arguments))
+
+
+def _run_jobs(
+    function: Callable[..., Any],
+    combine: Callable[[Any, Any], Any] | None,
+    lengths: Sequence[int],
+    common: Any,
+    *arguments: Any,
+) -> Any:
+    """The jobs of one task have so many of the arguments each."""
+    rest = iter(arguments)
+    results = (function(common, *islice(rest, length)) for length in lengths)
+    return list(results) if combine is None else reduce(combine, results)
 
 
 class _Gate:

@@ -1,12 +1,9 @@
 """The current scheduler's memory and threads, and whether its workers are ready for a run."""
 
-import os
 import uuid
 from dataclasses import dataclass
-from pathlib import Path
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 from zarr.storage import MemoryStore
 
@@ -16,12 +13,10 @@ from blast_dask.errors import BlastError
 from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.location import Location
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/{}/memory.max", "/sys/fs/cgroup/memory/{}/memory.limit_in_bytes")
-
 
 @dataclass(frozen=True)
 class Resources:
-    """Of one worker: this process, or on a cluster the one with least memory for each thread.
+    """One worker has these: this process, or the cluster's with least memory for each thread.
 
     `memory` is None if there is no limit, or no worker yet to ask.
     """
@@ -47,17 +42,10 @@ def current_resources() -> Resources:
 
 
 def own_memory() -> int:
-    """The machine's memory, or less inside a container or a SLURM job."""
-    limits = [psutil.virtual_memory().total]
-    groups = Path("/proc/self/cgroup")
-    lines = groups.read_text().splitlines() if os.access(groups, os.R_OK) else []
-    own = [Path(line.rpartition(":")[2]) for line in lines] or [Path("/")]
-    for group in {ancestor for path in own for ancestor in (path, *path.parents)}:
-        for pattern in _CGROUP_LIMITS:
-            file = Path(pattern.format(group))
-            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-                limits.append(int(text))
-    return min(limits)
+    """This process may use the machine's memory, or less inside a container."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(MEMORY_LIMIT)
 
 
 def check_workers(

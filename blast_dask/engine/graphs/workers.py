@@ -1,7 +1,6 @@
 """The cluster's workers: waiting for one, and checking that each is ready for a run."""
 
 import logging
-import sys
 import threading
 import time
 import uuid
@@ -9,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
-import dask
 from dask.base import get_scheduler
 
 from blast_dask._compat import is_dask_task
@@ -25,9 +23,7 @@ logger = logging.getLogger("blast_dask")
 
 def current_scheduler() -> Any:
     """The function that Dask has been told to compute with, or None."""
-    # Dask would import `distributed` to look for a client, though none can exist before that.
-    is_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
-    return get_scheduler() if is_chosen else None
+    return get_scheduler()
 
 
 def current_client() -> Any:

@@ -6,7 +6,6 @@ A stored array is read inside the task that uses it, so its chunks never pass th
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice
 from operator import call
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +21,6 @@ from blast_dask.engine.graphs.execution import Bulky, Executor
 from blast_dask.engine.sweeps.cleaning import Cleaner
 from blast_dask.engine.sweeps.watching import Watch
 from blast_dask.linalg.sparse_rows import CsrArrays
-from blast_dask.linalg.sums import sum_of
 from blast_dask.store.arrays import StoredArray, read_in_turn
 from blast_dask.store.counts import CountBlock, StoredCounts
 from blast_dask.studies.study import StudyArray
@@ -200,33 +198,20 @@ def map_slabs(
     slicings: Sequence[Slicing],
     shares: Sequence[Share],
     combine: Callable[[T, T], T] | None = None,
+    groups: Sequence[range] | None = None,
 ) -> list[T]:
-    """What the kernel gives for each share, or with `combine` their one total."""
-    return map_packs(executor, label, kernel, slicings, [[share] for share in shares], combine)
-
-
-def map_packs(
-    executor: Executor,
-    label: str,
-    kernel: Callable[[Slabs], T],
-    slicings: Sequence[Slicing],
-    packs: Sequence[Sequence[Share]],
-    combine: Callable[[T, T], T] | None,
-) -> list[T]:
-    """The same with a task for each pack of shares, which adds up what they give.
+    """Run the kernel on each share; `combine` and `groups` are those of `Executor.map`.
 
     The kernel is sent once to each worker, with whatever arguments are bound to it.
     """
     jobs, upstream = [], {}
-    for pack in packs:
-        parts, pieces = [], []
-        for slicing, slabs in pack:
-            own = [piece for slab in slabs for piece in slicings[slicing].pieces(slab)]
-            parts.append((slicing, [slicings[slicing].spans[slab] for slab in slabs], len(own)))
-            pieces += own
+    for index, slabs in shares:
+        slicing = slicings[index]
+        pieces = [piece for slab in slabs for piece in slicing.pieces(slab)]
         held = [piece.value if isinstance(piece, Bulky) else None for piece in pieces]
         lazy = [piece for piece in pieces if isinstance(piece, TaskRef)]
-        jobs.append((parts, Bulky(held) if len(lazy) < len(held) else held, *lazy))
+        spans = [slicing.spans[slab] for slab in slabs]
+        jobs.append((index, spans, Bulky(held) if len(lazy) < len(held) else held, *lazy))
     for each in slicings:
         upstream.update(each.lazy_blocks[0])
     needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
@@ -236,26 +221,21 @@ def map_packs(
     ]
     graph = cull(upstream, needed)[0] if needed else None
     task = Bulky(partial(_run_kernel, kernel, sources))
-    return executor.map(label, call, jobs, task, combine=combine, upstream=graph)
+    return executor.map(label, call, jobs, task, combine=combine, upstream=graph, groups=groups)
 
 
 def _run_kernel(
     kernel: Callable[[Slabs], T],
     sources: Sequence[_Source],
-    parts: Sequence[tuple[int, Sequence[slice], int]],
+    index: int,
+    spans: Sequence[slice],
     held: Sequence[Any],
     *lazy: Any,
 ) -> T:
-    """A part is a slicing, its spans and its number of pieces. `lazy` fills the gaps of `held`."""
-    computed = iter(lazy)
-    pieces = (next(computed) if piece is None else piece for piece in held)
-
-    def run(slicing: int, spans: Sequence[slice], count: int) -> T:
-        axis, stored, watch, cleaners = sources[slicing]
-        own = list(islice(pieces, count))
-        return kernel(Slabs(slicing, axis, spans, stored, own, watch and watch.fresh(), cleaners))
-
-    return sum_of(run(*part) for part in parts)
+    """The blocks of the `lazy` arrays fill the gaps of `held`."""
+    computed, (axis, stored, watch, cleaners) = iter(lazy), sources[index]
+    pieces = [next(computed) if piece is None else piece for piece in held]
+    return kernel(Slabs(index, axis, spans, stored, pieces, watch and watch.fresh(), cleaners))
 
 
 def _along(axis: int, span: slice) -> tuple[slice, ...]:

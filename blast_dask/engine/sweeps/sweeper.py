@@ -13,7 +13,7 @@ from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.sweeps.cleaning import Cleaner, trend_sums
 from blast_dask.engine.sweeps.rechunking import readable_arrays, stored_copies
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
-from blast_dask.engine.sweeps.slabs import Slabs, Slicing, map_packs, map_slabs
+from blast_dask.engine.sweeps.slabs import Slabs, Slicing, map_slabs
 from blast_dask.engine.sweeps.subsets import SomeSamples, some_samples
 from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
@@ -90,18 +90,16 @@ class Sweeper:
         `gram` says that those results are large, `pilot` reads only some slabs, and `slicings` may
         add further arrays to those of the studies.
         """
-        packs = pack_shares(
-            self.slicings, share_out(self.slicings, task_count(self.slicings, gram), pilot)
-        )
+        shares = share_out(self.slicings, task_count(self.slicings, gram), pilot)
+        groups = pack_shares(self.slicings, shares)
+        run = partial(map_slabs, self.executor, label, shares=shares, combine=add, groups=groups)
         with self.naming_bad_values():
             if pilot or slicings is not None or not self.needs_digest:
-                return map_packs(
-                    self.executor, label, kernel, slicings or self.slicings, packs, add
-                )[0]
-            digesting, watched = partial(_digesting, kernel), _watched(self.slicings)
-            result, digest = map_packs(self.executor, label, digesting, watched, packs, add)[0]
+                total: T = run(kernel, slicings or self.slicings)[0]
+                return total
+            total, digest = run(partial(_digesting, kernel), _watched(self.slicings))[0]
         self.record_digest(digest)
-        return result
+        return total
 
     def record_digest(self, digest: Digest) -> None:
         """Keep the checksums that the first whole sweep found, if it `needs_digest`."""

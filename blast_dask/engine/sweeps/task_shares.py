@@ -1,13 +1,12 @@
 """Dealing slabs out to tasks. It depends on the data's shape alone, so sums keep their order."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from blast_dask.engine.sweeps.slabs import Share, Slicing
-from blast_dask.sizes import SIZES
+from blast_dask.sizes import SIZES, deal
 from blast_dask.store.counts import StoredCounts
 
 _PILOT_STRIDE = 16
@@ -46,41 +45,30 @@ def share_out(slicings: Sequence[Slicing], tasks: int, pilot: bool = False) -> l
     return shares
 
 
-def pack_shares(slicings: Sequence[Slicing], shares: Sequence[Share]) -> list[Sequence[Share]]:
-    """The shares of each task. Small studies of cells are read in moments, and go together."""
+def pack_shares(slicings: Sequence[Slicing], shares: Sequence[Share]) -> list[range]:
+    """Say which shares each task takes. Small studies of cells are quick, and go together."""
     studies = [slicing.arrays[0] for slicing in slicings]
     # Some of a study's cells lie in all of its chunks.
     sizes = [s.parts.pointers[-1] for s in studies if isinstance(s, StoredCounts) and s.is_sparse]
     if not sizes:
-        return [[share] for share in shares]
-    read = np.array(
-        [
-            sizes[slicing] * len(slabs) / len(slicings[slicing].spans) + 1
-            for slicing, slabs in shares
-        ]
-    )
-    tasks = max(_FEWEST_TASKS, int(read.sum()) // (_SLABS_IN_A_PACK * SIZES.slab_entries))
-    task = (np.cumsum(read) - read / 2) * tasks // read.sum()
-    edges = [0, *(np.flatnonzero(np.diff(task)) + 1).tolist(), len(shares)]
-    return [shares[start:stop] for start, stop in itertools.pairwise(edges)]
+        return deal([1] * len(shares), len(shares))
+    read = [sizes[at] * len(slabs) / len(slicings[at].spans) + 1 for at, slabs in shares]
+    return deal(read, max(_FEWEST_TASKS, int(sum(read)) // (_SLABS_IN_A_PACK * SIZES.slab_entries)))
 
 
 def group_studies(slicings: Sequence[Slicing]) -> list[range]:
-    """Deal studies, each with a slicing of its own, to tasks that get about as many values."""
-    values = np.array([math.prod(slicing.arrays[0].shape) for slicing in slicings])
-    tasks = min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * int(values.sum()) // _STUDY_TASK_BYTES))
-    task = (np.cumsum(values) - values // 2) * tasks // values.sum()
+    """Say which studies each task takes, given a slicing for each."""
     # All that a task needs of a lazy array is made before it starts.
-    lazy = np.array([slicing.is_lazy for slicing in slicings])
-    starts = np.flatnonzero((np.diff(task) > 0) | lazy[:-1] | lazy[1:]) + 1
-    return [range(*edges) for edges in itertools.pairwise([0, *starts.tolist(), len(slicings)])]
+    if any(slicing.is_lazy for slicing in slicings):
+        return deal([1] * len(slicings), len(slicings))
+    values = [math.prod(slicing.arrays[0].shape) for slicing in slicings]
+    return deal(values, min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * sum(values) // _STUDY_TASK_BYTES)))
 
 
 def pilot_share(slicings: Sequence[Slicing]) -> float:
     """The share of the data that a warm start reads in a sweep; 0 if it would save nothing."""
-    share = sum(len(_pilot_slabs(slicing)) for slicing in slicings) / sum(
-        len(slicing.spans) for slicing in slicings
-    )
+    read = sum(len(_pilot_slabs(slicing)) for slicing in slicings)
+    share = read / sum(len(slicing.spans) for slicing in slicings)
     return share if share <= _LARGEST_PILOT_SHARE else 0.0
 
 
