@@ -9,6 +9,7 @@ from benchmarks import (
     atlas,
     cases,
     cell_programs,
+    comparison,
     gaps,
     large,
     loops,
@@ -38,6 +39,8 @@ ON_CELLS = [
     *(cell_programs.cells_rare, cell_programs.cells_real),
 ]
 ON_REAL_DATA = [
+    *(comparison.compare_dealt, comparison.compare_donors, comparison.compare_cut),
+    *(comparison.compare_wgcna, comparison.compare_wide),
     *(programs_accuracy.programs_null, programs_accuracy.programs_real, workflow.recipe_choices),
     *(verdicts.verdicts_noise, verdicts.verdicts_small, verdicts.verdicts_recurrence),
     *(programs_speed.mofa_accuracy, programs_speed.mofa_speed, traits.stimulated_donors),

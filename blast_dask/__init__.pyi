@@ -18,6 +18,7 @@ from .blast.questions.prediction import project as project
 from .blast.questions.reconstruction import reconstruct as reconstruct
 from .blast.questions.variance import variance_explained as variance_explained
 from .blast.rank_selection.select_ranks import select_ranks as select_ranks
+from .comparison.compare import compare as compare
 from .errors import BlastError as BlastError
 from .errors import BlastWarning as BlastWarning
 from .errors import StoreError as StoreError

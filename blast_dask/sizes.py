@@ -74,6 +74,13 @@ class Sizes:
     network_group_bytes: int = 2**27
     varimax_genes: int = 50_000
 
+    # Comparing studies
+
+    # The axes come from so many genes, and their loadings from so many samples.
+    compared_sample_side: int = 4096
+    # One sweep adds up gene sets for at most so many pairs of a set and a sample.
+    compared_set_values: int = 2**22
+
     # Programs
 
     # Real data need about 10 rounds, and up to 160 if `count` forces many programs out of noise.

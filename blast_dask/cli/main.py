@@ -15,7 +15,7 @@ from blast_dask.errors import BlastError, BlastWarning
 
 # Each is a module here with `HELP`, `add_options(parser)` and `run(args)`.
 _COMMANDS = (
-    *("analyze", "demo", "simulate", "prepare", "fit", "programs", "correct"),
+    *("analyze", "demo", "simulate", "prepare", "fit", "programs", "compare", "correct"),
     *("score", "replicate", "pseudobulk", "summary", "report", "network", "export"),
 )
 _RESUMABLE = ("analyze", "fit", "prepare", "programs")
