@@ -61,10 +61,6 @@ class Sizes:
     # More studies than this are taken one by one, even if they are too large to hold.
     very_many_studies: int = 64
     first_rank_limit: int = 30
-    rank_search_genes: int = 8192
-    # Scores leave a study's leading subspace a little, so more of it is kept than any rank needs.
-    spare_directions: int = 60
-    values_to_choose_scaling: int = 2**25
     most_prior_genes: int = 2**13
     most_genes_for_all_pairs: int = 3000
     # Work goes tile by tile, so that the temporaries stay small and in the cache.

@@ -26,7 +26,7 @@ from blast_dask.cli.results import add_meaning_options
 from blast_dask.cli.sources import add_sources
 from blast_dask.cli.summary import describe
 
-HELP = "go from files to programs, tables and a report, with the settings that we recommend"
+HELP = "go from files to programs, tables and a report"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -64,6 +64,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="make a fit too (default: except of cells)",
     )
+    add(
+        "--compare",
+        action="store_true",
+        help="test which genes, gene sets and programs have other correlations in some study",
+    )
     add("--seed", type=int, help="default: 0")
     add_preparation_options(parser, recommended=True)
     add_cells_option(parser)
@@ -88,6 +93,7 @@ def run(args: argparse.Namespace) -> None:
             questions,
             args.output,
             fit=args.fit,
+            compares=args.compare,
             overwrite=args.overwrite,
             command=_shown_command(args.words),
             say=say,

@@ -64,13 +64,14 @@ def _files_in(folder: "str | Path") -> Iterator[os.DirEntry[str]]:
 
 
 def file_versions(folder: Path) -> Iterator[tuple[str, ...]]:
-    """The path, size and time of every file under a folder."""
+    """Give each file's path from the folder, size and time, which outlast moving the folder."""
+    start = len(str(folder))
     for entry in _files_in(folder):
         try:
             status = entry.stat()
         except FileNotFoundError:
             continue
-        yield entry.path, str(status.st_size), str(status.st_mtime_ns)
+        yield entry.path[start:], str(status.st_size), str(status.st_mtime_ns)
 
 
 def remove_half_written(folder: Path) -> None:

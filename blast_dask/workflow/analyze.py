@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from blast_dask.comparison.tables import comparison_tables
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import require_choice
 from blast_dask.gene_programs.settings import ProgramSettings
@@ -21,7 +22,7 @@ from blast_dask.store.location import StorageOptions
 from blast_dask.store.studies import left_out_genes
 from blast_dask.studies.covariates import ColumnNames, column_names
 from blast_dask.studies.gathering import gathering_once
-from blast_dask.workflow.folder import FIT, PROGRAMS, REPORT, STUDIES, open_folder
+from blast_dask.workflow.folder import FIT, PROGRAMS, REPORT, STUDIES, TABLES, open_folder
 from blast_dask.workflow.modelling import Modelling
 from blast_dask.workflow.outputs import ANSWERS, write_page, write_tables
 from blast_dask.workflow.preparing import Preparation, preparation_lines
@@ -40,6 +41,8 @@ class Analysis:
         Lazy, from their stores. `fit` is None if none was asked for.
     enrichment, associations : pandas.DataFrame or None
         As `enrich` and `associate` return them; None without gene sets, or without traits.
+    comparison : xarray.Dataset or None
+        As `compare` returns it, if that was asked for.
     choices : list of str
         What was chosen for you, in sentences.
     """
@@ -50,6 +53,7 @@ class Analysis:
     fit: xr.DataTree | None
     enrichment: pd.DataFrame | None
     associations: pd.DataFrame | None
+    comparison: xr.Dataset | None
     choices: list[str]
 
     def __repr__(self) -> str:
@@ -76,6 +80,7 @@ def analyze(
     seed: int = 0,
     batch: str | None = None,
     fit: bool | None = None,
+    compare: bool = False,
     samples: Any = None,
     gene_names: Any = None,
     group_by: str | None = None,
@@ -104,9 +109,9 @@ def analyze(
 ) -> Analysis:
     """Find which gene programs recur in which studies, and what they mean, and write a report.
 
-    It runs `prepare`, `programs`, `select_ranks`, `fit`, `enrich` and `associate` with the settings
-    that we recommend, on the current Dask client or scheduler. Called again with the same folder,
-    it skips each stage that is finished and still valid, and replaces those that are not.
+    It calls `prepare`, `programs`, `fit`, `enrich`, `associate` and `compare`, on the current Dask
+    client or scheduler. Called again with the same folder, it skips each store that is finished and
+    still valid, and replaces those that are not.
 
     Parameters
     ----------
@@ -122,6 +127,8 @@ def analyze(
         As for `programs`. The fit and the tests of traits adjust for the covariates too.
     fit : bool, optional
         Whether to make a fit beside the programs. By default one is made, except of cells.
+    compare : bool
+        Whether to test which genes, gene sets and programs have other correlations in some study.
     samples, gene_names, group_by, layer, genes_in, counts, cells, log
         As for `prepare`.
     top_fraction, rank_normal, exclude, ignore_case, encoding
@@ -139,8 +146,8 @@ def analyze(
     Returns
     -------
     Analysis
-        With ``report``, ``studies``, ``programs``, ``fit``, ``enrichment``, ``associations`` and
-        ``choices``.
+        With ``report``, ``studies``, ``programs``, ``fit``, ``enrichment``, ``associations``,
+        ``comparison`` and ``choices``.
 
     Examples
     --------
@@ -155,6 +162,7 @@ def analyze(
         questions,
         folder,
         fit=fit,
+        compares=compare,
         overwrite=overwrite,
         progress=progress,
     )
@@ -167,21 +175,22 @@ def run_analysis(
     address: "str | os.PathLike[str]",
     *,
     fit: bool | None,
+    compares: bool,
     overwrite: bool,
     progress: bool | None = None,
     command: str | None = None,
     say: Callable[[str], None] = lambda _: None,
 ) -> Analysis:
     """`say` is told of each stage and choice, in a sentence."""
-    settings = replace(settings, recurrence=True).checked()
+    settings = settings.checked()
     require_choice("fit", fit, (None, True, False))
     makes_fit = not preparation.are_cells if fit is None else fit
     with open_folder(address, preparation.storage_options, overwrite) as folder:
         asked = compress(ANSWERS, [questions.gene_sets, questions.has_tests])
-        folder.require_free([REPORT, *asked], [PROGRAMS, *[FIT] * makes_fit])
+        folder.require_free([REPORT, *asked], [PROGRAMS, FIT] if makes_fit else [PROGRAMS])
         studies = preparation.studies(folder, progress)
-        lines, version = preparation_lines(studies), preparation.values_version(studies)
-        modelling = Modelling(studies, version, settings, makes_fit, folder, progress, say)
+        lines = preparation_lines(studies)
+        modelling = Modelling(studies, settings, makes_fit, folder, progress, say)
         for line in lines:
             say(line)
         if questions.gene_sets and (studies.attrs.get("settings") or {}).get("ignore_case"):
@@ -190,16 +199,23 @@ def run_analysis(
         questions.check(studies, settings.covariates or [])
         with gathering_once(studies):
             modelling.check()
-            found, fitted = modelling.programs(), modelling.fit()
-        choices = [*preparation.choices(), *modelling.choices()]
+            found, comparison = modelling.programs(), None
+            if compares:
+                comparison = modelling.comparison(found, questions.gene_sets, questions.unit)
+            fitted = modelling.fit()
+        choices = [*preparation.choices(), *modelling.choices(found, fitted)]
         for choice in choices:
             say(choice)
         say("Writing the tables and the report.")
-        provenance = Provenance(command, choices, lines, modelling.choice.remarks if fitted else [])
+        provenance = Provenance(command, choices, lines)
         left_out = left_out_genes(preparation.store or folder.store(STUDIES))
         contents = replace(questions.answered(fitted, found, provenance), left_out_genes=left_out)
         tests = None if contents.associations is None else public_columns(contents.associations)
         answers = dict(zip(ANSWERS, [contents.enrichment, tests], strict=True))
+        if comparison is not None:
+            answers |= {f"{TABLES}/{k}.csv": v for k, v in comparison_tables(comparison).items()}
         write_tables(folder, fitted, found, answers, Executor(progress))
         write_page(folder, contents, [*questions.traits, "study"][0])
-    return Analysis(folder.report, studies, found, fitted, contents.enrichment, tests, choices)
+    return Analysis(
+        folder.report, studies, found, fitted, contents.enrichment, tests, comparison, choices
+    )

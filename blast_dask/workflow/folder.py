@@ -7,10 +7,11 @@ the next would take for the user's.
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from blast_dask.errors import BlastError, StoreError, some_of
 from blast_dask.store.copies import is_copy
@@ -21,60 +22,18 @@ from blast_dask.store.transactions.lease import Lease
 RECORD, LEASE = "analysis.json", "analysis.lease"
 STUDIES, PROGRAMS, FIT = "studies.zarr", "programs.zarr", "fit.zarr"
 TABLES, REPORT = "tables", "report.html"
-_FORMAT = {"format": "blast-dask-analysis", "format_version": 2}
+_FORMAT = {"format": "blast-dask-analysis", "format_version": 3}
 _FIELDS_OF_VERSION_1 = {"stores", "choice", "choice_key", "tables", "tables_key"}
 _LEFT_BY_A_KILL = re.compile(r"(.+)\.[0-9a-f]{32}(\.partial)?")
-
-
-@dataclass(frozen=True)
-class Search:
-    """Keywords for `fit`, how well they predicted held-out samples, and the search's doubts."""
-
-    scale: bool = True
-    prior_variance: float = 1.0
-    shared_rank: int | None = None
-    specific_ranks: dict[str, int] | None = None
-    remarks: list[str] = field(default_factory=list)
-    log_likelihood: float | None = None
-
-
-@dataclass
-class StoreEntry:
-    """What is known of one store.
-
-    Attributes
-    ----------
-    stamps
-        The ids under which it is ours.
-    key
-        A fingerprint of what it was made from; None while it is being made.
-    studies, inherited
-        The id of the studies whose metadata it has, and the warnings that it took from them.
-    """
-
-    stamps: list[str] = field(default_factory=list)
-    key: str | None = None
-    studies: str | None = None
-    inherited: list[str] = field(default_factory=list)
+_BEING_MADE = "being made"
 
 
 @dataclass
 class Record:
-    """What earlier runs left in a folder.
+    """Earlier runs wrote these files, and these stores under one of the ids listed for each."""
 
-    Attributes
-    ----------
-    searches, searches_key
-        The finished searches for the fit's settings, and a fingerprint of what they were made on.
-    files, tables_key
-        Each table or page with its checksum, if finished; and a fingerprint of what they show.
-    """
-
-    stores: dict[str, StoreEntry] = field(default_factory=dict)
-    searches: dict[str, Search] = field(default_factory=dict)
-    searches_key: str | None = None
-    files: dict[str, int | None] = field(default_factory=dict)
-    tables_key: str | None = None
+    stores: dict[str, list[str]] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -117,23 +76,36 @@ class Folder:
 
     def is_ours(self, name: str) -> bool:
         """Whether the store there is unfinished, or one that the record vouches for."""
-        attrs, entry = read_attrs(self.store(name)) or {}, self.record.stores.get(name)
-        if entry is None or not attrs.get("complete"):
-            return entry is not None
+        attrs = read_attrs(self.store(name)) or {}
+        if not attrs.get("complete"):
+            return True
         # xarray keeps the stamp of a store that the user has changed and written back.
-        return attrs.get("id") in entry.stamps and not is_copy(self.store(name), attrs, {})
+        is_listed = attrs.get("id") in self.record.stores.get(name, ())
+        return is_listed and not is_copy(self.store(name), attrs, {})
 
-    def remove(self, files: Iterable[str]) -> None:
-        names = list(files)
-        (self / TABLES).each(lambda name: (self / name).unlink(), names)
-        for name in names:
-            del self.record.files[name]
+    def begin(self, store: str) -> None:
+        self.record.stores[store] = [*self.record.stores.get(store, ()), _BEING_MADE]
+        self.save()
+
+    def finish(self, store: str, stamp: str) -> None:
+        self.record.stores[store] = [stamp]
+        self.save()
+
+    def claim(self, files: Iterable[str]) -> None:
+        """Enter these files in the record, unless a user's are in their way."""
+        self.require_free(names := list(files))
+        self.record.files = list(dict.fromkeys([*self.record.files, *names]))
+        self.save()
+
+    def remove(self, files: Collection[str]) -> None:
+        (self / TABLES).each(lambda name: (self / name).unlink(), files)
+        self.record.files = [name for name in self.record.files if name not in files]
 
     def _may_replace(self, name: str) -> bool:
         """A run that was killed as it finished a store had not yet noted that store's stamp."""
-        entry, store = self.record.stores.get(name), self.store(name)
-        is_absent = not (store.children() or (self / name).exists())
-        return is_absent or self.is_ours(name) or (entry is not None and entry.key is None)
+        if name not in self.record.stores:
+            return not (self.store(name).children() or (self / name).exists())
+        return self.is_ours(name) or _BEING_MADE in self.record.stores[name]
 
     def _exist(self, names: list[str]) -> list[bool]:
         return (self / TABLES).each(lambda name: (self / name).exists(), names)
@@ -174,34 +146,35 @@ def _read_record(folder: Folder) -> Record:
     if (data := (folder / RECORD).read()) is None:
         return Record()
     with suppress(ValueError, TypeError, KeyError, AttributeError):
-        saved = json.loads(data)
-        if saved.keys() == _FIELDS_OF_VERSION_1:
-            return _from_version_1(folder, list(saved["stores"]), saved["tables"])
-        if (
-            saved["format"] == _FORMAT["format"]
-            and saved["format_version"] == _FORMAT["format_version"]
-        ):
-            stores = {name: StoreEntry(**entry) for name, entry in saved["stores"].items()}
-            searches = {name: Search(**search) for name, search in saved["searches"].items()}
-            files = {name: check for name, check in saved["files"].items() if _is_own_name(name)}
-            return Record(stores, searches, saved["searches_key"], files, saved["tables_key"])
+        saved = _upgraded(folder, json.loads(data))
+        if _FORMAT.items() <= saved.items():
+            return Record(dict(saved["stores"]), list(filter(_is_own_name, saved["files"])))
     if not folder.overwrite:
         raise _in_the_way(folder.address, [RECORD])
     return Record()
 
 
-def _from_version_1(folder: Folder, stores: list[str], tables: list[str]) -> Record:
-    """It did not list the page and the answers, which were written along with its tables."""
-    files = [f"{TABLES}/{name}" for name in (*tables, "enrichment.csv", "associations.csv")]
-    record = Record(files=dict.fromkeys(filter(_is_own_name, [*files, REPORT] if tables else [])))
-    for name in {PROGRAMS, FIT}.intersection(stores):
-        record.stores[name] = StoreEntry([str((read_attrs(folder.store(name)) or {}).get("id"))])
-    return record
+def _upgraded(folder: Folder, saved: dict[str, Any]) -> dict[str, Any]:
+    """Bring the record of an earlier release into today's form."""
+    if saved.keys() == _FIELDS_OF_VERSION_1:
+        # It did not list the page and the answers, which were written along with its tables.
+        tables = (*saved["tables"], "enrichment.csv", "associations.csv")
+        files = [REPORT, *(f"{TABLES}/{name}" for name in tables)] if saved["tables"] else []
+        names = {PROGRAMS, FIT}.intersection(saved["stores"])
+        stores = {name: [(read_attrs(folder.store(name)) or {}).get("id")] for name in names}
+        return _FORMAT | {"stores": stores, "files": files}
+    if saved["format_version"] == 2:
+        stores = {
+            name: entry["stamps"] + ([_BEING_MADE] if entry["key"] is None else [])
+            for name, entry in saved["stores"].items()
+        }
+        return saved | {"format_version": 3, "stores": stores}
+    return saved
 
 
 def _is_own_name(name: str) -> bool:
     """A record that was edited must not lead outside the folder."""
-    return name == REPORT or bool(re.fullmatch(rf"{TABLES}/[^/\\]+\.csv", name))
+    return name == REPORT or bool(re.fullmatch(rf"{TABLES}/[^/\\]+\.(csv|parquet)", name))
 
 
 def _in_the_way(address: str, names: list[str]) -> StoreError:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from support.faults import interrupted, listen
 from support.fits import assert_identical
 from support.mixtures import mixed_cells
@@ -13,11 +14,9 @@ from support.pages import data_of, prose_of, table_of
 
 import blast_dask as bd
 from blast_dask.cli import main
-from blast_dask.gene_programs.settings import ProgramSettings
-from blast_dask.workflow import fit_choice
 
-# Of each part of the analysis, a stage that no other part has.
-PARTS = {"Rotation": "programs", "Held-out samples": "choose_fit", "Estimates": "fit"}
+# Each part of the analysis has a stage that no other part has.
+PARTS = {"Rotation": "programs", "Estimates": "fit"}
 
 
 @pytest.fixture(scope="module")
@@ -76,25 +75,25 @@ def test_it_is_the_recipe_that_it_says(given, finished):
     )
     assert studies.sizes["gene"] == finished.fit.sizes["gene"] == 300
     assert_identical(finished.programs, bd.programs(finished.studies, recurrence=True))
-    settings = finished.fit.attrs["settings"]
-    ranks = bd.select_ranks(studies, scale=settings["scale"])
-    assert dict(ranks).items() <= settings.items()
-    assert settings["noise"] == "per-study"
+    assert_identical(finished.fit, bd.fit(finished.studies, draws=0))
     assert all(choice in prose_of(finished.report, "data") for choice in finished.choices)
 
 
-@pytest.mark.parametrize(("unit", "scaled"), [(1, False), (5, True)])
-def test_the_fit_is_scaled_only_if_that_predicts_better(unit, scaled):
-    studies = bd.simulate("small", samples=25, genes=150, specific_ranks=0).studies.compute()
-    studies["study_2/expression"] *= unit
-    assert fit_choice.choose_fit(studies, ProgramSettings(), None).scale == scaled
+def test_studies_that_were_edited_in_place_outdate_the_results(tmp_path):
+    bd.simulate("subsets", store := tmp_path / "s.zarr", studies=2, samples=40, genes=200)
+    before = bd.analyze(store, tmp_path / "out", fit=False, count=2).programs.compute()
+    values = zarr.open_array(store / "study_1/expression")
+    values[:] = values[:] + 1
+    after = bd.analyze(store, tmp_path / "out", fit=False, count=2).programs
+    path = "studies/study_1/center"
+    np.testing.assert_allclose(after[path], before[path] + 1, atol=1e-5)
 
 
-def test_an_unscaled_fit_gets_a_prior_in_the_units_of_the_data():
-    values = np.random.default_rng(0).normal(0, 0.03, (20, 50))
-    values[:, 0] = np.nan
-    node = xr.Dataset({"expression": (("obs", "gene"), values)})
-    assert fit_choice.unscaled_prior(xr.DataTree.from_dict({"only": node})) == 0.001
+def test_a_comparison_is_that_of_compare(given, again):
+    done = analyze(given, again, compare=True)
+    xr.testing.assert_identical(done.comparison, bd.compare(done.studies, gene_sets=done.programs))
+    written = pd.read_csv(again / "tables/compared_genes.csv", index_col="gene")["q_value"]
+    np.testing.assert_allclose(written, done.comparison["q_value"].sel(gene=written.index))
 
 
 def test_new_questions_need_no_new_model(given, again, calls):

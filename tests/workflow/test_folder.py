@@ -92,23 +92,21 @@ def test_a_fit_that_the_user_has_written_back_through_xarray_is_kept(given, agai
     assert "mine" in bd.open_fit(path)["estimates"]
 
 
-def test_a_new_column_keeps_the_fit_and_its_draws(given, again):
+def test_a_new_column_reaches_the_fit_which_has_its_draws_again(given, again):
     before = bd.sample(again / "fit.zarr", again / "fit.zarr", draws=3).compute()
     sheet = given[1].assign(age=given[1]["age"] + 1, weight=np.arange(len(given[1])) / 7)
-    with stages_run() as tasks:
-        fit = analyze(given, again, samples=sheet, traits="weight").fit
-    assert "Rotation" in tasks
-    assert not tasks.keys() & {"Held-out samples", "Estimates"}
+    fit = analyze(given, again, samples=sheet, traits="weight").fit
     assert fit["posterior"].sizes["draw"] == 3
     for node in before.subtree:
         for name, variable in node.data_vars.items():
-            xr.testing.assert_identical(fit[node.path][name].variable, variable.variable)
+            # A sketch of the residuals is turned by a rotation that nobody can repeat.
+            if "sketch" not in name:
+                xr.testing.assert_allclose(fit[node.path][name].variable, variable.variable)
     scores = fit["estimates/study_1/shared_scores"]
     np.testing.assert_allclose([scores["age"], scores["weight"]], sheet[["age", "weight"]][:45].T)
-    with pytest.warns(bd.BlastWarning, match="its 3 draws no longer hold"):
-        assert (
-            "posterior" not in analyze(given, again, samples=sheet, covariates="age").fit.children
-        )
+    assert (
+        analyze(given, again, samples=sheet, covariates="age").fit["posterior"].sizes["draw"] == 3
+    )
 
 
 def test_a_second_run_on_the_folder_is_refused(given, again):
@@ -148,11 +146,11 @@ def test_no_table_of_a_dropped_study_stays(given, tmp_path, overwrite):
     assert not list((tmp_path / "tables").glob("study_3*"))
 
 
-def test_overwrite_mends_studies_that_have_lost_a_chunk(given, again):
+def test_studies_that_have_lost_a_chunk_are_made_again(given, finished, again):
     (again / "studies.zarr/study_2/expression/c/0/0").unlink()
-    with pytest.raises(bd.StoreError, match="damaged.*overwrite=True"):
-        analyze(given, again, count=1, fit=False)
-    assert analyze(given, again, count=1, fit=False, overwrite=True).programs.sizes["program"] == 1
+    found = analyze(given, again, fit=False)
+    xr.testing.assert_equal(found.studies, bd.open_studies(finished / "studies.zarr"))
+    assert_identical(found.programs, bd.open_programs(finished / "programs.zarr"))
 
 
 def test_a_run_that_died_as_it_finished_a_store_takes_that_store(given, finished, tmp_path):
@@ -163,15 +161,7 @@ def test_a_run_that_died_as_it_finished_a_store_takes_that_store(given, finished
     assert_identical(found, bd.open_programs(finished / "programs.zarr"))
 
 
-def test_a_search_for_ranks_is_not_repeated_after_an_interruption(given, tmp_path):
-    with stages_run() as first:
-        interrupted("Held-out samples", lambda: analyze(given, tmp_path), visit=2)
-    with stages_run() as second:
-        analyze(given, tmp_path)
-    assert second["Held-out samples"] == first["Held-out samples"] > 0
-
-
-def test_in_a_bucket_and_skipping_what_is_finished(given, finished, tmp_path, capsys):
+def test_in_a_bucket(given, finished, tmp_path, capsys):
     url, files = f"memory://{tmp_path.name}/out", fsspec.filesystem("memory")
     given[1].to_csv(tmp_path / "sheet.csv", index=False)
     words = [
@@ -186,9 +176,16 @@ def test_in_a_bucket_and_skipping_what_is_finished(given, finished, tmp_path, ca
         assert files.cat_file(f"{url}/report.html").lower().startswith(b"<!doctype html")
         expected = (finished / "tables/program_loadings.csv").read_bytes()
         assert files.cat_file(f"{url}/tables/program_loadings.csv") == expected
-        with stages_run() as tasks:
-            assert main([*words, "-o", url, "--overwrite", "--skip-finished"]) == 0
-        # The tables are checked, and the page is made again.
-        assert set(tasks) == {"Tables", "Variance"}
     finally:
         files.rm(url, recursive=True)
+
+
+def test_a_retried_job_keeps_what_is_finished(tmp_path):
+    bd.simulate("subsets", store := tmp_path / "s.zarr", studies=2, samples=40, genes=200)
+    words = ["analyze", str(store), "-o", str(tmp_path / "out"), "--overwrite"]
+    assert main(words) == 0
+    with stages_run() as retried:
+        assert main([*words, "--skip-finished"]) == 0
+    with stages_run() as afresh:
+        assert main(words) == 0
+    assert {"Rotation", "Estimates"} <= afresh.keys() - retried.keys()

@@ -17,10 +17,10 @@ _skipped: ContextVar[list[str] | None] = ContextVar("skipped", default=None)
 
 
 @contextmanager
-def skipping_finished() -> Iterator[list[str]]:
+def skipping_finished(skips: bool = True) -> Iterator[list[str]]:
     """Within this, a `Transaction` accepts its own finished output. Yields the names of those."""
     labels: list[str] = []
-    token = _skipped.set(labels)
+    token = _skipped.set(labels if skips else None)
     try:
         yield labels
     finally:
@@ -43,11 +43,13 @@ def fingerprint(value: Any) -> str:
 def origin_of(attrs: Mapping[str, Any], recipe: Any, data_version: str | None) -> str | None:
     """The root attribute ``origin``; None unless both the settings and the inputs are known.
 
-    It takes in the store's stamps, so it ceases to match when `sample` replaces the draws.
+    It takes in the store's stamps, so it ceases to match when `sample` replaces draws that the
+    recipe asked for. Draws that are added to a fit without any leave it as it is.
     """
     if recipe is None or data_version is None:
         return None
-    return fingerprint([recipe, data_version, attrs.get("id"), attrs.get("draws_id")])
+    draws = attrs.get("draws_id") if recipe.get("draws") else None
+    return fingerprint([recipe, data_version, attrs.get("id"), draws])
 
 
 def comes_from(attrs: Mapping[str, Any], recipe: Any, data_version: str | None) -> bool:

@@ -186,7 +186,8 @@ class Transaction:
         self.confirm()
         version = attrs.get("format_version", 1)
         attrs = {**attrs, **format_attrs(self._kind, complete=True, version=version)}
-        if origin := origin_of(attrs, self._record["recipe"], self._data_version):
+        origin = origin_of(attrs, self._record["recipe"], self._data_version)
+        if origin := (read_attrs(self.target) or {}).get("origin") if only else origin:
             attrs["origin"] = origin
         publication = Publication.of(self.staged, self.target, attrs, only)
         self._record |= {
