@@ -13,7 +13,7 @@ from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.linalg.dense import Array
 from blast_dask.statistics.meta_analysis import RandomEffects
 
-POOLED = "all"
+POOLED, ALL_STUDIES = "all", "all studies"
 _MOST_NAMED_STUDIES = 12
 _RANDOM = ("random_effect", "random_lower", "random_upper", "random_p_value", "i_squared")
 _COLUMNS = (
@@ -30,7 +30,7 @@ def study_label(name: str) -> str:
 
 def rows_of(model: Model, comparison: Comparison, table: ScoreTable) -> pd.DataFrame | None:
     """Return the rows without q-values, or None if nothing can be tested."""
-    units, by_study = comparison
+    units, by_study, _ = comparison
     parts = {} if by_study is None else by_study.by_stratum()
     with single_threaded_blas():
         pooled, *own = model.estimates([units, *parts.values()])
@@ -65,15 +65,17 @@ def _sources(
     model: Model, comparison: Comparison, studies: Sequence[str]
 ) -> dict[str, dict[str, Any]]:
     """For each term over all studies, say how many samples informed it, and which studies."""
-    units, by_study = comparison
+    units, by_study, _ = comparison
     marks, found = model.informing(units), {}
     own = marks if by_study is None or by_study is units else model.informing(by_study)
     for term, used in marks.items():
-        words = "the studies' means"
-        if by_study is not None:
-            names = [studies[int(at)] for at in np.unique(by_study.strata[own.get(term, ...)])]
-            is_many = len(names) > _MOST_NAMED_STUDIES
-            words = f"{len(names):,} of {len(studies):,} studies" if is_many else ", ".join(names)
+        places = by_study.strata[own.get(term, ...)] if by_study else comparison.studies
+        names = [studies[int(at)] for at in np.unique(places)]
+        words = ", ".join(names)
+        if len(names) == len(studies):
+            words = ALL_STUDIES
+        elif len(names) > _MOST_NAMED_STUDIES:
+            words = f"{len(names):,} of {len(studies):,} studies"
         found[term] = {"samples": int(used.sum()), "informed_by": words}
     return found
 

@@ -31,11 +31,12 @@ class Comparison(NamedTuple):
     """The rows for the test over all studies, and for those within each.
 
     They are the same rows unless a donor is in several studies. If whole studies are compared,
-    `by_study` is None.
+    `by_study` is None. `studies` are the positions of those that have rows.
     """
 
     pooled: Units
     by_study: Units | None
+    studies: Array
 
 
 def is_platform(column: str) -> bool:
@@ -145,6 +146,13 @@ class Design:
             return design
         return replace(design, adjust=[*self.adjust, unit])
 
+    def with_split_units(self) -> "Design":
+        """Give each unit a row for each of its levels, as a picture does even without pairing."""
+        if self.unit is None or self.is_split or not self.trait.is_few_valued():
+            return self
+        labels, values = (np.concatenate(t.values)[self.is_used] for t in (self.unit, self.trait))
+        return replace(self, is_split=not Levels.of(labels).is_constant(values))
+
     def _unit_in_words(self) -> str:
         assert self.unit is not None
         noun = "cells" if self.table.are_cells else "samples"
@@ -187,17 +195,18 @@ class Design:
         if not known.any():
             return None
         rows = rows if known.all() else rows[known]
+        studies = np.unique(rows.strata)
         if self.of_whole_studies:
-            return Comparison(self._whole_studies(rows), None)
+            return Comparison(self._whole_studies(rows), None, studies)
         if self.unit is None:
-            return Comparison(rows, rows)
+            return Comparison(rows, rows, studies)
         rows = self._averaged(rows, Levels.of(rows.strata, self._parts_of_units(rows)))
         donors = Levels.of(self._parts_of_units(rows))
         # Studies may use the same labels for different donors. Their traits then differ.
         are_same = donors.is_constant(rows.values[:, : len(self.tested)]).all()
         if donors.count == len(rows.scores) or not (are_same or self.table.are_pseudobulk):
-            return Comparison(rows, rows)
-        return Comparison(self._averaged(rows, donors), rows)
+            return Comparison(rows, rows, studies)
+        return Comparison(self._averaged(rows, donors), rows, studies)
 
     def _parts_of_units(self, rows: Units) -> Array:
         """A number with many values, such as pseudotime, divides each unit at its mean there."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError, BlastWarning, some_of
@@ -14,6 +15,7 @@ from blast_dask.interpretation.enrichment import enrich, tested_sets
 from blast_dask.interpretation.gene_sets import GeneSets, read_gene_sets
 from blast_dask.interpretation.questions import TraitQuestions
 from blast_dask.interpretation.score_table import ScoreTable
+from blast_dask.interpretation.tested_values import unit_table
 from blast_dask.reporting.contents import Contents, Provenance
 from blast_dask.store.location import StorageOptions
 from blast_dask.store.results import ScoredSamples, has_usages, labelled_metadata
@@ -74,6 +76,14 @@ class Questions:
             return Contents(fit, found, enrichment, made, provenance)  # type: ignore
         table, rest = made and made.table, (provenance, tests.within, tests.survival)
         return Contents(fit, found, enrichment, table, tests.adjust, tests.unit, *rest)
+
+    def unit_table(self, contents: Contents) -> pd.DataFrame | None:
+        """Return the table of `by_unit`, if cells or samples were averaged for a test."""
+        if not contents.units:
+            return None
+        split = [design.trait.name for design in contents.designs if design.is_split]
+        unit = self.tests.unit if any(design.unit for design in contents.designs) else None
+        return unit_table(contents.main, replace(self.tests, traits=split, unit=unit))
 
     def _beside(self, covariates: Sequence[str]) -> TraitQuestions:
         return replace(self.tests, adjust=list(dict.fromkeys([*covariates, *self.tests.adjust])))

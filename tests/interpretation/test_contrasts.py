@@ -69,7 +69,7 @@ def test_the_whole_trait_has_one_test_whatever_the_reference():
 def test_a_row_over_all_studies_names_those_that_informed_it():
     result = bd.associate(as_scores(with_tissues("a b", "b c")), "tissue")
     rows = result[["term", "samples", "informed_by"]][:2].to_numpy().tolist()
-    assert rows == [["b vs a", 30, "s0"], ["c vs a", 60, "s0, s1"]]
+    assert rows == [["b vs a", 30, "s0"], ["c vs a", 60, "all studies"]]
 
 
 def test_levels_that_share_no_study_with_the_reference_get_their_own():
