@@ -12,7 +12,7 @@ from blast_dask.errors import BlastError, some_of
 from blast_dask.interpretation.set_tables import NamedSets, kind_of, sets_in_table
 from blast_dask.preparing.files import File, reading
 from blast_dask.preparing.text.cells import SPACES, split
-from blast_dask.preparing.text.decoding import Repair, open_lines
+from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.text.workbooks import WORKBOOK_START, open_sheets, sheet_lines
 from blast_dask.preparing.vocabulary import squeezed
 from blast_dask.store.location import StorageOptions
@@ -95,7 +95,7 @@ def _read_file(file: File) -> NamedSets:
         sets = [each for rows in tables for each in sets_in_table(file.label, rows, usual)]
     else:
         with open_lines(file) as lines:
-            text = list(map(Repair(file.label), lines))
+            text = list(lines)
         if re.match(r'\s*(\{|\[\s*[{"\[])', "".join(text[:5])):
             sets = _in_json(file.label, "\n".join(text))
         else:

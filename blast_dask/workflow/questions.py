@@ -47,6 +47,10 @@ class Questions:
         return self.tests.traits
 
     @property
+    def unit(self) -> str | None:
+        return self.tests.unit
+
+    @property
     def has_tests(self) -> bool:
         return self.tests.has_tests
 

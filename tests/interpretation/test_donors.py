@@ -264,3 +264,14 @@ def test_stimulated_donors_have_the_interferon_program(shared):
     assert row["effect"] > 0
     assert row["q_value"] < 0.05
     assert "ISG15" in programs["loadings"].to_pandas()[interferon].nlargest(30).index
+
+
+@pytest.mark.parametrize("unit", [None, "donor"])
+def test_the_picture_joins_each_donors_points(unit):
+    table = donors_cells()
+    (ax,) = bd.plot.units(of_cells(table), 0, "kind", unit=unit).axes
+    means = unit_means(table, "donor", "kind")["p0"].unstack()
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], means)
+    panels = bd.plot.units(of_cells(table), 0, "state", unit=unit, within="kind").axes
+    assert [(ax.get_title(), len(ax.lines)) for ax in panels] == [("B", 0), ("T", 0)]
+    np.testing.assert_allclose(panels[1].collections[0].get_offsets()[:, 1], means["T"])
