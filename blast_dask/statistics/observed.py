@@ -232,6 +232,8 @@ class ObservedGenes:
         What the residuals of that regression were divided by.
     sum_squares, products
         Of those scaled residuals: with themselves, and with the scores.
+    slopes, offsets
+        What leaves those residuals: coefficients of the fixed columns, and of any absorbed levels.
     """
 
     genes: Array
@@ -243,6 +245,8 @@ class ObservedGenes:
     scale: Array
     sum_squares: Array
     products: Array
+    slopes: Array
+    offsets: Array | None
 
     @classmethod
     def of(
@@ -263,7 +267,7 @@ class ObservedGenes:
         left = squares - np.einsum("jk,jk->j", slopes, targets)
         varies = left > EXPLAINED_WHOLLY * sums.squares
         products = sums.products[:, fixed:] - times(sums.cross[:, :, fixed:].mT, slopes)
-        center, back = slopes[:, 0] + sums.shift, regressors.to_effects
+        center, back, offsets = slopes[:, 0] + sums.shift, regressors.to_effects, None
         is_open = _diagonal(back, unseen[:, 1:, 1:]) > _UNIDENTIFIED * squared_norms(back)
         spread = np.where(is_open, np.nan, _diagonal(back, inverse[:, 1:, 1:]))
         effects = slopes[:, 1:] @ back.T
@@ -279,13 +283,15 @@ class ObservedGenes:
         dof = sums.counts - rank
         variance = left / np.where(dof > 0, dof, np.nan)
         unit = np.where(variance > 0, np.sqrt(variance), 1) if scale else np.ones(len(genes))
+        slopes[:, 0] = slopes[:, 0] + sums.shift if regressors.center else 0
         if not regressors.center:
             raw = sums.about(np.zeros(len(genes)))
             left, products, center = raw.squares, raw.products[:, fixed:], raw.shift
         effects = np.where(np.isnan(spread), np.nan, effects)
         errors = np.sqrt(spread * variance[:, None])
         scaled = left / unit**2, products / unit[:, None]
-        return cls(genes, sums.counts, missing, center, effects, errors, unit, *scaled)
+        found = center, effects, errors, unit, *scaled, slopes, offsets
+        return cls(genes, sums.counts, missing, *found)
 
     def within(self, span: slice) -> "ObservedGenes":
         """Those in a part of the block, counted from its start."""

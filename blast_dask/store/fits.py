@@ -11,7 +11,6 @@ from blast_dask.errors import BlastError, some_of
 from blast_dask.store.formats import FIT, check_kind, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.schema import Schema, Variable
-from blast_dask.store.tree import open_tree
 
 _SHARED, _SPECIFIC = ("gene", "shared_factor"), ("gene", "specific_factor")
 _DRAWS = ("chain", "draw")
@@ -37,12 +36,19 @@ VARIABLES = {
     "diagnostics/solver_converged": Variable((), "whether the solver met its tolerance"),
     "diagnostics/shared_inflation": Variable((), "variance inflation of the shared loadings"),
     "diagnostics/specific_inflation": Variable(("study",), "inflation of the specific loadings"),
+    "diagnostics/tail_weights": Variable(("study", "tail_term"), "what heavy tails add to errors"),
+    "diagnostics/misfit_priors": Variable(
+        ("study", "misfit_step", "misfit_parameter"), "priors on the misfit in each study"
+    ),
+    "diagnostics/shared_misfit_prior": Variable(("misfit_parameter",), "the same for all studies"),
     "statistics/gene_index": Variable(("gene",), "position that picks the gene's random numbers"),
     "statistics/whitening": Variable(("gene",), "what the gene was divided by to find the scores"),
     "statistics/residual_variance": Variable(("gene",), "mean square left by the factors"),
     "statistics/*/sum_squares": Variable(("gene",), "sum of squares, after centring and scaling"),
     "statistics/*/shared_products": Variable(_SHARED, "the data times the shared scores"),
     "statistics/*/specific_products": Variable(_SPECIFIC, "the data times the specific scores"),
+    "statistics/*/sketch": Variable(("gene", "sketch_column"), "root of the sample correlations"),
+    "statistics/*/kurtosis": Variable(("gene",), "mean fourth power, for a mean square of 1"),
     "statistics/*/residual_variance": Variable(("gene",), "mean square left in this study"),
     "statistics/*/noise_correction": Variable(("gene",), "the joint calibration's factor on noise"),
 }
@@ -71,6 +77,11 @@ def schema_of(attrs: Mapping[Any, Any]) -> Schema:
 
 def has_gaps(fit: xr.DataTree) -> bool:
     return "gaps" in fit.attrs
+
+
+def has_sketches(fit: xr.DataTree) -> bool:
+    """Return whether a fit can allow for misfit, as one of an earlier release cannot."""
+    return "diagnostics" in fit.children and "misfit_priors" in fit["diagnostics"].data_vars
 
 
 def effective_sizes(fit: xr.DataTree) -> dict[str, int]:
@@ -104,9 +115,7 @@ def open_fit(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    attrs = read_finished(location, FIT)
-    names = {path.rpartition("/")[2] for path in schema_of(attrs).variables}
-    return open_tree(location, attrs, names)
+    return schema_of(read_finished(location, FIT)).open(location)
 
 
 def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = None) -> xr.DataTree:

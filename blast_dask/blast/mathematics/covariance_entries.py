@@ -5,7 +5,10 @@ the first of each, the second of each, and so on.
 """
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +20,8 @@ from blast_dask.sizes import SIZES
 _ANALYTIC_TEMPORARIES = 8
 
 
-class Genes(NamedTuple):
-    """What is known of some genes, which are on the first axis. Unneeded fields are None.
+class GeneParameters(NamedTuple):
+    """This is what is known of some genes, which are on the first axis. Unneeded fields are None.
 
     Attributes
     ----------
@@ -34,6 +37,8 @@ class Genes(NamedTuple):
         That is then its `shared_noise`, and this for its specific loadings.
     shared_draws, specific_draws, noise_draws
         For intervals from draws: (gene, draw, factor), and (gene, draw).
+    studies
+        To allow for misfit: the variables of some studies, by their path in the fit.
     """
 
     position: Any
@@ -47,8 +52,20 @@ class Genes(NamedTuple):
     specific_draws: Any = None
     noise_draws: Any = None
 
-    def take(self, index: Any) -> "Genes":
-        return Genes(*(None if field is None else field[index] for field in self))
+    studies: Mapping[str, Any] = MappingProxyType({})
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [*self[:-1], *self.studies.values()]
+
+    @classmethod
+    def of(cls, paths: Sequence[str], *arrays: Any) -> "GeneParameters":
+        """Undo `arrays`, given the paths of `studies`."""
+        first = len(cls._fields) - 1
+        return cls(*arrays[:first])._replace(studies=dict(zip(paths, arrays[first:], strict=True)))
+
+    def take(self, index: Any) -> "GeneParameters":
+        return self.of(list(self.studies), *(a if a is None else a[index] for a in self.arrays))
 
 
 @dataclass(frozen=True)
@@ -65,7 +82,7 @@ class Question:
         ρ and ρ_s; None under the joint calibration.
     second_order
         The shared and the specific rank, if the product of two genes' errors is to count. With
-        gaps it can be most of the variance. Otherwise both are 0, as in the paper.
+        gaps or many factors it can be most of the variance. The paper leaves it out.
     """
 
     part: str
@@ -87,10 +104,12 @@ class Question:
         return shared if self.part == "shared" else specific
 
 
-def estimates(question: Question, left: Genes, right: Genes, paired: bool = False) -> Array:
+def estimates(
+    question: Question, left: GeneParameters, right: GeneParameters, paired: bool = False
+) -> Array:
     """The entries at the point estimates."""
     rows, columns = (estimate_root(question, genes) for genes in (left, right))
-    values, same = _inner(rows, columns, paired), _diagonal(left, right, paired)
+    values, same = inner(rows, columns, paired), diagonal(left, right, paired)
     if question.correlation:
         values[same] = _one_or_nan(values[same])
     elif question.has_noise:
@@ -98,39 +117,61 @@ def estimates(question: Question, left: Genes, right: Genes, paired: bool = Fals
     return values
 
 
-def estimate_root(question: Question, genes: Genes) -> Array:
+def estimate_root(question: Question, genes: GeneParameters) -> Array:
     """Rows whose inner products are the estimates off the diagonal."""
     loadings = question.loadings(genes.shared, genes.specific)
     return _standardized(loadings, genes.noise) if question.correlation else loadings
 
 
-def bounds(question: Question, left: Genes, right: Genes, paired: bool = False) -> Array:
+def bounds(
+    question: Question, left: GeneParameters, right: GeneParameters, paired: bool = False
+) -> Array:
     """The lower and the upper ends of the intervals, stacked."""
     if question.interval == "draws":
         depth = (left.specific_draws if left.shared_draws is None else left.shared_draws).shape[1]
-        return _by_tile(_drawn_bounds, depth, question, left, right, paired)
-    return _by_tile(_analytic_bounds, _ANALYTIC_TEMPORARIES, question, left, right, paired)
+        return by_tile(partial(_drawn_bounds, question), depth, left, right, paired)
+    return by_tile(partial(_analytic_bounds, question), _ANALYTIC_TEMPORARIES, left, right, paired)
 
 
-def _by_tile(
-    kernel: Any, depth: int, question: Question, left: Genes, right: Genes, paired: bool
+@dataclass(frozen=True)
+class ModelEntries:
+    """This gives the model's own entries, under the names that `MisfitEntries` has."""
+
+    question: Question
+
+    def estimates(self, left: GeneParameters, right: GeneParameters, paired: bool = False) -> Array:
+        return estimates(self.question, left, right, paired)
+
+    def bounds(self, left: GeneParameters, right: GeneParameters, paired: bool = False) -> Array:
+        return bounds(self.question, left, right, paired)
+
+
+def by_tile(
+    kernel: Callable[[GeneParameters, GeneParameters, bool], Array],
+    depth: int,
+    left: GeneParameters,
+    right: GeneParameters,
+    paired: bool,
 ) -> Array:
+    """Join what a kernel stacks for each tile, while it holds `depth` values for each entry."""
     rows, columns = len(left.position), len(right.position)
     entries = max(1, SIZES.covariance_tile_values // depth)
     if paired:
-        found = np.empty((2, rows))
-        for span in _spans(rows, entries):
-            found[:, span] = kernel(question, left.take(span), right.take(span), True)
-        return found
-    found = np.empty((2, rows, columns))
-    height = min(rows, max(math.isqrt(entries), entries // columns))
+        spans = _spans(rows, entries)
+        return np.hstack([kernel(left.take(s), right.take(s), True) for s in spans], dtype=float)
+    height, found = min(rows, max(math.isqrt(entries), entries // columns)), None
     for down in _spans(rows, height):
         for across in _spans(columns, entries // height):
-            found[:, down, across] = kernel(question, left.take(down), right.take(across), False)
+            tile = kernel(left.take(down), right.take(across), False)
+            found = np.empty((len(tile), rows, columns)) if found is None else found
+            found[:, down, across] = tile
+    assert found is not None
     return found
 
 
-def _drawn_bounds(question: Question, left: Genes, right: Genes, paired: bool) -> Array:
+def _drawn_bounds(
+    question: Question, left: GeneParameters, right: GeneParameters, paired: bool
+) -> Array:
     rows, columns = (question.loadings(g.shared_draws, g.specific_draws) for g in (left, right))
     if question.correlation:
         rows = _standardized(rows, left.noise_draws)
@@ -140,7 +181,7 @@ def _drawn_bounds(question: Question, left: Genes, right: Genes, paired: bool) -
     else:
         products = rows.transpose(1, 0, 2) @ np.ascontiguousarray(columns.transpose(1, 2, 0))
         values = np.ascontiguousarray(products.transpose(1, 2, 0))
-    same = _diagonal(left, right, paired)
+    same = diagonal(left, right, paired)
     if len(same[0]):
         values[same] = (
             _one_or_nan(values[same])
@@ -150,7 +191,7 @@ def _drawn_bounds(question: Question, left: Genes, right: Genes, paired: bool) -
     return _equal_tails(values, question.level)
 
 
-def _drawn_diagonal(question: Question, genes: Genes) -> Array:
+def _drawn_diagonal(question: Question, genes: GeneParameters) -> Array:
     squares = squared_norms(question.loadings(genes.shared_draws, genes.specific_draws))
     if question.inflation is None:
         # A draw's own noise adds to its squared length, which no other entry suffers from.
@@ -170,8 +211,10 @@ def _equal_tails(values: Array, level: float) -> Array:
     return np.stack(ends)
 
 
-def _analytic_bounds(question: Question, left: Genes, right: Genes, paired: bool) -> Array:
-    estimate, same = estimates(question, left, right, paired), _diagonal(left, right, paired)
+def _analytic_bounds(
+    question: Question, left: GeneParameters, right: GeneParameters, paired: bool
+) -> Array:
+    estimate, same = estimates(question, left, right, paired), diagonal(left, right, paired)
     variance = _sampling_variance(question, left, right, paired, estimate)
     reach = ndtri((1 + question.level) / 2) * np.sqrt(np.maximum(variance, 0))
     if question.correlation:
@@ -187,7 +230,7 @@ def _analytic_bounds(question: Question, left: Genes, right: Genes, paired: bool
 
 
 def _sampling_variance(
-    question: Question, left: Genes, right: Genes, paired: bool, estimate: Array
+    question: Question, left: GeneParameters, right: GeneParameters, paired: bool, estimate: Array
 ) -> Array:
     """The paper's Theorem 3 under the joint calibration, and otherwise its Theorem 4.
 
@@ -195,12 +238,12 @@ def _sampling_variance(
     2 block for a pair of genes is written (left variance, right variance, covariance). The
     errors of the shared part, the specific part and the noise are uncorrelated.
     """
-    same, down = _diagonal(left, right, paired), slice(None) if paired else np.s_[:, None]
-    left_unit, right_unit = (_unit(question, genes) for genes in (left, right))
+    same, down = diagonal(left, right, paired), slice(None) if paired else np.s_[:, None]
+    left_unit, right_unit = (part_variance(question, genes) for genes in (left, right))
     left_unit = left_unit[down]
 
     def low_rank(rows: Array, columns: Array) -> list[Array]:
-        between = _inner(rows, columns, paired) / np.sqrt(left_unit * right_unit)
+        between = inner(rows, columns, paired) / np.sqrt(left_unit * right_unit)
         return [squared_norms(rows)[down] / left_unit, squared_norms(columns) / right_unit, between]
 
     def noise(rows: Array, columns: Array) -> list[Array]:
@@ -241,7 +284,7 @@ def _sampling_variance(
     return variance
 
 
-def _unit(question: Question, genes: Genes) -> Array:
+def part_variance(question: Question, genes: GeneParameters) -> Array:
     """The variance that each gene is measured against."""
     if not question.correlation:
         return np.ones(len(genes.position))
@@ -262,11 +305,11 @@ def _one_or_nan(values: Array) -> Array:
     return np.where(np.isnan(values), np.nan, 1)
 
 
-def _inner(rows: Array, columns: Array, paired: bool) -> Array:
+def inner(rows: Array, columns: Array, paired: bool) -> Array:
     return np.asarray(np.einsum("jk,jk->j", rows, columns) if paired else rows @ columns.T)
 
 
-def _diagonal(left: Genes, right: Genes, paired: bool) -> tuple[Array, ...]:
+def diagonal(left: GeneParameters, right: GeneParameters, paired: bool) -> tuple[Array, ...]:
     """The index of the entries where a gene meets itself."""
     return np.nonzero((left.position if paired else left.position[:, None]) == right.position)
 

@@ -3,10 +3,19 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
 from blast_dask.blast.posterior.gene_blocks import Block, write_by_gene
+from blast_dask.blast.posterior.sketches import (
+    Excerpt,
+    KnownGenes,
+    Sketching,
+    sketchings,
+    write_tails,
+    write_tall_sketches,
+)
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.state import Scores
 from blast_dask.engine.runs.output import Output
@@ -50,18 +59,25 @@ def write_observed_statistics(
     rank = scores.shared[0].shape[1]
     variables = partial(_variables, studies.names, regressing, rank, studies.has_covariates)
     with sweeper.open_whole() as whole:
+        sketches = sketchings(whole, both)
         if not whole.is_wide:
             found = regressing.of_tall(whole, "Statistics")
             for path, values in variables(genes, found):
                 output.put(path, values)
+            known = map(KnownGenes.of, found, regressing.regressors, repeat(genes))
+            write_tall_sketches(whole, sketches, known, output)
             return regressing, _counted(found)
         (slicing,) = whole.slicings
         per_task = 1 if slicing.is_lazy else math.ceil(len(slicing.spans) / task_count([slicing]))
         nothing = [np.zeros((size, 0)) for size in studies.sizes]
         empty = dict(variables(0, regressing.of_blocks(slice(0, 0), nothing)))
-        kernel = partial(_of_slabs, regressing, variables)
+        for sketching in sketches:
+            empty |= sketching.of_no_genes()
+        kernel = partial(_of_slabs, regressing, variables, sketches)
         with whole.naming_bad_values():
-            return regressing, write_by_gene(output, "Statistics", kernel, slicing, empty, per_task)
+            counts, excerpts = write_by_gene(output, "Statistics", kernel, slicing, empty, per_task)
+        write_tails(excerpts, output)
+        return regressing, counts
 
 
 def _variables(
@@ -99,7 +115,19 @@ def _counted(studies: Sequence[ObservedGenes]) -> Array:
 
 
 def _of_slabs(
-    regressing: Regressing, variables: "partial[Iterator[tuple[str, Array]]]", slabs: Slabs
-) -> Iterator[tuple[Block, Array]]:
-    for span, studies in regressing.of_wide(slabs):
-        yield dict(variables(span.stop - span.start, studies)), _counted(studies)
+    regressing: Regressing,
+    variables: "partial[Iterator[tuple[str, Array]]]",
+    sketches: Sequence[Sketching],
+    slabs: Slabs,
+) -> Iterator[tuple[Block, tuple[Array, list[Excerpt]]]]:
+    slabs.dtype = regressing.dtype
+    for span, blocks in slabs:
+        studies = regressing.of_blocks(span, [block.copy() for block in blocks])
+        block, excerpts = dict(variables(span.stop - span.start, studies)), []
+        for study, sketching in enumerate(sketches):
+            regressors, values = regressing.regressors[study], blocks[study]
+            known = KnownGenes.of(studies[study], regressors, values.shape[1])
+            own, excerpt = sketching.of_genes(known, values, span.start)
+            block |= own
+            excerpts.append(excerpt)
+        yield block, (_counted(studies), excerpts)

@@ -28,7 +28,7 @@ def bounded(lengths: Sequence[int], most: int) -> tuple[int, ...]:
     return tuple(pieces)
 
 
-def side_by_side(arrays: Sequence[Any]) -> Any:
+def joined_columns(arrays: Sequence[Any]) -> Any:
     arrays = [array for array in arrays if array.shape[1]] or arrays[:1]
     lazy = [array for array in arrays if isinstance(array, da.Array)]
     if not lazy:

@@ -15,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from blast_dask.blast.mathematics.likelihood import Conditional, Evidence
-from blast_dask.blast.questions.blocks import bounded, side_by_side, views
+from blast_dask.blast.questions.blocks import bounded, joined_columns, views
 from blast_dask.blast.questions.new_covariates import Offsets
 from blast_dask.engine.graphs.blas import single_threaded_blas
 from blast_dask.engine.graphs.workers import warn_from_task
@@ -85,7 +85,7 @@ class NewSamples:
         if standardize == "own":
             center, scale = self._own_moments(fit.attrs["settings"], *compute(center, scale))
         columns = [center[:, None], (noise * scale**2)[:, None], loadings * scale[:, None]]
-        self.table = side_by_side(columns)
+        self.table = joined_columns(columns)
         self._may_be_far = standardize == "training" and not has_warned
 
     @property
@@ -260,7 +260,7 @@ def _parameters(
     shared = read("shared_loadings")
     if study is not None:
         center, scale, noise = (read(f"{study}/{v}") for v in ("center", "scale", "noise_variance"))
-        return center, scale, noise, side_by_side([shared, read(f"{study}/specific_loadings")])
+        return center, scale, noise, joined_columns([shared, read(f"{study}/specific_loadings")])
     center, square = (
         sum(w * np.nan_to_num(read(f"{name}/{variable}") ** power) for name, w in weights.items())
         for variable, power in (("center", 1), ("scale", 2))

@@ -8,21 +8,26 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from blast_dask.blast.mathematics.covariance_entries import Genes, Question
+from blast_dask.blast.mathematics.covariance_entries import GeneParameters, ModelEntries, Question
+from blast_dask.blast.mathematics.misfit import StudyDesign, panel_of
+from blast_dask.blast.mathematics.misfit_entries import MisfitEntries
+from blast_dask.blast.questions.blocks import read_genes
 from blast_dask.errors import BlastError, require_choice, require_positive, some_of, warn
 from blast_dask.linalg.dense import Array
-from blast_dask.store.fits import effective_sizes, has_gaps, require_study
+from blast_dask.store.fits import effective_sizes, has_gaps, has_sketches, require_study
 
 _DRAWS_PER_TAIL = 5
 
 
 class Part:
-    """The checked arguments of `covariance` or `correlation`.
+    """These are the checked arguments of `covariance` or `correlation`.
 
     Attributes
     ----------
     question
         For the kernels in `blast_dask.blast.mathematics.covariance_entries`.
+    entries
+        Works out the entries, with or without misfit.
     study
         The study's name; None for the shared part of no study in particular.
     """
@@ -36,7 +41,16 @@ class Part:
         correlation: bool,
         level: float = 0.95,
         interval: str | None = "auto",
+        misfit: bool = False,
     ) -> None:
+        require_choice("misfit", misfit, (True, False))
+        if misfit and not has_sketches(fit):
+            warn(
+                "This fit is from an earlier release, so its estimates and intervals take the "
+                "model as exact, and are too narrow on real data. Make the fit again for ones that "
+                "allow for misfit, or pass misfit=False."
+            )
+            misfit = False
         require_choice("part", part, ("shared", "specific", "total"))
         require_choice("interval", interval, ("auto", "draws", "analytic", None))
         level = require_positive("level", level, below=1)
@@ -47,16 +61,23 @@ class Part:
         self.question = Question(
             part,
             correlation,
-            _interval(fit, interval, level),
+            "analytic" if misfit and interval == "auto" else _interval(fit, interval, level),
             level,
             sum(self._sizes.values()),
             self._sizes[self.study] if self.study else 0,
             None if settings["calibration"] == "joint" else self._inflation(),
-            self._ranks() if has_gaps(fit) else (0, 0),
+            self._ranks() if misfit or has_gaps(fit) else (0, 0),
         )
+        self.entries = self._misfit_entries() if misfit else ModelEntries(self.question)
 
-    def genes(self, index: Any = slice(None), *, intervals: bool = True) -> Genes:
-        """What the kernels need for the genes at these positions. It is lazy if the fit is."""
+    def genes(self, index: Any = slice(None), *, intervals: bool = True) -> GeneParameters:
+        """Return what `entries` needs of the genes at these positions, lazily if the fit is."""
+        found = self.model_genes(index, intervals=intervals)
+        if isinstance(self.entries, MisfitEntries):
+            return found._replace(studies=study_variables(self._fit, self.entries.designs, index))
+        return found
+
+    def model_genes(self, index: Any, *, intervals: bool) -> GeneParameters:
         question = self.question
         interval = question.interval if intervals else None
 
@@ -66,7 +87,7 @@ class Part:
         def noises(group: str, study: str | None) -> tuple[Any, Array, Array]:
             """The variances whose weighted mean is the noise, their weights and their samples."""
             sizes = self._noise_sizes(group, study)
-            values = self._side_by_side(list(sizes), index)
+            values = self._stacked(list(sizes), index)
             samples = np.array(list(sizes.values()), values.dtype)
             return values, samples / samples.sum(), samples
 
@@ -101,13 +122,24 @@ class Part:
             found["shared_noise"] = 1 / (shares / values).sum(axis=-1)
             values, shares, samples = noises("estimates", self.study)
             found["noise_error"] = (2 * (shares * values) ** 2 / samples).sum(axis=-1)
-        return Genes(**found)
+        return GeneParameters(**found)
+
+    def _misfit_entries(self) -> MisfitEntries:
+        fit, part, found = self._fit, self.question.part, self._fit["diagnostics"].to_dataset()
+        designs, study, priors = study_designs(fit), None, None
+        if part != "shared" and self.study:
+            study, priors = designs[self.study], found["misfit_priors"].sel(study=self.study).values
+        panel = [] if part == "total" else panel_of(list(designs.values()))
+        shared_prior = found["shared_misfit_prior"].to_numpy()
+        return MisfitEntries(self.question, study, priors, panel, shared_prior)
 
     def _by_gene(self, path: str) -> Any:
         variable = self._fit[path].variable
-        return variable.transpose("gene", *["chain", "draw"] * _has_draws(path), ...).data
+        return variable.transpose(
+            "gene", *(("chain", "draw") if _has_draws(path) else ()), ...
+        ).data
 
-    def _side_by_side(self, paths: Sequence[str], index: Any) -> Any:
+    def _stacked(self, paths: Sequence[str], index: Any) -> Any:
         """These variables of the genes at `index`, along a new last axis."""
         arrays = list(map(self._by_gene, paths))
         if isinstance(arrays[0], da.Array):
@@ -155,6 +187,22 @@ class Part:
         found = self._fit["diagnostics"].to_dataset()
         specific = found["specific_inflation"].sel(study=self.study) if self.study else 1
         return float(found["shared_inflation"]), float(specific)
+
+
+def study_designs(fit: xr.DataTree) -> dict[str, StudyDesign]:
+    """Return what the genes of each study have in common."""
+    sizes = {name: fit["estimates"].children[name].sizes for name in fit.attrs["studies"]}
+    total, designs = sum(each["obs"] for each in sizes.values()), {}
+    tails = fit["diagnostics/tail_weights"].sel(study=list(sizes)).to_numpy()
+    for (name, own), weights in zip(sizes.items(), tails, strict=True):
+        spent = fit.attrs["settings"]["center"] + own.get("covariate", 0)
+        scattered = "gap_bits" in fit["statistics"].children[name].data_vars
+        designs[name] = StudyDesign(name, own["obs"], spent, own["obs"] / total, scattered, weights)
+    return designs
+
+
+def study_variables(fit: xr.DataTree, designs: Sequence[StudyDesign], index: Any) -> dict[str, Any]:
+    return read_genes(fit, list(dict.fromkeys(p for d in designs for p in d.paths)), index)
 
 
 def _has_draws(path: str) -> bool:

@@ -1,0 +1,74 @@
+"""Empirical Bayes for a misfit that is seen with noise of known variance, and has heavy tails."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from blast_dask.linalg.dense import Array
+
+# The prior mixes normals whose variances are these multiples of the typical one.
+_SCALES = np.array([0, 0.3, 1, 3, 10, 30, 300])
+# The typical variance is at least this share of the noise, so that a rare misfit can be found.
+_LEAST_TYPICAL = 0.05
+# No scale is ruled out, since a sample of pairs misses the rare ones, such as paralogues.
+_LEAST_SHARE = 1e-5
+# So many pairs, for each real one, are taken to have no misfit. Where the model holds, that
+# leaves its posterior as it is.
+_FAVOUR_OF_NONE = 0.02
+_STEPS = 60
+TERMS = 4
+PARAMETERS = TERMS + len(_SCALES)
+
+
+class Discrepancy(NamedTuple):
+    """This is a misfit plus `noise`. The misfit's typical variance is a weighted sum of `terms`."""
+
+    seen: Array
+    noise: Array
+    terms: Sequence[Array]
+
+
+def fitted_prior(discrepancy: Discrepancy) -> Array:
+    """Return the weights of the terms, and then the shares of the scales. NaN is left out."""
+    seen, noise, terms = discrepancy
+    table = np.stack([each.ravel() for each in np.broadcast_arrays(seen, noise, *terms)])
+    seen, noise, *terms = table[:, np.isfinite(table).all(axis=0)]
+    prior = np.zeros(PARAMETERS)
+    shares = np.full(len(_SCALES), 1 / len(_SCALES))
+    if len(seen):
+        prior[: len(terms)] = nnls(np.stack(terms, axis=1), seen**2 - noise)[0]
+        likelihood = _likelihood(Discrepancy(seen, noise, terms), prior)[0].astype(np.float32)
+        for step in range(_STEPS):
+            gain = likelihood @ (1 / (shares.astype(np.float32) @ likelihood)) / len(seen)
+            gain[0] += _FAVOUR_OF_NONE / shares[0]
+            # Steps of EM that are twice as long, after the first few, get there in half the time.
+            shares = shares * gain ** (1 + (step > 4))
+            shares = np.maximum(shares / shares.sum(), _LEAST_SHARE)
+    prior[TERMS:] = shares
+    return prior
+
+
+def posterior(discrepancy: Discrepancy, prior: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of each misfit. Both are 0 where it was not seen."""
+    seen, noise, _ = discrepancy
+    likelihood, left = _likelihood(discrepancy, prior)
+    likelihood *= prior[TERMS:].reshape(-1, *[1] * seen.ndim)
+    total = likelihood.sum(axis=0)
+    likelihood *= left
+    shrinkage = likelihood.sum(axis=0) / total
+    spread = np.einsum("s...,s...->...", likelihood, left) / total - shrinkage**2
+    variance = (1 - shrinkage) * noise + np.maximum(spread, 0) * seen**2
+    return np.nan_to_num((1 - shrinkage) * seen), np.nan_to_num(variance)
+
+
+def _likelihood(discrepancy: Discrepancy, prior: Array) -> tuple[Array, Array]:
+    """Return, for each scale, the likelihood and the share of the variance that is noise."""
+    seen, noise, terms = discrepancy
+    typical = sum(weight * term for weight, term in zip(prior, terms, strict=False))
+    left = 1 / (1 + np.multiply.outer(_SCALES, typical / noise + _LEAST_TYPICAL))
+    # It is relative to the widest scale's, so that it cannot vanish in all of them.
+    likelihood = np.exp((left - left[-1]) * (-0.5 * seen**2 / noise))
+    likelihood *= np.sqrt(left)
+    return likelihood, left
