@@ -30,6 +30,7 @@ from .gene_programs.replication import replicate as replicate
 from .gene_programs.scoring import score as score
 from .interpretation.association import associate as associate
 from .interpretation.enrichment import enrich as enrich
+from .interpretation.tested_values import by_unit as by_unit
 from .preparing.prepare import prepare as prepare
 from .reporting.page import report as report
 from .simulation.simulate import simulate as simulate

@@ -2,7 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from inspect import currentframe
 from itertools import islice
@@ -11,6 +13,7 @@ from pathlib import Path
 from types import ModuleType
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 class BlastError(ValueError):
@@ -43,10 +46,22 @@ class NoisePriorWarning(BlastWarning):
 
 def warn(message: str | BlastWarning) -> None:
     """Issue a warning that points at the caller's own code."""
+    if (noted := _noted.get()) is not None:
+        noted.append(str(message))
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BlastWarning, stacklevel=level)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Yield a list of the warnings that are issued meanwhile. They are shown as usual."""
+    token = _noted.set(noted := [])
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
 
 
 def some_of(labels: Iterable[object], count: int = 3) -> str:

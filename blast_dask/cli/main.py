@@ -93,11 +93,11 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _is_bad_input(error: Exception) -> bool:
-    from blast_dask.store.problems import LostWorkError
+    from blast_dask.store.problems import LostWorkError, NoRoomError
 
     wrong_path = FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError
     is_refusal = isinstance(error, BlastError | ImportError | wrong_path)
-    return is_refusal and not isinstance(error, LostWorkError)
+    return is_refusal and not isinstance(error, LostWorkError | NoRoomError)
 
 
 def _explain(error: Exception) -> str:

@@ -54,6 +54,9 @@ def remove_tree(system: Any, path: str) -> None:
         files = sync(system._find(path))
         starts = range(0, len(files), _KEYS_PER_DELETE)
         map_on_threads(lambda at: sync(delete(files[at:][:_KEYS_PER_DELETE])), starts)
+        # S3 answers with success even if it refused some of the keys, and s3fs passes that on.
+        if files and (left := set(files).intersection(sync(system._find(path)))):
+            raise PermissionError(f"The bucket refused to delete {min(left)}")
         return
     found = sync(system._find(path, withdirs=True, detail=True))
     folders = {name for name, info in found.items() if info["type"] == "directory"}

@@ -13,17 +13,19 @@ import xarray as xr
 
 from blast_dask.store.descriptions import describe_group
 from blast_dask.store.disk import shown_path
+from blast_dask.store.index import has_index
 from blast_dask.store.location import Location
 
 
 def is_copy(root: Location, attrs: Mapping[str, Any], index: Mapping[str, bytes]) -> bool:
-    """Whether Zarr's own library described both the genes and the root, as it never does for us.
-
-    One of the two is not enough, since adding an attribute to our store rewrites that one.
-    """
+    """Tell a copy from one of our stores, which has an index that xarray does not see."""
     if "arrays" not in attrs:
         return True
-    genes = index.get("gene/zarr.json") or (root / "gene/zarr.json").read() or b""
+    if index or has_index(root):
+        return False
+    # Stores of the first release have none. There Zarr's own library must have described both the
+    # genes and the root, since adding an attribute to our store rewrites only that one.
+    genes = (root / "gene/zarr.json").read() or b""
     if b'"storage_transformers"' not in genes:
         return False
     return not ((root / "zarr.json").read() or b"").startswith(describe_group()[:16])

@@ -73,6 +73,7 @@ class CsrParts(NamedTuple):
         # SciPy trusts these, and would write outside its arrays. Unsigned, a negative is large.
         is_inside = indices.view(f"u{indices.itemsize}").max(initial=0) < self.genes
         is_whole = len(data) == len(indices) == entries.stop - entries.start
+        is_whole &= (self.pointers[0], self.pointers[-1]) == (0, self.data.shape[0])
         if not (is_inside and is_whole and (np.diff(pointers) >= 0).all()):
             raise DamagedError.at(self.indices.location, "the parts of its counts do not agree")
         found = CsrArrays(data, indices, (pointers - pointers[0]).astype(np.int32))

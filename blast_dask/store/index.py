@@ -39,6 +39,14 @@ def pack_index(host: str, copies: Mapping[str, bytes]) -> tuple[str, bytes]:
     return f"{host}/{_NAME}", gzip.compress(text.encode(), compresslevel=1, mtime=0)
 
 
+def has_index(root: Location) -> bool:
+    try:
+        return (root / "gene" / _NAME).exists()
+    except PermissionError:
+        # A server that may not be listed calls an absent key forbidden.
+        return False
+
+
 def read_index(root: Location, hosts: Iterable[str]) -> dict[str, bytes]:
     """The copies by key. An index that is absent or damaged gives none."""
 

@@ -124,6 +124,10 @@ class Location:
         if isinstance(self.store, FsspecStore):
             try:
                 sync(self.store.fs._pipe_file(self._remote_path, data, mode="create"))
+            except FileNotFoundError as error:
+                raise StoreError(
+                    f"Cannot write to {self.label}: {error}. Check the URL, or create the bucket."
+                ) from None
             except OSError as error:
                 # Servers word this refusal differently, and s3fs knows only Amazon's words.
                 if not isinstance(error, FileExistsError) and not self.exists():
@@ -204,8 +208,10 @@ class Location:
             except (OSError, NotImplementedError):
                 # Permission to read a bucket does not include permission to list it.
                 return None
-            if files and all(info.get("ETag") for info in files.values()):
-                return sorted((info["name"], info["ETag"]) for info in files.values())
+            # Google Cloud Storage spells it in small letters.
+            tags = [(name, info.get("ETag") or info.get("etag")) for name, info in files.items()]
+            if tags and all(tag for _, tag in tags):
+                return sorted((name, str(tag)) for name, tag in tags)
         return None
 
     def _keys(self) -> list[str]:

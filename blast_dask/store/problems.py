@@ -26,5 +26,9 @@ class UnreachableError(StoreError):
     """In mid-run, a worker cannot reach what it needs. The work so far is sound, and is kept."""
 
 
+class NoRoomError(StoreError):
+    """The disk cannot hold a run's output. Another try can succeed once it has room."""
+
+
 class LostWorkError(StoreError):
     """Unfinished work was damaged and has been removed, so that another try can succeed."""

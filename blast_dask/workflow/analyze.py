@@ -12,7 +12,7 @@ import xarray as xr
 
 from blast_dask.comparison.tables import comparison_tables
 from blast_dask.engine.graphs.execution import Executor
-from blast_dask.errors import require_choice
+from blast_dask.errors import noting_warnings, require_choice
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.interpretation.association import public_columns
 from blast_dask.interpretation.gene_sets import spelt_like
@@ -199,17 +199,19 @@ def run_analysis(
         questions.check(studies, settings.covariates or [])
         with gathering_once(studies):
             modelling.check()
-            found, comparison = modelling.programs(), None
-            if compares:
-                comparison = modelling.comparison(found, questions.gene_sets, questions.unit)
-            fitted = modelling.fit()
-        choices = [*preparation.choices(), *modelling.choices(found, fitted)]
-        for choice in choices:
-            say(choice)
+            with noting_warnings() as doubts:
+                found, comparison = modelling.programs(), None
+                if compares:
+                    comparison = modelling.comparison(found, questions.gene_sets, questions.unit)
+                fitted = modelling.fit()
+                choices = [*preparation.choices(), *modelling.choices(found, fitted)]
+                for choice in choices:
+                    say(choice)
+                provenance = Provenance(command, choices, lines, warnings=doubts)
+                contents = questions.answered(fitted, found, provenance)
         say("Writing the tables and the report.")
-        provenance = Provenance(command, choices, lines)
         left_out = left_out_genes(preparation.store or folder.store(STUDIES))
-        contents = replace(questions.answered(fitted, found, provenance), left_out_genes=left_out)
+        contents = replace(contents, left_out_genes=left_out, comparison=comparison)
         tests = None if contents.associations is None else public_columns(contents.associations)
         answers = dict(zip(ANSWERS, [contents.enrichment, tests], strict=True))
         if comparison is not None:

@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -173,3 +174,10 @@ def test_ovarian_reports_its_matching_and_what_to_try(run, shared):
     assert "No shared factor" in printed.err
     assert "tau=0.27" in printed.err
     assert "No shared factor" in run("summary", "fit.zarr").out
+
+
+def test_a_disk_that_is_too_full_is_worth_another_try(tmp_path, monkeypatch, capsys):
+    bd.simulate("small", tmp_path / "s", samples=30, genes=40)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=10))
+    assert main(["fit", str(tmp_path / "s"), "-o", str(tmp_path / "fit")]) == 75
+    assert "10 B free" in capsys.readouterr().err

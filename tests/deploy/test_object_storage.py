@@ -191,3 +191,22 @@ def test_s3fs_has_its_quicker_requests():
     system = s3fs.S3FileSystem(anon=True)
     assert _compat.s3_delete(system) is not None
     assert _compat.server_copy(system, is_small=True) != _compat.server_copy(system, is_small=False)
+
+
+def test_a_study_that_the_bucket_will_not_delete_is_not_taken_for_gone(
+    server, options, bucket, monkeypatch
+):
+    write = partial(bd.simulate, "small", f"{bucket}/s", genes=30, storage_options=options)
+    write(studies=3)
+    monkeypatch.setattr(server, "keeps", b"s/study_3/")
+    with pytest.raises(PermissionError, match="refused to delete .*study_3"):
+        write(studies=2, overwrite=True)
+    monkeypatch.undo()
+    write(studies=2, overwrite=True)
+    assert not server.contents(f"{bucket}/s/study_3")
+
+
+@pytest.mark.parametrize("call", [partial(bd.simulate, "small"), bd.open_studies])
+def test_a_bucket_that_does_not_exist_is_named(options, call):
+    with pytest.raises(bd.StoreError, match="s3://no-such-bucket"):
+        call("s3://no-such-bucket/s", storage_options=options)

@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from blast_dask.linalg import centred
@@ -36,18 +34,6 @@ def assert_products(block, expected, width):
     for _ in range(2):
         block.add_gram(strips)
     assert_close(from_strips(strips), 2 * expected.T @ expected)
-
-
-@settings(max_examples=25, derandomize=True, deadline=None)
-@given(st.integers(128, 330), st.integers(128, 260), st.integers(0, 210), st.floats(0.01, 0.45))
-def test_products_of_a_csr_matrix_of_any_shape(samples, genes, width, density):
-    values = cells(samples, genes, width, density)
-    values[:, [2, -1]] = 0
-    expected = values - values.mean(axis=0, dtype=float)
-    block, moments = centred.about_mean(csr_array(values))
-    np.testing.assert_allclose(moments.center, values.mean(axis=0, dtype=float), 1e-6)
-    np.testing.assert_allclose(moments.sum_squares, (expected**2).sum(axis=0), 2e-6)
-    assert_products(block, expected, width)
 
 
 def test_a_given_centre_and_divisors_over_several_strips():

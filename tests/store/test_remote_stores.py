@@ -11,6 +11,8 @@ from support.fits import assert_identical, small_studies
 from support.sizes import set_sizes
 
 import blast_dask as bd
+from blast_dask.cli import main
+from blast_dask.store import buckets
 
 STUDIES = small_studies([40, 45], 200, 1, [1, 1])
 FILES = fsspec.filesystem("memory")
@@ -110,3 +112,19 @@ def test_an_interrupted_replacement_is_finished_by_the_next_run(url, stage, when
         bd.open_fit(url)
     assert_identical(run(), bd.fit(STUDIES, draws=3))
     assert not FILES.find(f"{url}/_work")
+
+
+@pytest.mark.parametrize("key", ["ETag", "etag"])
+def test_a_finished_run_is_skipped_however_a_bucket_spells_its_versions(folder, key, monkeypatch):
+    def tagged(system, path):
+        found = listed(system, path)
+        return {k: v | {key: hash(FILES.cat_file(v["name"]))} for k, v in found.items()}
+
+    listed = buckets.files_under
+    monkeypatch.setattr(buckets, "files_under", tagged)
+    bd.simulate("small", f"{folder}/s", samples=30, genes=40)
+    words = ["fit", f"{folder}/s", "-o", f"{folder}/fit", "--draws=0", "--skip-finished"]
+    assert main(words) == 0
+    with stages_run() as tasks:
+        assert main(words) == 0
+    assert "Estimates" not in tasks

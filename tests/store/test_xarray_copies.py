@@ -104,10 +104,11 @@ def test_a_copy_of_sparse_cells_is_refused_with_a_remedy(save, tmp_path):
         bd.open_studies(save(plain(tmp_path / "cells.zarr")))
 
 
-@pytest.mark.parametrize("node", ["", "gene"])
-def test_our_own_store_is_still_checked_after_a_note_is_added(original, tmp_path, node):
+@pytest.mark.parametrize("nodes", [[""], ["gene"], ["", "gene"]])
+def test_our_own_store_is_still_checked_after_a_note_is_added(original, tmp_path, nodes):
     store = shutil.copytree(original, tmp_path / "noted.zarr")
-    zarr.open(store / node, mode="r+").attrs["note"] = "mine"
+    for node in nodes:
+        zarr.open(store / node, mode="r+").attrs["note"] = "mine"
     shutil.rmtree(store / "a/expression/c")
     with pytest.raises(bd.StoreError, match="chunk is lost"):
         bd.open_studies(store)["a/expression"].load()

@@ -1,5 +1,6 @@
 """An S3 server on loopback that counts its requests, and can answer late or as MinIO does."""
 
+import io
 import logging
 import re
 import threading
@@ -20,6 +21,7 @@ class Server:
     delay = 0.0
     names_conditions = True
     refusals = 0
+    keeps = None
 
     def __init__(self):
         self._moto = DomainDispatcherApplication(create_backend_app)
@@ -30,6 +32,10 @@ class Server:
     def _answer(self, environ, start_response):
         self._requests.append(f"{environ['REQUEST_METHOD']} {Request(environ).full_path}")
         time.sleep(self.delay)
+        if self.keeps and "delete" in Request(environ).args:
+            # As under an object lock: the request succeeds, and lists the keys that it refused.
+            body = Request(environ).get_data()
+            environ["wsgi.input"] = io.BytesIO(body.replace(self.keeps, b"_" * len(self.keeps)))
         response = Response.from_app(self._moto, environ)
         if response.status_code == 412:
             self.refusals += 1

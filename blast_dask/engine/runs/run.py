@@ -24,6 +24,7 @@ from blast_dask.engine.sweeps.watching import ChangedDataError
 from blast_dask.errors import BlastError
 from blast_dask.store.formats import format_attrs
 from blast_dask.store.location import Location
+from blast_dask.store.problems import NoRoomError
 from blast_dask.store.schema import Schema
 from blast_dask.store.transactions.transaction import Transaction, check_output
 from blast_dask.store.tree import new_stamp
@@ -162,7 +163,7 @@ def _filled(
 def check_disk(target: Location | None, output_size: int, scratch_size: int = 0) -> None:
     """Refuse a run whose output and copies the local disk cannot hold."""
     folder = Path(temporary_folder()) if target is None else target.path
-    needed = scratch_size + output_size * (target is not None)
+    needed = scratch_size + (0 if target is None else output_size)
     if folder is None or needed == 0:
         return
     free = shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
@@ -170,7 +171,7 @@ def check_disk(target: Location | None, output_size: int, scratch_size: int = 0)
         remedy = "Ask for fewer draws (--draws) if the run makes any"
         if scratch_size > needed / 2:
             remedy = "Write the studies with prepare, whose chunks need no copy"
-        raise BlastError(
+        raise NoRoomError(
             f"This run would write about {format_bytes(needed)} to {folder}, which has "
             f"{format_bytes(free)} free. {remedy}, or choose an output on a larger disk."
         )
