@@ -35,12 +35,19 @@ PUBLISHED = {
     ("small", 200, 300): (27.87, 47.14, 35.87, 35.92, 90.60, 95.49),
 }
 CELLS = [*PUBLISHED, ("heteroscedastic", 2000, 500), ("strong", 1000, 300)]
-PAPER = {"center": False, "calibration": "mean"}
+PAPER = {
+    "tau": 0.2,
+    "center": False,
+    "scale": False,
+    "noise": "pooled",
+    "prior_variance": 1,
+    "calibration": "mean",
+}
 METHODS: dict[str, dict[str, Any]] = {
     "mean": PAPER,
     "mean+whiten": {**PAPER, "whiten": True},
     "default": {},
-    "whiten": {"whiten": True},
+    "whiten": {"whiten": True, "noise": "pooled"},
     "per-study": {"noise": "per-study"},
     "mean+whiten+per-study": {**PAPER, "whiten": True, "noise": "per-study"},
     "whiten+per-study": {"whiten": True, "noise": "per-study"},

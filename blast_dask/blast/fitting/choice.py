@@ -30,8 +30,8 @@ from blast_dask.errors import counted, some_of
 from blast_dask.linalg.dense import Array
 from blast_dask.studies.gathering import Shapes
 
-# The check needs fewer genes than the search, and is all that the paper's data pay for.
-_CHECKED_GENES = 1000
+# The check needs fewer values than the search, and is all that the paper's data pay for.
+_CHECKED_ROWS, _CHECKED_GENES = 400, 1000
 # Scaling changes the units of every result, so it must gain this log-likelihood for each value.
 _LEAST_GAIN_OF_SCALING = 0.005
 _ROUGH_FOLDS = 2
@@ -83,16 +83,17 @@ class Chooser:
         self.group, *self._other_groups = study_groups(sweeper.studies.sizes, asked.seed)
         samples = read_samples(sweeper, self.group, asked.seed)
         # In a unit of their own, data that differ by a factor get the same choice.
-        self.unit = max(float(np.ptp(each, axis=0).max()) for each in samples) or 1.0
+        widest = max(float(np.ptp(each, axis=0).max()) for each in samples)
+        self.unit = widest or 1.0
         if not np.isfinite(self.unit * self.unit):
             raise too_large()
         self._samples = samples
-        self.can_hold_out = max(map(len, samples)) >= FEWEST_SAMPLES
+        self.can_hold_out = widest > 0 and max(map(len, samples)) >= FEWEST_SAMPLES
 
     @cached_property
     def _checks(self) -> list[StudyCheck]:
-        step = -(-self._samples[0].shape[1] // _CHECKED_GENES)
-        samples = [each[:, ::step] for each in self._samples]
+        genes = _evenly(self._samples[0].shape[1], _CHECKED_GENES)
+        samples = [y[_evenly(len(y), _CHECKED_ROWS)].take(genes, axis=1) for y in self._samples]
         rule = self._rule(self.group, samples, FitSettings(center=self._asked.center))
         kernel = partial(_check, rule, bool(self._asked.scale), self.unit)
         return self._executor.each("Checking the model", kernel, list(enumerate(samples)))
@@ -218,6 +219,10 @@ class Chooser:
     def _rule(self, group: list[int], samples: Sequence[Array], settings: FitSettings) -> RankRule:
         names = [self._sweeper.studies.names[study] for study in group]
         return settings.rank_rule(Shapes(names, list(map(len, samples)), samples[0].shape[1]))
+
+
+def _evenly(size: int, most: int) -> Array:
+    return np.arange(min(size, most)) * size // min(size, most)
 
 
 def _check(rule: RankRule, scale: bool, unit: float, study: tuple[int, Array]) -> StudyCheck:

@@ -69,7 +69,7 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
     doubts = data_warnings(model, output) if studies.earlier_warnings is None else []
     totals = found or stored_totals(model, output)
     prior = totals.prior(design, settings.prior_dof, settings.prior_variance)
-    prior_warnings = prior_warning(model, prior, totals)
+    prior_warnings = prior_warning(model, prior, totals) if asked.prior_variance else []
     for message in doubts:
         warn(message)
     for message in prior_warnings:

@@ -94,11 +94,10 @@ def _read(dtype: str, wanted: Mapping[int, _Wanted], slabs: Slabs) -> Array:
     slabs.dtype, own, pieces = dtype, wanted[slabs.slicing], []
     for span, (block,) in slabs:
         places = [own.rows, own.genes]
-        along = places[slabs.axis]
-        places[slabs.axis] = along[(span.start <= along) & (along < span.stop)]
-        within = list(places)
-        within[slabs.axis] = places[slabs.axis] - span.start
-        pieces.append(piece := block[within[0]].take(within[1], axis=1))
+        along, across = places[slabs.axis], places[1 - slabs.axis]
+        places[slabs.axis] = along = along[(span.start <= along) & (along < span.stop)]
+        piece = block.take(along - span.start, slabs.axis).take(across, 1 - slabs.axis)
+        pieces.append(piece)
         if not np.isfinite(piece).all():
             i, j = np.argwhere(~np.isfinite(piece))[0]
             raise NotFinite(own.study, int(places[0][i]), int(places[1][j]), float(piece[i, j]))

@@ -11,13 +11,15 @@ from blast_dask.linalg.dense import Array, leading_eigenpairs, numerical_rank, s
 from blast_dask.linalg.standardize import standardize
 from blast_dask.statistics.jic import jic_curve, jic_sums
 
-# The paper's designs leave at most 1.05, and real studies at least 1.4.
-_MOST_LEFTOVER = 1.15
+# The paper's designs leave about 1.0, and real studies 1.4 or more.
+_MOST_LEFTOVER = 1.1
+# In a small study, weak factors pass for noise. Then the singular values have no such gap.
+_LEAST_GAP, _FEWEST_SAMPLES = 1.25, 20
 # Noise is alike in all studies if its logarithm varies little more than sampling explains.
 _SAMPLING_ALLOWANCE, _NEGLIGIBLE_SPREAD = 1.25, 0.01
 # Small studies underrate their own noise, and predict better under a prior that is a little high.
 _PRIOR_OVER_NOISE = 2
-_ROUNDING_ERROR = 1e-14
+_ROUNDING_ERROR, _LEAST_NOISE_SHARE = 1e-14, 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class StudyCheck:
     leftover
         The largest singular value of the standardised residuals, over that of pure noise.
     is_clear
-        Whether JIC has a true minimum, at factors that stand out from the noise.
+        Whether the study is large enough to tell, and its weakest factor stands clear of the rest.
     noise, variance
         Each gene's variance after and before the factors are taken out.
     """
@@ -51,22 +53,19 @@ def check_study(rule: RankRule, scale: bool, study: int, sample: Array) -> Study
     limit, wider = 0, rule.first_limit(study)
     while wider > limit:
         limit = wider
-        left, rows = _leading_factors(values, limit)
-        curve = jic_curve(jic_sums(squares, rows), len(values))
+        left, rows = _leading_factors(values, limit + 1)
+        curve = jic_curve(jic_sums(squares, rows[:limit]), len(values))
         wider = rule.wider(study, limit, curve)
     rank, free = min(rule.total(study, limit, curve), len(rows)), len(values) - rule.center
     residuals, dof = values - left[:, :rank] @ rows[:rank], max(1, free - rank)
     residuals[:, squared_norms(residuals.T) < _ROUNDING_ERROR * squares] = 0
-    # JIC never says 0, so a single factor may be noise.
-    is_real = rank > 1 or _leftover(values, free, 0) > _MOST_LEFTOVER
-    return StudyCheck(
-        rank,
-        dof,
-        _leftover(residuals, dof, rank),
-        is_real and rank < rule.ceiling(study),
-        squared_norms(residuals.T) / dof,
-        squares / max(1, free),
-    )
+    lengths = np.append(np.sqrt(squared_norms(rows)), 0)
+    has_gap = rank > 0 and lengths[rank - 1] >= _LEAST_GAP * lengths[rank]
+    is_clear = has_gap and len(values) >= _FEWEST_SAMPLES and rank < rule.ceiling(study)
+    variance = squares / max(1, free)
+    noise = np.maximum(squared_norms(residuals.T) / dof, _LEAST_NOISE_SHARE * variance)
+    leftover = _leftover(residuals, dof, rank)
+    return StudyCheck(rank, dof, leftover, is_clear, noise if rank < free else variance, variance)
 
 
 def follows_model(checks: Sequence[StudyCheck]) -> bool:
@@ -91,8 +90,7 @@ def noise_prior(checks: Sequence[StudyCheck], scale: bool) -> float:
     weights = [check.dof for check in checks]
     noise = np.average([check.noise for check in checks], 0, weights)
     variance = np.average([check.variance for check in checks], 0, weights)
-    # Factors may leave nothing of tiny studies.
-    noise, variance = np.where(noise > 0, noise, variance)[variance > 0], variance[variance > 0]
+    noise, variance = noise[variance > 0], variance[variance > 0]
     if not noise.size:
         return 1.0
     return _PRIOR_OVER_NOISE * float(np.median(noise / variance if scale else noise))

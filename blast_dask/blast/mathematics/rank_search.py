@@ -27,7 +27,7 @@ _MOST_SPECIFIC = 30
 # The axes for the test allow each study this many factors of its own, if JIC finds no more.
 _ASSUMED_SPECIFIC = 10
 # The level of the test, for all studies together, and the least ratio of variances that counts.
-_LEVEL, _LEAST_RATIO = 0.005, 2.0
+_LEVEL, _LEAST_RATIO = 0.002, 2.5
 
 
 def fold_count(samples: int) -> int:

@@ -52,7 +52,10 @@ class TrainedStudy:
     def __init__(self, sample: Array, is_held: Array, center: bool, scale: bool) -> None:
         training = sample[~is_held]
         mean, deviation, self.sum_squares = standardize(training, center, scale)
-        self.size, self.held = len(training), (sample[is_held] - mean) / deviation
+        self.size = len(training)
+        # The error of the training mean adds to the variance of held-out samples.
+        deviation = deviation * math.sqrt(1 + center / self.size)
+        self.held = (sample[is_held] - mean) / deviation
         self.jacobian = 2 * np.log(deviation).sum()
         is_wide = self.size <= training.shape[1]
         gram = training @ training.T if is_wide else training.T @ training
