@@ -20,7 +20,7 @@ from blast_dask.blast.mathematics.rank_check import (
     has_common_noise,
     noise_prior,
 )
-from blast_dask.blast.mathematics.rank_search import FEWEST_SAMPLES, Search
+from blast_dask.blast.mathematics.rank_search import FEWEST_SAMPLES, MOST_SHARED, Search
 from blast_dask.blast.mathematics.rank_trials import Candidate
 from blast_dask.blast.mathematics.ranks import PAPER_TAU, RankRule
 from blast_dask.blast.settings import FitSettings
@@ -37,6 +37,7 @@ _LEAST_GAIN_OF_SCALING = 0.005
 _ROUGH_FOLDS = 2
 # The calling process holds the samples of so many groups of studies at a time.
 GROUPS_AT_A_TIME = 4
+AT_LIMIT = "No higher ranks were tried, and they may be better. Raise max_rank (--max-rank) to see."
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,15 @@ def choose(sweeper: Sweeper, asked: FitSettings) -> Choice:
         "Choosing ranks", methodcaller("scores", choice.settings.per_study), [search]
     )
     settings = chooser.with_ranks(choice.settings, next(iter(scores)))
-    return Choice(settings, [*chooser.rank_reasons(settings, search.most), *choice.reasons])
+    return Choice(settings, [*chooser.rank_reasons(settings), *choice.reasons])
+
+
+def is_at_limit(settings: FitSettings) -> bool:
+    """Whether the chosen ranks are the highest that the search could try."""
+    shared = settings.shared_rank or 0
+    if settings.max_rank is None:
+        return shared >= MOST_SHARED
+    return bool(shared + max(settings.specific_ranks.values()) >= settings.max_rank)
 
 
 class Chooser:
@@ -151,15 +160,15 @@ class Chooser:
         by_name = {name: specific[study] for study, name in enumerate(names)}
         return replace(settings, shared_rank=best.shared, specific_ranks=by_name)
 
-    def rank_reasons(self, settings: FitSettings, most: int) -> list[str]:
+    def rank_reasons(self, settings: FitSettings) -> list[str]:
         asked, shared, reasons = self._asked, settings.shared_rank or 0, []
         if asked.shared_rank is None:
             reasons.append(
                 f"The fit has {counted(shared, 'shared factor')}, "
                 "as that number predicts held-out samples best."
             )
-            if shared + max(settings.specific_ranks.values()) >= most:
-                reasons.append(f"No more than {most} factors were tried (max_rank, --max-rank).")
+            if is_at_limit(settings):
+                reasons.append(AT_LIMIT)
         if asked.specific_ranks is None and len(settings.specific_ranks) > 1:
             own = [name for name, rank in settings.specific_ranks.items() if rank]
             reasons.append(

@@ -148,10 +148,11 @@ class FitCosts(Costs):
         if not self.settings.is_open:
             return 0, 0
         sizes, genes = self.studies.sizes, min(self.genes, SAMPLED_GENES)
-        rows = max(sum(sampled_sizes([sizes[s] for s in group])) for group in self._groups)
+        groups = [sampled_sizes([sizes[study] for study in group]) for group in self._groups]
+        rows, folds = max(map(sum, groups)), max(map(fold_count, groups))
         sample = np.dtype(self.studies.dtype).itemsize * rows * genes
         # A search holds its folds in float64, and the residuals of one of them.
-        search = 8 * genes * (fold_count(rows) + 2) * rows
+        search = 8 * genes * (folds + 2) * rows
         held = min(GROUPS_AT_A_TIME, len(self._groups))
         tasks = min(self.resources.threads, max(2, held))
         return tasks * search + (1 + held) * sample, (1 + held) * sample

@@ -68,8 +68,8 @@ def fit(
     specific_ranks : int, sequence or mapping, optional
         The number of each study's own factors.
     max_rank : int, optional
-        The most factors of one study to consider. By default 50, or for the paper's rule 30,
-        doubled as needed.
+        The most factors of one study to consider. By default 60, of which 50 may be shared; the
+        paper's rule starts with 30, and doubles that as needed.
     tau : float, optional
         Asks for the paper's rule for ranks: JIC counts each study's factors, and one is shared if
         its eigenvalue of the mean projector is above ``1 - tau``. The paper takes 0.2.

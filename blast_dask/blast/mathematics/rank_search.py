@@ -5,6 +5,7 @@ study: to a few unusual samples, or where shared factors are wanting. So the sea
 shared rank only, and at each a test says how many of a study's further directions are its own.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,11 +18,12 @@ from blast_dask.blast.mathematics.ranks import PAPER_TAU, RankRule
 from blast_dask.linalg.dense import Array
 from blast_dask.randomness.streams import Purpose, generator
 
-DEFAULT_MAX_RANK = 50
+# Unless max_rank is given, the most shared factors, and the most of both kinds in one study.
+MOST_SHARED, DEFAULT_MAX_RANK = 50, 60
 FEWEST_SAMPLES = 3
 _FOLDS = 5
-# Small studies need all folds for the test to have power. With this many samples, one will do.
-_AMPLE_SAMPLES = 1500
+# One fold will do with this many samples, in all and in the median study.
+_AMPLE_SAMPLES, _AMPLE_STUDY = 1500, 120
 _RANK_GRID, _ROUGH_GRID = (0, 2, 5, 10, 16, 24, 35, 50, 70, 100, 140, 200, 280), (4, 12, 30)
 _MOST_SPECIFIC = 30
 # The axes for the test allow each study this many factors of its own, if JIC finds no more.
@@ -30,9 +32,11 @@ _ASSUMED_SPECIFIC = 10
 _LEVEL, _LEAST_RATIO = 0.002, 2.5
 
 
-def fold_count(samples: int) -> int:
+def fold_count(sizes: Sequence[int]) -> int:
     """How many of the folds are held out in turn."""
-    return min(_FOLDS, max(1, _AMPLE_SAMPLES // samples))
+    return min(
+        _FOLDS, max(_AMPLE_SAMPLES // sum(sizes), math.ceil(_AMPLE_STUDY / np.median(sizes)))
+    )
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,9 @@ class Search:
     @property
     def most(self) -> int:
         """The most factors of one study."""
-        return self.rule.max_rank or max(DEFAULT_MAX_RANK, self.rule.shared or 0)
+        return self.rule.max_rank or DEFAULT_MAX_RANK + max(
+            0, (self.rule.shared or 0) - MOST_SHARED
+        )
 
     @cached_property
     def folds(self) -> list[Fold]:
@@ -75,7 +81,7 @@ class Search:
             random.permutation(size) % _FOLDS if size >= FEWEST_SAMPLES else np.full(size, -1)
             for size in rule.sizes
         ]
-        count = min(self.most_folds, max(rule.sizes), fold_count(sum(rule.sizes)))
+        count = min(self.most_folds, max(rule.sizes), fold_count(rule.sizes))
         folds = []
         for fold in range(count):
             studies = [
@@ -88,11 +94,11 @@ class Search:
     @cached_property
     def most_shared(self) -> int:
         """The shared factors come from all studies together, so a small one does not bound them."""
-        free = sum(study.size - self.rule.center for study in self.folds[0].studies)
-        given = [(study, rank) for study, rank in enumerate(self.rule.specific or ()) if rank]
-        beside = min((self._most_total(study) - rank for study, rank in given), default=self.most)
+        rule, specific = self.rule, self.rule.specific or [0]
+        free = sum(study.size - rule.center for study in self.folds[0].studies) - sum(specific)
         varying = min(fold.rank for fold in self.folds) - 1
-        return max(0, min(beside, free // 2, self.rule.genes // 2, varying))
+        beside = min(self.most, rule.genes // 2) - max(specific)
+        return max(0, min(rule.max_rank or MOST_SHARED, beside, free // 2, varying))
 
     def score(self, candidate: Candidate, per_study: bool) -> float:
         """The mean log-likelihood of a held-out sample."""
@@ -153,13 +159,10 @@ class Search:
         ranked = sorted(tried.values(), key=lambda each: -each[0])
         return {candidate: score for score, candidate in ranked}
 
-    def _most_total(self, study: int) -> int:
-        varying = min(len(fold.studies[study].values) for fold in self.folds)
-        return min(self.most, self.rule.most_factors(study), varying)
-
     def _most_specific(self, study: int, shared: int) -> int:
-        room = self._most_total(study) - shared
-        return max(0, min(room, _MOST_SPECIFIC, self.rule.ceiling(study)))
+        varying = min(len(fold.studies[study].values) for fold in self.folds)
+        room = min(self.most, self.rule.genes - 1) - shared
+        return max(0, min(room, _MOST_SPECIFIC, varying // 3))
 
 
 def _count(folds: Sequence[SpecificEvidence], level: float) -> int:

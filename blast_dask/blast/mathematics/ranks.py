@@ -48,21 +48,21 @@ class RankRule:
     by_size: bool
 
     def __post_init__(self) -> None:
-        shared = self.shared or 0
+        shared, specific = self.shared or 0, self.specific or [0] * len(self.sizes)
         # Shared factors come from all studies together, so a small one does not bound them.
-        most = min(sum(self.sizes) - self.center * len(self.sizes), self.genes) - 1
-        for study, specific in enumerate(self.specific or ()):
-            if specific and shared + specific > (own := self.most_factors(study)):
+        free = sum(self.sizes) - self.center * len(self.sizes) - sum(specific)
+        for study, rank in enumerate(specific):
+            if rank > (most := max(0, self.most_factors(study))):
                 raise BlastError(
                     f"Study {self.names[study]!r} has {self.sizes[study]} samples and {self.genes} "
-                    f"genes, which allow {own} factors at most, but shared_rank + specific_ranks "
-                    f"is {shared + specific}. Lower the ranks, or leave them out to estimate them."
+                    f"genes, which allow {most} factors at most, but its specific rank is {rank}. "
+                    "Lower the ranks, or leave them out to estimate them."
                 )
-        if shared > max(0, most):
+        if shared > (most := max(0, min(free, self.genes - max(specific)) - 1)):
             raise BlastError(
                 f"The studies have {sum(self.sizes)} samples and {self.genes} genes, which allow "
-                f"{most} factors at most, but shared_rank is {shared}. Lower it, or leave it out "
-                "to estimate it."
+                f"{most} factors at most beside the specific ones, but shared_rank is {shared}. "
+                "Lower the ranks, or leave them out to estimate them."
             )
         if self.searches and (self.max_rank or np.inf) < (self.shared or 0):
             raise BlastError(
@@ -165,9 +165,9 @@ class RankRule:
         return Ranks(shared, list(specific), spectrum, axes[:, :shared], warnings)
 
     def require_directions(self, found: Sequence[int], totals: Sequence[int]) -> None:
-        """Refuse a study that varies in fewer directions than its specific factors need."""
+        """Refuse a study that does not vary, or of which its specific factors would leave nothing."""
         for name, count, total in zip(self.names, found, totals, strict=True):
-            if count < (min(1, total) if total == self.shared else total):
+            if count < min(total, total - (self.shared or 0) + 1):
                 raise RankDeficient(
                     f"Study {name!r} varies in only {count} directions, too few for "
                     f"{total} factors. Lower the ranks, and look for repeated samples or genes."

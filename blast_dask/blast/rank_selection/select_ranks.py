@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blast_dask.blast.fitting.choice import Chooser
+from blast_dask.blast.fitting.choice import AT_LIMIT, Chooser, is_at_limit
 from blast_dask.blast.fitting.fit import checked_run
 from blast_dask.blast.mathematics.rank_search import FEWEST_SAMPLES, Search
 from blast_dask.blast.mathematics.rank_trials import Candidate
@@ -85,7 +85,8 @@ def select_ranks(
     studies : studies store or tree, mapping or sequence
         As for `fit`.
     max_rank : int, optional
-        The most factors of one study, shared and specific together; by default 50.
+        The most factors of one study, shared and specific together. By default 60, of which 50
+        may be shared.
     covariates, missing
         As for `fit`. Ranks are chosen on the data that scores come from: the genes that all
         studies have, with gaps filled and covariates taken out.
@@ -144,14 +145,11 @@ def select_ranks(
         search = chooser.search(settings)
         kernel = partial(_with_jic, settings.per_study)
         ((scores, jic),) = executor.each("Choosing ranks", kernel, [search])
-        settings = chooser.with_ranks(settings, best := next(iter(scores)))
+        settings = chooser.with_ranks(settings, next(iter(scores)))
     if files.were_touched():
         raise ChangedDataError
-    if best.shared + max(best.specific) >= search.most:
-        warn(
-            f"The best ranks give a study {search.most} factors, the most that were searched, and "
-            "more may be better. Raise max_rank (--max-rank)."
-        )
+    if is_at_limit(settings):
+        warn(AT_LIMIT)
     units = search.rule.genes * np.log(search.unit)
     table = pd.DataFrame(
         [(*each, score - units, each == jic) for each, score in scores.items()],
