@@ -16,6 +16,7 @@ from blast_dask.blast.fitting.samples import (
 )
 from blast_dask.blast.mathematics.rank_search import DEFAULT_MAX_RANK, fold_count
 from blast_dask.blast.mathematics.ranks import PAPER_TAU
+from blast_dask.blast.mathematics.sketch import most_rows
 from blast_dask.blast.posterior.draws import block_genes
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
@@ -76,7 +77,8 @@ class FitCosts(Costs):
         cleaning += studies.has_gaps or studies.has_covariates
         checksums = self.stored and studies.uncut is not None
         extra = any(self.layout.copied) + cleaning * (not wide) + checksums
-        return extra + sweeps + 1 + whitening
+        # Wide data give their sketches with their statistics, and tall data are read for them.
+        return extra + sweeps + 1 + whitening + (not wide)
 
     def tasks(self, solver: str) -> int:
         sweep, reads = self.sweep_tasks(), self._fitting_reads(solver)
@@ -93,6 +95,8 @@ class FitCosts(Costs):
         count, samples = len(specific), self.samples
         per_gene = 2 + shared + count * (shared + 4) + 2 * sum(specific)
         estimates = 8 * (self.all_genes * per_gene + samples * (shared + max(specific)))
+        rows = np.minimum(self.studies.sizes, most_rows(count, self.all_genes))
+        estimates += 2 * self.all_genes * int(np.sum(rows + specific + shared + 2))
         return estimates + self._mask_bytes + self._draw_bytes
 
     def memory(self, solver: str) -> tuple[int, int]:

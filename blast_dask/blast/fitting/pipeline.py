@@ -14,6 +14,7 @@ from blast_dask.blast.posterior.draws import write_draws
 from blast_dask.blast.posterior.estimates import prior_warning, stored_totals, write_estimates
 from blast_dask.blast.posterior.gene_blocks import Model
 from blast_dask.blast.posterior.inflation import inflation_factors
+from blast_dask.blast.posterior.misfit_priors import write_misfit_priors
 from blast_dask.blast.posterior.observed_statistics import (
     beside_covariates,
     write_observed_statistics,
@@ -75,6 +76,7 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
     for message in prior_warnings:
         warn(NoisePriorWarning(message))
     write_estimates(model, prior, totals, output)
+    write_misfit_priors(studies, settings.center, output)
     inflation = None
     if settings.inflates:
         inflation = checkpoints.remember("inflation", lambda: inflation_factors(model, output))

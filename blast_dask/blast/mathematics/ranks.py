@@ -165,7 +165,7 @@ class RankRule:
         return Ranks(shared, list(specific), spectrum, axes[:, :shared], warnings)
 
     def require_directions(self, found: Sequence[int], totals: Sequence[int]) -> None:
-        """Refuse a study that does not vary, or of which its specific factors would leave nothing."""
+        """Refuse a study that varies in no more directions than its specific factors take."""
         for name, count, total in zip(self.names, found, totals, strict=True):
             if count < min(total, total - (self.shared or 0) + 1):
                 raise RankDeficient(
