@@ -25,7 +25,7 @@ class Format:
     opener: str
 
 
-STUDIES = Format("blast-dask-studies", 3, "a studies store", "open_studies")
+STUDIES = Format("blast-dask-studies", 4, "a studies store", "open_studies")
 FIT = Format("blast-dask-fit", 2, "a fit", "open_fit")
 PROGRAMS = Format("blast-dask-programs", 2, "a programs store", "open_programs")
 _FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
@@ -34,6 +34,7 @@ _FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
 _RESERVED = {
     *("gene", "obs", "study", "chain", "draw", "shared_factor", "specific_factor"),
     *("shared_loadings", "noise_variance", "gene_index", "whitening", "residual_variance"),
+    *("gene_id", "gene_symbol", "size_gene", "size_gene_id", "size_gene_symbol", "size_profile"),
     *("zarr.json", WORK_FOLDER),
 }
 
