@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,6 +20,9 @@ from support.mixtures import by_type
 from support.pages import AWKWARD, LEFT_OUT, analysis_of_cells, awkward_analysis
 
 import blast_dask as bd
+from blast_dask.gene_programs.recurrence import recurs
+from blast_dask.reporting.contents import Contents
+from blast_dask.reporting.page import write_report
 
 # No look-up of any host, and none of the services that Firefox starts by itself.
 FIREFOX = {
@@ -201,6 +205,9 @@ def test_a_sent_link_opens_its_program_and_a_broken_one_the_page(browser, analys
     assert page.chosen("color-by") == "age"
     page = Page(browser, analysis.report, "#program-99?group-by=<i>&gene-table-sort=%&test=x")
     assert page.chosen("group-by") == "kind"
+    assert page.one("#no-such-place").text.startswith("There is no program 99")
+    page.one("#programs a[href='#program-3']").click()
+    assert not page.one("#no-such-place").is_displayed()
     page.assert_quiet()
 
 
@@ -218,7 +225,12 @@ def test_tables_and_gene_lists_are_saved_whole_and_as_text(page, analysis, tmp_p
     genes = pd.read_csv(page.download(page.one("#save-genes"), tmp_path / "genes"))
     sure = (analysis.programs["lfsr"][:, genes["Program"][0]] < 0.05).to_pandas()
     assert sorted(genes["Gene"].str.removeprefix("'")) == sorted(sure.index[sure])
-    every = pd.read_csv(page.download(page.one("#gene-table .save"), tmp_path / "all"))
+    saved = page.download(page.one("#gene-table .save"), tmp_path / "all")
+    assert saved.read_bytes().startswith(b"\xef\xbb\xbfGene,")
+    every = pd.read_csv(saved)
+    assert (every["Recurs"] == "yes").tolist() == recurs(analysis.programs)[
+        every["Program"]
+    ].tolist()
     assert len(every) == (analysis.programs["lfsr"] < 0.05).sum()
     assert set(every["Gene"]) >= {"'=1+1", AWKWARD[0], *AWKWARD[2:]}
     tests = pd.read_csv(page.download(page.one("#trait-table .save"), tmp_path / "tests"))
@@ -235,6 +247,8 @@ def test_figures_are_saved_with_their_text(page, tmp_path):
     assert {AWKWARD[0], AWKWARD[1], AWKWARD[3]} <= set(texts)
     assert f"Program {page.chosen('component')}. Strongest genes" in texts
     assert not drawing.findall(".//{*}script") + drawing.findall(".//{*}img")
+    grid = page.download(page.save_button("grid", "SVG"), tmp_path / "grid")
+    assert "A dot grows with the share of variance" in grid.read_text()
     picture = imread(page.download(page.save_button("scatter", "PNG"), tmp_path / "png"))
     assert picture.shape[1] == 3 * page.chart("scatter", "layout.width")
     assert picture[..., :3].min() < 0.3
@@ -294,17 +308,95 @@ def test_a_sample_is_named_on_hover(page):
     assert label[0].startswith("<u>")
 
 
-def test_a_narrow_window_does_not_scroll_sideways(browser, analysis):
-    metrics = {"width": 380, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+@contextmanager
+def window_of(browser, width):
+    metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
     try:
+        yield
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_a_narrow_window_does_not_scroll_sideways(browser, analysis):
+    with window_of(browser, 380):
         page = Page(browser, analysis.report)
         page.until(page.one("#trait-table .cue").is_displayed)
         assert not page.one("#study-table .cue").is_displayed()
         page.assert_quiet()
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 380
-    finally:
-        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+@pytest.fixture(scope="module", params=[5, 16])
+def long_names(request, tmp_path_factory):
+    """A page of so many studies with long names, and those names."""
+    studies = bd.simulate("subsets", studies=request.param, samples=30, genes=300).studies.compute()
+    named = {f"sc_protocol_{name}": node for name, node in studies.children.items()}
+    found, path = bd.programs(named, count=5), tmp_path_factory.mktemp("names") / "page.html"
+    write_report(Contents(None, found, comparison=bd.compare(named, gene_sets=found)), path)
+    return path, list(named)
+
+
+# Each label of an axis that is invisible, or that reaches beyond its chart.
+HIDDEN_LABELS = """[...document.querySelectorAll(".chart :is(.xtick, .ytick) text")].filter((label) => {
+    const [own, chart] = [label, label.closest(".chart")].map((e) => e.getBoundingClientRect());
+    const { display, opacity } = getComputedStyle(label);
+    return chart.width > 0 && (display === "none" || opacity === "0" || own.left < chart.left - 1
+        || own.right > chart.right + 1 || own.top < chart.top - 1 || own.bottom > chart.bottom + 1);
+}).map((label) => `${label.closest(".chart").id}: ${label.textContent}`)"""
+
+
+@pytest.mark.parametrize("width", [390, 768, 1280, "print"])
+def test_no_label_is_hidden(browser, analysis, long_names, width):
+    for path, names in ((analysis.report, analysis.programs.attrs["studies"]), long_names):
+        with window_of(browser, 1280 if width == "print" else width):
+            page = Page(browser, path)
+            browser.execute_script(f"window.look = () => window.hiddenLabels = {HIDDEN_LABELS}")
+            if width == "print":
+                browser.execute_script("addEventListener('beforeprint', look)")
+                browser.execute_cdp_cmd("Page.printToPDF", {})
+            else:
+                browser.execute_script("look()")
+            assert browser.execute_script("return hiddenLabels") == []
+            assert page.texts("#grid .xtick") == names
+
+
+def test_differences_are_drawn_and_listed(browser, tmp_path):
+    studies = bd.simulate("subsets", studies=3, samples=100, genes=300).studies.compute()
+    found = bd.programs(studies, count=5, recurrence=False)
+    compared = bd.compare(studies, gene_sets=found)
+    write_report(Contents(None, found, comparison=compared), tmp_path / "page.html")
+    page, called = Page(browser, tmp_path / "page.html"), int((compared["q_value"] < 0.05).sum())
+    assert f"{called} of 300 genes" in page.texts("#found")[0]
+    assert page.column("differing-genes", 1)[0] == compared["departure"].idxmax().item()
+    drawn = sorted(page.chart("coherence", "data[1].x"))
+    assert drawn == pytest.approx(sorted(compared["coherence"][1].to_numpy()), abs=1e-4)
+    page.assert_quiet()
+
+
+def test_tooltips_and_the_strongest_genes_are_true(page, analysis):
+    tips = " ".join(page.chart("grid", "data.flatMap((each) => each.hovertext)"))
+    for row in page.texts("#grid .ytick"):
+        shares = 100 * analysis.programs["activity"][:, int(row.partition(":")[0])].to_numpy()
+        assert all(f"Share of variance {share:.1f}%" in tips for share in shares[shares > 0.1])
+    drawn = np.array(page.chart("genes", "data[0].x"))
+    assert drawn.min() < 0 < drawn.max()
+    assert (np.diff(np.abs(drawn)) <= 0).all()
+
+
+def test_search_finds_names_and_the_look_up_takes_ids_and_quoted_lists(browser, analysis, tmp_path):
+    sure = (analysis.programs["lfsr"] < 0.05).any("program").to_pandas()
+    a, b = sure.index[sure].difference(AWKWARD)[-2:]
+    contents = Contents(None, analysis.programs, gene_ids={"ENSG00000000003.14": a})
+    write_report(contents, tmp_path / "page.html")
+    page = Page(browser, tmp_path / "page.html")
+    for typed in (f'c("{a}", "{b}")', f"['{a}', '{b}']", f"{a}↓, {b}", f"ENSG00000000003 {b}"):
+        genes, note = page.look_up(typed)
+        assert (set(genes), note) == ({a, b}, "")
+    page = Page(browser, analysis.report)
+    name = analysis.associations.query("program == 4")["program_name"].iloc[0]
+    page.one("#trait-table input").send_keys(name)
+    assert {each.partition(" ")[0] for each in page.column("trait-table", 1)} == {"4"}
 
 
 def test_a_fit_alone_offers_each_studys_factors(browser, tmp_path):
