@@ -5,7 +5,7 @@ from blast_dask.plot.factors import loadings, ranks, scores, variance_explained
 from blast_dask.plot.gene_programs import program_genes, program_scores, programs
 from blast_dask.plot.genes import correlation, network
 from blast_dask.plot.meanings import associations, enrichment
-from blast_dask.plot.patients import forest, survival
+from blast_dask.plot.patients import forest, survival, units
 
 __all__ = [
     "associations",
@@ -21,5 +21,6 @@ __all__ = [
     "ranks",
     "scores",
     "survival",
+    "units",
     "variance_explained",
 ]

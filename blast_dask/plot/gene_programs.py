@@ -8,7 +8,7 @@ import xarray as xr
 
 from blast_dask.errors import BlastError, require_count
 from blast_dask.gene_programs.names import SURE_LFSR, program_names
-from blast_dask.interpretation.association import Samples
+from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.linalg.dense import Array
 from blast_dask.plot.canvas import (
     COLORS,
@@ -100,7 +100,7 @@ def program_scores(
         "study", or the name of sample metadata. Of more than 40 groups, the largest are shown.
     """
     tree = as_scored(programs) if isinstance(programs, xr.Dataset) else as_programs(programs)
-    column, samples = _column(tree, program), Samples.of(tree)
+    column, samples = _column(tree, program), ScoreTable.of(tree)
     scores = np.concatenate([own[:, column] for own in samples.scores])
     studies = np.repeat(np.arange(len(samples.studies)), list(map(len, samples.scores)))
     trait = None if by == "study" else samples.trait(by)

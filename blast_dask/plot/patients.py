@@ -9,12 +9,11 @@ import xarray as xr
 
 from blast_dask.errors import BlastError, require_count, some_of
 from blast_dask.gene_programs.names import has_names, program_names
-from blast_dask.interpretation.comparisons import POOLED
-from blast_dask.interpretation.endpoints import survival_columns
-from blast_dask.interpretation.samples import Samples
-from blast_dask.interpretation.thirds import THIRDS, Thirds
+from blast_dask.interpretation.comparisons import ALL_STUDIES, POOLED
+from blast_dask.interpretation.questions import TraitQuestions
+from blast_dask.interpretation.tested_values import THIRDS, Points, Thirds, points_of
 from blast_dask.linalg.dense import Array
-from blast_dask.plot.canvas import COLORS, GREY, names_in, panels, plain
+from blast_dask.plot.canvas import COLORS, GREY, color, names_in, panels, plain
 from blast_dask.statistics.survival import kaplan_meier
 from blast_dask.store.location import StoreLike
 from blast_dask.store.results import as_scored
@@ -37,7 +36,9 @@ def forest(table: pd.DataFrame, program: int, term: str | None = None) -> Any:
         A value of the column ``term``, or a trait that has only one. Needed if there are several.
     """
     rows = _rows_of_one_term(table, program, term)
-    lines, note = _forest_lines(rows)
+    if not (is_finite := np.isfinite(rows["effect"])).any():
+        raise BlastError(f"Program {program} has no finite effect to draw.")
+    lines, note = _forest_lines(rows[is_finite])
     is_survival = rows["hazard_ratio"].notna().any()
     ends = lines[["effect", "lower", "upper"]].to_numpy()
     # A study with a handful of events can have an interval that would squeeze out all others.
@@ -77,6 +78,10 @@ def _heading(program: int, name: str) -> str:
     return f"Program {program}: {name}" if name else f"Program {program}"
 
 
+def _name_in(result: xr.DataTree | xr.Dataset, program: int) -> str:
+    return plain(program_names(result)[program], 48) if has_names(result) else ""
+
+
 def _rows_of_one_term(table: Any, program: int, term: str | None) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame) or not {"term", "random_effect"} <= set(table.columns):
         raise BlastError("This picture takes the table that associate returns.")
@@ -96,7 +101,9 @@ def _rows_of_one_term(table: Any, program: int, term: str | None) -> pd.DataFram
 def _forest_lines(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """With a ``label``, and whether each is a ``summary``; and a remark for the title."""
     rows = rows.assign(summary=rows["study"] == POOLED)
-    names = rows["study"].mask(rows["summary"], "All studies")
+    is_of_all = rows["informed_by"] == ALL_STUDIES
+    pooled_names = ("Pooled: " + rows["informed_by"]).mask(is_of_all, "All studies")
+    names = rows["study"].mask(rows["summary"], pooled_names)
     by_level = "within" in rows and rows["within"].nunique() > 1
     if by_level:
         rows, names = rows[rows["summary"]].assign(summary=False), rows["within"][rows["summary"]]
@@ -129,10 +136,10 @@ def survival(
     survival : pair of str
         The metadata with the time and with the event, as in `associate`.
     """
-    samples = Samples.of(result := as_scored(programs))
-    column = samples.column_of(program)
-    time, event = survival_columns(survival)
-    if (found := Thirds.of(samples, survival)) is None:
+    result, questions = as_scored(programs), TraitQuestions.of(survival=survival)
+    (design,) = questions.designs(questions.table(result), [])
+    column, (time, event) = design.table.column_of(program), survival
+    if (found := Thirds.of(design)) is None:
         raise BlastError(f"Fewer than three samples have {time!r} and {event!r}.")
     times, events, thirds = found.times, found.events, found.thirds[:, column]
     figure, (ax,) = panels(1, 6.4, 4.6)
@@ -141,8 +148,7 @@ def survival(
         label = f"{name} scores: {events[own].sum():,} events in {own.sum():,}"
         _curve(ax, times[own], events[own], _SHADES[name], label)
     ax.set(xlabel=plain(time), ylabel="Share without the event", xlim=0, ylim=(0, 1.02))
-    name = plain(program_names(result)[program], 48) if has_names(result) else ""
-    ax.set_title(_heading(program, name), fontsize=10)
+    ax.set_title(_heading(program, _name_in(result, program)), fontsize=10)
     ax.legend(frameon=False, fontsize=8, loc="lower left")
     ticks = [tick for tick in ax.get_xticks() if tick <= times.max()]
     at_risk = ax.secondary_xaxis(-0.16)
@@ -161,3 +167,62 @@ def _curve(ax: Any, times: Array, events: Array, shade: str, label: str) -> None
     ax.plot(
         censored, heights[np.searchsorted(steps, censored, "right") - 1], "|", color=shade, ms=4
     )
+
+
+def units(
+    result: "xr.DataTree | xr.Dataset | StoreLike",
+    program: int,
+    trait: str,
+    *,
+    unit: str | None = None,
+    within: str | None = None,
+) -> Any:
+    """A point for each donor, by a trait: the values that `associate` tests.
+
+    If a donor has several levels of the trait, as in a paired design, lines join its points.
+
+    Parameters
+    ----------
+    result, unit
+        As in `associate`.
+    program : int
+    trait : str
+        The name of sample metadata.
+    within : str, optional
+        Metadata, such as the cell type, whose levels get a panel each.
+    """
+    result, questions = as_scored(result), TraitQuestions.of(trait, unit=unit, within=within)
+    table = questions.table(result)
+    column, design = table.column_of(program), next(questions.designs(table, []))
+    if design.is_survival:
+        raise BlastError(f"{trait!r} is a survival time. Draw it with plot.survival.")
+    design = design.with_split_units()
+    if not (parts := points_of(design)):
+        raise design.untestable()
+    levels, is_one = design.trait.levels, len(parts) == 1
+    width = 3.2 if levels is None else 0.9 + 0.5 * min(len(levels), 12)
+    figure, axes = panels(len(parts), max(width, 4.2 * is_one), 3.8 if is_one else 2.4, 6)
+    for ax, part in zip(axes, parts, strict=True):
+        _points(ax, part, column, levels, design.is_split)
+        ax.set_title(plain(part.level or "", 22), fontsize=9)
+        if ax is not axes[0]:
+            ax.sharey(axes[0])
+    axes[0].autoscale(axis="y")
+    figure.suptitle(_heading(program, _name_in(result, program)), fontsize=10)
+    figure.supxlabel(plain(trait), fontsize=9)
+    figure.supylabel("Share of the counts" if table.are_usages else "Mean score", fontsize=9)
+    return figure
+
+
+def _points(ax: Any, part: Points, column: int, levels: list[str] | None, joined: bool) -> None:
+    x, y, shades = part.values, part.scores[:, column], [COLORS[0]]
+    if levels is not None:
+        shades = [color(int(level)) for level in x]
+        x = x if joined else x + np.random.default_rng(0).uniform(-0.18, 0.18, len(x))
+        ax.set_xticks(range(len(levels)), [plain(each, 16) for each in levels])
+        ax.tick_params("x", labelrotation=45 if sum(map(len, levels)) > 16 else 0)
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    for own in pd.Series(x).groupby(part.units).indices.values() if joined else ():
+        own = own[np.argsort(x[own])]
+        ax.plot(x[own], y[own], color=GREY, lw=0.9, zorder=1)
+    ax.scatter(x, y, 22, shades, lw=0, zorder=2)

@@ -12,7 +12,7 @@ import xarray as xr
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import BlastError
 from blast_dask.gene_programs.names import listed_genes
-from blast_dask.interpretation.samples import Samples
+from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.linalg.dense import Array
 from blast_dask.reporting.cells import Numbers, rounded
 from blast_dask.reporting.contents import Contents
@@ -82,7 +82,7 @@ def component_sets(
     if color_by != "study":
         contents.samples.trait(color_by)
     # A censored time is no trait to plot scores against, and has its curves instead.
-    tested = [trait for trait in contents.traits if trait != contents.survival_time]
+    tested = [trait for trait in contents.traits if trait not in contents.survival_times]
     asked = [color_by, "study", *filter(None, [contents.within]), *tested]
     wanted = list(dict.fromkeys(asked))[:_MOST_GROUPINGS]
     names = contents.main["gene"].to_numpy()
@@ -132,7 +132,7 @@ class _Source:
     title: str
     noun: str
     address: str
-    samples: Samples
+    samples: ScoreTable
     loadings: list[Loadings]
     study: str | None = None
 
@@ -156,7 +156,7 @@ def _sources(contents: Contents) -> Iterator[_Source]:
             f"Factors of {own.study} alone",
             "Specific factor",
             f"study-{contents.studies.index(own.study) + 1}-factor",
-            Samples.among(np.arange(own.scores.shape[1]), [own]),
+            ScoreTable.among(np.arange(own.scores.shape[1]), [own]),
             factors(nodes[own.study].variables["specific_loadings"]),
             own.study,
         )
@@ -167,7 +167,7 @@ def _factor_labels(source: _Source, genes: Array) -> Iterator[Label]:
         yield Label(number, listed_genes(genes, own.values, own.strongest_first()[:3]))
 
 
-def _traits(samples: Samples, wanted: Sequence[str], are_usages: bool) -> Iterator[Trait]:
+def _traits(samples: ScoreTable, wanted: Sequence[str], are_usages: bool) -> Iterator[Trait]:
     """Yield the traits asked for, and then other metadata that make a readable picture."""
     others = [name for name in samples.columns if not _EMBEDDING.fullmatch(name)]
     count = 0
@@ -219,7 +219,7 @@ def _box(scores: Array) -> list[Array]:
     return [*np.quantile(scores, _QUANTILES, 0), scores.mean(0, float)]
 
 
-def _embedding(samples: Samples, shown: Array) -> Embedding | None:
+def _embedding(samples: ScoreTable, shown: Array) -> Embedding | None:
     """The first pair of metadata that are named like UMAP_1 and UMAP_2, or tSNE1 and tSNE2."""
     pairs: dict[str, list[Trait]] = {}
     for name in sorted(samples.columns):

@@ -8,7 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError
-from blast_dask.interpretation.samples import Samples
+from blast_dask.interpretation.association import Associations
+from blast_dask.interpretation.designs import Design
+from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.reporting.wording import StudyWord
 from blast_dask.store.programs import is_of_cells
 
@@ -28,20 +30,15 @@ class Provenance:
 class Contents:
     """A fit, programs or both, and the tables that interpret them.
 
-    `associations` are those of `association_table`, and `adjust`, `unit`, `within` and `survival`
-    say how they were tested. `left_out_genes` were in the sources, and not analysed; None if that
-    is not known. `gene_ids` leads from the ids that genes had in the sources to their labels.
+    `left_out_genes` were in the sources, and not analysed; None if that is not known.
+    `gene_ids` leads from the ids that genes had in the sources to their labels.
     """
 
     fit: xr.DataTree | None
     programs: xr.DataTree | None
     enrichment: pd.DataFrame | None = None
-    associations: pd.DataFrame | None = None
-    adjust: Sequence[str] = ()
-    unit: str | None = None
+    tests: Associations | None = None
     provenance: Provenance = Provenance()
-    within: str | None = None
-    survival: Sequence[str] | None = None
     left_out_genes: Sequence[str] | None = None
     gene_ids: Mapping[str, str] | None = None
     comparison: xr.Dataset | None = None
@@ -81,14 +78,33 @@ class Contents:
         return "cell" if self.are_cells else "sample"
 
     @property
-    def traits(self) -> list[str]:
-        """All that were tested, with the time of any survival."""
-        return [] if self.associations is None else list(self.associations["trait"].unique())
-
-    @cached_property
-    def samples(self) -> Samples:
-        return Samples.of(self.main)
+    def associations(self) -> pd.DataFrame | None:
+        return None if self.tests is None else self.tests.table
 
     @property
-    def survival_time(self) -> str | None:
-        return self.survival[0] if self.survival else None
+    def designs(self) -> list[Design]:
+        """How each trait, and any survival, was tested."""
+        return [] if self.tests is None else self.tests.designs
+
+    @property
+    def traits(self) -> list[str]:
+        """All that were tested, with the time of any survival."""
+        return [design.trait.name for design in self.designs]
+
+    @property
+    def survival_times(self) -> list[str]:
+        return [design.trait.name for design in self.designs if design.is_survival]
+
+    @property
+    def within(self) -> str | None:
+        return next((design.within.name for design in self.designs if design.within), None)
+
+    @property
+    def units(self) -> list[str]:
+        """The metadata by which samples were averaged, and "study" if whole studies were."""
+        averaged = (each for each in self.designs if each.unit or each.of_whole_studies)
+        return list(dict.fromkeys(each.unit.name if each.unit else "study" for each in averaged))
+
+    @cached_property
+    def samples(self) -> ScoreTable:
+        return ScoreTable.of(self.main)

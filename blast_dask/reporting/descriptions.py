@@ -105,7 +105,7 @@ def describe_programs(contents: Contents, links: Sequence[Link]) -> list[Program
         gene_set = "" if sets is None else naming_set(sets[sets["program"] == number], genes[sure])
         link = next((link for link in links if link.program == number), None)
         # A test of averages, or among some of the cells, can explain much and still define nothing.
-        is_of_all = contents.within is None and contents.unit is None
+        is_of_all = contents.within is None and not contents.units
         defining = link.words if link and is_of_all and link.explained >= _DEFINING_SHARE else ""
         label = Label(
             number,

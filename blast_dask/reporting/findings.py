@@ -118,7 +118,7 @@ def _of_traits(
         by_trait[link.trait].append(link)
     for own in list(by_trait.values())[:_MOST_TRAITS]:
         yield _of_trait(contents, own, [label_of[link.program] for link in own])
-    sure = table[table["q_value"] < SURE_Q]
+    sure = table[table["trait_q_value"] < SURE_Q]
     pooled, named = set(sure["trait"][sure["study"] == POOLED]), list(by_trait)[:_MOST_TRAITS]
     if more := [trait for trait in contents.traits if trait in pooled and trait not in named]:
         yield Finding(f"Some also go with {in_words(more)}.")
@@ -128,13 +128,18 @@ def _of_traits(
             f"Over all studies no {contents.noun} goes with {in_words(local)}, though some do in "
             "a single study."
         )
+    if len(ambient := table[(table["caution"] == "ambient") & (table["study"] == POOLED)]):
+        yield Finding(
+            f"Ambient RNA would explain {counted(len(ambient), 'further test')} of "
+            f"{in_words(ambient['trait'].unique())}, which are not counted here."
+        )
     if nowhere := [trait for trait in idle if trait not in anywhere]:
         yield Finding(f"No {contents.noun} is shown to go with {in_words(nowhere)}.")
 
 
 def _of_trait(contents: Contents, links: Sequence[Link], labels: Sequence[Label]) -> Finding:
     trait = links[0].trait
-    subject = f"survival ({trait})" if trait == contents.survival_time else trait
+    subject = f"survival ({trait})" if trait in contents.survival_times else trait
     sentence = f"{counted(len(links), contents.noun)} go{'es' * (len(links) == 1)} with {subject}"
     if any(label.recurs is False for label in labels):
         recurring = sum(bool(label.recurs) for label in labels)

@@ -154,32 +154,34 @@ def _enrichment(table: pd.DataFrame) -> str:
 
 
 def _associations(contents: Contents, table: pd.DataFrame) -> Iterator[str]:
-    scores = "Arcsine square-root transformed usages" if contents.are_cells else "Scores"
-    timed = table["hazard_ratio"].notna()
-    traits = list(table["trait"][~timed].unique())
-    varying = [name for name in traits if contents.samples.trait(name).varies_within_a_study()]
-    if varying:
+    designs = contents.designs
+    scores = "Scores"
+    if contents.are_cells:
+        scores = "Shares of the programs' summed, unconstrained least-squares amounts"
+    plain = [each for each in designs if not each.is_survival]
+    if varying := [each.trait.name for each in plain if not each.of_whole_studies]:
         yield (
             f"{scores} were regressed on {_each_of(varying)} by least squares, with an intercept "
             "for each study."
         )
-    if constant := [name for name in traits if name not in varying]:
+    if constant := [each.trait.name for each in plain if each.of_whole_studies]:
         yield (
             f"{scores} were regressed on {_each_of(constant)} by least squares, with one mean for "
             "each study as the observation."
         )
-    if timed.any():
-        times = contents.survival or table["trait"][timed].unique()
-        is_stratified = contents.samples.trait(times[0]).varies_within_a_study()
+    if any(each.trait.width > 2 for each in plain):
+        yield "A trait with several levels was judged by the F test of all of them."
+    for design in (each for each in designs if each.is_survival):
+        strata = "" if design.of_whole_studies else ", stratified by study"
         yield (
-            f"Survival ({in_words(times)}) was related to each {contents.noun} by a Cox model with "
-            f"Efron's method for ties{', stratified by study' * is_stratified}."
+            f"Survival ({in_words(each.name for each in design.tested)}) was related to each "
+            f"{contents.noun} by a Cox model with Efron's method for ties{strata}."
         )
-    if contents.adjust:
-        yield f"Models were adjusted for {in_words(contents.adjust)}."
-    if contents.unit:
-        yield f"{contents.sample_noun.capitalize()}s were first averaged by {contents.unit}."
-    elif contents.are_cells and varying:
+    if held := dict.fromkeys(trait.name for each in designs for trait in each.adjust):
+        yield f"Models were adjusted for {in_words(held)}."
+    if units := dict.fromkeys(each.unit.name for each in designs if each.unit):
+        yield f"{contents.sample_noun.capitalize()}s were first averaged by {in_words(units)}."
+    elif contents.are_cells and not contents.units:
         yield "Within studies, cells were treated as independent observations."
     if contents.within:
         yield f"Tests were made separately in each level of {contents.within}."
@@ -187,7 +189,7 @@ def _associations(contents: Contents, table: pd.DataFrame) -> Iterator[str]:
         yield "The studies' own estimates were also combined by random-effects meta-analysis."
     yield (
         f"The false discovery rate was controlled at {SURE_Q:.0%} over all "
-        f"{table['p_value'].count():,} tests, pooled and by study (Benjamini and Hochberg, 1995)."
+        f"{table['q_value'].count():,} tests, pooled and by study (Benjamini and Hochberg, 1995)."
     )
 
 

@@ -16,8 +16,9 @@ from markupsafe import Markup
 from blast_dask.errors import BlastError, counted
 from blast_dask.exporting.tables import fit_and_programs, free_path
 from blast_dask.gene_programs.recurrence import RECURRING
-from blast_dask.interpretation.association import Samples, association_table
+from blast_dask.interpretation.association import Associations
 from blast_dask.interpretation.enrichment import enrich
+from blast_dask.interpretation.questions import TraitQuestions
 from blast_dask.reporting.cells import Column, Table
 from blast_dask.reporting.components import MOST_SPECIFIC_STUDIES, ComponentSet, component_sets
 from blast_dask.reporting.contents import Contents
@@ -29,7 +30,8 @@ from blast_dask.reporting.gene_lists import GeneIndex
 from blast_dask.reporting.gene_sets import gene_set_table
 from blast_dask.reporting.methods import methods_paragraph
 from blast_dask.reporting.survival import Survival
-from blast_dask.reporting.traits import TraitTests
+from blast_dask.reporting.traits import TraitTests, in_each_study
+from blast_dask.reporting.units import UnitFigure
 from blast_dask.reporting.wording import StudyWord
 from blast_dask.store.location import StoreLike, redact, write_file
 from blast_dask.studies.covariates import ColumnNames
@@ -87,9 +89,9 @@ def report(
         raise BlastError("Gene sets are tested against programs. Pass programs too (--programs).")
     enrichment = None if found is None or gene_sets is None else enrich(found, gene_sets)
     main = Contents(fitted, found).main
-    adjust = main.attrs["settings"].get("covariates") or []
-    associations = None if traits is None else association_table(Samples.of(main), traits, adjust)
-    write_report(Contents(fitted, found, enrichment, associations, adjust), target, color_by)
+    questions = TraitQuestions.of(traits, main.attrs["settings"].get("covariates"))
+    tests = None if traits is None else Associations.of(questions.table(main), questions)
+    write_report(Contents(fitted, found, enrichment, tests), target, color_by)
     return target
 
 
@@ -108,6 +110,7 @@ class _PageData:
     traits: Table | None
     study_traits: Table | None
     survival: Survival | None
+    units: list[UnitFigure]
     fit: FitViews | None
     differences: Differences | None
 
@@ -129,6 +132,7 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         tests.pooled if tests and tests.pooled.rows else None,
         tests.by_study if tests and tests.by_study.rows else None,
         Survival.of(contents),
+        UnitFigure.of(contents),
         None if fit is None else FitViews.of(fit),
         None if comparison is None else Differences.of(comparison, contents.study),
     )
@@ -142,6 +146,7 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         genes=contents.main.sizes["gene"],
         summary=Summary.of(contents, described, sets[0].labels if sets else [], links),
         recurring=RECURRING,
+        in_each_study=list(in_each_study(contents)),
         warnings=warnings,
         fit_warnings=fit_warnings,
         choices=_choices(contents),

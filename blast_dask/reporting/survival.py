@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.interpretation.thirds import THIRDS, Thirds
+from blast_dask.interpretation.tested_values import THIRDS, Thirds
 from blast_dask.linalg.dense import Array
 from blast_dask.reporting.cells import Numbers, rounded
 from blast_dask.reporting.contents import Contents
@@ -46,9 +46,10 @@ class Survival:
 
     @classmethod
     def of(cls, contents: Contents) -> "Survival | None":
-        if not contents.survival or not len(contents.samples.programs):
+        timed = [design for design in contents.designs if design.is_survival]
+        if not timed or not len(timed[-1].table.programs):
             return None
-        if (found := Thirds.of(contents.samples, contents.survival, contents.unit)) is None:
+        if (found := Thirds.of(timed[-1])) is None:
             return None
         curves = [
             [
@@ -58,4 +59,4 @@ class Survival:
             ]
             for own in found.thirds.T
         ]
-        return cls(contents.survival[0], curves)
+        return cls(timed[-1].trait.name, curves)

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blast_dask.interpretation.comparisons import POOLED
-from blast_dask.reporting.cells import SURE_Q, Column, Table
+from blast_dask.interpretation.comparisons import POOLED, study_label
+from blast_dask.reporting.cells import SURE_Q, Column, Table, in_words
 from blast_dask.reporting.contents import Contents
 
 _MOST_POOLED_ROWS, _MOST_ROWS = 15_000, 20_000
+_MOST_LISTED_STUDIES, _MOST_NAMED_LEVELS = 12, 3
 _DISAGREEING_P = 0.05
 _BARE_LEVELS = {"true", "false", "yes", "no", "high", "low", "positive", "negative"}
 
 
 @dataclass(frozen=True)
 class Link:
-    """A program's strongest test of one trait over all studies, if its q is low."""
+    """A program's strongest test of one trait over all studies, if the whole trait's q is low."""
 
     program: int
     trait: str
@@ -45,12 +46,15 @@ class TraitTests:
         if (table := contents.associations) is None:
             return None
         table = table.reset_index(drop=True).assign(
+            caution=lambda rows: rows["caution"].mask(rows["caution"] == ""),
             is_pooled=lambda rows: rows["study"] == POOLED,
             strength=lambda rows: (rows["effect"] / rows["standard_error"]).abs(),
         )
         table = table.sort_values(["p_value", "strength"], ascending=[True, False])
         pooled, own = table[table["is_pooled"]], table[~table["is_pooled"]]
-        cited = ~pooled.duplicated(["program", "trait"]) & (pooled["q_value"] < SURE_Q)
+        sure = pooled[pooled["trait_q_value"] < SURE_Q].sort_values("trait_q_value", kind="stable")
+        first = sure.drop_duplicates(["program", "trait"])
+        cited = pd.Series(pooled.index.isin(first.index), pooled.index)
         # If not all have room, those that the summary cites come first.
         listed = pooled[cited | ((~cited).cumsum() <= _MOST_POOLED_ROWS - cited.sum())]
         listed = listed.head(_MOST_POOLED_ROWS)
@@ -59,7 +63,7 @@ class TraitTests:
         return cls(
             Table.of(listed, pooled_columns, len(pooled) - len(listed)),
             Table.of(beside, own_columns, len(own) - len(beside)),
-            list(_links(pooled, listed[cited[listed.index]])),
+            list(_links(pooled, first[first.index.isin(listed.index)], sure)),
         )
 
 
@@ -72,22 +76,59 @@ def _rows_beside(pooled: pd.DataFrame, own: pd.DataFrame, room: int) -> pd.DataF
     return own.assign(rank=rank)[kept].sort_index().sort_values("rank", kind="stable")
 
 
-def _links(pooled: pd.DataFrame, cited: pd.DataFrame) -> Iterator[Link]:
+def _links(pooled: pd.DataFrame, cited: pd.DataFrame, sure: pd.DataFrame) -> Iterator[Link]:
     keys = [name for name in ("program", "trait", "within") if name in pooled]
     terms = pooled.groupby(keys).indices
     for row in cited.to_dict("records"):
         others = terms[tuple(row[key] for key in keys)]
         words = _highest(pooled.iloc[others]) if len(others) > 1 else None
-        words = words or _direction(row)
+        words = words or (_direction(row) if row["q_value"] < SURE_Q else "differs between levels")
         yield Link(
             row["program"],
             row["trait"],
             row["term"],
-            f"{words}, within {row['within']}" if "within" in row else words,
-            row["q_value"],
+            f"{words}, {_where(row, pooled, sure)}" if "within" in row else words,
+            row["trait_q_value"],
             row["explained"],
             row["heterogeneity_p_value"] < _DISAGREEING_P,
         )
+
+
+def _where(row: dict[Any, Any], pooled: pd.DataFrame, sure: pd.DataFrame) -> str:
+    """Name or count the levels of ``within`` that have this effect, and those with its opposite."""
+    tested, found = (
+        own[(own[["program", "trait"]] == [row["program"], row["trait"]]).all(axis=1)]
+        for own in (pooled, sure)
+    )
+    found = found[found["term"] == row["term"]]
+    agrees = np.sign(found["effect"]) == np.sign(row["effect"])
+
+    def listed(levels: pd.Series) -> str:
+        if len(levels) <= _MOST_NAMED_LEVELS:
+            return in_words(levels)
+        return f"{len(levels)} of {tested['within'].nunique()} groups"
+
+    opposite = (
+        "" if agrees.all() else f", and the reverse within {listed(found['within'][~agrees])}"
+    )
+    return f"within {listed(found['within'][agrees])}{opposite}"
+
+
+def in_each_study(contents: Contents) -> Iterator[tuple[str, list[str]]]:
+    """Yield each trait with a sentence for each of a few studies: what goes with it there."""
+    if (table := contents.associations) is None or len(contents.studies) > _MOST_LISTED_STUDIES:
+        return
+    for trait, rows in table[table["study"] != POOLED].groupby("trait", sort=False):
+        lines = []
+        for study in contents.studies:
+            own = rows[rows["study"] == study_label(study)]
+            found = np.unique(own["program"][own["trait_q_value"] < SURE_Q])
+            terms = [term for term in own["term"].unique() if term != trait]
+            compared = f" ({in_words(terms, 4)})" if terms else ""
+            noun = contents.noun if len(found) == 1 else f"{contents.noun}s"
+            verdict = f"{noun} {in_words(found, 30)}" if len(found) else f"no {contents.noun}"
+            lines.append(f"{study}{compared}: {verdict if len(own) else 'could not be tested'}")
+        yield str(trait), lines
 
 
 def _direction(row: dict[Any, Any]) -> str:
@@ -124,6 +165,7 @@ def _highest(terms: pd.DataFrame) -> str | None:
 
 def _columns(contents: Contents) -> tuple[dict[str, Column], dict[str, Column]]:
     """Those of the rows over all studies, and of each study's own."""
+    has_levels = any(design.trait.width > 2 for design in contents.designs)
     test = {
         "program": Column(contents.noun.capitalize(), "component"),
         "trait": Column("Trait"),
@@ -136,9 +178,14 @@ def _columns(contents: Contents) -> tuple[dict[str, Column], dict[str, Column]]:
         "lower": Column("From", "number"),
         "upper": Column("To", "number"),
         "hazard_ratio": Column("Hazard ratio", "number"),
+        "events": Column("Events", "count"),
+        "fold_change": Column("Fold change", "number"),
         "q_value": Column("q", "chance"),
+        "trait_q_value": Column("q of the trait", "chance", shown=has_levels),
+        "caution": Column("Caution"),
     }
     between = {
+        "informed_by": Column("Informed by"),
         "explained": Column("Explains", "percent"),
         "heterogeneity_p_value": Column("Studies differ, p", "chance"),
         "i_squared": Column("I²", "percent", shown=False),

@@ -308,3 +308,20 @@ def test_the_page_stays_small_with_300_traits(tmp_path):
     page = bd.report(found, tmp_path / "a.html", traits=traits)
     assert page.stat().st_size < 15e6
     assert table_of(data_of(page), "traits").query("q_value < 0.05")["trait"].nunique() == 300
+
+
+def test_the_page_says_what_each_study_tested_and_has_the_warnings_of_tests(tmp_path):
+    found = bd.programs(bd.simulate("subsets", studies=3, genes=200).studies, count=2)
+    for node, levels in zip(found["studies"].children.values(), ["ab", "bc", "cc"], strict=True):
+        node.coords["tissue"] = "obs", np.where(node["scores"][:, 0] > 0, *levels)
+    with pytest.warns(bd.BlastWarning, match="no test of its own"):
+        page = bd.report(found, tmp_path / "a.html", traits="tissue")
+    said = prose_of(page, "tests")
+    for words in (
+        "(b vs a): program",
+        "(c vs b): program",
+        "could not be tested",
+        "no test of its",
+    ):
+        assert words in said
+    assert table_of(data_of(page), "traits").query("term == 'b vs a'")["samples"].max() == 100

@@ -12,7 +12,9 @@ function forestLines(component, pooled) {
   const own = testsOf(DATA.study_traits, component).filter((row) => testName(row) === testName(all) && row.within === all.within);
   const precise = new Set(own.toSorted((a, b) => a.upper - a.lower - (b.upper - b.lower)).slice(0, MOST_FOREST_LINES));
   const lines = own.filter((row) => precise.has(row)).map(labelled(({ study }) => study));
-  lines.push({ ...labelled(({ within }) => within ?? "All studies")(all), isSummary: true });
+  // A row over all studies may rest on only some of them, and is then named after those.
+  const pooledName = all.informed_by === "all studies" ? "All studies" : `Pooled: ${all.informed_by}`;
+  lines.push({ ...labelled(({ within }) => within ?? pooledName)(all), isSummary: true });
   if ((all.random_effect ?? null) !== null) {
     lines.push({ label: "Random effects", effect: all.random_effect, lower: all.random_lower, upper: all.random_upper, isSummary: true });
   }
@@ -32,10 +34,11 @@ function drawForest() {
   const of = shownComponent();
   const tests = testsOf(DATA.traits, of).filter(({ effect }) => effect !== null);
   byId("forest-part").hidden = !tests.length;
-  if (!tests.length) return;
+  if (!tests.length) return drawUnits(of, null);
   const names = [...new Set(tests.map(testName))];
   const name = names[menu(byId("test"), asOptions(names))];
   const pooled = tests.filter((row) => testName(row) === name);
+  drawUnits(of, pooled[0].trait);
   const lines = forestLines(of, pooled).filter(({ lower, upper }) => lower !== null && upper !== null);
   const isRatio = (pooled[0].hazard_ratio ?? null) !== null;
   const scaled = (value) => (isRatio ? Math.exp(value) : value);
@@ -55,10 +58,45 @@ function drawForest() {
   };
   const none = { type: "line", yref: "paper", y0: 0, y1: 1, x0: scaled(0), x1: scaled(0), layer: "below", line: { color: "#8a949e", width: 1, dash: "dot" } };
   const ratios = { type: "log", tickvals: ends[1] - ends[0] < 2 ? [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 5] : [0.001, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100, 1000] };
-  const title = isRatio ? "Hazard ratio" : DATA.are_cells ? "Effect on arcsin √usage" : "Effect on the score";
+  const title = isRatio ? "Hazard ratio" : DATA.are_cells ? "Effect on the share" : "Effect on the score";
   draw("forest", { of, caption: `${name}, with 95% intervals`, note: disagreement(pooled, tests), most: 620 }, [trace], {
     height: 70 + 24 * lines.length, shapes: [none], yaxis: namedAxis(lines.map(({ label }) => label), 44),
     xaxis: { title, range: shown, zeroline: false, ...(isRatio && ratios) },
+  });
+}
+
+// A point for each donor, in a column for each level of the trait. Lines join a donor's points.
+function drawUnits(of, trait) {
+  if (!DATA.units.length) return;
+  const figure = DATA.units.find((each) => each.trait === trait);
+  byId("units").closest("figure").hidden = !figure;
+  if (!figure) return;
+  const { levels, parts, units, part_of: partOf, values } = figure;
+  const scores = figure.scores[of.at];
+  const order = [...new Set(units)];
+  const jitter = (point) => (figure.is_paired ? 0 : 0.5 * ((order.indexOf(units[point]) * 0.618) % 1) - 0.25);
+  const width = (levels?.length ?? 0) + 1;
+  const x = values.map((value, point) => (levels ? partOf[point] * width + value + jitter(point) : value));
+  const pairs = figure.is_paired ? [...Map.groupBy(range(x.length), (point) => `${partOf[point]} ${units[point]}`).values()] : [];
+  const path = pairs.flatMap((points) => [...points.toSorted((a, b) => x[a] - x[b]), null]);
+  const lines = { mode: "lines", x: path.map((point) => x[point] ?? null), y: path.map((point) => scores[point] ?? null), line: { color: GREY, width: 1 }, showlegend: false };
+  const said = (point) => literal([units[point], levels ? levels[values[point]] : values[point], parts[partOf[point]]].filter((each) => each !== null).join(", "));
+  const dots = (levels ?? parts).map((name, at) => {
+    const own = range(x.length).filter((point) => (levels ? values : partOf)[point] === at);
+    return {
+      mode: "markers", name: literal(shortened(name ?? "", 26)), x: own.map((point) => x[point]), y: own.map((point) => scores[point]),
+      marker: { color: colorOf(at), size: x.length > 400 ? 4 : 7, opacity: 0.85 }, hovertext: own.map((point) => `${said(point)}: ${FORMATS.number(scores[point])}`),
+    };
+  });
+  const hasParts = parts[0] !== null;
+  const ticks = hasParts ? parts.map((part, at) => [at * width + (width - 2) / 2, part]) : levels?.map((level, at) => [at, level]);
+  const xaxis = levels
+    ? { tickvals: ticks.map(([at]) => at), ticktext: ticks.map(([, name]) => literal(shortened(name, 20))), range: [-0.7, parts.length * width - 1.3], showgrid: false, zeroline: false }
+    : { title: literal(trait), zeroline: false };
+  const notes = [figure.is_paired && `Lines join the points of one ${figure.unit}.`, x.length < figure.all_points && `${FORMATS.count(x.length)} of ${FORMATS.count(figure.all_points)} points are shown.`];
+  const room = levels ? { least: 16 * parts.length * width, most: Math.max(420, 40 * parts.length * width) } : { most: 620 };
+  draw("units", { of, caption: `Each ${figure.unit}, by ${trait}`, note: notes.filter(Boolean).join(" "), ...room }, [lines, ...dots], {
+    height: 360, showlegend: hasParts, legend: TOP_LEGEND, xaxis, yaxis: { title: DATA.are_cells ? "Share of the counts" : "Mean score" },
   });
 }
 
