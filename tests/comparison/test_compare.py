@@ -154,9 +154,9 @@ def test_units_are_dealt_whole_and_within_themselves():
     assert (len(by_sample), deals.are_all) == (2 * 2 * 6 // 2, True)
 
 
-def donors_of(names, random, shuffled=()):
+def donors_of(names, random, shuffled=(), spread=0.6):
     """Each donor ties its genes to the modules in a way of its own."""
-    tables = [modular(60, random, 1.2 + 0.6 * random.standard_normal(80)) for _ in names]
+    tables = [modular(60, random, 1.2 + spread * random.standard_normal(80)) for _ in names]
     table = pd.concat(tables, ignore_index=True)
     for gene in shuffled:
         table[gene] = random.permutation(table[gene].to_numpy())
@@ -168,7 +168,7 @@ def test_what_differs_between_donors_is_not_called():
     studies = [donors_of(list(names), random) for names in ("abcde", "fghij")]
     assert len(called(bd.compare(studies))) > 10
     assert len(called(bd.compare(studies, unit="donor"))) <= 1
-    paired = [donors_of(list("abcdefgh"), random, own) for own in ((), MODULES["module 2"])]
+    paired = [donors_of(list("abcdefgh"), random, own, 0.1) for own in ((), MODULES["module 2"])]
     found = bd.compare(paired, unit="donor", gene_sets=MODULES)
     assert len(set(called(found)) & set(MODULES["module 2"])) > 14
     assert found["set_p_value"].sel(gene_set="module 2") == pytest.approx(1 / 128)

@@ -338,7 +338,7 @@ def long_names(request, tmp_path_factory):
 
 
 # Each label of an axis that is invisible, or that reaches beyond its chart.
-HIDDEN_LABELS = """[...document.querySelectorAll(".chart :is(.xtick, .ytick) text")].filter((label) => {
+HIDDEN_LABELS = """[...document.querySelectorAll(":is(.xtick, .ytick) text")].filter((label) => {
     const [own, chart] = [label, label.closest(".chart")].map((e) => e.getBoundingClientRect());
     const { display, opacity } = getComputedStyle(label);
     return chart.width > 0 && (display === "none" || opacity === "0" || own.left < chart.left - 1
