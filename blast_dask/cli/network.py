@@ -16,6 +16,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--study", help="the study, for the specific or total part")
     add("--level", type=float, help="probability of the intervals (default: 0.95)")
     add("--interval", choices=("auto", "draws", "analytic"), help="(default: auto)")
+    add("--no-misfit", dest="misfit", action="store_false", help="take the model as exact")
     add("--hub-degree", type=int, help="edges that make a hub (default: 20)")
     add("--max-edges", type=int, help="refuse a larger network (default: 1000000)")
 
@@ -26,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
 
     path = free_path(args.output, args.overwrite, ".gexf", ".graphml")
     names = ("threshold", "part", "study", "level", "interval", "hub_degree", "max_edges")
-    found = network(opened(args), **given(args, *names))
+    found = network(opened(args), misfit=args.misfit, **given(args, *names))
     write_network(found, path, overwrite=args.overwrite)
     genes, edges, hubs = found.sizes["gene"], found.sizes["edge"], int(found["hub"].sum())
     print(f"{genes:,} genes, {edges:,} edges and {hubs:,} hubs are in {path}.")

@@ -14,10 +14,7 @@ _SCALES = np.array([0, 0.3, 1, 3, 10, 30, 300])
 _LEAST_TYPICAL = 0.05
 # No scale is ruled out, since a sample of pairs misses the rare ones, such as paralogues.
 _LEAST_SHARE = 1e-5
-# So many pairs, for each real one, are taken to have no misfit. Where the model holds, that
-# leaves its posterior as it is.
-_FAVOUR_OF_NONE = 0.02
-_STEPS = 60
+_STEPS, _STEPS_WITH_DOUBT = 20, 60
 TERMS = 4
 PARAMETERS = TERMS + len(_SCALES)
 
@@ -30,8 +27,11 @@ class Discrepancy(NamedTuple):
     terms: Sequence[Array]
 
 
-def fitted_prior(discrepancy: Discrepancy) -> Array:
-    """Return the weights of the terms, and then the shares of the scales. NaN is left out."""
+def fitted_prior(discrepancy: Discrepancy, doubt: float = 0) -> Array:
+    """Return the weights of the terms, and then the shares of the scales. NaN is left out.
+
+    For each entry, `doubt` further ones are taken to have no misfit.
+    """
     seen, noise, terms = discrepancy
     table = np.stack([each.ravel() for each in np.broadcast_arrays(seen, noise, *terms)])
     seen, noise, *terms = table[:, np.isfinite(table).all(axis=0)]
@@ -40,9 +40,9 @@ def fitted_prior(discrepancy: Discrepancy) -> Array:
     if len(seen):
         prior[: len(terms)] = nnls(np.stack(terms, axis=1), seen**2 - noise)[0]
         likelihood = _likelihood(Discrepancy(seen, noise, terms), prior)[0].astype(np.float32)
-        for step in range(_STEPS):
+        for step in range(_STEPS_WITH_DOUBT if doubt else _STEPS):
             gain = likelihood @ (1 / (shares.astype(np.float32) @ likelihood)) / len(seen)
-            gain[0] += _FAVOUR_OF_NONE / shares[0]
+            gain[0] += doubt / shares[0]
             # Steps of EM that are twice as long, after the first few, get there in half the time.
             shares = shares * gain ** (1 + (step > 4))
             shares = np.maximum(shares / shares.sum(), _LEAST_SHARE)

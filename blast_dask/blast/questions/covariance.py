@@ -35,7 +35,7 @@ def covariance(
     study: str | None = None,
     level: float = 0.95,
     interval: str | None = "auto",
-    misfit: bool = False,
+    misfit: bool = True,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Return the covariances between genes, with an interval for each.
@@ -96,7 +96,7 @@ def correlation(
     study: str | None = None,
     level: float = 0.95,
     interval: str | None = "auto",
-    misfit: bool = False,
+    misfit: bool = True,
     versus: str | None = None,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:

@@ -40,7 +40,7 @@ def network(
     study: str | None = None,
     level: float = 0.95,
     interval: str | None = "auto",
-    misfit: bool = False,
+    misfit: bool = True,
     hub_degree: int = 20,
     communities: bool = True,
     max_edges: int = 1_000_000,

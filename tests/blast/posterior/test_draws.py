@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support.dense import dense_fit, dense_inflation, dense_joint_noise
-from support.fits import TALL, WIDE, assert_identical, by_study, small_studies, variables_of
+from support.fits import FIXED, TALL, WIDE, assert_identical, by_study, small_studies, variables_of
 from support.sizes import set_sizes
 
 import blast_dask as bd
@@ -34,7 +34,7 @@ def assert_noise(fit, dof, squares):
 
 @pytest.mark.parametrize("calibration", ["none", "mean", "max"])
 def test_moments_under_inflation(studies, calibration):
-    fit, dense = bd.fit(studies, calibration=calibration, draws=DRAWS), dense_fit(studies)
+    fit, dense = bd.fit(studies, calibration=calibration, draws=DRAWS, **FIXED), dense_fit(studies)
     noise = assert_noise(fit, dense.dof, dense.squares)
     rule = {"none": lambda b: 1, "mean": np.mean, "max": np.max}[calibration]
     rho = rule(dense_inflation(dense.mu, dense.v, dense.mu[:, :0]))
@@ -49,7 +49,7 @@ def test_moments_under_inflation(studies, calibration):
 def test_moments_under_the_joint_calibration(studies):
     from scipy.stats import wishart
 
-    fit, dense = bd.fit(studies, draws=DRAWS), dense_fit(studies)
+    fit, dense = bd.fit(studies, draws=DRAWS, **FIXED), dense_fit(studies)
     noise = assert_noise(fit, *dense_joint_noise(dense))
 
     def check(draws, mean, own_variance, dof):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from support.dense import dense_fit
-from support.fits import TALL, assert_identical, by_study, gram_error, variables_of
+from support.fits import FIXED, TALL, assert_identical, by_study, gram_error, variables_of
 from support.gaps import (
     COVARIATES,
     RANKS,
@@ -24,7 +24,7 @@ GENES = range(0, 90, 4)
 
 
 def fitted(studies, **keywords):
-    return bd.fit(studies, missing="keep", **RANKS | {"draws": 0} | keywords)
+    return bd.fit(studies, missing="keep", **FIXED | RANKS | {"draws": 0} | keywords)
 
 
 @pytest.mark.parametrize("shape", [SMALL_WIDE, TALL], ids=["wide", "tall"])

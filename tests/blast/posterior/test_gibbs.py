@@ -106,7 +106,9 @@ def test_estimates_need_no_draws_and_lie_at_their_centre(simulated):
 
 def test_beats_pooled_noise_when_noise_differs(simulated):
     simulation, fit, _ = simulated
-    pooled = simulation.errors(bd.fit(simulation.studies, draws=0))["shared_covariance"]
+    pooled = simulation.errors(bd.fit(simulation.studies, noise="pooled", draws=0))[
+        "shared_covariance"
+    ]
     own = simulation.errors(fit)["shared_covariance"]
     assert own < pooled
 

@@ -1,7 +1,8 @@
-"""`covariance` and `correlation`, against dense formulas and against the truth."""
+"""The model's own `covariance` and `correlation`, against dense formulas and against the truth."""
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import dask
 import dask.array as da
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.stats import norm
-from support.fits import by_study, small_studies
+from support.fits import FIXED, by_study, small_studies
 from support.sizes import set_sizes
 
 import blast_dask as bd
@@ -17,8 +18,10 @@ from blast_dask.blast.mathematics import covariance_entries as entries
 from blast_dask.blast.questions.parts import Part
 
 PARTS = ["shared", "specific", "total"]
-FUNCTIONS = [bd.covariance, bd.correlation]
-RANKS = {"shared_rank": 3, "specific_ranks": [2, 1, 2]}
+# test_misfit.py has the defaults.
+covariance, correlation = (partial(f, misfit=False) for f in (bd.covariance, bd.correlation))
+FUNCTIONS = [covariance, correlation]
+RANKS = FIXED | {"shared_rank": 3, "specific_ranks": [2, 1, 2]}
 SIZES, STUDY = [60, 80, 70], "study_3"
 STUDIES = small_studies(SIZES, 40)
 
@@ -26,7 +29,7 @@ STUDIES = small_studies(SIZES, 40)
 @pytest.fixture(scope="module")
 def fits():
     settings = {"joint": {}, "mean": {"calibration": "mean"}, "per-study": {"noise": "per-study"}}
-    return {name: bd.fit(STUDIES, draws=200, **RANKS, **each) for name, each in settings.items()}
+    return {name: bd.fit(STUDIES, draws=200, **RANKS | each) for name, each in settings.items()}
 
 
 @pytest.fixture(scope="module")
@@ -45,9 +48,9 @@ def parameters(fit, group="estimates"):
 
 def dense(function, part, shared, specific, noise):
     matrix = (part != "specific") * shared @ shared.mT + (part != "shared") * specific @ specific.mT
-    if function is bd.correlation or part == "total":
+    if function is correlation or part == "total":
         matrix += noise[..., None] * np.eye(noise.shape[-1])
-    if function is bd.correlation:
+    if function is correlation:
         deviation = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
         matrix /= deviation[..., :, None] * deviation[..., None, :]
     return matrix
@@ -62,7 +65,7 @@ def test_estimates_and_quantiles_match_dense_matrices(fits, function, part, kind
     np.testing.assert_allclose(found["estimate"], dense(function, part, *parameters(fit)))
     shared, specific, noise = parameters(fit, "posterior")
     drawn, diagonal = dense(function, part, shared, specific, noise), np.diag_indices(40)
-    if function is bd.covariance and kind != "mean":
+    if function is covariance and kind != "mean":
         noise = noise * (part == "total")
         squares = drawn[:, *diagonal] - noise
         centre = dense(function, part, *parameters(fit)[:2], np.zeros(40)).diagonal()
@@ -73,12 +76,12 @@ def test_estimates_and_quantiles_match_dense_matrices(fits, function, part, kind
 
 def test_shared_correlation_without_a_study_uses_the_noise_of_all(fits):
     fit = fits["per-study"]
-    found = bd.correlation(fit).compute()
+    found = correlation(fit).compute()
     noise = np.average(by_study(fit, "noise_variance", "posterior"), 0, SIZES)[0]
-    drawn = dense(bd.correlation, "shared", *parameters(fit, "posterior")[:2], noise)
+    drawn = dense(correlation, "shared", *parameters(fit, "posterior")[:2], noise)
     np.testing.assert_allclose(found["upper"], np.quantile(drawn, 0.975, axis=0), atol=1e-5)
     noise = fit["estimates/noise_variance"].to_numpy()
-    expected = dense(bd.correlation, "shared", *parameters(fit)[:2], noise)
+    expected = dense(correlation, "shared", *parameters(fit)[:2], noise)
     np.testing.assert_allclose(found["estimate"], expected)
 
 
@@ -100,7 +103,7 @@ def test_analytic_intervals_are_those_of_the_theorems(fits, part, kind):
     reach = norm.ppf(0.9) * np.sqrt(variance / (sum(SIZES) if part == "shared" else SIZES[-1]))
     lower = inner - reach
     np.fill_diagonal(lower, np.maximum(lower.diagonal(), 0))
-    found = bd.covariance(fit, part=part, study=STUDY, level=0.8, interval="analytic").compute()
+    found = covariance(fit, part=part, study=STUDY, level=0.8, interval="analytic").compute()
     np.testing.assert_allclose([found["lower"], found["upper"]], [lower, inner + reach], atol=1e-10)
 
 
@@ -113,7 +116,7 @@ def test_analytic_and_drawn_intervals_agree_at_large_n(settings):
         y + random.uniform(0, 2, 60) * random.normal(size=y.shape)
         for y in small_studies([2000, 3000, 2500], 60)
     ]
-    fit = bd.fit(studies, draws=0, **RANKS, **settings)
+    fit = bd.fit(studies, draws=0, **RANKS | settings)
     fit = bd.sample(fit, genes=fit["gene"][:12], draws=3000)
     for function in FUNCTIONS:
         for part, study in [("shared", None), *((part, STUDY) for part in PARTS)]:
@@ -168,7 +171,7 @@ def test_any_selection_and_blocking_gives_the_same_entries(fits, function, inter
 def test_listed_pairs_equal_the_matrix(fits, function, interval):
     fit = fits["per-study"]
     whole = function(fit, part="total", study=STUDY, interval=interval).compute()
-    part = Part(fit, "total", STUDY, correlation=function is bd.correlation, interval=interval)
+    part = Part(fit, "total", STUDY, correlation=function is correlation, interval=interval)
     rows, columns = np.random.default_rng(0).integers(40, size=(2, 1500))
     pairs = part.question, part.genes(rows), part.genes(columns), True
     expected = whole.to_dataarray().to_numpy()[:, rows, columns]
@@ -185,9 +188,9 @@ def test_a_store_is_read_late_and_gives_the_same_on_a_client(stored, client):
         raise AssertionError("computed too early")
 
     with dask.config.set(scheduler=refuse):
-        lazy = bd.correlation(path, genes, fit["gene"], part="total", study=STUDY)
+        lazy = correlation(path, genes, fit["gene"], part="total", study=STUDY)
     with dask.config.set(scheduler="synchronous"):
-        expected = bd.correlation(fit.compute(), genes, fit["gene"], part="total", study=STUDY)
+        expected = correlation(fit.compute(), genes, fit["gene"], part="total", study=STUDY)
         expected = expected.compute()
     xr.testing.assert_allclose(lazy.compute(), expected, atol=1e-6)
 
@@ -197,7 +200,7 @@ def test_estimates_read_no_draws(tmp_path):
     for chunk in (tmp_path / "fit.zarr/posterior/shared_loadings/c").rglob("*"):
         if chunk.is_file():
             chunk.unlink()
-    found, shared = bd.covariance(fit), fit["estimates/shared_loadings"].to_numpy()
+    found, shared = covariance(fit), fit["estimates/shared_loadings"].to_numpy()
     np.testing.assert_allclose(found["estimate"], shared @ shared.T)
     with pytest.raises(bd.StoreError, match="lost"):
         found["lower"].compute()
@@ -219,7 +222,7 @@ def test_the_matrix_of_many_genes_has_a_small_graph_and_small_tasks(stored):
 
     nodes = {node.path: stretched(node) for node in fit.subtree}
     nodes["/"] = xr.Dataset(coords={"gene": np.arange(genes).astype(str)}, attrs=fit.attrs)
-    found = bd.covariance(xr.DataTree.from_dict(nodes))
+    found = covariance(xr.DataTree.from_dict(nodes))
     assert found["lower"].shape == (genes, genes)
     assert max(np.prod(found[name].data.chunksize) for name in found) <= 2**22
     assert len(pickle.dumps(found["estimate"].data)) < 2**23
@@ -228,7 +231,7 @@ def test_the_matrix_of_many_genes_has_a_small_graph_and_small_tasks(stored):
 
 def test_draws_of_a_block_are_never_all_in_memory(stored):
     fit = stored[1].compute()
-    lazy = bd.covariance(fit, fit["gene"][:400])
+    lazy = covariance(fit, fit["gene"][:400])
     tracemalloc.start()
     lazy.compute(scheduler="synchronous")
     peak = tracemalloc.get_traced_memory()[1]
@@ -243,29 +246,29 @@ def test_parts_without_factors_and_constant_genes(interval, in_store, tmp_path):
     store = tmp_path / "fit.zarr" if in_store else None
     fit = bd.fit(studies, store, shared_rank=0, specific_ranks=[2, 1, 0], draws=50)
     for part in PARTS:
-        found = bd.correlation(fit, part=part, study=STUDY, interval=interval).to_dataarray()
+        found = correlation(fit, part=part, study=STUDY, interval=interval).to_dataarray()
         np.testing.assert_array_equal(found, [np.eye(41)] * 3)
-    assert not bd.covariance(fit, interval=interval).to_dataarray().any()
-    found = bd.correlation(fit, part="total", study="study_1", interval=interval).compute()
+    assert not covariance(fit, interval=interval).to_dataarray().any()
+    found = correlation(fit, part="total", study="study_1", interval=interval).compute()
     assert (abs(found.to_dataarray()) <= 1).all()
     assert not found["estimate"][-1, :-1].any()
 
 
 def test_auto_takes_draws_only_if_they_reach_the_tails(fits):
     fit = fits["joint"]
-    assert bd.covariance(fit).attrs["interval"] == "draws"
-    assert bd.covariance(fit, level=0.99).attrs["interval"] == "analytic"
-    assert bd.covariance(fit.drop_nodes("posterior")).attrs["interval"] == "analytic"
-    assert list(bd.covariance(fit, interval=None)) == ["estimate"]
+    assert covariance(fit).attrs["interval"] == "draws"
+    assert covariance(fit, level=0.99).attrs["interval"] == "analytic"
+    assert covariance(fit.drop_nodes("posterior")).attrs["interval"] == "analytic"
+    assert list(covariance(fit, interval=None)) == ["estimate"]
     with pytest.warns(bd.BlastWarning, match="200 draws cannot reach the tails of a 99.9%"):
-        bd.covariance(fit, level=0.999, interval="draws")
+        covariance(fit, level=0.999, interval="draws")
     with pytest.raises(bd.BlastError, match="has none.*sample"):
-        bd.covariance(fit.drop_nodes("posterior"), interval="draws")
+        covariance(fit.drop_nodes("posterior"), interval="draws")
 
 
 def test_a_single_study_need_not_be_named():
     fit = bd.fit({"only": STUDIES[0]}, shared_rank=3, specific_ranks=2, draws=0)
-    assert bd.covariance(fit, part="total").attrs["study"] == "only"
+    assert covariance(fit, part="total").attrs["study"] == "only"
 
 
 @pytest.mark.parametrize(
@@ -282,4 +285,4 @@ def test_a_single_study_need_not_be_named():
 )
 def test_bad_arguments_are_explained(fits, keywords, message):
     with pytest.raises(bd.BlastError, match=message):
-        bd.correlation(fits["joint"], **keywords)
+        correlation(fits["joint"], **keywords)

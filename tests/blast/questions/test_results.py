@@ -45,8 +45,10 @@ def store(tmp_path_factory):
 
 
 def test_shares_match_the_covariance(store):
-    total = np.trace(bd.covariance(store, part="total", study="=1+1")["estimate"].values)
-    shared = np.trace(bd.covariance(store)["estimate"].values)
+    total = np.trace(
+        bd.covariance(store, part="total", study="=1+1", misfit=False)["estimate"].values
+    )
+    shared = np.trace(bd.covariance(store, misfit=False)["estimate"].values)
     assert np.isclose(bd.variance_explained(store)["shared"].sel(study="=1+1"), shared / total)
     by_factor = bd.variance_explained(store, "factor").sum(["shared_factor", "specific_factor"])
     for shares in (by_factor, bd.variance_explained(store, "gene")):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
+from support.fits import FIXED
 from support.gaps import COVARIATES, RANKS, fixed_columns, gappy_studies, gene_by_gene
 from support.pages import data_of
 
@@ -56,7 +57,7 @@ def test_a_network_has_every_strong_pair_that_the_study_measured(fit):
 @pytest.mark.parametrize("scale", [False, True])
 def test_fitted_values_and_intervals_equal_the_plain_version(studies, scale):
     keywords = {"covariates": COVARIATES, "scale": scale, "draws": 0}
-    fit = bd.fit(studies, missing="keep", **keywords, **RANKS)
+    fit = bd.fit(studies, missing="keep", **FIXED | keywords, **RANKS)
     genes = np.flatnonzero(fit["estimates/c/measured"])[::-9]
     found = bd.reconstruct(fit, "c", fit["gene"][genes], level=0.8)
     assert found["estimate"].chunks
