@@ -10,13 +10,14 @@ import anndata
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 import blast_dask as bd
 from benchmarks import real_data
 from benchmarks.cell_designs import mixtures
 from benchmarks.harness import Bench, Result, ratio
 
-SHUFFLES, SPLITS = 100, 6
+SHUFFLES, SPLITS, DEALS = 100, 6, 10
 INTERFERON = ["ISG15", "IFI6", "IFIT1", "IFIT3", "MX1", "LY6E", "ISG20", "CXCL10", "IFITM3"]
 
 
@@ -69,6 +70,47 @@ def _with_shuffles(
     return tree, list(sheet)
 
 
+def unequal_depth(bench: Bench) -> Iterator[Result]:
+    """Kang's unstimulated cells are dealt to 8 donors, of whom four are sequenced less deeply."""
+    warnings.simplefilter("ignore", bd.BlastWarning)
+    data = anndata.read_h5ad(real_data.FOLDER / "kang/control.h5ad")
+    for part in (3, 5):
+        found: dict[str, list[pd.DataFrame]] = {"overall": [], "within types": []}
+        for seed in range(DEALS):
+            cells = _dealt_and_thinned(data, 1 / part, np.random.default_rng([part, seed]))
+            programs = bd.programs(cells, recurrence=False)
+            found["overall"].append(bd.associate(programs, "is_case"))
+            found["within types"].append(bd.associate(programs, "is_case", within="cell_type"))
+        for name, tables in found.items():
+            table = pd.concat(tables).dropna(subset="p_value")
+            detail = f"{len(table):,} tests, {(table['q_value'] < 0.05).sum()} with q under 0.05"
+            share = 100 * float((table["p_value"] < 0.05).mean())
+            yield Result(f"depth 1/{part}, {name}: p under 0.05, %", share, 7, detail)
+
+
+def _dealt_and_thinned(data: anndata.AnnData, kept: float, random: np.random.Generator) -> Any:
+    donors, counts = random.integers(8, size=len(data)), sparse.csr_matrix(data.X, copy=True)
+    chances = np.repeat(np.where(donors < 4, kept, 1), np.diff(counts.indptr))
+    counts.data = random.binomial(counts.data.astype(int), chances).astype(np.float32)
+    obs = data.obs[["cell_type"]].assign(donor=[f"d{n}" for n in donors], is_case=donors < 4)
+    return bd.prepare(anndata.AnnData(counts, obs, data.var), None, cells=True, group_by="donor")
+
+
+def many_strata(bench: Bench) -> Iterator[Result]:
+    """Cox's model on 4,000 patients and 20 programs, in 2,000 matched pairs and in 2 groups."""
+    random, rows = np.random.default_rng(0), np.arange(4000)
+    sheet = {"days": random.exponential(500, 4000), "died": random.random(4000) < 0.6}
+    sheet |= {f"of_{count}": np.char.add("g", (rows % count).astype(str)) for count in (2, 2000)}
+    coords = {name: ("obs", values) for name, values in sheet.items()}
+    scores = xr.Dataset(
+        {"scores": (("obs", "program"), random.normal(size=(4000, 20)))},
+        coords | {"obs": rows.astype(str), "program": np.arange(20)},
+    )
+    run = partial(bd.associate, scores, survival=("days", "died"))
+    seconds = bench.medians(many=partial(run, adjust="of_2000"), few=partial(run, adjust="of_2"))
+    yield ratio("strata in Cox's model", seconds, "many", "few", 3)
+
+
 def faint_program(bench: Bench) -> Iterator[Result]:
     """It is in every cell, and is twice as high in the odd donors."""
     warnings.simplefilter("ignore", bd.BlastWarning)
@@ -100,6 +142,11 @@ def stimulated_donors(bench: Bench) -> Iterator[Result]:
     data = anndata.read_h5ad(real_data.FOLDER / "kang/stimulated_and_control.h5ad")
     programs = bd.programs(bd.prepare(data, None, cells=True, group_by="sample"))
     yield _strength("Kang, paired", _interferon_q(programs, adjust="donor"), 1e-3)
+    in_types = bd.associate(programs, "condition", adjust="donor", within="cell_type")
+    marked = (in_types["caution"] == "ambient").sum()
+    detail = f"of {len(in_types)} tests; {marked} more are marked as ambient"
+    count = float((in_types["q_value"] < 0.05).sum())
+    yield Result("Kang, paired: findings within types", count, 65, detail, at_least=True)
     splits, found = list(combinations(sorted(set(data.obs["donor"])), 4)), []
     for split in np.random.default_rng(0).choice(splits, SPLITS, replace=False):
         kept = data[data.obs["donor"].isin(split) == (data.obs["condition"] == "stim")].copy()

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -10,6 +11,8 @@ import xarray as xr
 from blast_dask.blast.questions.networks import as_graph
 from blast_dask.exporting.tables import free_path
 from blast_dask.store.location import write_file
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def write_network(
@@ -27,6 +30,11 @@ def write_network(
     """
     target, content = free_path(path, overwrite, ".gexf", ".graphml"), io.BytesIO()
     write = nx.write_gexf if target.suffix.lower() == ".gexf" else nx.write_graphml
-    write(as_graph(network), content)
+    write(nx.relabel_nodes(as_graph(network), _for_xml), content)
     write_file(target, content.getvalue())
     return target
+
+
+def _for_xml(label: object) -> str:
+    """XML cannot hold a control character in any form, so its code stands for it."""
+    return _NOT_XML.sub(lambda found: ascii(found[0])[1:-1], str(label))

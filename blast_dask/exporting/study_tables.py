@@ -29,7 +29,7 @@ def metadata_table(metadata: Mapping[str, Any], samples: pd.Index) -> pd.DataFra
 
 
 def write_expression(member: Study, genes_in_rows: bool, path: Path) -> None:
-    """The genes that the study has. The first cell says what the rows are, and a gap is empty."""
+    """Write the genes that it has. The first cell says what the rows are, and a gap is empty."""
     assert member.genes is not None
     genes = pd.Index(member.genes[member.marks()], object, name="gene")
     samples = pd.Index(member.obs, object, name="sample")
@@ -50,7 +50,7 @@ def write_expression(member: Study, genes_in_rows: bool, path: Path) -> None:
 
 
 def _bands(member: Study, axis: int) -> Iterator[Any]:
-    """Whole chunks along this axis, with that axis first."""
+    """Yield whole chunks along this axis, with that axis first."""
     values, marks = member.values, member.marks()
     size, chunk = values.shape[axis], chunk_shape(values)[axis]
     most = max(1, SIZES.export_band_values // values.shape[1 - axis])

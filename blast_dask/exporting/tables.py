@@ -122,7 +122,7 @@ def _with_labels(make: Callable[[], pd.DataFrame]) -> pd.DataFrame:
 
 
 def free_path(path: "str | os.PathLike[str]", overwrite: bool, *suffixes: str) -> Path:
-    """A local path that may be written."""
+    """Return a local path that may be written."""
     if "://" in str(path):
         raise BlastError(f"{redact(str(path))} is a URL. Give a local path, and copy the result.")
     target = Path(path).expanduser()
@@ -134,7 +134,7 @@ def free_path(path: "str | os.PathLike[str]", overwrite: bool, *suffixes: str) -
 
 
 def file_stems(studies: Sequence[str]) -> list[str]:
-    """For each study, the start of a file name that no file system confuses with another's."""
+    """Give each study the start of a file name that no file system confuses with another's."""
     stems = [re.sub(r"[^\w-]", "_", name)[:60] for name in studies]
     if len({stem.casefold() for stem in stems}) < len(stems):
         return [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]
@@ -147,7 +147,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 
 def as_frame(node: Any, variable: str, prefix: str) -> pd.DataFrame:
-    """A matrix of a group, with a numbered column for each factor or program."""
+    """Return a matrix of a group, with a numbered column for each factor or program."""
     values = node.variables[variable]
     rows, columns = (node.variables[dim].to_numpy() for dim in values.dims)
     names = [f"{prefix}_{number}" for number in columns]
@@ -193,7 +193,7 @@ def _by_stem(result: xr.DataTree) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def trust_table(programs: xr.DataTree | xr.Dataset) -> pd.DataFrame:
-    """By program: its name, and what the store knows of how far it can be trusted."""
+    """Return each program's name, and what is known of how far it can be trusted."""
     known = {name: programs[name].to_numpy() for name in TRUST if name in programs.data_vars}
     table = pd.DataFrame({"program": programs["program"].to_numpy()} | known)
     return with_names(table, programs).set_index("program")

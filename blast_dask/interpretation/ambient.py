@@ -11,8 +11,11 @@ import pandas as pd
 from blast_dask.interpretation.comparisons import POOLED
 from blast_dask.linalg.dense import Array
 
-# A program is foreign to a type that has under this part of its share in the type with the most.
+# A program is foreign to a type that has under this part of its share in the type with the most,
+# if that holds for half of the types.
 _FOREIGN = 0.25
+# Free RNA is not taken to make up more than this part of a cell's counts.
+_MOST_LEAKED = 0.4
 # An effect is explained if free RNA would give at least this part of it.
 _EXPLAINED = 0.5
 
@@ -35,7 +38,9 @@ def is_ambient(table: pd.DataFrame, is_found: pd.Series) -> pd.Series:
 def _explained(effects: Array, shares: Array, found: Array) -> Array:
     """The arrays are cell types by programs."""
     is_foreign, leaked = shares < _FOREIGN * shares.max(axis=0), np.zeros(effects.shape)
-    for kind, program in np.argwhere(is_foreign & found):
+    is_foreign &= 2 * is_foreign.sum(axis=0) >= len(effects)
+    is_modest = np.abs(effects) <= _MOST_LEAKED * shares.max(axis=0)
+    for kind, program in np.argwhere(is_foreign & is_modest & found):
         others = effects[is_foreign[:, program] & (np.arange(len(effects)) != kind), program]
         # Of two types, the one that lacks the program has no other to be compared with.
         expected = (

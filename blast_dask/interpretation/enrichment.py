@@ -93,7 +93,7 @@ def enrich(
 
 
 def tested_sets(sets: GeneSets, genes: Sequence[str] | Array) -> tuple[list[str], Any]:
-    """The sets with enough of these genes, and a sparse matrix of sets by genes."""
+    """Return the sets with enough of these genes, and a sparse matrix of sets by genes."""
     positions = {gene: position for position, gene in enumerate(genes)}
     found = {
         name: [positions[g] for g in listed if g in positions] for name, listed in sets.items()
@@ -114,7 +114,7 @@ def tested_sets(sets: GeneSets, genes: Sequence[str] | Array) -> tuple[list[str]
 
 
 def _gene_lists(programs: xr.DataTree) -> Iterator[tuple[int, str, Array, Array]]:
-    """Each program and direction, its genes, and a mask of the genes that could have been."""
+    """Yield each program and direction, its genes, and a mask of the genes that could have been."""
     loadings, rates = (programs[name].to_numpy() for name in ("loadings", "lfsr"))
     for column, program in enumerate(programs["program"].to_numpy().tolist()):
         known = ~np.isnan(loadings[:, column])

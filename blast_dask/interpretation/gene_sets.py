@@ -11,7 +11,7 @@ import pandas as pd
 from blast_dask.errors import BlastError, some_of
 from blast_dask.interpretation.set_tables import NamedSets, kind_of, sets_in_table
 from blast_dask.preparing.files import File, reading
-from blast_dask.preparing.text.cells import SPACES, split
+from blast_dask.preparing.text.cells import SPACES, find_delimiter, split
 from blast_dask.preparing.text.decoding import open_lines
 from blast_dask.preparing.text.workbooks import WORKBOOK_START, open_sheets, sheet_lines
 from blast_dask.preparing.vocabulary import squeezed
@@ -28,7 +28,7 @@ _GENE_KEYS = ("genesymbols", "genes", "symbols", "members", "geneids")
 
 
 def read_gene_sets(given: Any, storage_options: StorageOptions = None) -> GeneSets:
-    """From a path, a mapping, a DataFrame, or a sequence of those. A repeated name is numbered."""
+    """Read a path, a mapping, a DataFrame, or a sequence of those. A repeated name is numbered."""
     is_one = isinstance(given, str | os.PathLike | Mapping | pd.DataFrame | pd.Series)
     sets: GeneSets = {}
     for source in [given] if is_one or not isinstance(given, Iterable) else given:
@@ -71,7 +71,8 @@ def _in_mapping(sets: Mapping[Any, Any]) -> Iterator[tuple[str, frozenset[str]]]
 
 def _in_frame(place: str, frame: pd.DataFrame) -> NamedSets:
     is_labelled = frame.index.dtype.kind not in "iu" or frame.index.name is not None
-    columns = [(frame.index.name or "", frame.index.to_series())] * is_labelled + [*frame.items()]
+    columns = [(frame.index.name or "", frame.index.to_series())] if is_labelled else []
+    columns += frame.items()
     texts = [text_labels([name, *map(_in_one_cell, cells)]) for name, cells in columns]
     rows = list(zip(*texts, strict=True))
     # Numbered columns have no names to give, so the sets are the rows.
@@ -97,7 +98,12 @@ def _read_file(file: File) -> NamedSets:
         with open_lines(file) as lines:
             text = list(lines)
         if re.match(r'\s*(\{|\[\s*[{"\[])', "".join(text[:5])):
-            sets = _in_json(file.label, "\n".join(text))
+            try:
+                sets = _in_json(file.label, "\n".join(text))
+            except RecursionError:
+                raise BlastError(
+                    f"{file.label} is JSON that is nested too deeply. {_FORMS}"
+                ) from None
         else:
             sets = sets_in_table(file.label, _cells(text), usual)
     if not any(genes for _, genes in sets):
@@ -110,8 +116,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
     if any("\t" in line for line in lines):
         # A description may hold a quotation mark that is never closed.
         return [[cell.strip().strip('"').strip() for cell in line.split("\t")] for line in lines]
-    delimiter = max(";,", key=lambda mark: sum(mark in line for line in lines))
-    delimiter = delimiter if any(delimiter in line for line in lines) else SPACES
+    delimiter = find_delimiter(lines) or SPACES
     return [split(line, delimiter) for line in lines if line.strip()]
 
 
@@ -126,7 +131,7 @@ def _in_json(place: str, text: str) -> NamedSets:
 
 
 def spelt_like(sets: GeneSets, genes: Iterable[str]) -> GeneSets:
-    """In the case that the data have. The fly has both Dl and dl, so a known label stays."""
+    """Give genes the case that the data have. The fly has both Dl and dl, so known labels stay."""
     known = dict.fromkeys(genes)
     spelt = {gene.casefold(): gene for gene in reversed(known)}
     return {
@@ -136,7 +141,7 @@ def spelt_like(sets: GeneSets, genes: Iterable[str]) -> GeneSets:
 
 
 def mismatch(genes: Collection[str], listed: Collection[str]) -> str | None:
-    """Why so few of the data's genes are among those that the sets list; None if enough are."""
+    """Say why so few of the data's genes are among those that the sets list; None if enough are."""
     exact = sum(gene in listed for gene in genes)
     folded = {gene.casefold() for gene in listed}
     caseless = [gene for gene in genes if gene.casefold() in folded and gene not in listed]

@@ -55,7 +55,8 @@ class LeastSquares:
             if self.of_shares and reference is not None:
                 before = units.scores[units.values[:, 0] == reference].mean(axis=0)
                 ends = np.maximum([before, before + effect.estimate], _LEAST_SHARE)
-                columns["fold_change"] = ends[1] / ends[0]
+                is_used = ends.max(axis=0) > _LEAST_SHARE
+                columns["fold_change"] = np.where(is_used, ends[1] / ends[0], np.nan)
             found[term] = Estimate(effect, columns)
         if found and self.trait.width > 2:
             whole = Regression(blocks, without=self.trait.width).against(regression)
@@ -64,7 +65,7 @@ class LeastSquares:
         return found
 
     def _terms(self, units: Units) -> dict[str, tuple[int, int | None]]:
-        """By name, the position of a level and that of its reference; for a number, 0 and None.
+        """Return the positions of each term's level and reference; for a number, 0 and None.
 
         Levels that no chain of strata links to the baseline are compared with the first of them.
         """
@@ -95,7 +96,7 @@ class LeastSquares:
         return marks
 
     def heterogeneity(self, units: Units, by_study: Sequence[Estimates]) -> Array:
-        """The F test that gives each study its own slopes on the trait."""
+        """Return the F test that gives each study its own slopes on the trait."""
         return Regression(_blocks(units, False)).against(Regression(_blocks(units, True)))
 
 
@@ -143,7 +144,7 @@ class Hazards:
         return {self.trait.name: np.isin(units.strata, units.strata[units.values[:, 1] == 1])}
 
     def heterogeneity(self, units: Units, by_study: Sequence[Estimates]) -> Array:
-        """Cochran's Q test of the studies' own estimates."""
+        """Return Cochran's Q test of the studies' own estimates."""
         effects = [estimate.effect for own in by_study for estimate in own.values()]
         return RandomEffects.of(effects).heterogeneity if effects else np.array(np.nan)
 

@@ -18,7 +18,8 @@ from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.store.results import has_usages
 from blast_dask.studies.covariates import ColumnNames, column_names
 from blast_dask.studies.labels import text_labels
-from blast_dask.studies.traits import EACH_CELL, Trait, stored_column, unit_columns
+from blast_dask.studies.safe_names import stored_column
+from blast_dask.studies.traits import EACH_CELL, Trait, unit_columns
 
 MOST_LEVELS = 100
 # Of the categories that are held constant, only the widest is absorbed.
@@ -94,6 +95,8 @@ class TraitQuestions:
             within = _with_few_levels(table.trait(self.within).as_category())
         for tested in self._tested(table, named, notes):
             others = [each for each in held if each.name not in [trait.name for trait in tested]]
+            for trait in (*tested, *others):
+                trait.refuse_codes(table.sizes.clip(max=2))
             yield Design(table, tested, others, unit, within).settled(self.unit is None, notes)
 
     def _tested(

@@ -37,7 +37,7 @@ _WIDEST_BARE_PAIRS, _NARROW, _EXAMINED = 4, 5, 200
 
 
 def kind_of(labels: Sequence[str]) -> str:
-    """What sort of identifier most of these are."""
+    """Say what sort of identifier most of these are."""
     for kind, pattern in _KINDS.items():
         if 2 * sum(bool(re.fullmatch(pattern, label)) for label in labels) > len(labels):
             return kind
@@ -109,7 +109,7 @@ def _by_headings(rows: Rows) -> NamedSets:
 
 
 def _by_membership(rows: Rows) -> NamedSets:
-    """Ones and zeros, with the genes along the longer side."""
+    """Read ones and zeros, with the genes along the longer side."""
     if len(rows) < 2 or not all(c.lower() in _MEMBERSHIP for row in rows[1:] for c in row[1:]):
         return []
     if len(rows[0]) < max(map(len, rows)):
@@ -122,7 +122,7 @@ def _by_membership(rows: Rows) -> NamedSets:
 
 
 def _by_repeats(rows: Rows) -> NamedSets:
-    """Pairs without telling headings: a set's name is there once for each of its genes."""
+    """Read pairs without telling headings: a set's name is there once for each of its genes."""
     if max(map(len, rows)) > _WIDEST_BARE_PAIRS:
         return []
     columns = [c for c in _transposed(rows) if not re.fullmatch(r"-?\d*\.\d+(e.*)?|-?1", c[-1])]
@@ -178,7 +178,7 @@ def _are_remarks(cells: Sequence[str]) -> bool:
 
 
 def _in_rows(rows: Rows) -> NamedSets:
-    """A name, perhaps a description, and then genes."""
+    """Each row has a name, perhaps a description, and then genes."""
     rows = [row for row in rows if row[0] and len(row) > 1]
     start = 2 if _has_descriptions(rows) else 1
     return [(row[0], _genes(row[start:])) for row in rows]

@@ -16,7 +16,8 @@ from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.results import as_scored, has_usages
 from blast_dask.studies.covariates import ColumnNames
 from blast_dask.studies.labels import text_labels
-from blast_dask.studies.traits import DONOR_NAMES, Trait, stored_column, unit_columns
+from blast_dask.studies.safe_names import stored_column
+from blast_dask.studies.traits import DONOR_NAMES, Trait, unit_columns
 
 THIRDS = "Low", "Middle", "High"
 

@@ -63,7 +63,7 @@ class Units:
         return Units(scores, means[:, 0], self.traits, means[:, 1:], labels, np.ones(groups.count))
 
     def design(self, chosen: Sequence[int]) -> tuple[Array, Array]:
-        """Which columns of the whole design the chosen traits need, and those columns."""
+        """Return which columns of the whole design the chosen traits need, and those columns."""
         firsts = np.cumsum([0, *(trait.width for trait in self.traits)])
         columns, blocks = [np.zeros(0, int)], [self.values[:, :0]]
         for at in chosen:
@@ -73,6 +73,6 @@ class Units:
         return np.concatenate(columns), np.hstack(blocks, dtype=float)
 
     def widest(self, first: int, fewest: int) -> int | None:
-        """From the position `first` on, the category with the most levels, if over `fewest`."""
+        """Find the category with the most levels from the position `first` on, if over `fewest`."""
         at = max(range(first, len(self.traits)), key=lambda at: self.traits[at].width, default=None)
         return at if at is not None and self.traits[at].width > fewest else None

@@ -19,7 +19,7 @@ _VALUES_AT_A_TIME = 2**21
 
 @dataclass(frozen=True)
 class LevelSums:
-    """Over a gene's observed samples in each level: of its `values`, and of the `columns`.
+    """A gene's `values` and the `columns`, summed over its observed samples in each level.
 
     The first column is the intercept.
     """
@@ -31,7 +31,7 @@ class LevelSums:
     def of(
         cls, levels: Levels, values: Array, columns: Array, missing: Array | None
     ) -> "LevelSums":
-        """From samples by genes, with 0 at the gaps, which are given as packed bits."""
+        """Sum samples by genes, with 0 at the gaps, which are given as packed bits."""
         sums = np.concatenate([part for _, part in column_sums(levels, columns, missing)])
         return cls((levels.indicators @ values).T, sums)
 
@@ -40,7 +40,7 @@ class LevelSums:
         return self.columns[:, :, 0]
 
     def plus(self, step: Array) -> "LevelSums":
-        """With a number added to each gene's values."""
+        """Add a number to each gene's values."""
         return LevelSums(self.values + step[:, None] * self.counts, self.columns)
 
     def of_genes(self, index: Array | slice) -> "LevelSums":
@@ -53,24 +53,24 @@ class LevelSums:
 
     @cached_property
     def column_means(self) -> Array:
-        """Each level's, less the mean over all."""
+        """Each level's means are measured from the mean over all."""
         return _about_the_mean(self.columns, self.counts)
 
     def between(self) -> tuple[Array, Array, Array]:
-        """The parts of X'X, X'y and ‖y‖² that are differences between the levels."""
+        """Return the parts of X'X, X'y and ‖y‖² that are differences between the levels."""
         weighted = self._value_means * self.counts
         products = (weighted[:, None] @ self.column_means)[:, 0]
         return between_levels(self.columns), products, np.sum(weighted * self._value_means, axis=1)
 
     def offsets(self, slopes: Array) -> Array:
-        """What each level adds to the fit with these slopes; 0 for one without a value."""
+        """Return what each level adds to the fit with these slopes; 0 for one without a value."""
         return self._value_means - (self.column_means @ slopes[..., None])[..., 0]
 
 
 def column_sums(
     levels: Levels, columns: Array, missing: Array | None
 ) -> Iterator[tuple[slice, Array]]:
-    """Genes by levels by columns, over the observed samples, for some genes at a time."""
+    """Yield genes by levels by columns, over the observed samples, for some genes at a time."""
     if missing is None or not missing.any():
         yield slice(None), (levels.indicators @ columns)[None]
         return
@@ -86,7 +86,7 @@ def column_sums(
 
 
 def between_levels(sums: Array) -> Array:
-    """From `column_sums`, the part of each gene's X'X that is differences between the levels."""
+    """Turn `column_sums` into the part of each gene's X'X that lies between the levels."""
     means = _about_the_mean(sums, sums[:, :, 0])
     return (means * sums[:, :, :1]).mT @ means
 

@@ -33,7 +33,7 @@ class Absorbed(NamedTuple):
     first: int
 
     def inserted(self, own: Array, others: Array) -> Array:
-        """Columns for all terms, from those for its levels and for the other terms."""
+        """Return columns for all terms, from those for its levels and for the other terms."""
         return np.hstack([others[:, : self.first], own, others[:, self.first :]])
 
 
@@ -68,14 +68,14 @@ class Covariates:
 
     @property
     def values(self) -> Array:
-        """Samples by all terms."""
+        """The matrix is samples by all terms."""
         if self.absorbed is None:
             return self.coded
         codes, count = self.absorbed.levels.codes, self.absorbed.levels.count
         return self.absorbed.inserted(codes[:, None] == np.arange(1, count), self.coded)
 
     def independent(self) -> "Covariates":
-        """Without the columns that add nothing to those before them."""
+        """Drop the columns that add nothing to those before them."""
         if (absorbed := self.absorbed) is None:
             kept = columns = independent_columns(self.coded)
         else:
@@ -97,7 +97,7 @@ class Covariates:
         return replace(self, coded=self.coded[rows], absorbed=absorbed).independent()
 
     def as_json(self) -> dict[str, list[Any]]:
-        """All but the values. A term is its name and its level, which is None for a number."""
+        """Return all but the values. A term is a name and a level, which is None for a number."""
         parts = {"terms": self.terms, "baselines": self.baselines, "dropped": self.dropped}
         return {"names": list(self.names)} | {k: list(map(list, v)) for k, v in parts.items()}
 
@@ -113,7 +113,7 @@ class Covariates:
 
 
 def centred_basis(values: Array) -> tuple[Array, Array]:
-    """Ones and then orthogonal columns of mean square 1, and the way back to these columns.
+    """Return ones and then orthogonal columns of mean square 1, and the way back to these.
 
     The second matrix, times coefficients on the orthogonal columns, gives those on `values`.
     """

@@ -20,7 +20,7 @@ class Levels:
 
     @classmethod
     def of(cls, *columns: Array) -> "Levels":
-        """A level for each combination of values that occurs, in their sorted order."""
+        """Make a level for each combination of values that occurs, in their sorted order."""
         codes = np.zeros(len(columns[0]), int)
         for column in columns:
             distinct, own = np.unique(column, return_inverse=True)
@@ -36,20 +36,20 @@ class Levels:
 
     @cached_property
     def indicators(self) -> sparse.csr_array:
-        """Levels by rows."""
+        """The matrix has a row for each level, and a column for each row of the data."""
         rows = np.arange(len(self.codes))
         return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)), (self.count, len(rows)))
 
     def members(self) -> list[Array]:
-        """The rows of each level."""
+        """Return the rows of each level."""
         return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes))[:-1]
 
     def first(self, values: Array) -> Array:
-        """Each level's value in its first row."""
+        """Return each level's value in its first row."""
         return values[np.unique(self.codes, return_index=True)[1]]
 
     def is_constant(self, values: Array) -> Array:
-        """For each column, whether it has one value within every level."""
+        """Say for each column whether it has one value within every level."""
         return np.all(values == self.first(values)[self.codes], axis=0)
 
     def means(self, values: Array, weights: Array | None = None) -> Array:
@@ -58,12 +58,12 @@ class Levels:
         return (self.indicators * weights) @ values / (self.indicators @ weights)[:, None]
 
     def centred(self, values: Array) -> Array:
-        """Less the mean of each row's level. What is constant within levels becomes exactly 0."""
+        """Subtract each level's mean. What is constant within levels becomes exactly 0."""
         shifted = values - self.first(values)[self.codes]
         return shifted - self.means(shifted)[self.codes]
 
     def linked(self, other: "Levels") -> Array:
-        """Each level's group. Two levels are in one group if they share a level of `other`."""
+        """Return each level's group. Two levels are in one if they share a level of `other`."""
         shared = self.indicators @ other.indicators.T
         graph = sparse.block_array([[None, shared], [shared.T, None]])
         return connected_components(graph, directed=False)[1][: self.count]

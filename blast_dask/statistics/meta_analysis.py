@@ -17,7 +17,7 @@ _GRID, _BISECTIONS = 80, 45
 
 @dataclass(frozen=True)
 class RandomEffects:
-    """For each program; NaN unless two studies have an estimate.
+    """Each program has its own, which is NaN unless two studies have an estimate.
 
     Attributes
     ----------
@@ -55,7 +55,7 @@ class RandomEffects:
 
 
 def _weighted(estimates: Array, variances: Array) -> tuple[Array, Array, Array]:
-    """The weights, the weighted mean, and the squared distances from it."""
+    """Return the weights, the weighted mean, and the squared distances from it."""
     weights = 1 / variances
     mean = np.sum(weights * estimates, axis=0) / weights.sum(axis=0)
     return weights, mean, (estimates - mean) ** 2
@@ -66,7 +66,7 @@ def _trace(weights: Array) -> Array:
 
 
 def _between_variance(estimates: Array, variances: Array) -> Array:
-    """τ². The likelihood can have two peaks, so a grid finds the higher, and bisection its top."""
+    """The likelihood of τ² can have two peaks. A grid finds the higher, and bisection its top."""
 
     def deviance(between: Array) -> Array:
         weights, _, squares = _weighted(estimates, variances + between)

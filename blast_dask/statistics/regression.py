@@ -98,7 +98,7 @@ class Regression:
         self.dof = sum(block.dof for block in blocks) - rank
 
     def effect(self, column: int, baseline: int | None) -> Effect | None:
-        """A column's slope, less the baseline's. None if the design cannot tell it."""
+        """Return a column's slope less the baseline's, or None if the design cannot tell it."""
         if self.dof < 1 or not {column, baseline} <= {None, *self._columns.tolist()}:
             return None
         contrast = (self._columns == column) * 1.0 - (self._columns == baseline)
@@ -110,7 +110,7 @@ class Regression:
         return Effect(contrast @ self._slopes, error, self.dof, self.samples)
 
     def against(self, larger: "Regression") -> Array:
-        """The p-values of the F test of a model that includes this one."""
+        """Return the p-values of the F test of a model that includes this one."""
         gained = self.dof - larger.dof
         if min(larger.dof, gained) < 1:
             return np.full(len(self.residual), np.nan)

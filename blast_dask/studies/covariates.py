@@ -17,7 +17,7 @@ _FEWEST_LEFT = 2
 
 
 def column_names(keyword: str, names: Any) -> list[str]:
-    """A keyword that names sample metadata, as a list without repeats."""
+    """Return a keyword that names sample metadata, as a list without repeats."""
     listed = [] if names is None else [names] if isinstance(names, str) else names
     is_list = isinstance(listed, Iterable) and not hasattr(listed, "keys")
     listed = list(listed) if is_list else [None]
@@ -32,11 +32,13 @@ def column_names(keyword: str, names: Any) -> list[str]:
 def with_covariates(
     members: Sequence[Study], names: Sequence[str]
 ) -> tuple[list[Study], list[str]]:
-    """The studies with their covariates, and a warning if some had to be dropped."""
+    """Return the studies with their covariates, and a warning if some had to be dropped."""
     members, names = with_depth(members, names)
     found, dropped = [], defaultdict(list)
+    for name in names:
+        Trait.required(members, name, "covariate").refuse_codes()
     for member in members:
-        traits = [Trait.required([member], name, "covariate") for name in names]
+        traits = [Trait.among([member], name) for name in names]
         for trait in traits:
             _refuse_labels(member, trait)
         covariates = as_covariates(traits, absorb=True)
@@ -53,14 +55,14 @@ def with_covariates(
     listed = [f"{label!r} in study {some_of(dropped[label])}" for label in sorted(dropped)]
     message = (
         "Some covariates are constant within a study, or follow from the others there, so they "
-        f"get no effect of their own: {'; '.join(listed[:6])}{'; ...' * (len(listed) > 6)}. "
+        f"get no effect of their own: {'; '.join(listed[:6])}{'; ...' if len(listed) > 6 else ''}. "
         "The study's mean and its other covariates already account for them."
     )
-    return found, [message] * bool(dropped)
+    return found, [message] if dropped else []
 
 
 def _refuse_labels(member: Study, trait: Trait) -> None:
-    """Before any indicator is made: a label for each sample would make a square matrix of them."""
+    """A label for each sample would make a square matrix of indicators, so this comes first."""
     if trait.levels is not None and trait.width > max(2, len(member.obs) - _FEWEST_LEFT):
         raise BlastError(
             f"The covariate {trait.name!r} is text with {trait.width:,} different values "

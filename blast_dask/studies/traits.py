@@ -1,7 +1,7 @@
 """A column of sample metadata over studies, and the one way in which it becomes a design."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -13,10 +13,9 @@ from blast_dask.linalg.dense import Array
 from blast_dask.sizes import SIZES
 from blast_dask.statistics.design import Absorbed, Covariates, Term
 from blast_dask.statistics.levels import Levels
-from blast_dask.store.programs import TAKEN_NAMES
 from blast_dask.studies.labels import is_text, natural_order, text_labels
-from blast_dask.studies.missing_codes import missing_codes
-from blast_dask.studies.safe_names import safe_column_names
+from blast_dask.studies.missing_codes import far_codes, missing_codes
+from blast_dask.studies.safe_names import stored_column
 from blast_dask.studies.study import Study
 
 Metadata: TypeAlias = Mapping[str, Array]
@@ -48,7 +47,7 @@ class Trait:
 
     @classmethod
     def of(cls, name: str, columns: Sequence[Array]) -> "Trait":
-        """Numbers if every study that has any value has numbers, and otherwise a category."""
+        """Make numbers if every study that has any value has numbers, and else a category."""
         if len(columns) > 1 and all(map(is_text, columns)):
             # Pandas takes long over each of many studies, so only the distinct labels are judged.
             places, distinct = pd.factorize(np.concatenate(columns))
@@ -81,7 +80,7 @@ class Trait:
         return cls.of(name, columns)._without_codes()
 
     def _without_codes(self) -> "Trait":
-        """With codes such as 'not reported' as missing. A covariate may keep those as levels."""
+        """Take codes such as 'not reported' as missing. A covariate may keep those as levels."""
         if self.levels is None or not (codes := missing_codes(self.levels)):
             return self
         labels = pd.Series(self.levels).mask(np.isin(self.levels, list(codes)))
@@ -93,15 +92,16 @@ class Trait:
 
     @classmethod
     def among(cls, members: Sequence[Study], name: str) -> "Trait":
-        """The metadata of studies, where true and false count as 1 and 0."""
-        return cls.of(name, [_column(member, name) for member in members])
+        """Return the metadata of studies, where true and false count as 1 and 0."""
+        stored = column_among(members, name)
+        return cls.of(name, [_column(member, stored) for member in members])
 
     @classmethod
     def required(cls, members: Sequence[Study], name: str, role: str) -> "Trait":
-        """The same, for a `role` in which every sample needs a value."""
-        trait = cls.among(members, name)
+        """Return the same, for a `role` in which every sample needs a value."""
+        trait, stored = cls.among(members, name), column_among(members, name)
         for member, values in zip(members, trait.values, strict=True):
-            if stored_name(member, name) is None:
+            if stored not in member.metadata:
                 known = some_of(member.metadata, 8) if member.metadata else "none"
                 raise BlastError(
                     f"Study {member.name!r} has no sample metadata {name!r} to use as a {role}. "
@@ -119,24 +119,35 @@ class Trait:
 
     @property
     def width(self) -> int:
-        """Its columns in a design: one for each level, or one for a number."""
+        """It has so many columns in a design: one for each level, or one for a number."""
         return 1 if self.levels is None else len(self.levels)
 
     def term(self, position: int) -> Term:
         return Term(self.name, None if self.levels is None else self.levels[position])
 
     def coded(self, values: Array) -> tuple[Array, Array]:
-        """Which of its columns these known values need, and those columns."""
+        """Return which of its columns these known values need, and those columns."""
         if self.levels is None:
             return np.zeros(1, int), values[:, None]
         present = np.unique(values).astype(int)
         return present, values[:, None] == present
 
+    def refuse_codes(self, repeats: Array | int = 1) -> None:
+        """Refuse a number such as -999 among the values, each of which stands for `repeats`."""
+        values = np.repeat(np.concatenate(self.values), repeats)
+        if self.levels is None and (codes := far_codes(values)):
+            code = f"{codes[0]:g}"
+            raise BlastError(
+                f"{self.name!r} has the value {code}, which looks like a code for a missing one "
+                f"and would decide any slope. If it is, prepare the data with na_values=[{code}] "
+                f"(--na-values={code}). If it is a true value, write it as {code}.001."
+            )
+
     def varies_within_a_study(self) -> bool:
         return any(map(varies, self.values))
 
     def distinct(self) -> int:
-        """How many different values the samples have."""
+        """Count the different values that the samples have."""
         values = np.concatenate(self.values)
         return len(np.unique(values[~np.isnan(values)]))
 
@@ -161,7 +172,7 @@ class Trait:
         return replace(each, values=np.split(each.values[0][places], ends[:-1]))
 
     def is_level(self, position: int) -> "Trait":
-        """1 for the samples of one level, and 0 for those of the others."""
+        """Return 1 for the samples of one level, and 0 for those of the others."""
         values = [np.where(np.isnan(own), np.nan, own == position) for own in self.values]
         return replace(self, values=values, levels=None)
 
@@ -215,7 +226,7 @@ def varies(values: Array) -> bool:
 
 
 def as_covariates(traits: Sequence[Trait], absorb: bool = False) -> Covariates:
-    """Independent columns over all samples of these complete traits, without their baselines."""
+    """Return independent columns for these complete traits, without their baselines."""
     widest = max(traits, key=lambda trait: trait.width)
     terms, baselines, blocks, absorbed = list[Term](), list[Term](), [], None
     for trait in traits:
@@ -232,18 +243,17 @@ def as_covariates(traits: Sequence[Trait], absorb: bool = False) -> Covariates:
     return Covariates(names, terms, coded, baselines, absorbed=absorbed).independent()
 
 
-def stored_column(name: str, columns: Collection[str]) -> str | None:
-    """Return the column that a user means, who may know it by the name that it had in a file."""
-    spellings = name, *safe_column_names([name]), *safe_column_names([name], TAKEN_NAMES)
-    return next((each for each in spellings if each in columns), None)
-
-
 def stored_name(member: Study, name: str) -> str | None:
     return stored_column(name, member.metadata)
 
 
-def _column(member: Study, name: str) -> Array:
-    if (stored := stored_name(member, name)) is None:
+def column_among(members: Sequence[Study], name: str) -> str:
+    """Return the name as it is stored. One study alone may have only a namesake of it."""
+    return stored_column(name, {column for each in members for column in each.metadata}) or name
+
+
+def _column(member: Study, stored: str) -> Array:
+    if stored not in member.metadata:
         return np.full(len(member.obs), np.nan)
     values = member.metadata[stored]
     if stored in member.categories:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from anndata import AnnData
 from support.patients import as_scores, patients
 from support.sizes import set_sizes
 
@@ -221,3 +222,41 @@ def test_codes_for_a_missing_value_are_no_levels():
     )
     expected = bd.associate(as_scores(table[~is_unknown]), traits)
     pd.testing.assert_frame_equal(bd.associate(as_scores(coded), traits), expected)
+
+
+@pytest.mark.parametrize("keywords", [{"traits": "age"}, {"traits": "grade", "adjust": "age"}])
+def test_a_number_that_is_a_code_is_not_tested(keywords):
+    table = patients().assign(age=lambda t: t["age"].mask(t.index % 40 == 0, -999))
+    with pytest.raises(bd.BlastError, match=r"'age' has the value -999.*na_values=\[-999\]"):
+        bd.associate(as_scores(table), **keywords)
+
+
+def studies_with(*sheets):
+    """Each study has one factor, which is the first column of its sheet."""
+    random, genes = np.random.default_rng(0), pd.DataFrame(index=[f"g{n}" for n in range(30)])
+    values = [
+        np.outer(each.iloc[:, 0], np.ones(30)) + random.normal(size=(40, 30)) for each in sheets
+    ]
+    return bd.prepare(
+        {f"s{n}": AnnData(values[n], obs, genes) for n, obs in enumerate(sheets)}, None
+    )
+
+
+@pytest.mark.parametrize("names", [("age>50", "age<50"), ("ER status", "ER_status")])
+def test_one_name_is_never_taken_for_another(names):
+    random, samples = np.random.default_rng(1), [f"x{n}" for n in range(40)]
+    sheet = pd.DataFrame(random.uniform(-2, 2, (40, 2)), samples, list(names))
+    studies = studies_with(sheet, sheet[[names[0]]].set_axis([f"y{n}" for n in range(40)]))
+    with pytest.warns(bd.BlastWarning, match=f"'s1' has no test of its own for '{names[1]}'"):
+        result = bd.associate(bd.programs(studies, count=1), list(names)).query("study == 'all'")
+    assert result["samples"].tolist() == [80, 40]
+    assert result["p_value"].iloc[0] < 1e-20 < 0.01 < result["p_value"].iloc[1]
+    with pytest.raises(bd.BlastError, match="'s1' has no sample metadata"):
+        bd.programs(studies, covariates=names[1])
+
+
+def test_a_covariate_with_a_code_is_refused(subsets):
+    studies = subsets[0].copy()
+    studies["study_1"].coords["age"] = "obs", np.r_[-999, -999, studies["study_1/age"][2:]]
+    with pytest.raises(bd.BlastError, match="'age' has the value -999"):
+        bd.programs(studies, covariates="age")

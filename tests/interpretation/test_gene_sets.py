@@ -94,3 +94,10 @@ def test_ignore_case_lets_mouse_genes_meet_human_sets(found):
     sets = {"first": [f"g{number}" for number in range(80)]}
     upper = {"first": [gene.upper() for gene in sets["first"]]}
     pd.testing.assert_frame_equal(bd.enrich(found, upper, ignore_case=True), bd.enrich(found, sets))
+
+
+@pytest.mark.parametrize("depth", [900, 100_000])
+def test_deeply_nested_json_gets_a_message(tmp_path, depth):
+    (tmp_path / "sets.json").write_text('{"a":' * 2 * depth + '["x"]' + "}" * 2 * depth)
+    with pytest.raises(bd.BlastError, match="sets.json"):
+        read_gene_sets(tmp_path / "sets.json")
