@@ -78,7 +78,10 @@ def covered_entries(
     fit: xr.DataTree, loadings: xr.DataArray, part: str, study: str | None, interval: str = "draws"
 ) -> np.ndarray:
     """Whether each interval holds the true covariance, among the genes of these true loadings."""
-    found = bd.covariance(fit, loadings["gene"], part=part, study=study, interval=interval)
+    # The model holds here, so this is the posterior itself, as in the paper.
+    found = bd.covariance(
+        fit, loadings["gene"], part=part, study=study, interval=interval, misfit=False
+    )
     found, true = found[["lower", "upper"]].compute(), loadings.to_numpy()
     return covered(found["lower"].to_numpy(), true @ true.T, found["upper"].to_numpy())
 

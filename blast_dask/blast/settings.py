@@ -114,6 +114,7 @@ class FitSettings:
             self.max_rank,
             self.tau or PAPER_TAU,
             by_size=self.weights == "size",
+            hides_samples=self.tau is None,
         )
 
 

@@ -50,6 +50,7 @@ def _opened(location: "Location") -> "DataTree":
 
 def describe(tree: "DataTree") -> str:
     """A few lines on a fit, programs or studies."""
+    from blast_dask.reporting.wording import StudyWord
     from blast_dask.store.formats import FIT, STUDIES
     from blast_dask.store.results import is_programs, study_nodes
 
@@ -57,8 +58,10 @@ def describe(tree: "DataTree") -> str:
     nodes = tree.children if tree.attrs["format"] == STUDIES.name else study_nodes(tree)
     names = tree.attrs["studies"]
     sizes = [nodes[name].sizes["obs"] for name in names]
-    studies = f"{len(names):,} {'study' if len(names) == 1 else 'studies'}"
-    lines = [f"{studies}, {sum(sizes):,} {_units(tree)}, {tree.sizes['gene']:,} genes"]
+    word = StudyWord.of(tree.attrs)
+    lines = [
+        f"{word.counted(len(names))}, {sum(sizes):,} {_units(tree)}, {tree.sizes['gene']:,} genes"
+    ]
     columns = {_units(tree): sizes}
     for key in ("absent_genes", "missing_values") if "gaps" in tree.attrs else ():
         columns[key.replace("_", " ")] = [tree.attrs["gaps"][name][key] for name in names]
@@ -67,7 +70,7 @@ def describe(tree: "DataTree") -> str:
         active = (status == "active").sum(axis=0)
         every, one, none = ((active == count).sum() for count in (len(names), 1, 0))
         some = len(active) - every - one - none
-        spread = f": {every} active in all studies, {some} in some, {one} in one"
+        spread = f": {every} active in all {word.many}, {some} in some, {one} in one"
         spread += f", {none} surely in none" if none else ""
         lines.append(f"{len(active)} programs" + (spread if len(names) > 1 else ""))
         lines += _trust(tree)
@@ -76,7 +79,7 @@ def describe(tree: "DataTree") -> str:
     if is_fit:
         columns["specific rank"] = [tree.attrs["settings"]["specific_ranks"][n] for n in names]
         lines += _fit_lines(tree)
-    return "\n".join([*lines, *_table(names, columns)])
+    return "\n".join([*lines, *_table(word.one, names, columns)])
 
 
 def _fit_lines(fit: "DataTree") -> list[str]:
@@ -120,12 +123,12 @@ def _units(tree: "DataTree") -> str:
 _FLAGS = {"center": "centred", "scale": "scaled", "whiten": "whitened"}
 
 
-def _table(names: Sequence[str], numbers: Mapping[str, Sequence[int]]) -> list[str]:
+def _table(word: str, names: Sequence[str], numbers: Mapping[str, Sequence[int]]) -> list[str]:
     """A row for each study; if they are many, for the first few and for their range."""
-    columns = {"study": list(names)} | {k: [f"{n:,}" for n in v] for k, v in numbers.items()}
+    columns = {word: list(names)} | {k: [f"{n:,}" for n in v] for k, v in numbers.items()}
     if len(names) > _MOST_LISTED:
         more = f"({len(names) - _FIRST_LISTED:,} more)"
-        columns["study"][_FIRST_LISTED:] = more, "lowest", "median", "highest"
+        columns[word][_FIRST_LISTED:] = more, "lowest", "median", "highest"
         for title, values in numbers.items():
             spread = (f"{pick(values):,}" for pick in (min, median_low, max))
             columns[title][_FIRST_LISTED:] = "", *spread

@@ -209,13 +209,14 @@ class Chooser:
         prior = self._prior(scale)
         if given is not None and not settings.whiten:
             prior = given / (1 if scale else self.unit**2)
-        rule, count = self._rule(group, samples, settings), len(self._sweeper.studies.sizes)
+        rule = self._rule(group, samples, settings)
+        whole = settings.rank_rule(self._sweeper.studies.shapes)
         return Search(
             samples,
             self.unit,
             rule,
             jic_ranks,
-            count,
+            whole,
             scale,
             settings.prior_dof,
             prior,

@@ -8,6 +8,8 @@ import numpy as np
 
 from blast_dask.blast.fitting.choice import choose
 from blast_dask.blast.fitting.costs import FitCosts
+from blast_dask.blast.mathematics.conjugate import Design
+from blast_dask.blast.mathematics.ranks import RankRule
 from blast_dask.blast.posterior.complete import CompleteModel
 from blast_dask.blast.posterior.data_checks import data_warnings
 from blast_dask.blast.posterior.draws import write_draws
@@ -31,12 +33,12 @@ from blast_dask.engine.runs.planning import make_plan
 from blast_dask.engine.runs.run import RootAttrs, Run, check_disk
 from blast_dask.engine.sweeps.slab_sizes import Approach, Layout
 from blast_dask.engine.sweeps.sweeper import Sweeper, open_sweeper
-from blast_dask.errors import BlastError, NoisePriorWarning, warn
+from blast_dask.errors import BlastError, NoisePriorWarning, some_of, warn
 from blast_dask.store.fits import VERSION_2_VARIABLES
 from blast_dask.studies.gathering import Studies
 
 # Sample metadata may not have these names in a fit with gaps or covariates.
-VERSION_2_NAMES = ["covariate", *(path.rpartition("/")[2] for path in VERSION_2_VARIABLES)]
+_VERSION_2_NAMES = ["covariate", *(path.rpartition("/")[2] for path in VERSION_2_VARIABLES)]
 
 
 def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) -> RootAttrs:
@@ -58,7 +60,7 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
         scores = beside_covariates(scored.scores, studies)
         design = replace(scores.design(settings), sizes=studies.shapes.sizes)
         is_plain = not (studies.has_gaps or studies.has_covariates)
-        _write_scores(studies, scores, [] if is_plain else VERSION_2_NAMES, output)
+        _write_scores(studies, scores, [] if is_plain else _VERSION_2_NAMES, output)
         if side.whitening is not None and not studies.has_gaps:
             output.put("statistics/whitening", side.whitening)
         model: Model = CompleteModel(studies.names, settings, design)
@@ -98,7 +100,7 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
         "estimated": [
             name for name in ("shared_rank", "specific_ranks") if getattr(asked, name) is None
         ],
-        "choices": choice.reasons,
+        "choices": [*choice.reasons, *_limited_scores(side.rule, design)],
         "prior": asdict(prior),
         "warnings": [
             *studies.all_warnings(bool(settings.scale)),
@@ -121,6 +123,16 @@ def _solver_for(run: Run, settings: FitSettings, planned: Approach) -> str:
         with suppress(BlastError):
             return make_plan(run.studies, costs_for, replace(planned, solver=solver))[0].solver
     return planned.solver
+
+
+def _limited_scores(rule: RankRule, design: Design) -> list[str]:
+    limits = rule.score_limits(design.shared_rank, design.specific_ranks)
+    small = [name for name, k in zip(rule.names, limits, strict=True) if k < design.shared_rank]
+    reason = (
+        f"There are few samples for so many factors in {some_of(small, 6)}. Their shared scores "
+        "keep only the leading patterns, so that the fit does not give back their values."
+    )
+    return [reason] if small else []
 
 
 def _write_observed(

@@ -89,7 +89,12 @@ def leading_axes(
     return np.minimum(svd.values[:count], 1), np.linalg.qr(svd.projections(axes).T)[0]
 
 
-def find_factors(studies: CompressedStudies, axes: Array, specific_ranks: Sequence[int]) -> Factors:
+def find_factors(
+    studies: CompressedStudies,
+    axes: Array,
+    specific_ranks: Sequence[int],
+    score_limits: Sequence[int],
+) -> Factors:
     """Take specific factors from what the shared axes leave, and shared ones from the rest."""
     along_axes = studies.times(axes)
     specific = [
@@ -104,7 +109,24 @@ def find_factors(studies: CompressedStudies, axes: Array, specific_ranks: Sequen
     shared = leading_eigenvectors(
         lambda x: without_specific(studies.times(without_specific(x))), studies.size, axes.shape[1]
     )
-    return Factors(axes, specific, without_specific(shared))
+    shared = without_specific(shared)
+    if min(score_limits) < axes.shape[1]:
+        pairs = zip(studies.rows, score_limits, strict=True)
+        shared = nearest_orthonormal(np.vstack([limited(shared[rows], k) for rows, k in pairs]))
+    return Factors(axes, specific, shared)
+
+
+def limited(scores: Array, dimensions: int) -> Array:
+    """The nearest scores, as samples by factors, that span no more than so many dimensions."""
+    if dimensions >= min(scores.shape):
+        return scores
+    left, values, right = np.linalg.svd(scores, full_matrices=False)
+    return left[:, :dimensions] * values[:dimensions] @ right[:dimensions]
+
+
+def nearest_orthonormal(columns: Array) -> Array:
+    left, _, right = np.linalg.svd(columns, full_matrices=False)
+    return left @ right
 
 
 def signs(scores: Array) -> Array:

@@ -39,6 +39,14 @@ def fold_count(sizes: Sequence[int]) -> int:
     )
 
 
+def held_out_folds(sizes: Sequence[int], seed: int) -> list[Array]:
+    """The fold in which each sample is held out. A study that cannot spare one is in none."""
+    random = generator(seed, Purpose.HELD_OUT, 1)
+    return [
+        random.permutation(n) % _FOLDS if n >= FEWEST_SAMPLES else np.full(n, -1) for n in sizes
+    ]
+
+
 @dataclass(frozen=True)
 class Search:
     """A sample of some studies, and the settings under which fits to it are compared.
@@ -51,15 +59,15 @@ class Search:
         It has the shapes of the samples, and the ranks that the user gave.
     jic_ranks
         JIC's total rank of each study.
-    all_studies
-        The number of studies in the fit, which these may be some of.
+    whole
+        The same rule for the whole studies, of which these may be a few.
     """
 
     samples: Sequence[Array]
     unit: float
     rule: RankRule
     jic_ranks: Sequence[int]
-    all_studies: int
+    whole: RankRule
     scale: bool
     prior_dof: float
     prior_variance: float
@@ -75,12 +83,8 @@ class Search:
 
     @cached_property
     def folds(self) -> list[Fold]:
-        rule, random = self.rule, generator(self.seed, Purpose.HELD_OUT, 1)
-        # A study that cannot spare a sample is in no fold.
-        dealt = [
-            random.permutation(size) % _FOLDS if size >= FEWEST_SAMPLES else np.full(size, -1)
-            for size in rule.sizes
-        ]
+        rule, random = self.rule, generator(self.seed, Purpose.HELD_OUT, 4)
+        dealt = held_out_folds(rule.sizes, self.seed)
         count = min(self.most_folds, max(rule.sizes), fold_count(rule.sizes))
         folds = []
         for fold in range(count):
@@ -93,12 +97,13 @@ class Search:
 
     @cached_property
     def most_shared(self) -> int:
-        """The shared factors come from all studies together, so a small one does not bound them."""
+        """The highest shared rank to try."""
         rule, specific = self.rule, self.rule.specific or [0]
         free = sum(study.size - rule.center for study in self.folds[0].studies) - sum(specific)
         varying = min(fold.rank for fold in self.folds) - 1
+        safe = self.whole.safe_shared_rank
         beside = min(self.most, rule.genes // 2) - max(specific)
-        return max(0, min(rule.max_rank or MOST_SHARED, beside, free // 2, varying))
+        return max(0, min(rule.max_rank or MOST_SHARED, beside, free // 2, varying, safe))
 
     def score(self, candidate: Candidate, per_study: bool) -> float:
         """The mean log-likelihood of a held-out sample."""
@@ -117,7 +122,7 @@ class Search:
         assumed = shared + min(_ASSUMED_SPECIFIC, rule.genes // 10)
         totals = [max(rank, assumed) for rank in self.jic_ranks]
         by_fold = [fold.specific_evidence(shared, totals, counts) for fold in self.folds]
-        level = _LEVEL / self.all_studies
+        level = _LEVEL / len(self.whole.sizes)
         return Candidate(shared, tuple(_count(each, level) for each in zip(*by_fold, strict=True)))
 
     def by_jic(self) -> Candidate:
@@ -162,6 +167,7 @@ class Search:
     def _most_specific(self, study: int, shared: int) -> int:
         varying = min(len(fold.studies[study].values) for fold in self.folds)
         room = min(self.most, self.rule.genes - 1) - shared
+        room = min(room, (sum(self.rule.sizes) - shared - 1) // len(self.rule.sizes) - 1)
         return max(0, min(room, _MOST_SPECIFIC, varying // 3))
 
 

@@ -31,11 +31,17 @@ class Ranks:
     spectrum: Array
     axes: Array
     warnings: list[str]
+    score_limits: list[int]
 
 
 @dataclass(frozen=True)
 class RankRule:
-    """What the user fixed about the ranks of these studies, and how to find the rest."""
+    """What the user fixed about the ranks of these studies, and how to find the rest.
+
+    A fit keeps each study's scores and their products with its genes. If the scores had nearly as
+    many dimensions as the study has samples, those would give back its values. `hides_samples`
+    asks for that to be prevented.
+    """
 
     names: Sequence[str]
     sizes: Sequence[int]
@@ -46,6 +52,7 @@ class RankRule:
     max_rank: int | None
     tau: float
     by_size: bool
+    hides_samples: bool
 
     def __post_init__(self) -> None:
         shared, specific = self.shared or 0, self.specific or [0] * len(self.sizes)
@@ -162,7 +169,28 @@ class RankRule:
                 f"The studies vary in too few directions for {shared} shared factors. Lower the "
                 "ranks, and look for repeated samples or genes."
             )
-        return Ranks(shared, list(specific), spectrum, axes[:, :shared], warnings)
+        most = self.score_limits(shared, specific)
+        return Ranks(shared, list(specific), spectrum, axes[:, :shared], warnings, most)
+
+    def score_limits(self, shared: int, specific: Sequence[int]) -> list[int]:
+        """For each study, the most dimensions that its shared scores may span."""
+        limits = [
+            min(shared, max(0, self.safe_rank(size) - rank))
+            for size, rank in zip(self.sizes, specific, strict=True)
+        ]
+        return limits if self.hides_samples and sum(limits) >= shared else [shared] * len(limits)
+
+    def safe_rank(self, size: int) -> int:
+        """So many factors leave a third of a study's dimensions untold."""
+        return max(size // 2, 2 * (size - self.center) // 3)
+
+    @property
+    def safe_shared_rank(self) -> int:
+        """Up to this rank, only studies with a tenth of all samples have their scores limited."""
+        sizes = np.sort(self.sizes)
+        return self.safe_rank(
+            int(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 10, "right")])
+        )
 
     def require_directions(self, found: Sequence[int], totals: Sequence[int]) -> None:
         """Refuse a study that varies in no more directions than its specific factors take."""

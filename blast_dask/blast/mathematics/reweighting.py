@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blast_dask.blast.mathematics.conjugate import GeneStatistics
-from blast_dask.blast.mathematics.projection_averaging import Factors
+from blast_dask.blast.mathematics.projection_averaging import Factors, limited, nearest_orthonormal
 from blast_dask.linalg.dense import Array, pseudo_inverse
 
 
@@ -22,19 +22,14 @@ def weighted_loadings(statistics: GeneStatistics, study: int) -> tuple[Array, Ar
 
 
 def reweighted_factors(
-    products: Sequence[Array], grams: Sequence[Array], shared_rank: int
+    products: Sequence[Array], grams: Sequence[Array], shared_rank: int, limits: Sequence[int]
 ) -> Factors:
     """From each study's YWL and L'WL: its weighted scores, made orthonormal with M'F = 0."""
     shared, specific = [], []
-    for product, gram in zip(products, grams, strict=True):
+    for product, gram, limit in zip(products, grams, limits, strict=True):
         common, own = np.hsplit(product @ pseudo_inverse(gram), [shared_rank])
-        own = _nearest_orthonormal(own)
-        shared.append(common - own @ (own.T @ common))
+        own = nearest_orthonormal(own)
+        shared.append(limited(common - own @ (own.T @ common), limit))
         specific.append(own)
-    stacked = _nearest_orthonormal(np.vstack(shared))
+    stacked = nearest_orthonormal(np.vstack(shared))
     return Factors(stacked[:, :0], specific, stacked)
-
-
-def _nearest_orthonormal(columns: Array) -> Array:
-    left, _, right = np.linalg.svd(columns, full_matrices=False)
-    return left @ right

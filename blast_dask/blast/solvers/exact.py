@@ -29,7 +29,9 @@ def solve_exactly(side: Side[Solution], rule: RankRule, state: State[Solution]) 
             wider = rule.widen(state.limits, state.curves)
             if wider == state.limits:
                 ranks = rule.choose(compression.studies, state.limits, state.curves)
-                factors = find_factors(compression.studies, ranks.axes, ranks.specific)
+                factors = find_factors(
+                    compression.studies, ranks.axes, ranks.specific, ranks.score_limits
+                )
                 state.take(ranks, compression.solution(factors))
                 state.converged = True
                 return state

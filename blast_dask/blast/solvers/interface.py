@@ -67,6 +67,7 @@ class Side(ABC, Generic[Solution]):
         self.sizes, self.genes = sweeper.studies.sizes, len(sweeper.studies.genes)
         # Less the degrees of freedom that covariates take.
         self.free_samples = sweeper.studies.shapes.sizes
+        self.rule = settings.rank_rule(sweeper.studies.shapes)
         self.whitening: Array | None = None
 
     def reading(self, dtype: str) -> Reading:

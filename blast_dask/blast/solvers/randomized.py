@@ -87,7 +87,7 @@ def _sweep(
             raise
         state.ranks = []
     else:
-        factors = find_factors(compression.studies, ranks.axes, ranks.specific)
+        factors = find_factors(compression.studies, ranks.axes, ranks.specific, ranks.score_limits)
         state.take(ranks, compression.solution(factors))
         if before.solution is not None and before.ranks == state.ranks:
             change = compression.change(before.solution, factors)

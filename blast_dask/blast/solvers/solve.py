@@ -40,7 +40,7 @@ class Solved(Generic[Solution]):
 def solve(sweeper: Sweeper, settings: FitSettings, solver: str) -> Solved[Any]:
     """Find the ranks and factors."""
     side: Side[Any] = (WideSide if sweeper.is_wide else TallSide)(sweeper, settings)
-    rule, checkpoints = settings.rank_rule(sweeper.studies.shapes), sweeper.checkpoints
+    rule, checkpoints = side.rule, sweeper.checkpoints
 
     def run(stage: str, start: State[Any]) -> Solved[Any]:
         if saved := (checkpoints / stage).load("solved"):

@@ -38,7 +38,7 @@ def with_column(study, name, values):
         (lambda b: b.drop_vars("site"), {}, "'b' has no sample metadata 'site'.*It has 'age'"),
         (lambda b: with_column(b, "site", b["obs"]), {}, "'site' is text with 40 different values"),
         (lambda b: with_column(b, "site", list("xyz"))[:5], {}, "5 samples, too few for its 3"),
-        (lambda b: b[:8], {}, "'b' has .* allow 3 factors at most"),
+        (lambda b: b[:8], {"specific_ranks": 4}, "'b' has .* allow 3 factors at most"),
         (lambda b: b, {"center": False}, "need center=True"),
         (lambda b: b, {"covariates": np.arange(40)}, "takes names of sample metadata"),
         (lambda b: b, {"missing": "mean"}, "missing='mean' is not an option"),

@@ -1,25 +1,24 @@
 import numpy as np
 import pytest
 import zarr
+from scipy.stats import multivariate_normal
 from support.fits import TALL, WIDE, CountingStore, ranks_of, small_studies, stored_simulation
-from support.sizes import set_sizes
 from zarr.storage import LocalStore
 
 import blast_dask as bd
-from blast_dask.blast.mathematics.rank_search import Candidate, search, thrifty_search
+from blast_dask.blast.mathematics import rank_search
+from blast_dask.blast.mathematics.rank_search import held_out_folds
 from blast_dask.cli.main import main
 
 pytestmark = pytest.mark.slow
 
 SHAPES = pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])
-SOLVERS = pytest.mark.parametrize("solver", ["exact", "randomized"])
 
 
 @SHAPES
-@SOLVERS
-def test_recovers_true_ranks(shape, solver):
+def test_recovers_true_ranks(shape):
     studies = small_studies(**shape, specific_ranks=(4, 0, 2))
-    ranks = bd.select_ranks(studies, solver=solver)
+    ranks = bd.select_ranks(studies)
     assert dict(ranks) == {
         "shared_rank": 3,
         "specific_ranks": {"study_1": 4, "study_2": 0, "study_3": 2},
@@ -29,43 +28,52 @@ def test_recovers_true_ranks(shape, solver):
     assert repr(ranks).startswith("shared_rank=3, specific_ranks={'study_1': 4")
 
 
+def assert_scored_as_a_real_fit(studies, row, **options):
+    """Fit the training samples of the search's one fold, and score the others."""
+    noise = bd.fit(studies, draws=0, tau=0.2, **options).attrs["settings"]["noise"]
+    options["noise"] = noise
+    held = held_out_folds([len(y) for y in studies], seed=0)
+    ranks = {"shared_rank": row.shared_rank, "specific_ranks": row.specific_ranks}
+    fit = bd.fit(
+        [y[own != 0] for y, own in zip(studies, held, strict=True)], draws=0, **ranks, **options
+    )
+    scores = []
+    for y, own, node in zip(studies, held, fit["estimates"].children.values(), strict=True):
+        loadings = np.hstack([fit["estimates/shared_loadings"], node["specific_loadings"]])
+        covariance = loadings @ loadings.T + np.diag(node["noise_variance"])
+        covariance *= np.outer(node["scale"], node["scale"])
+        covariance *= 1 + options.get("center", True) / np.sum(own != 0)
+        scores += list(multivariate_normal(node["center"], covariance).logpdf(y[own == 0]))
+    # The search does not weigh studies by their own noise when it estimates loadings.
+    assert row.log_likelihood == pytest.approx(
+        np.mean(scores), rel=1e-3 if noise == "per-study" else 1e-4
+    )
+
+
 @SHAPES
-@pytest.mark.parametrize("search_genes", [10_000, 60])
 @pytest.mark.parametrize("options", [{"scale": True}, {"center": False, "weights": "size"}])
-def test_table_holds_the_likelihoods_of_real_fits(monkeypatch, shape, search_genes, options):
-    set_sizes(monkeypatch, rank_search_genes=search_genes, spare_directions=100)
+def test_table_holds_the_likelihoods_of_real_fits(monkeypatch, shape, options):
+    monkeypatch.setattr(rank_search, "fold_count", lambda _: 1)
     studies = [3 * y.astype(float) + 0.1 for y in small_studies(**shape)]
+    options = {"scale": False, "prior_variance": 1} | options
     table = bd.select_ranks(studies, max_rank=9, **options).candidates
-    train, test = bd.split(studies)
     for row in table.iloc[[0, -1]].itertuples():
-        ranks = {"shared_rank": row.shared_rank, "specific_ranks": row.specific_ranks}
-        found = bd.evaluate(bd.fit(train, draws=0, **ranks, **options), test).sum()
-        assert row.log_likelihood == pytest.approx(found["log_likelihood"] / found["samples"])
+        assert_scored_as_a_real_fit(studies, row, **options)
     jic = table[table["jic"]].iloc[0]
-    by_jic = bd.fit(train, draws=0, max_rank=9, **options)
+    by_jic = bd.fit(studies, draws=0, max_rank=9, tau=0.2, **options)
     assert ranks_of(by_jic) == (jic["shared_rank"], list(jic["specific_ranks"]))
 
 
 @pytest.mark.parametrize(("samples", "genes"), [(150, 1000), (1000, 100)], ids=["wide", "tall"])
-@SOLVERS
-def test_reads_at_most_as_much_as_two_fits(monkeypatch, tmp_path, samples, genes, solver):
-    set_sizes(monkeypatch, rank_search_genes=genes // 2)
-    path = stored_simulation(tmp_path / "s", samples=samples, genes=genes)
-    fitting, selecting = (CountingStore(LocalStore(path)) for _ in range(2))
-    bd.fit(fitting, draws=0, solver=solver)
-    ranks = bd.select_ranks(selecting, solver=solver, max_rank=12)
-    assert 0 < sum(selecting.sizes) <= 2 * sum(fitting.sizes)
-    assert ranks["shared_rank"] == 3
+def test_reads_the_data_once(tmp_path, samples, genes):
+    store = CountingStore(LocalStore(stored_simulation(tmp_path, samples=samples, genes=genes)))
+    assert bd.select_ranks(store, max_rank=12)["shared_rank"] == 3
+    assert 0 < sum(store.sizes) < 1.01 * 3 * samples * genes * 4
 
 
-@pytest.mark.parametrize("search", [search, thrifty_search])
-def test_search_climbs_far_from_its_start(search):
-    def score(candidate):
-        totals = candidate.shared + np.array(candidate.specific)
-        return -np.abs(totals - [30, 19, 44]) - abs(candidate.shared - 17)
-
-    scores = search(score, Candidate(1, (2, 2, 2)), [50, 50, 40])
-    assert max(scores, key=scores.get) == (17, (13, 2, 23))
+def test_search_finds_ranks_between_the_steps_of_its_grid():
+    ranks = bd.select_ranks(small_studies([150] * 3, 400, 21, (13, 2, 0)))
+    assert (ranks["shared_rank"], list(ranks["specific_ranks"].values())) == (21, [13, 2, 0])
 
 
 def test_one_study_has_only_shared_factors():
@@ -78,13 +86,9 @@ def test_warns_at_max_rank():
         bd.select_ranks(small_studies(**WIDE), max_rank=4)
 
 
-def test_small_study_bounds_the_ranks():
-    studies = small_studies([60, 5, 60], 200)
-    with pytest.warns(bd.BlastWarning, match="'study_2' as many factors as"):
-        ranks = bd.select_ranks(studies, max_rank=12)
-    assert ranks["shared_rank"] + ranks["specific_ranks"]["study_2"] == 2
-    with pytest.raises(bd.BlastError, match="'study_2' has 3 samples"):
-        bd.select_ranks(small_studies([60, 3, 60], 200))
+def test_some_study_must_have_a_sample_to_spare():
+    with pytest.raises(bd.BlastError, match="needs a study with 3 samples"):
+        bd.select_ranks(small_studies([2, 2, 2], 200))
 
 
 @SHAPES
@@ -108,16 +112,14 @@ def test_command_line(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("samples", "genes", "scale"), [(60, 330, True), (200, 80, False)], ids=["wide", "tall"]
 )
-def test_many_studies_are_scored_as_real_fits_are(tmp_path, samples, genes, scale):
-    specific = [2, 1, 0] * 6
-    studies = [y + 1 for y in small_studies([samples] * 18, genes, specific_ranks=specific)]
+def test_many_studies_are_scored_as_real_fits_are(monkeypatch, tmp_path, samples, genes, scale):
+    monkeypatch.setattr(rank_search, "fold_count", lambda _: 1)
+    specific, options = [2, 1, 0] * 5, {"scale": scale, "prior_variance": 1}
+    studies = [y + 1 for y in small_studies([samples] * 15, genes, specific_ranks=specific)]
     stored = [zarr.create_array(tmp_path / str(i), data=y) for i, y in enumerate(studies)]
-    ranks = bd.select_ranks(stored, solver="randomized", scale=scale, max_rank=10)
+    ranks = bd.select_ranks(stored, max_rank=10, **options)
     assert (ranks["shared_rank"], list(ranks["specific_ranks"].values())) == (3, specific)
-    train, test = bd.split(studies)
-    found = bd.evaluate(bd.fit(train, draws=0, scale=scale, **ranks), test).sum()
-    expected = float(found["log_likelihood"] / found["samples"])
-    assert ranks.candidates["log_likelihood"][0] == pytest.approx(expected, abs=0.01)
+    assert_scored_as_a_real_fit(studies, ranks.candidates.iloc[0], **options)
 
 
 def test_many_studies_reveal_a_factor_too_weak_for_any_one():

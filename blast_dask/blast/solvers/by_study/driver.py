@@ -129,7 +129,8 @@ class StudySolver:
         return Step(error <= tolerance, error, change)
 
     def solution(self, directions: Array, specific: Sequence[Array]) -> WideSolution | TallSolution:
-        kernel = partial(tasks.projected, self.reading, not self._is_wide, directions)
+        limits = self.rule.score_limits(len(directions), list(map(len, specific)))
+        kernel = partial(tasks.projected, self.reading, not self._is_wide, directions, limits)
         parts = self.sweeper.each("Scores", kernel, specific)
         # The scores are orthonormal but for their scale and for rounding.
         gram = sum_of(part.shared @ part.shared.T for part in parts) / sum(self._sizes)

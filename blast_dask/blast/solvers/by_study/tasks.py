@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from blast_dask.blast.mathematics.projection_averaging import limited
 from blast_dask.blast.mathematics.ranks import RankRule
 from blast_dask.blast.solvers.interface import is_too_coarse
 from blast_dask.engine.sweeps.by_study import StudySlabs
@@ -155,11 +156,12 @@ def projected(
     reading: Reading,
     with_products: bool,
     directions: Array,
+    limits: list[int],
     specific_scores: Array,
     study: StudySlabs,
 ) -> Projected:
     matrix, moments = reading.of_study(study)
-    shared = _beside(matrix.over_samples(directions), specific_scores)
+    shared = limited(_beside(matrix.over_samples(directions), specific_scores), limits[study.index])
     if not with_products:
         return Projected(shared, None, None)
     products = matrix.over_genes(np.vstack([shared, specific_scores]))

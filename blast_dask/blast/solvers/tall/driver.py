@@ -180,7 +180,8 @@ class TallSide(Side[TallSolution]):
         products = [
             part.rows @ each for part, each in zip(compression.parts, weighted, strict=True)
         ]
-        return compression.solution(reweighted_factors(products, grams, design.shared_rank))
+        limits = self.rule.score_limits(design.shared_rank, design.specific_ranks)
+        return compression.solution(reweighted_factors(products, grams, design.shared_rank, limits))
 
     def _dtypes(self, dtype: str, widths: Sequence[int]) -> list[str]:
         """With few samples W'CW is nearly singular, and float32 cannot tell what is left of it."""

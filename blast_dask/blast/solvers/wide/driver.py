@@ -78,7 +78,9 @@ class WideSide(Side[WideSolution]):
 
     def reweight(self, scored: Scored[WideSolution]) -> WideSolution:
         sums = self.sweeper.total("Weighted scores", self._given(tasks.weighted_products, scored))
-        factors = reweighted_factors(sums.products, sums.grams, scored.scores.shared[0].shape[1])
+        design = scored.scores.design(self.settings)
+        limits = self.rule.score_limits(design.shared_rank, design.specific_ranks)
+        factors = reweighted_factors(sums.products, sums.grams, design.shared_rank, limits)
         common = factors.shared * math.sqrt(sum(self.sizes))
         shared = [common[rows] for rows in consecutive(self.sizes)]
         specific = [own * math.sqrt(len(own)) for own in factors.specific]
