@@ -196,7 +196,9 @@ class StudyPairs:
 
     def total_misfit(self, priors: Array) -> tuple[Array, Array]:
         """Return what is to be added to the model's correlation, and to its variance."""
-        first, second = map(posterior, (self.in_factors, self.in_residuals), priors)
+        # This step's noise is independent of the model's error only where the model holds.
+        first = posterior(self.in_factors, priors[0], wary=True)
+        second = posterior(self.in_residuals, priors[1])
         return first[0] + second[0], first[1] + second[1]
 
     def beyond_shared(self) -> tuple[Array, Array, Array]:

@@ -50,8 +50,11 @@ def fitted_prior(discrepancy: Discrepancy, doubt: float = 0) -> Array:
     return prior
 
 
-def posterior(discrepancy: Discrepancy, prior: Array) -> tuple[Array, Array]:
-    """Return the mean and the variance of each misfit. Both are 0 where it was not seen."""
+def posterior(discrepancy: Discrepancy, prior: Array, wary: bool = False) -> tuple[Array, Array]:
+    """Return the mean and the variance of each misfit. Both are 0 where it was not seen.
+
+    Shrinking by s saves the share s of the noise. If `wary`, only s² is counted on.
+    """
     seen, noise, _ = discrepancy
     likelihood, left = _likelihood(discrepancy, prior)
     likelihood *= prior[TERMS:].reshape(-1, *[1] * seen.ndim)
@@ -59,7 +62,7 @@ def posterior(discrepancy: Discrepancy, prior: Array) -> tuple[Array, Array]:
     likelihood *= left
     shrinkage = likelihood.sum(axis=0) / total
     spread = np.einsum("s...,s...->...", likelihood, left) / total - shrinkage**2
-    variance = (1 - shrinkage) * noise + np.maximum(spread, 0) * seen**2
+    variance = (1 - shrinkage ** (1 + wary)) * noise + np.maximum(spread, 0) * seen**2
     return np.nan_to_num((1 - shrinkage) * seen), np.nan_to_num(variance)
 
 
