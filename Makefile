@@ -6,7 +6,7 @@ LOOPS := $(shell find blast_dask -name '*.pyx' -o -name '*.h')
 .PHONY: demo test test-slow test-deploy lint benchmark
 
 demo: $(VENV)/.with-plot
-	$(BIN)/blast-dask demo --analysis
+	$(BIN)/blast-dask demo
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -9,10 +9,10 @@ logger = logging.getLogger(__name__)
 
 
 def begin_stage(stage: str) -> None:
-    """In the calling process. A graph's stage has the name of its progress bar."""
+    """Log a stage in the calling process. A graph's stage has the name of its progress bar."""
     logger.debug("%s: the stage begins.", stage, extra={"stage": stage, "is_task": False})
 
 
 def begin_task(stage: str) -> None:
-    """In the process that runs one of the stage's tasks."""
+    """Log one of a stage's tasks, in the process that runs it."""
     logger.debug("%s: a task begins.", stage, extra={"stage": stage, "is_task": True})

@@ -1,7 +1,7 @@
 """See the package work on simulated studies.
 
-With --analysis, it writes them as files, with a sample sheet and gene sets, and runs analyze on
-those. Without, it fits the paper's design on a local cluster and compares the fit with the truth.
+It writes them as files, with a sample sheet and gene sets, and runs analyze on those. With --fit,
+it fits the paper's design on a local cluster instead, and compares the fit with the truth.
 """
 
 import argparse
@@ -23,11 +23,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="where to write; an earlier demo there is replaced (default: blast-demo)",
     )
-    parser.add_argument("--analysis", action="store_true", help="show analyze, and not fit")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--analysis", dest="fit", action="store_false", help="show analyze (the default)")
+    add("--fit", action="store_true", help="show fit")
+    parser.set_defaults(fit=False)
 
 
 def run(args: argparse.Namespace) -> None:
-    (_analyze if args.analysis else _fit)(Path(args.output))
+    (_fit if args.fit else _analyze)(Path(args.output))
 
 
 def _analyze(folder: Path) -> None:

@@ -14,7 +14,7 @@ def add_output_options(
 
 
 def add_skip_option(parser: argparse.ArgumentParser) -> None:
-    """For a command whose `Transaction` has a recipe and a data version. `main` acts on it."""
+    """The command's `Transaction` needs a recipe and a data version. `main` acts on the option."""
     parser.add_argument(
         "--skip-finished",
         action="store_true",

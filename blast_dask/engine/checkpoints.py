@@ -41,7 +41,7 @@ class Checkpoints:
         return Checkpoints(self.folder and self.folder / name)
 
     def save(self, name: str, value: Any) -> None:
-        """Raises `UnkeepableError`, and writes nothing, if some part is of another kind."""
+        """This raises `UnkeepableError`, and writes nothing, if some part is of another kind."""
         if self.folder is None:
             return
         arrays: dict[str, Any] = {}
@@ -51,7 +51,7 @@ class Checkpoints:
         (self.folder / name).write(buffer.getvalue())
 
     def load(self, name: str, check: Callable[[Any], None] = lambda _: None) -> Any:
-        """None if it was never saved, or is damaged, or if `check` of a part raises ValueError."""
+        """Give None if it was never saved, is damaged, or `check` of a part raises ValueError."""
         if self.folder is None or (data := (self.folder / name).read()) is None:
             return None
 
@@ -82,7 +82,7 @@ class Checkpoints:
 
 
 def _encoded(part: Any, arrays: dict[str, Any], folder: Location) -> Any:
-    """As JSON can hold it, with its numeric arrays put in `arrays`."""
+    """Give a value as JSON can hold it, with its numeric arrays put in `arrays`."""
 
     def each(values: Iterable[Any]) -> list[Any]:
         return [v if type(v) is str else _encoded(v, arrays, folder) for v in values]
@@ -122,7 +122,7 @@ def _decoded(part: dict[str, Any], arrays: Any, folder: Location | None) -> Any:
 
 
 def _field_names(kind: Any) -> list[str]:
-    """Of one of our records. A field that is hidden from ``repr`` may hold a credential."""
+    """Name the fields of one of our records. One hidden from ``repr`` may hold a credential."""
     if isinstance(kind, type) and kind.__module__.startswith("blast_dask."):
         if issubclass(kind, tuple):
             return list(kind._fields)  # type: ignore[attr-defined]

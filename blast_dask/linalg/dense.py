@@ -91,7 +91,7 @@ def pseudo_inverse(gram: Array) -> Array:
 
 
 def positive_inverses(matrices: Array) -> Array:
-    """Of a stack of small positive definite matrices. By halves is twice as fast as LAPACK."""
+    """Invert a stack of small positive definite matrices by halves, twice as fast as LAPACK."""
     half = matrices.shape[-1] // 2
     if half < _SMALLEST_HALF:
         return np.linalg.inv(matrices)

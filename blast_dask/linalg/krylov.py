@@ -56,7 +56,7 @@ class Krylov:
         return cls(np.zeros(0), np.zeros((0, size)), np.zeros((0, size)))
 
     def next_block(self, width: int, random: np.random.Generator) -> Array:
-        """At most `width` orthonormal rows to multiply next; none if the vectors span all."""
+        """Give at most `width` orthonormal rows to multiply next; none if the vectors span all."""
         known, size = self.vectors.shape
         width = min(width, size - known)
         residuals = self.residuals(width)

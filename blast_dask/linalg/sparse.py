@@ -36,7 +36,7 @@ def transposed_times(matrix: csr_array, other: Array) -> Array:
 
 
 def row_sums(matrix: csr_array, squared: bool = False) -> Array:
-    """Of the values, or of their squares, in float64."""
+    """Sum each row's values, or their squares, in float64."""
     if loops := _loops(matrix):
         return np.asarray(loops.row_sums(_values(matrix), squared))
     values = matrix.data.astype(float)
@@ -44,7 +44,7 @@ def row_sums(matrix: csr_array, squared: bool = False) -> Array:
 
 
 def column_moments(matrix: csr_array, weights: Array) -> ColumnMoments:
-    """In float64. Each row's squares count with its weight."""
+    """The sums are in float64, and each row's squares count with its weight."""
     if loops := _loops(matrix):
         weights = np.ascontiguousarray(weights, float)
         return ColumnMoments(*loops.column_moments(_values(matrix), weights))

@@ -68,7 +68,7 @@ class GeneStreams:
         return values
 
     def chi_square_by_gene(self, dof: Array, *shape: int) -> Array:
-        """With each gene's own degrees of freedom.
+        """Draw chi-squares with each gene's own degrees of freedom.
 
         NumPy's sampler would use up more or fewer numbers, depending on the other genes. This is
         one trial of Marsaglia and Tsang's, and the few that it rejects come from the quantiles.

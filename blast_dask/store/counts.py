@@ -64,7 +64,7 @@ class CsrParts(NamedTuple):
         return cls(data, indices, pointers, genes)
 
     def read(self, rows: NDArray[np.intp]) -> CsrArrays:
-        """Of these rows, in rising order. All that lies between them is read too."""
+        """Read these rows, in rising order. All that lies between them is read too."""
         pointers = self.pointers[rows[0] : rows[-1] + 2]
         entries = slice(int(pointers[0]), int(pointers[-1]))
         data, indices = (
@@ -209,7 +209,7 @@ class StoredCounts(StoredArray):
 
 
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
-    """In the smallest type that holds them all exactly."""
+    """Give the values in the smallest type that holds them all exactly."""
     narrow = values.astype(np.min_scalar_type(min(int(values.max(initial=0)), 2**63)))
     return narrow if np.array_equal(narrow, values) else values
 

@@ -22,7 +22,7 @@ _PRIVATE = 0xF000
 
 
 def folder_path(path: str) -> str:
-    """With stand-ins for what this system's folders cannot have in their names."""
+    """Put stand-ins for what this system's folders cannot have in their names."""
     if platform.system() != "Windows":
         return path
     return _NOT_ON_WINDOWS.sub(lambda found: chr(_PRIVATE + ord(found[0])), path)
@@ -51,7 +51,7 @@ def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
 
 
 def _files_in(folder: "str | Path") -> Iterator[os.DirEntry[str]]:
-    """At any depth. Like `os.walk`, it passes over what it cannot list, and linked folders."""
+    """Yield files at any depth. Like `os.walk`, pass over linked and unlistable folders."""
     try:
         entries = list(os.scandir(folder))
     except OSError:

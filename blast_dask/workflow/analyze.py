@@ -14,7 +14,6 @@ from blast_dask.comparison.tables import comparison_tables
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import noting_warnings, require_choice
 from blast_dask.gene_programs.settings import ProgramSettings
-from blast_dask.interpretation.association import public_columns
 from blast_dask.interpretation.gene_sets import spelt_like
 from blast_dask.preparing.settings import options_in
 from blast_dask.reporting.contents import Provenance
@@ -181,12 +180,12 @@ def run_analysis(
     command: str | None = None,
     say: Callable[[str], None] = lambda _: None,
 ) -> Analysis:
-    """`say` is told of each stage and choice, in a sentence."""
+    """Take the stages of `analyze`, and tell `say` of each stage and choice in a sentence."""
     settings = settings.checked()
     require_choice("fit", fit, (None, True, False))
     makes_fit = not preparation.are_cells if fit is None else fit
     with open_folder(address, preparation.storage_options, overwrite) as folder:
-        asked = compress(ANSWERS, [questions.gene_sets, questions.has_tests])
+        asked = compress(ANSWERS, [questions.gene_sets, questions.has_tests, questions.has_tests])
         folder.require_free([REPORT, *asked], [PROGRAMS, FIT] if makes_fit else [PROGRAMS])
         studies = preparation.studies(folder, progress)
         lines = preparation_lines(studies)
@@ -205,15 +204,18 @@ def run_analysis(
                     comparison = modelling.comparison(found, questions.gene_sets, questions.unit)
                 fitted = modelling.fit()
                 choices = [*preparation.choices(), *modelling.choices(found, fitted)]
-                for choice in choices:
-                    say(choice)
                 provenance = Provenance(command, choices, lines, warnings=doubts)
                 contents = questions.answered(fitted, found, provenance)
+        if contents.tests is not None:
+            choices = [*choices, *contents.tests.choices]
+        for choice in choices:
+            say(choice)
         say("Writing the tables and the report.")
         left_out = left_out_genes(preparation.store or folder.store(STUDIES))
         contents = replace(contents, left_out_genes=left_out, comparison=comparison)
-        tests = None if contents.associations is None else public_columns(contents.associations)
-        answers = dict(zip(ANSWERS, [contents.enrichment, tests], strict=True))
+        tests = None if contents.tests is None else contents.tests.public_table()
+        tables = [contents.enrichment, tests, questions.unit_table(contents)]
+        answers = dict(zip(ANSWERS, tables, strict=True))
         if comparison is not None:
             answers |= {f"{TABLES}/{k}.csv": v for k, v in comparison_tables(comparison).items()}
         write_tables(folder, fitted, found, answers, Executor(progress))

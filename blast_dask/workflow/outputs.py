@@ -15,7 +15,7 @@ from blast_dask.reporting.page import write_report
 from blast_dask.store.location import Location
 from blast_dask.workflow.folder import REPORT, TABLES, Folder
 
-ANSWERS = (f"{TABLES}/enrichment.csv", f"{TABLES}/associations.csv")
+ANSWERS = tuple(f"{TABLES}/{name}.csv" for name in ("enrichment", "associations", "by_unit"))
 
 
 def write_tables(

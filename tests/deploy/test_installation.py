@@ -28,9 +28,9 @@ def test_installed_package_runs_the_demo_and_analyze(source, has_compiler, tmp_p
     run(tmp_path / "clean/bin/pip", "install", "--no-compile", requirement)
     loops = list(tmp_path.glob("clean/lib/*/site-packages/blast_dask/**/*.so"))
     assert len(loops) == has_compiler * len(list(ROOT.glob("blast_dask/**/*.pyx")))
-    run(tmp_path / "clean/bin/blast-dask", "demo")
+    run(tmp_path / "clean/bin/blast-dask", "demo", "--fit")
     assert bd.open_fit(tmp_path / "blast-demo/demo-fit.zarr")["posterior"].sizes["draw"] == 200
-    run(tmp_path / "clean/bin/blast-dask", "demo", "--analysis")
+    run(tmp_path / "clean/bin/blast-dask", "demo")
     table = pd.read_csv(tmp_path / "blast-demo/study_2.tsv", sep="\t", index_col=0)
     anndata.AnnData(table.T).write_h5ad(tmp_path / "cells.h5ad")
     run(

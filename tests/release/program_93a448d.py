@@ -128,14 +128,6 @@ def command_answers(files, stores, work):
     yield "report", [page.read_text().lower().startswith("<!doctype html") for page in pages]
 
 
-def demo_answers(work):
-    yield "status", _run("demo", "-o", work)
-    fit = bd.open_fit(work / "demo-fit.zarr")
-    yield "ranks", [fit.attrs["settings"][name] for name in ("shared_rank", "specific_ranks")]
-    yield "studies", bd.open_studies(work / "demo-studies.zarr").attrs["studies"]
-    yield "report", (work / "demo-report.html").is_file()
-
-
 def _run(*arguments):
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         return main([str(argument) for argument in arguments])

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from release.program_93a448d import demo_answers
 from release.record import RECORDS, contents, program_of, unpack
 
 RELEASES = {
@@ -68,8 +67,3 @@ def assert_runs(answers):
 def test_a_released_program_runs(stores_of, commit, part, age, tmp_path):
     answers = getattr(program_of(commit), f"{part}_answers")
     assert_runs(answers(*stores_of(commit, age), tmp_path))
-
-
-@pytest.mark.slow
-def test_the_first_demo_runs(tmp_path):
-    assert_runs(demo_answers(tmp_path))

@@ -18,7 +18,7 @@ _LABEL_BYTES = 200
 
 @dataclass(frozen=True)
 class Costs(ABC):
-    """With given slabs and workers. `stored` says whether the result goes to a store."""
+    """A run costs this with given slabs and workers. If `stored`, its result goes to a store."""
 
     studies: Studies
     layout: Layout
@@ -57,7 +57,7 @@ class Costs(ABC):
 
     @cached_property
     def copy_bytes(self) -> int:
-        """Of a task that copies a study into other chunks."""
+        """A task that copies a study into other chunks takes this much memory."""
         blocks = [
             math.prod(copy_block(array, self.layout.wide, self.layout.length_of(study)))
             * array.dtype.itemsize

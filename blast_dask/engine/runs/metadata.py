@@ -11,7 +11,7 @@ from blast_dask.studies.study import Study
 def write_metadata(
     output: Output, group: str, study: Study, taken: Sequence[str]
 ) -> dict[str, str]:
-    """Under names that are not `taken`. Returns the attributes for the variables beside them."""
+    """Write them under names that are not `taken`, and return the attributes for variables."""
     output.put(f"{group}/obs", study.obs)
     names = safe_column_names(list(study.metadata), taken)
     for name, (column, values) in zip(names, study.metadata.items(), strict=True):

@@ -60,7 +60,9 @@ class Plan:
             "worker memory": f"up to {format_bytes(self.worker_memory)} {self._notes['worker']}",
             "driver memory": f"up to {format_bytes(self.driver_memory)}",
             "output": f"about {format_bytes(self.output_size)} {self._notes['output']}",
-            "scratch": f"{format_bytes(self.scratch_size)}, to rechunk" * (self.scratch_size > 0),
+            "scratch": f"{format_bytes(self.scratch_size)}, to rechunk"
+            if self.scratch_size
+            else "",
         }
         return "\n".join(f"{name:<14}{text}" for name, text in rows.items() if text)
 

@@ -60,7 +60,7 @@ class Run:
             check_output(self.target, self.schema.kind, self.overwrite, self.studies.locations())
 
     def plan(self) -> tuple[Approach, Plan]:
-        """For the current workers. Raises `BlastError` if their memory or the disk is too small."""
+        """Plan for the current workers, and refuse if their memory or the disk is too small."""
         approach, planned = make_plan(self.studies, self.costs_with)
         check_disk(self.target, planned.output_size, planned.scratch_size)
         return approach, planned

@@ -49,7 +49,7 @@ class CrossProducts:
 
 @np.errstate(over="ignore", invalid="ignore")
 def pooled_moments(dtype: str, slabs: Slabs) -> dict[int, CrossProducts]:
-    """Only the means and the sums of squares."""
+    """Add up only the means and the sums of squares."""
     slabs.dtype = dtype
     return {slabs.slicing: centring_each(slabs, lambda _: None)[0]}
 

@@ -88,7 +88,7 @@ class Regressing:
             yield span, self.of_blocks(span, blocks)
 
     def of_blocks(self, span: slice, blocks: Sequence[Array]) -> list[ObservedGenes]:
-        """From all samples of these genes."""
+        """Sum over all samples of these genes."""
         return [
             ObservedGenes.of(each, *self._sums(s, blocks[s], slice(0, None), span), self.scale)
             for s, each in enumerate(self.regressors)

@@ -83,7 +83,7 @@ def choose_layout(
 
 
 def counts_layout(studies: Studies, entries: int | None = None) -> Layout:
-    """For `Studies.as_counts`: slabs of cells that have about so many counts above zero."""
+    """Cut `Studies.as_counts` into slabs of cells with about so many counts above zero."""
     lengths = []
     for counts in studies.arrays:
         assert isinstance(counts, StoredCounts)

@@ -315,7 +315,7 @@ def _read_record(target: Location) -> dict[str, Any]:
 
 
 def _exists(target: Location) -> StoreError:
-    unlike = ", and is not known to come from these settings and inputs" * skips_finished()
+    unlike = ", and is not known to come from these settings and inputs" if skips_finished() else ""
     return StoreError(
         f"{target.label} already exists{unlike}. Choose another output, or pass overwrite=True "
         "(--overwrite) to replace it."
