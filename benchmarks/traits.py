@@ -92,8 +92,30 @@ def _dealt_and_thinned(data: anndata.AnnData, kept: float, random: np.random.Gen
     donors, counts = random.integers(8, size=len(data)), sparse.csr_matrix(data.X, copy=True)
     chances = np.repeat(np.where(donors < 4, kept, 1), np.diff(counts.indptr))
     counts.data = random.binomial(counts.data.astype(int), chances).astype(np.float32)
+    return _of_donors(data, counts, donors)
+
+
+def _of_donors(data: anndata.AnnData, counts: sparse.csr_matrix, donors: np.ndarray) -> Any:
     obs = data.obs[["cell_type"]].assign(donor=[f"d{n}" for n in donors], is_case=donors < 4)
     return bd.prepare(anndata.AnnData(counts, obs, data.var), None, cells=True, group_by="donor")
+
+
+def ambient_rna(bench: Bench) -> Iterator[Result]:
+    """Those cells are dealt again, and free RNA is 15% of the counts in cases and 2% in others."""
+    warnings.simplefilter("ignore", bd.BlastWarning)
+    data = anndata.read_h5ad(real_data.FOLDER / "kang/control.h5ad")
+    counts = sparse.csr_matrix(data.X).toarray().astype(int)
+    for seed, (name, kinds) in enumerate({"all cells": "", "monocytes": "CD14"}.items(), 100):
+        random = np.random.default_rng(seed)
+        donors = random.integers(8, size=len(data))
+        free = (np.repeat([0.15, 0.02], 4) * random.lognormal(0, 0.15, 8))[donors, None]
+        soup = counts[data.obs["cell_type"].str.contains(kinds).to_numpy()].sum(axis=0)
+        added = random.poisson(free * counts.sum(axis=1, keepdims=True) * soup / soup.sum())
+        mixed = sparse.csr_matrix(random.binomial(counts, 1 - free) + added, dtype=np.float32)
+        programs = bd.programs(_of_donors(data, mixed, donors), recurrence=False)
+        table = bd.associate(programs, "is_case", within="cell_type")
+        detail = f"of {len(table)} tests; {(table['caution'] == 'ambient').sum()} are marked"
+        yield Result(f"free RNA of {name}: findings", (table["q_value"] < 0.05).sum(), None, detail)
 
 
 def many_strata(bench: Bench) -> Iterator[Result]:

@@ -108,7 +108,7 @@ def cautions_in_words(rows: pd.DataFrame) -> Iterator[str]:
             f"Ambient RNA would explain {counted(len(marked), 'test')} of "
             f"{some_of(marked['trait'].unique())} (program "
             f"{some_of(marked['program'].unique(), 6)}): "
-            "one cell type's program moves alike in the types that do not use it. They have the "
+            "the programs of some cell types move alike in the others. They have the "
             "caution 'ambient' and no q-value. Remove ambient RNA first, as CellBender or SoupX do."
         )
     if len(marked := rows[rows["caution"] == "infinite"]):

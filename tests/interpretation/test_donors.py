@@ -117,6 +117,19 @@ def test_what_ambient_rna_would_explain_is_no_finding(rise):
     assert strong.dropna(subset=["q_value", "trait_q_value"], how="all").index.tolist() == real
 
 
+def test_more_of_a_mixture_of_all_types_is_ambient_too():
+    random, (donor, kind) = np.random.default_rng(0), np.divmod(np.arange(48), 4)
+    profiles = random.dirichlet(np.full(3, 4.0), 4)
+    free = (0.02 + 0.25 * (donor % 2))[:, None]
+    shares = (1 - free) * profiles[kind] + free * profiles.mean(axis=0)
+    table = pd.DataFrame(shares + random.normal(0, 0.002, shares.shape)).add_prefix("p")
+    cells = of_cells(table.assign(study=donor, kind=kind, ill=donor % 2 == 1))
+    with pytest.warns(bd.BlastWarning, match="Ambient RNA would explain"):
+        strong = bd.associate(cells, "ill", within="kind").query("p_value < 1e-4")
+    assert len(strong) > 6
+    assert set(strong["caution"]) == {"ambient"}
+
+
 def test_a_rise_in_one_foreign_type_is_not_ambient():
     result = bd.associate(with_four_types(0, 0.1), "state", within="kind")
     assert set(result["caution"]) == {""}
