@@ -39,17 +39,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def add_cells_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cells",
-        action="store_true",
-        default=None,
-        help="the values are raw counts of single cells: keep every gene's, in a sparse store",
+        action=argparse.BooleanOptionalAction,
+        help="whether the counts are of single cells (default: told from the values)",
     )
 
 
 def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool = False) -> None:
-    """Add the options that `preparation_keywords` reads; `recommended` gives analyze's defaults."""
-    top, missing, fewest = ("all", "mean", "all")
-    if recommended:
-        top, missing, fewest = ("5000 of counts, else all", "keep", "2")
+    """Add the options that `preparation_keywords` reads."""
     add = parser.add_argument_group("preparing raw files").add_argument
     flag: dict[str, Any] = {"action": "store_true", "default": None}
     add("--samples", metavar="PATH", help="a sample sheet, whose columns become sample metadata")
@@ -57,19 +53,16 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
     add(
         "--layer",
         metavar="NAME",
-        help="the AnnData layer to read, or 'raw' (default: X); or a table's measure",
+        help="the AnnData layer or table's measure to read (default: counts, else X)",
     )
     add(
         "--genes-in",
         choices=("rows", "columns"),
         help="where tables and arrays have their genes (default: told from the labels)",
     )
-    add(
-        "--counts",
-        **flag,
-        help="the values are raw counts: scale each sample to 10,000 and take log1p",
-    )
-    add("--log", **flag, help="the values are TPM or intensities: take log2(x + 1)")
+    told: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+    add("--counts", **told, help="whether the values are counts (default: told for each source)")
+    add("--log", **told, help="whether to take log2(x + 1) (default: of unlogged amounts)")
     add(
         "--exclude",
         nargs="+",
@@ -84,14 +77,19 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
         metavar="GENE",
         help="genes to leave out: labels, quoted patterns such as 'MT-*', or a file of labels",
     )
-    add("--min-counts", type=float, metavar="N", help="drop the samples that have fewer counts")
+    add(
+        "--min-counts",
+        type=float,
+        metavar="N",
+        help="drop samples with fewer counts (default: empty droplets)",
+    )
     add("--min-samples", type=int, metavar="N", help="drop the studies that have fewer samples")
     add("--categories", **several, metavar="NAME", help="sample metadata whose numbers name groups")
     add("--na-values", **several, metavar="CODE", help="further codes for missing sample metadata")
     add(
         "--zeros",
         choices=("values", "missing"),
-        help="whether a zero is a value, or means not measured (default: values)",
+        help="whether a zero is a value, or means not measured (default: told from the values)",
     )
     add(
         "--gene-names",
@@ -100,13 +98,15 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
     )
     add("--ignore-case", **flag, help="match genes whose labels differ only in case")
     add(
-        "--encoding", metavar="NAME", help="the code page of text that is not UTF-8, such as cp1251"
+        "--encoding",
+        metavar="NAME",
+        help="the code page of text that is not Unicode (default: cp1252)",
     )
     add(
         "--top-genes",
         type=int,
         metavar="N",
-        help=f"keep the N most variable genes (default: {top})",
+        help="keep the N most variable genes (default: 5000 of bulk counts, else all)",
     )
     add(
         "--top-fraction",
@@ -123,13 +123,13 @@ def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool =
         "--missing",
         choices=("mean", "drop", "error", "keep"),
         help="fill missing values with the gene's mean, drop their genes, stop, or "
-        f"keep them as gaps (default: {missing})",
+        "keep them as gaps (default: keep)",
     )
     add(
         "--min-studies",
         type=int,
         metavar="N",
-        help=f"keep the genes that N studies have (default: {fewest})",
+        help="keep the genes that N studies have (default: 2)",
     )
 
 

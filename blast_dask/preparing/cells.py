@@ -1,11 +1,9 @@
-"""Writing the counts of single cells as sparse matrices, and refusing values that are no counts."""
+"""Writing the counts of single cells as sparse matrices."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,19 +12,14 @@ from blast_dask.errors import BlastError
 from blast_dask.linalg.sparse_rows import CsrArrays, fill_selected_logs
 from blast_dask.preparing.checks.samples import SampleSums, directions
 from blast_dask.preparing.checks.studies import FEWEST_GENES
-from blast_dask.preparing.files import File
-from blast_dask.preparing.genes.matching import GeneMap
 from blast_dask.preparing.matrices.bands import ranges
-from blast_dask.preparing.matrices.stored import Container
 from blast_dask.preparing.matrices.workspace import Workspace
-from blast_dask.preparing.order import Order
-from blast_dask.preparing.readers.detect import read_sources
 from blast_dask.preparing.selection import Selection
 from blast_dask.preparing.settings import PrepareSettings
-from blast_dask.preparing.source import Source
 from blast_dask.preparing.studies import RawStudy
-from blast_dask.preparing.survey import GeneMoments, NotCountsError, normalised
-from blast_dask.preparing.transform import Normalised, stored_values
+from blast_dask.preparing.survey import GeneMoments
+from blast_dask.preparing.transform import Normalised
+from blast_dask.preparing.values.normalising import Normalisation
 from blast_dask.sizes import SIZES
 from blast_dask.store.counts import COUNTS, CsrParts
 from blast_dask.store.studies import Gaps, StudiesWriter
@@ -34,8 +27,6 @@ from blast_dask.studies.safe_names import safe_column_names
 
 # So many of the most variable genes show whether a cell is far from the rest, or is there twice.
 _COMPARED_GENES = 500
-# float32, in which every source is read, holds whole numbers exactly up to here.
-_LARGEST_COUNT = 2**24
 
 
 class _Study(NamedTuple):
@@ -62,7 +53,7 @@ class _Study(NamedTuple):
 def write_cells(
     writer: StudiesWriter,
     studies: Mapping[str, RawStudy],
-    maps: Mapping[str, GeneMap],
+    normalisation: Normalisation,
     moments: Mapping[str, GeneMoments],
     kept: Selection,
     settings: PrepareSettings,
@@ -70,7 +61,7 @@ def write_cells(
 ) -> dict[str, SampleSums]:
     """Write every study's counts, and sum each cell's logs on the way."""
     genes = {name: kept.of(name) for name in studies}
-    matrices, has_gaps = normalised(studies, maps, genes, settings), kept.common < len(kept.genes)
+    matrices, has_gaps = normalisation.of(studies, genes), kept.common < len(kept.genes)
     spread = sum(each.variance[kept.genes[: kept.common]] for each in moments.values())
     variable = np.sort(np.argsort(-spread, kind="stable")[:_COMPARED_GENES])
     planned, jobs, stored = {}, [], {}
@@ -83,7 +74,7 @@ def write_cells(
                 study.obs,
                 {renamed[column]: values for column, values in study.metadata.items()},
                 row_entries=moments[name].row_entries,
-                largest=moments[name].raw.largest,
+                largest=moments[name].largest,
                 gaps=Gaps(kept.measured[name], 0) if has_gaps else None,
                 categorical=[renamed[column] for column in study.categorical],
             )
@@ -126,8 +117,6 @@ def _write(studies: Mapping[str, _Study], name: str, start: int, stop: int) -> l
             raise BlastError(f"Study {name!r} changed while it was being read. Run this again.")
         room = slice(pointers[top] - pointers[first], pointers[bottom] - pointers[first])
         data[room] = block.data
-        if (is_other := data[room] != block.data).any():
-            raise NotCountsError(name, _fraction(block.data[is_other][0]))
         indices[room] = block.indices if study.places is None else study.places[block.indices]
         counts = CsrArrays(data[room], block.indices.astype(np.int32, copy=False), block.indptr)
         sums.append(_sums(study, counts, slice(top, bottom), skipped=max(0, own - top)))
@@ -143,62 +132,3 @@ def _sums(study: _Study, counts: CsrArrays, cells: slice, skipped: int) -> Sampl
     logs = np.empty((cells.stop - cells.start, len(study.compared)), np.float32)
     fill_selected_logs(logs, counts, study.factors[cells], targets)
     return SampleSums.of(logs[skipped:], study.means, directions(0, len(study.compared)))
-
-
-def _fraction(example: float | None = None) -> str:
-    return "some are not whole numbers" + ("" if example is None else f", such as {example:.7g}")
-
-
-def check_counts(moments: Mapping[str, GeneMoments]) -> None:
-    """The survey looks at only some values. Writing finds any other fraction."""
-    for name, each in moments.items():
-        if each.raw.fractions:
-            raise NotCountsError(name, _fraction())
-        if each.raw.largest > _LARGEST_COUNT:
-            raise NotCountsError(name, f"some are as large as {each.raw.largest:.3g}")
-
-
-@contextmanager
-def naming_counts(
-    order: Order,
-    sources: Mapping[str, Source],
-    studies: Mapping[str, RawStudy],
-    workspace: Workspace,
-) -> Iterator[None]:
-    """Word a `NotCountsError`, with the layer of the source that does hold counts."""
-    try:
-        yield
-    except NotCountsError as error:
-        name, reason = error.args[:2]
-        origin = studies[name].origin
-        layer = _layer_of_counts(order, origin, sources[origin], workspace)
-        remedy = (
-            f"The layer {layer!r} holds whole numbers: pass layer={layer!r} (--layer {layer})."
-            if layer
-            else "Give the raw counts, rounded if they are estimates, or leave out cells=True "
-            "(--cells)."
-        )
-        raise BlastError(f"The values of {name!r} are not counts: {reason}. {remedy}") from None
-
-
-def _layer_of_counts(order: Order, origin: str, source: Source, workspace: Workspace) -> str | None:
-    given = order.inputs.get(origin, next(iter(order.inputs.values())))
-    layers = _layers(given) if source.kind == "AnnData" else [COUNTS] * bool(source.layer)
-    for layer in sorted(layers, key=lambda name: "count" not in name.lower()):
-        with suppress(BlastError):
-            request = replace(order.request, layer=layer)
-            found = read_sources({origin: given}, {origin: None}, request, workspace)
-            matrix = found[origin][0].matrix
-            values = stored_values(matrix.read(*matrix.bands()[0]))
-            if layer != source.layer and values.any() and (values == np.abs(np.rint(values))).all():
-                return layer
-    return None
-
-
-def _layers(given: Any) -> list[str]:
-    """Of an AnnData object or file."""
-    if not isinstance(given, File):
-        return [*filter(None, given.layers), "raw", "X"]
-    with Container(given, is_hdf5=not given.is_folder()).open() as root:
-        holders = [root["mod"][name] for name in root["mod"]] if "mod" in root else [root]
-        return [*(name for each in holders for name in each.get("layers", ())), "raw", "X"]

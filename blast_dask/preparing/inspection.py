@@ -1,35 +1,28 @@
 """Applying the checks of the data to the sums that the passes of `prepare` have made."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import (
-    BlastError,
     BlastWarning,
     ScaleWarning,
     SingleCellWarning,
-    SmallStudyWarning,
+    counted,
     some_of,
 )
 from blast_dask.preparing.checks.columns import odd_genes
-from blast_dask.preparing.checks.samples import SampleSums, far_samples, repeated_samples
+from blast_dask.preparing.checks.rescaled import Copy
+from blast_dask.preparing.checks.samples import SampleSums, far_samples
 from blast_dask.preparing.checks.studies import (
     FEWEST_GENES,
     GeneSums,
     other_scales,
-    too_small,
     unlogged,
-)
-from blast_dask.preparing.checks.zeros import (
-    empty_droplets,
-    filled_with_zeros,
-    zeros_among_intensities,
 )
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.selection import Selection
-from blast_dask.preparing.settings import PrepareSettings
+from blast_dask.preparing.settings import PrepareSettings, Scale
 from blast_dask.preparing.source import Source
 from blast_dask.preparing.studies import RawStudy
 from blast_dask.preparing.survey import GeneMoments
@@ -39,35 +32,6 @@ from blast_dask.studies.labels import Labels
 _FEWEST_CELLS, _ZEROS_OF_CELLS = 1000, 0.8
 
 
-def check_not_logged(
-    sources: Mapping[str, Source],
-    studies: Mapping[str, RawStudy],
-    moments: Mapping[str, GeneMoments],
-    settings: PrepareSettings,
-    report: Report,
-) -> None:
-    """Logs must not be taken twice. What a quantifier wrote is never logged."""
-    logged = [
-        name
-        for name, study in studies.items()
-        if moments[name].raw.are_logs and not sources[study.origin].is_quantified
-    ]
-    if not logged:
-        return
-    largest = max(moments[name].raw.largest for name in logged)
-    if settings.counts:
-        raise BlastError(
-            f"The values of {some_of(logged)} are logs already, not counts: the typical one is not "
-            f"a whole number, and none is above {largest:.3g}. Give raw counts (in AnnData, often "
-            "layer='counts' or 'raw'), or leave out counts=True (--counts)."
-        )
-    report.say(
-        f"The values of {some_of(logged)} look like logs already, since none is above "
-        f"{largest:.3g}, and were logged again. If they are, leave out log=True (--log).",
-        doubt=True,
-    )
-
-
 def inspect_data(
     sources: Mapping[str, Source],
     studies: Mapping[str, RawStudy],
@@ -75,9 +39,9 @@ def inspect_data(
     kept: Selection,
     moments: Mapping[str, GeneMoments],
     sums: Mapping[str, SampleSums],
+    scales: Mapping[str, Scale],
     settings: PrepareSettings,
     report: Report,
-    executor: Executor,
     *,
     is_training: bool,
     suspected: Collection[str],
@@ -88,13 +52,7 @@ def inspect_data(
         for line in lines:
             report.say(line, doubt=kind)
 
-    zeros = {name: each.zeros for name, each in moments.items()}
-    if settings.counts:
-        doubt(empty_droplets({name: each.library_sizes for name, each in moments.items()}))
-    if settings.zeros == "values":
-        doubt([] if settings.counts else zeros_among_intensities(zeros))
-        doubt(filled_with_zeros(zeros, genes, counts=settings.counts))
-    by_gene, is_transformed = {}, settings.counts or settings.log
+    by_gene, is_logged = {}, {n: scales[s.origin] != Scale.AS_IS for n, s in studies.items()}
     for name, study in studies.items():
         each, own = moments[name], kept.of(name)
         by_gene[name] = GeneSums.of(
@@ -102,26 +60,43 @@ def inspect_data(
             each.mean[own],
             each.squares[own],
             each.observed[own],
-            are_logs=is_transformed,
+            are_logs=is_logged[name],
         )
-    raw = (
-        set() if is_transformed else {name for name, each in by_gene.items() if each.looks_unlogged}
-    )
+    raw = {name for name, each in by_gene.items() if each.looks_unlogged}
     labels = {name: study.obs for name, study in studies.items()}
     # Before logs, the highest samples and genes are always far from the rest.
-    logged = [name for name in studies if name not in raw and not moments[name].whole]
+    logged = [name for name in studies if name not in raw]
     if not settings.rank_normal:
         doubt(unlogged(by_gene) if raw and is_training else [])
         doubt(other_scales(by_gene), ScaleWarning)
         compared = {name: sums[name] for name in logged if by_gene[name].genes >= FEWEST_GENES}
         doubt(far_samples(compared, labels, suspected))
-    doubt(repeated_samples(sums, labels, kept.common, executor))
-    doubt(too_small(by_gene) if is_training else [], SmallStudyWarning)
-    if is_training and settings.counts and not settings.cells:
+    if is_training and Scale.PER_10K in scales.values() and not settings.cells:
         doubt(_single_cells(moments), SingleCellWarning)
     tables = {name for name, s in sources.items() if s.is_table and s.genes_in == "columns"}
     by_column = {name: moments[name] for name in logged if studies[name].origin in tables}
     doubt(_odd_genes(by_column, genes, kept))
+
+
+def copies_warning(
+    copies: Sequence[Copy], studies: Mapping[str, RawStudy], is_training: bool
+) -> str:
+    """Word the warning of repeated samples."""
+    # Show each pair of studies before any of them twice.
+    firsts = {(copy[0], copy[2]): copy for copy in reversed(copies)}
+    shown = [
+        f"{studies[later].obs[copy]!r} of {later!r} is {studies[earlier].obs[original]!r} of "
+        f"{earlier!r}"
+        for later, copy, earlier, original in dict.fromkeys([*firsts.values(), *copies[:3]])
+    ][:5]
+    listed = "; ".join(shown) + ("; ..." if len(copies) > len(shown) else "")
+    outcome = (
+        "Each counts once, where it came first, since a sample that is in two studies makes their "
+        "own factors look shared."
+        if is_training
+        else "All were kept. Before a test, leave out the copies with exclude= (--exclude)."
+    )
+    return f"Found {counted(len(copies), 'duplicate')} of earlier samples ({listed}). {outcome}"
 
 
 def _single_cells(moments: Mapping[str, GeneMoments]) -> list[str]:
@@ -133,8 +108,8 @@ def _single_cells(moments: Mapping[str, GeneMoments]) -> list[str]:
     return [
         f"These look like single cells: {zeros:.0%} of the values are zero, and the typical sample "
         f"has {np.median(sizes):,.0f} counts. Programs from the logs of such counts follow "
-        "sequencing depth, and miss what differs between studies. Pass cells=True (--cells) in "
-        "place of counts=True."
+        "sequencing depth, and miss what differs between studies. Leave out counts=True "
+        "(--counts) and rank_normal=True (--rank-normal)."
     ]
 
 

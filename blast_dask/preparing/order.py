@@ -21,6 +21,7 @@ from blast_dask.preparing.samples.sheet import Sheet, read_sheets
 from blast_dask.preparing.settings import PrepareSettings, Template
 from blast_dask.preparing.source import Request
 from blast_dask.preparing.text.decoding import check_encoding
+from blast_dask.preparing.values.recognition import Kind
 from blast_dask.store.arrays import behind
 from blast_dask.store.buckets import map_on_threads
 from blast_dask.store.location import Location, StorageOptions
@@ -65,10 +66,6 @@ class Order:
         given = PrepareSettings(exclude_genes=exclude_genes, **keywords).checked()
         template = None if like is None else Template.of(like, storage_options)
         settings = template.adopted_by(given) if template else given
-        if settings.min_counts and not settings.counts:
-            raise BlastError(
-                "min_counts= applies to counts. Pass counts=True (--counts) too, or leave it out."
-            )
         usual_layer = template.settings.layer if template else None
         inputs = name_inputs(sources, storage_options)
         sheets = [] if samples is None else read_sheets(samples, encoding, storage_options)
@@ -76,8 +73,9 @@ class Order:
             gene_names = GeneNames.of(gene_names, settings.ignore_case, encoding, storage_options)
         request = Request(
             *(given.layer, usual_layer, given.group_by, _labels("exclude", exclude), encoding),
-            log=settings.log,
-            wants_embedding=settings.cells,
+            log=bool(given.log or (template and _wants_abundance(given, template.settings))),
+            wants_embedding=settings.cells is not False,
+            wants_counts=_wants_counts(given, template),
             renames_genes=isinstance(gene_names, GeneNames),
         )
         metadata = _labels("categories", categories), MissingCodes.given(na_values)
@@ -102,7 +100,15 @@ class Order:
         ]
         names = self.gene_names
         pairs = list(names.exact.items()) if isinstance(names, GeneNames) else names
-        tables = [columns, pairs, self.template and list(self.template.genes)]
+        like = self.template
+        profile = None if like is None or like.profile is None else like.profile.tolist()
+        tables = [
+            columns,
+            pairs,
+            like and like.other_names.to_csv(),
+            like and len(like.genes),
+            profile,
+        ]
         asked = [self.settings.as_json(), repr((self.request, self.categories, self.missing_codes))]
         return fingerprint([__version__, list(self.versions.items()), asked, tables])
 
@@ -118,6 +124,19 @@ class Order:
                 yield Location.of(value.store) / value.path
             else:
                 yield from _stores_behind(value)
+
+
+def _wants_abundance(given: PrepareSettings, training: PrepareSettings) -> bool:
+    """Logs of TPM are nearer to any other logs than those of counts are."""
+    is_of_logs = Kind.COUNTS not in (training.scales or {}) or training.log
+    return bool(is_of_logs and not training.counts and not given.counts)
+
+
+def _wants_counts(given: PrepareSettings, template: Template | None) -> bool:
+    if given.counts or given.cells:
+        return True
+    is_open = given.counts is None and given.log is None
+    return is_open and (template is None or bool(template.settings.counts))
 
 
 def _stores_behind(value: Any) -> Iterator[Location]:

@@ -1,16 +1,20 @@
 """The steps from the sources as they were read to the finished store."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, counted, some_of
-from blast_dask.preparing.cells import check_counts, naming_counts, write_cells
-from blast_dask.preparing.genes.matching import match_genes, unmatched_labels
-from blast_dask.preparing.inspection import check_not_logged, inspect_data
+from blast_dask.preparing.cells import write_cells
+from blast_dask.preparing.checks.rescaled import Copy, rescaled_copies
+from blast_dask.preparing.checks.samples import SampleSums, identical_samples
+from blast_dask.preparing.genes.matching import match_genes, other_names, unmatched_labels
+from blast_dask.preparing.inspection import copies_warning, inspect_data
 from blast_dask.preparing.matrices.workspace import Workspace
 from blast_dask.preparing.naming import check_study_count
 from blast_dask.preparing.order import Order
@@ -21,7 +25,7 @@ from blast_dask.preparing.samples.exclusion import leave_out_excluded, unknown_l
 from blast_dask.preparing.samples.joining import join_sheet
 from blast_dask.preparing.samples.measures import keep_one_measure
 from blast_dask.preparing.samples.metadata import settle_metadata
-from blast_dask.preparing.samples.screening import screen_tables
+from blast_dask.preparing.samples.screening import restore_samples, screen_tables
 from blast_dask.preparing.selection import (
     Selection,
     complete_enough,
@@ -38,14 +42,31 @@ from blast_dask.preparing.studies import (
     leave_out_studies,
     make_studies,
 )
-from blast_dask.preparing.survey import GeneMoments, survey
-from blast_dask.preparing.transform import ZerosAsMissing
+from blast_dask.preparing.survey import GeneMoments, survey_and_mend
+from blast_dask.preparing.values.normalising import plan_normalisation
 from blast_dask.preparing.writing import write_studies
 from blast_dask.store.formats import check_study_names
+from blast_dask.store.location import Location
 from blast_dask.store.studies import SELECTED_GENES, StudiesWriter
 from blast_dask.store.transactions.transaction import Transaction
 
 _FEWEST_TO_RANK = 20
+
+
+class _Unwanted(NamedTuple):
+    """What an earlier round of the steps found, and a later one leaves out from the start.
+
+    Attributes
+    ----------
+    studies
+        Those that are too small without their shallow or repeated samples.
+    copies, warning
+        The positions of the repeated samples in each study, and what is said of them.
+    """
+
+    studies: frozenset[str] = frozenset()
+    copies: Mapping[str, NDArray[np.intp]] = {}
+    warning: str | None = None
 
 
 def run_steps(
@@ -53,80 +74,113 @@ def run_steps(
     transaction: Transaction,
     workspace: Workspace,
     marks: Mapping[str, Any],
-    shrunk: frozenset[str] = frozenset(),
+    unwanted: _Unwanted | None = None,
 ) -> xr.DataTree:
-    """Write and publish the store, with `marks` among its root attributes.
-
-    `shrunk` is the studies that are known to be too small once their shallow samples are gone.
-    """
+    """Write and publish the store, with `marks` among its root attributes."""
     settings, template, report = order.settings, order.template, Report()
+    unwanted, least = unwanted or _Unwanted(), settings.min_samples or 0
     sources, groups, suspected = _find_samples(order, workspace, report)
-    least = settings.min_samples or 0
-    small = leave_out_studies(sources, groups, lambda names, n: n < least or bool(names & shrunk))
+    small = leave_out_studies(
+        sources, groups, lambda names, size: size < least or bool(names & unwanted.studies)
+    )
     _check_some_remain(sources, f"has {least:,} samples", "Lower min_samples= (--min-samples).")
     study_counts = {name: len(groups[name]) or 1 for name in sources}
     genes, maps = match_genes(sources, study_counts, template, order.gene_names, settings, report)
     if next(iter(sources.values())).genes.labels is None:
         settings = replace(settings, unlabelled_genes=len(next(iter(maps.values())).labels))
     studies = make_studies(sources, settings.group_by, groups, workspace, report)
-
-    with naming_counts(order, sources, studies, workspace):
-        moments = survey(studies, genes, maps, settings, workspace)
-        if settings.cells:
-            check_counts(moments)
+    for name in unwanted.copies.keys() & studies.keys():
+        studies[name] = studies[name].without(unwanted.copies[name])
+    settings, normalisation, studies = plan_normalisation(
+        sources, studies, maps, settings, template, workspace, report
+    )
+    settings, studies, moments, least_counts = survey_and_mend(
+        studies, genes, normalisation, settings, workspace, report
+    )
     late = {n for n, s in studies.items() if len(s.obs) - len(moments[n].empty_samples) < least}
     studies = {name: study for name, study in studies.items() if name not in late}
     if {study.origin for study in studies.values()} != set(sources):
         # A source that is left out must have no say in which genes are kept.
-        return run_steps(order, transaction, workspace, marks, shrunk | late)
+        unwanted = unwanted._replace(studies=unwanted.studies | late)
+        return run_steps(order, transaction, workspace, marks, unwanted)
     moments = {name: moments[name] for name in studies}
     if small := [*small, *sorted(late)]:
         some = report.record_labels("studies_left_out", "small", small)
-        report.say(f"Left out {counted(len(small), 'study')} of under {least:,} samples ({some}).")
-    check_not_logged(sources, studies, moments, settings, report)
-    studies = drop_empty_samples(studies, moments, settings, report)
-    _describe_transform(moments, settings, template is None, report)
-    candidates = chosen = complete_enough(genes, studies, moments, settings, report)
-    if settings.counts and settings.zeros == "missing":
-        candidates = chosen = without_unmeasured(candidates, genes, moments, report)
+        amount = counted(len(small), "study")
+        report.say(f"Left out {amount} of under {max(least, 2):,} samples of their own ({some}).")
+    studies = drop_empty_samples(studies, moments, least_counts, settings, report)
+    candidates = complete_enough(genes, studies, moments, settings, report)
+    candidates = chosen = without_unmeasured(candidates, genes, moments, settings, report)
     if template is None:
         chosen = most_variable(candidates, moments, settings, report)
     elif settings.rank_normal:
         _check_enough_to_rank(studies)
     kept = (candidates if settings.cells else chosen).grouped()
-
     writer = StudiesWriter(transaction, genes[kept.genes])
     write = write_cells if settings.cells else write_studies
-    with naming_counts(order, sources, studies, workspace):
-        sums = write(writer, studies, maps, moments, kept, settings, workspace)
-    data = (sources, studies, genes, chosen.grouped(), moments, sums, settings, report)
-    inspect_data(*data, workspace.executor, is_training=template is None, suspected=suspected)
+    sums = write(writer, studies, normalisation, moments, kept, settings, workspace)
+    if unwanted.warning is None and (copies := _copies(moments, sums, kept, settings, workspace)):
+        unwanted = unwanted._replace(warning=copies_warning(copies, studies, template is None))
+        if template is None:
+            # As a step, so that a run which resumes does not clear what the next round wrote.
+            workspace.map("Clearing", _clear, [()], transaction.staged)
+            unwanted = _without_copies(unwanted, copies, studies, moments)
+            return run_steps(order, transaction, workspace, marks, unwanted)
+    if unwanted.warning:
+        report.say(unwanted.warning, doubt=True)
+    data = (sources, studies, genes, chosen.grouped(), moments, sums, normalisation.scales)
+    inspect_data(*data, settings, report, is_training=template is None, suspected=suspected)
     _describe_result(sources, studies, moments, kept, settings, report)
     attrs = {"settings": settings.as_json(), "preparation": report.as_json(), **marks}
     if len(chosen.genes) < len(kept.genes):
         attrs[SELECTED_GENES] = list(genes[chosen.genes])
     elif template and template.selected:
         attrs[SELECTED_GENES] = template.selected
-    sizes = [moments[name].library_sizes for name in studies if settings.counts]
+    are_counts = all(scale.is_of_counts for scale in normalisation.scales.values())
     writer.write_left_out_genes(unmatched_labels(maps.values(), genes[kept.genes]))
-    return writer.publish(attrs, sizes)
+    writer.write_gene_coords(other_names(maps.values(), template), normalisation.profile)
+    return writer.publish(attrs, [moments[name].library_sizes for name in studies if are_counts])
 
 
-def _describe_transform(
-    moments: Mapping[str, GeneMoments], settings: PrepareSettings, is_training: bool, report: Report
-) -> None:
+def _copies(
+    moments: Mapping[str, GeneMoments],
+    sums: Mapping[str, SampleSums],
+    kept: Selection,
+    settings: PrepareSettings,
+    workspace: Workspace,
+) -> list[Copy]:
+    found = identical_samples(sums, kept.common, workspace.executor)
     if settings.cells:
-        report.say(
-            "Kept the counts of every gene. A fit scales each cell to "
-            f"{settings.library_size:,g} counts, and takes log1p."
-        )
-    elif settings.counts:
-        report.say(f"Scaled each sample to {settings.library_size:,g} counts, and took log1p.")
-    elif settings.log:
-        report.say("Took log2(x + 1) of every value.")
-    elif is_training and not settings.rank_normal:
-        hint = "has only whole numbers; if they are raw counts, pass counts=True (--counts)"
-        report.say_of_each([(name, hint) for name, each in moments.items() if each.whole])
+        # Cells are compared on few genes, so their totals must agree too.
+        sizes = {name: each.library_sizes for name, each in moments.items()}
+        return [each for each in found if sizes[each[0]][each[1]] == sizes[each[2]][each[3]]]
+    excerpts = {name: each.excerpt for name, each in moments.items() if each.excerpt.size}
+    if len(excerpts) > 1:
+        (rescaled,) = workspace.executor.each("Comparing studies", rescaled_copies, [excerpts])
+        found += rescaled
+    return list({copy[:2]: copy for copy in reversed(found)}.values())[::-1]
+
+
+def _without_copies(
+    unwanted: _Unwanted,
+    copies: Sequence[Copy],
+    studies: Mapping[str, RawStudy],
+    moments: Mapping[str, GeneMoments],
+) -> _Unwanted:
+    rows, positions, emptied = defaultdict(list), {}, set()
+    for name, row, _, _ in copies:
+        rows[name].append(row)
+    for name, own in rows.items():
+        left, empty = len(studies[name].obs), moments[name].empty_samples
+        positions[name] = np.delete(np.arange(left + len(empty)), empty)[own]
+        if left - len(own) < 2 and len(emptied) + 1 < len(studies):
+            emptied.add(name)
+    return unwanted._replace(studies=unwanted.studies | emptied, copies=positions)
+
+
+def _clear(staged: Location) -> bool:
+    staged.delete()
+    return True
 
 
 def _find_samples(
@@ -138,6 +192,8 @@ def _find_samples(
     known = order.template.genes if order.template else None
     listed = (column for sheet in order.sheets for column in sheet.texts.values())
     orient(sources, order.settings.genes_in, known, listed, report)
+    for source in sources.values():
+        restore_samples(source)
     alone = [
         name
         for name, source in sources.items()
@@ -173,10 +229,6 @@ def _find_samples(
     if order.sheets:
         join_sheet(sources, order.sheets, order.missing_codes, report)
     settle_metadata(sources, order.missing_codes, order.categories, report)
-    if order.settings.zeros == "missing" and not order.settings.counts:
-        report.say("Took every zero as missing.")
-        for source in sources.values():
-            source.matrix = ZerosAsMissing(source.matrix)
     groups |= find_groups(sources, order.settings.group_by)
     _exclude_studies(sources, groups, unused, order.request.exclude, report)
     return sources, groups, suspected

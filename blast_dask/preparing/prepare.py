@@ -12,7 +12,7 @@ from zarr.storage import MemoryStore
 
 from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.graphs.resources import check_workers
-from blast_dask.errors import warn
+from blast_dask.errors import ScaleWarning, warn
 from blast_dask.preparing.matrices.workspace import STEPS, Workspace
 from blast_dask.preparing.order import Order
 from blast_dask.preparing.pipeline import run_steps
@@ -35,25 +35,25 @@ def prepare(
     group_by: str | None = None,
     layer: str | None = None,
     genes_in: str | None = None,
-    counts: bool = False,
-    cells: bool = False,
+    counts: bool | None = None,
+    cells: bool | None = None,
     top_genes: int | None = None,
     top_fraction: float | None = None,
     rank_normal: bool = False,
-    missing: str = "mean",
-    min_studies: int | None = None,
+    missing: str = "keep",
+    min_studies: int | None = 2,
     samples: Any = None,
     exclude: "str | Iterable[str] | None" = None,
     gene_names: Any = None,
     ignore_case: bool = False,
-    log: bool = False,
+    log: bool | None = None,
     encoding: str | None = None,
     min_counts: float | None = None,
     min_samples: int | None = None,
     exclude_genes: Any = None,
     categories: "str | Iterable[str] | None" = None,
     na_values: Any = None,
-    zeros: str = "values",
+    zeros: str | None = None,
     overwrite: bool = False,
     like: "xr.DataTree | StoreLike | None" = None,
     storage_options: StorageOptions = None,
@@ -61,10 +61,10 @@ def prepare(
 ) -> xr.DataTree:
     """Match, normalise and select the genes of several studies, and store them for `fit`.
 
-    The work is done block by block on the current Dask scheduler. What was decided, dropped,
-    filled or merged is logged, and kept in ``attrs["preparation"]``. So are the warnings, such as
-    of a study on another scale or of a sample that is there twice. After an interruption, the same
-    call goes on where it stopped.
+    Each source's values are recognised as counts of cells, bulk counts, unlogged amounts or logs,
+    and treated to suit. What was decided, dropped or merged is logged, and kept with the warnings
+    in ``attrs["preparation"]``. The work is done block by block on the current Dask scheduler.
+    After an interruption, the same call goes on where it stopped.
 
     Parameters
     ----------
@@ -78,31 +78,33 @@ def prepare(
     group_by : str, optional
         A column of sample metadata, or of `samples`, whose values split each source into studies.
     layer : str, optional
-        The AnnData layer to read in place of ``X``; ``"raw"`` reads ``raw.X``. Of a quantifier's
-        output, or of a table with several measures for each sample, the one to read.
+        The AnnData layer to read, or ``"raw"``; by default the one with counts, else ``X``. Of a
+        quantifier's output, or of a table with several measures for each sample, the one to read.
     genes_in : {"rows", "columns"}, optional
         Where the genes are in sources whose format leaves it open. By default this is told
         from the labels; failing that, arrays and DataFrames are samples by genes.
-    counts : bool
-        Scale each sample to 10,000 counts over all its source's genes, then take log1p.
-        Estimated counts may have fractions.
-    cells : bool
-        The sources are raw counts of single cells. Every gene's counts are stored as a sparse
-        matrix, and the logs of `counts` are taken as they are read. `top_genes` and
-        `top_fraction` then choose the genes that a fit is found from.
+    counts : bool, optional
+        Whether every source holds counts; by default this is told for each. Bulk counts become
+        log2(1 + counts per million), with sizes by the median of ratios. With True, single cells
+        become log1p(counts per 10,000). False takes the values as they are.
+    cells : bool, optional
+        Whether the counts are of single cells; by default this is told from them. Every gene's
+        counts are then stored as a sparse matrix, and `top_genes` and `top_fraction` only choose
+        the genes of a fit.
     top_genes : int, optional
-        Keep this many genes: those whose variance ranks highest on average over the studies.
+        Keep this many genes: those whose variance ranks highest on average over the studies. The
+        default is 5,000 where all sources are counts and `cells` does not hold, and else all.
     top_fraction : float, optional
-        Keep the genes that are in this most variable share in every study.
+        Keep the genes that are in this most variable share in every study; with 1, all.
     rank_normal : bool
         Finally replace each gene in each study by Φ⁻¹(rank / (n + 1)).
-    missing : {"mean", "drop", "error", "keep"}
-        ``"mean"`` fills in the gene's mean in that study, and drops genes that are missing in
-        over half of a study. ``"drop"`` drops every gene with a missing value. ``"keep"``
-        leaves missing values as NaN, for the fit to work around.
-    min_studies : int, optional
-        Keep the genes that so many studies have; by default, those that all have. A gene is NaN
-        in a study that lacks it, whatever `missing` is, and takes no room there.
+    missing : {"keep", "mean", "drop", "error"}
+        ``"keep"`` leaves missing values as NaN, for the fit to work around. ``"mean"`` fills in
+        the gene's mean in that study, and takes a gene that is missing in over half of a study as
+        absent there. ``"drop"`` does so with every gene that has a missing value.
+    min_studies : int or None
+        Keep the genes that so many studies have, or all studies if they are fewer or this is None.
+        A gene is NaN in a study that lacks it, whatever `missing` is, and takes no room there.
     samples : path, URL or DataFrame, optional
         A sample sheet, with a row for each sample, as text, .xlsx or .rds. The column of ids is
         found by its matches, and the others become sample metadata.
@@ -113,12 +115,14 @@ def prepare(
         that it lacks stay as they are. Or the name of a column of the sources' own, as in ``var``.
     ignore_case : bool
         Match genes whose labels differ only in case.
-    log : bool
-        Take log2(x + 1), for TPM or intensities. Of a quantifier's output, TPM is then read.
+    log : bool, optional
+        Whether to take log2(x + 1) of every source; by default, of those that are unlogged amounts
+        such as TPM. With True, a quantifier's TPM is read. False takes the values as they are.
     encoding : str, optional
-        The code page of text files that are not in UTF-8, such as ``"cp1251"``.
+        The code page of text files that are not Unicode; by default ``"cp1252"``.
     min_counts : float, optional
-        Drop the samples that have fewer counts in all, such as empty droplets.
+        Drop the samples that have fewer counts in all. By default empty droplets are found and
+        dropped; 0 keeps them.
     min_samples : int, optional
         Drop the studies that have fewer samples, once shallow ones are gone.
     exclude_genes : str, path or sequence of those, optional
@@ -128,14 +132,15 @@ def prepare(
         Sample metadata whose numbers name groups, such as clusters.
     na_values : code, sequence of codes, or mapping from column to those, optional
         Further values of sample metadata that mean missing, such as -999.
-    zeros : {"values", "missing"}
-        With ``"missing"``, a zero means not measured, as among intensities. Of counts, that holds
-        only for a gene that is zero throughout a study, though well detected in the others.
+    zeros : {"values", "missing"}, optional
+        Whether a zero means not measured; by default it does where it lies far below the other
+        values, as among intensities. Among counts, only a gene that is zero throughout a study,
+        though well detected in the others, can be missing.
     overwrite : bool
         Replace an existing studies store, once the new one is whole.
-    like : studies, fit, or the path of either, optional
-        Prepare new data as those were: by the same transform, on those of their genes that the
-        new data have. If they were rank-normalised, each new study needs 20 samples.
+    like : studies, programs, a fit, or the path of one, optional
+        Bring new data to the scale of those, on such of their genes as the new data have.
+        If they were rank-normalised, each new study needs 20 samples.
     storage_options : mapping, optional
         Passed to fsspec for every URL.
     progress : bool, optional
@@ -155,14 +160,16 @@ def prepare(
     Examples
     --------
     >>> sources = {"a": "a.h5ad", "b": "b.tsv.gz"}
-    >>> studies = prepare(sources, "studies.zarr", counts=True, top_genes=5000)
+    >>> studies = prepare(sources, "studies.zarr")
     >>> new = prepare("c.h5ad", None, like=studies)
     """
     order = Order.of(sources, like=like, storage_options=storage_options, **options_in(locals()))
     target = None if store is None else Location.of(store, storage_options)
     studies = run_preparation(order, target, overwrite=overwrite, progress=progress)
     for doubt in preparation_warnings(studies.attrs) or ():
-        warn(doubt)
+        # `programs` and `fit` scale the genes where that helps, unless they are told not to.
+        if not isinstance(doubt, ScaleWarning):
+            warn(doubt)
     return studies
 
 
@@ -195,7 +202,7 @@ def run_preparation(
             check_workers([], transaction.scratch, workspace.executor)
             workspace = _resuming(workspace, transaction, order.signature) if store else workspace
             tree = run_steps(order, transaction, workspace, marks or {})
-            tree = tree.load() if store is None and not order.settings.cells else tree
+            tree = tree.load() if store is None and not tree.attrs["settings"]["cells"] else tree
     for line in tree.attrs["preparation"]["report"]:
         logger.info("%s", line)
     return tree

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from blast_dask.errors import SmallStudyWarning, StoreError, warn
+from blast_dask.errors import ScaleWarning, StoreError, warn
 from blast_dask.preparing.order import Order
 from blast_dask.preparing.prepare import RECIPE, run_preparation
 from blast_dask.store.formats import read_attrs
@@ -45,8 +45,8 @@ def prepare_if_changed(
         marks = {_OURS: True}
         studies = run_preparation(order, target, overwrite=True, progress=progress, marks=marks)
     for doubt in preparation_warnings(studies.attrs) or ():
-        # The fit that follows says this itself, from the ranks that it finds.
-        if not isinstance(doubt, SmallStudyWarning):
+        # `programs` and `fit` scale the genes where that helps.
+        if not isinstance(doubt, ScaleWarning):
             warn(doubt)
     return studies
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, counted
-from blast_dask.preparing.checks.zeros import unexpected_zeros
+from blast_dask.preparing.checks.zeros import filled_with_zeros, unexpected_zeros
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.settings import PrepareSettings
 from blast_dask.preparing.studies import RawStudy
@@ -24,15 +24,16 @@ _NEEDED_SHARES = {"drop": (1.0, "some"), "keep": (0.0, "all")}
 def drop_empty_samples(
     studies: Mapping[str, RawStudy],
     moments: Mapping[str, GeneMoments],
+    least_counts: Mapping[str, float],
     settings: PrepareSettings,
     report: Report,
 ) -> dict[str, RawStudy]:
     """Drop the samples with too few counts, or no values: nothing can be scaled or filled."""
     kept, remarks, lacking = dict(studies), [], "counts" if settings.counts else "values"
-    least = settings.min_counts
-    too_few = f"under {least:,g} counts" if least else f"no {lacking}"
     for name, study in studies.items():
-        empty = moments[name].empty_samples
+        empty, least = moments[name].empty_samples, least_counts.get(name)
+        too_few = f"under {least:,g} counts" if least else f"no {lacking}"
+        too_few += ", as empty droplets" if least and settings.min_counts is None else ""
         if len(empty) == len(study.obs):
             raise BlastError(
                 f"No sample of study {name!r} has {f'{least:,g}' if least else 'any'} {lacking}. "
@@ -44,8 +45,8 @@ def drop_empty_samples(
             remarks.append(
                 (name, f"dropped {counted(len(empty), 'sample')} with {too_few} ({some})")
             )
-            kept[name] = study.restricted(np.delete(np.arange(len(study.obs)), empty))
-    report.say_of_each(remarks, doubt=not least)
+            kept[name] = study.without(empty)
+    report.say_of_each(remarks)
     return kept
 
 
@@ -91,7 +92,7 @@ def complete_enough(
     observed = {name: moments[name].observed for name in studies}
     enough = {name: observed[name] >= max(1, needed * len(s.obs)) for name, s in studies.items()}
     every = Selection(np.arange(len(genes)), enough)
-    kept = every.study_counts >= (settings.min_studies or len(studies))
+    kept = every.study_counts >= min(settings.min_studies or len(studies), len(studies))
     worst = min(enough, key=lambda name: (enough[name] & kept).sum() + enough[name].mean())
     if not (enough[worst] & kept).any():
         remedy = "Use missing='mean', or leave" if settings.missing == "drop" else "Leave"
@@ -114,19 +115,25 @@ def complete_enough(
 
 
 def without_unmeasured(
-    kept: Selection, genes: Labels, moments: Mapping[str, GeneMoments], report: Report
+    kept: Selection,
+    genes: Labels,
+    moments: Mapping[str, GeneMoments],
+    settings: PrepareSettings,
+    report: Report,
 ) -> Selection:
-    """Among counts most zeros are real, so only a gene that has nothing else can be missing."""
-    measured, remarks = {}, []
-    for name, is_zero in unexpected_zeros({n: each.zeros for n, each in moments.items()}).items():
-        measured[name] = kept.measured[name] & ~is_zero[kept.genes]
-        if len(absent := genes[kept.genes[is_zero[kept.genes]]]):
+    """Take a gene that is zero throughout a study for one that it lacks, where that is likely."""
+    zeros = {name: each.zeros for name, each in moments.items()}
+    names = {None: filled_with_zeros(zeros), "missing": list(zeros), "values": []}[settings.zeros]
+    measured, remarks = dict(kept.measured), []
+    for name, is_zero in unexpected_zeros(zeros).items() if names else ():
+        is_absent = is_zero[kept.genes] & measured[name]
+        if name in names and is_absent.any():
+            measured[name] = measured[name] & ~is_absent
+            absent = genes[kept.genes[is_absent]]
             some = report.record_labels("genes_taken_as_absent", name, absent)
             amount = f"{counted(len(absent), 'gene')} with only zeros"
             remarks.append((name, f"took {amount} as not measured ({some})"))
     report.say_of_each(remarks)
-    if not remarks:
-        report.say("Took no zeros as missing: among counts, that needs a gene to have no others.")
     return Selection(kept.genes, measured)
 
 
@@ -143,6 +150,8 @@ def most_variable(
     if settings.top_genes is None and settings.top_fraction is None:
         return candidates
     total = len(candidates.genes)
+    if total <= (settings.top_genes or 0):
+        return candidates
     votes = np.zeros(total)
     for name, measured in candidates.measured.items():
         # Rounded, so that the order of summation cannot break a tie. Spreads cannot overflow.

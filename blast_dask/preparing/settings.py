@@ -2,59 +2,80 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from enum import StrEnum
 from numbers import Real
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError, require_choice, require_count, require_positive
+from blast_dask.preparing.values.recognition import Kind
 from blast_dask.store.arrays import StoredArray
-from blast_dask.store.formats import FIT, STUDIES, read_attrs, read_finished
+from blast_dask.store.formats import FIT, PROGRAMS, STUDIES, read_attrs, read_finished
 from blast_dask.store.location import Location, StorageOptions
-from blast_dask.store.studies import SELECTED_GENES
-from blast_dask.studies.labels import Labels, text_labels
+from blast_dask.store.studies import GENE_COORDS, SELECTED_GENES, SIZE_GENE, SIZE_PROFILE
+from blast_dask.studies.labels import GENE_ID, GENE_SYMBOL, Labels, text_labels
 
 LIBRARY_SIZE = 10_000
 # The options that are not settings, since they describe files and may be large.
 _READING_OPTIONS = ("samples", "exclude", "gene_names", "encoding", "categories", "na_values")
-_RECORDED_IF_USED = (
-    *("min_studies", "ignore_case", "log", "cells"),
-    *("min_counts", "min_samples", "exclude_genes", "zeros"),
+_OF_TRAINING = (
+    *("cells", "rank_normal", "top_genes", "top_fraction"),
+    *("library_size", "unlabelled_genes", "scales"),
 )
+_RECORDED_IF_USED = ("ignore_case", "min_counts", "min_samples", "exclude_genes", "zeros")
+
+
+class Scale(StrEnum):
+    """What is done to a source's values."""
+
+    AS_IS = "none"
+    LOG = "log2(x + 1)"
+    PER_10K = "log1p(counts per 10,000)"
+    PER_MILLION = "log2(1 + counts per million)"
+
+    @property
+    def is_of_counts(self) -> bool:
+        return self in (Scale.PER_10K, Scale.PER_MILLION)
 
 
 @dataclass(frozen=True)
 class PrepareSettings:
     """The root attribute ``settings``.
 
-    Beside the keywords of `prepare`, it has the total that counts are scaled to, and the
-    number of genes in the sources if they have no labels.
+    Beside the keywords of `prepare`, it has the total that counts are scaled to, the number of
+    genes in the sources if they have no labels, and in `scales` the `Scale` that each `Kind` of
+    values got. In a store, `counts` and `log` say whether any source was treated so.
     """
 
     group_by: str | None = None
     layer: str | None = None
     genes_in: str | None = None
-    counts: bool = False
+    counts: bool | None = None
     top_genes: int | None = None
     top_fraction: float | None = None
     rank_normal: bool = False
-    missing: str = "mean"
+    missing: str = "keep"
     library_size: float = LIBRARY_SIZE
     unlabelled_genes: int | None = None
-    min_studies: int | None = None
+    min_studies: int | None = 2
     ignore_case: bool = False
-    log: bool = False
-    cells: bool = False
+    log: bool | None = None
+    cells: bool | None = None
     min_counts: float | None = None
     min_samples: int | None = None
     exclude_genes: list[str] | None = None
-    zeros: str = "values"
+    zeros: str | None = None
+    scales: dict[str, str] | None = None
 
     def checked(self) -> "PrepareSettings":
         require_choice("genes_in", self.genes_in, (None, "rows", "columns"))
         require_choice("missing", self.missing, ("mean", "drop", "error", "keep"))
-        require_choice("zeros", self.zeros, ("values", "missing"))
-        for flag in ("counts", "rank_normal", "ignore_case", "log", "cells"):
+        require_choice("zeros", self.zeros, (None, "values", "missing"))
+        for flag in ("counts", "log", "cells"):
+            require_choice(flag, getattr(self, flag), (None, True, False))
+        for flag in ("rank_normal", "ignore_case"):
             require_choice(flag, getattr(self, flag), (True, False))
         if self.cells and (self.log or self.rank_normal):
             raise BlastError(
@@ -81,10 +102,7 @@ class PrepareSettings:
         }
         if self.min_counts is not None:
             is_zero = isinstance(self.min_counts, Real) and self.min_counts == 0
-            valid["min_counts"] = (
-                None if is_zero else require_positive("min_counts", self.min_counts)
-            )
-        valid["counts"] = self.counts or self.cells
+            valid["min_counts"] = 0 if is_zero else require_positive("min_counts", self.min_counts)
         return replace(self, top_fraction=fraction and float(fraction), **valid)
 
     def as_json(self) -> dict[str, Any]:
@@ -103,39 +121,58 @@ def options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
 class Template:
     """What `like=` names: the genes and the settings of the training data.
 
-    `selected` is the genes that were chosen for a fit, of a store of cells.
+    Attributes
+    ----------
+    other_names
+        The ids and symbols of the genes and of those in `profile`, by label.
+    profile
+        The reference for the sizes of bulk libraries.
+    selected
+        The genes that were chosen for a fit, of a store of cells.
     """
 
     genes: Labels
     settings: PrepareSettings
+    other_names: pd.DataFrame
+    profile: "pd.Series[float] | None" = None
     location: Location | None = None
     selected: list[str] | None = None
 
     @classmethod
     def of(cls, like: Any, storage_options: StorageOptions) -> "Template":
-        location = None
+        location, names = None, ("gene", *GENE_COORDS)
         attrs: dict[Any, Any]
         if isinstance(like, xr.DataTree):
             if "gene" not in like.coords:
                 raise BlastError("like= has no coordinate 'gene'. Give a studies tree or a fit.")
-            attrs, genes = like.attrs, like["gene"].to_numpy()
+            attrs, coords = like.attrs, {n: like[n].to_numpy() for n in names if n in like.coords}
         else:
             location = Location.of(like, storage_options)
-            is_fit = (read_attrs(location) or {}).get("format") == FIT.name
-            attrs = read_finished(location, FIT if is_fit else STUDIES)
-            genes = StoredArray.open(location / "gene").read()
-        is_fit = attrs.get("format") == FIT.name or "studies_settings" in attrs
-        recorded = attrs.get("studies_settings" if is_fit else "settings") or {}
-        # Simulated studies, and arrays given straight to a fit, were not transformed.
-        known = {key: recorded[key] for key in asdict(PrepareSettings()) if key in recorded}
+            kinds = {kind.name: kind for kind in (FIT, PROGRAMS)}
+            kind = kinds.get((read_attrs(location) or {}).get("format", ""), STUDIES)
+            attrs = read_finished(location, kind)
+            present = (name for name in names if read_attrs(location / name) is not None)
+            coords = {name: StoredArray.open(location / name).read() for name in present}
+        tables = [
+            pd.DataFrame(
+                {name: coords.get(prefix + name, "") for name in (GENE_ID, GENE_SYMBOL)},
+                pd.Index(text_labels(coords[prefix + "gene"]), dtype=object),
+            )
+            for prefix in ("", "size_")
+            if prefix + "gene" in coords
+        ]
+        other_names = pd.concat(tables)
+        profile = pd.Series(coords[SIZE_PROFILE], tables[1].index) if SIZE_GENE in coords else None
         return cls(
-            text_labels(genes), PrepareSettings(**known), location, attrs.get(SELECTED_GENES)
+            *(text_labels(coords["gene"]), _recorded_settings(attrs)),
+            *(other_names[~other_names.index.duplicated()], profile),
+            *(location, attrs.get(SELECTED_GENES)),
         )
 
     def adopted_by(self, given: PrepareSettings) -> PrepareSettings:
-        """The training data's transform, with the new keywords that describe the files."""
+        """Join the training data's settings and the new keywords that describe the files."""
         own = self.settings
-        for name in ("cells", "counts", "log", "rank_normal", "top_genes", "top_fraction"):
+        for name in ("cells", "rank_normal", "top_genes", "top_fraction"):
             value = getattr(given, name)
             if value and value != getattr(own, name):
                 raise BlastError(
@@ -143,18 +180,32 @@ class Template:
                     f"{name}={getattr(own, name)!r}. Leave {name} out."
                 )
         return replace(
-            own,
-            group_by=given.group_by,
+            given,
+            **{name: getattr(own, name) for name in _OF_TRAINING},
             layer=given.layer or own.layer,
-            genes_in=given.genes_in,
-            min_counts=given.min_counts,
-            min_samples=given.min_samples,
             # They were no part of the training samples' totals.
             exclude_genes=sorted({*(own.exclude_genes or ()), *(given.exclude_genes or ())})
             or None,
-            zeros=own.zeros if given.zeros == "values" and not own.counts else given.zeros,
+            zeros=given.zeros or (None if own.counts else own.zeros),
             ignore_case=given.ignore_case or own.ignore_case,
-            missing=own.missing if given.missing == "mean" else given.missing,
-            # The genes are chosen already, so each new study keeps all that it has.
-            min_studies=given.min_studies or (own.min_studies and 1),
+            # The genes are chosen already, so by default each new study keeps all that it has.
+            min_studies=1
+            if given.min_studies == PrepareSettings.min_studies
+            else given.min_studies,
         )
+
+
+def _recorded_settings(attrs: Mapping[Any, Any]) -> PrepareSettings:
+    is_result = attrs.get("format") in (FIT.name, PROGRAMS.name) or "studies_settings" in attrs
+    recorded = attrs.get("studies_settings" if is_result else "settings") or {}
+    known = {key: recorded[key] for key in asdict(PrepareSettings()) if key in recorded}
+    settings = PrepareSettings(**{"counts": False, "cells": False, "log": False} | known)
+    if settings.scales is not None:
+        return settings
+    # Older stores treated all values alike. Arrays that went straight to a fit were left alone.
+    scale = Scale.PER_10K if settings.counts else Scale.LOG if settings.log else Scale.AS_IS
+    scales = dict.fromkeys(map(str, Kind), str(scale))
+    warnings = [*attrs.get("warnings", ()), *attrs.get("preparation", {}).get("warnings", ())]
+    if recorded and scale == Scale.AS_IS and not any("unlogged" in line for line in warnings):
+        scales[Kind.AMOUNTS] = str(Scale.LOG)
+    return replace(settings, scales=scales)

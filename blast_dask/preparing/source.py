@@ -14,7 +14,8 @@ from blast_dask.studies.labels import Labels
 class Request:
     """The keywords that readers need. `usual_layer` is used only by sources that have it.
 
-    Of several measures of a sample, counts are read unless `log` asks for an abundance.
+    Of several measures of a sample, counts are read unless `log` asks for an abundance. With
+    `wants_counts`, they are read from whichever layer has them.
     """
 
     layer: str | None = None
@@ -25,6 +26,7 @@ class Request:
     log: bool = False
     renames_genes: bool = False
     wants_embedding: bool = False
+    wants_counts: bool = False
 
 
 @dataclass
@@ -41,12 +43,15 @@ class Axis:
         Further namings of the genes, by heading, for use if they match other studies better.
     ignored
         Marks the entries that are neither genes nor samples.
+    places
+        For metadata that were taken out of a table's values, how many values stood before them.
     """
 
     labels: Labels | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     other_labels: dict[str, Labels] = field(default_factory=dict)
     ignored: NDArray[np.bool_] | None = None
+    places: dict[str, int] = field(default_factory=dict)
 
     def ignore(self, marked: NDArray[np.bool_]) -> None:
         self.ignored = marked if self.ignored is None else self.ignored | marked
@@ -80,6 +85,8 @@ class Source:
         Whether people may have put other things among its columns.
     is_quantified
         Whether a quantifier wrote it, so that its values are surely not logs.
+    holds_counts
+        Whether the heading of its values says that they are counts; None if it has no such heading.
     has_transcripts
         Whether its genes are transcripts that `gene_names` has named by their gene.
     notes, doubts
@@ -100,6 +107,7 @@ class Source:
     part: str | None = None
     is_table: bool = False
     is_quantified: bool = False
+    holds_counts: bool | None = None
     has_transcripts: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)

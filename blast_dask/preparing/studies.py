@@ -41,6 +41,9 @@ class RawStudy:
         matrix = matrix or SomeRows(self.matrix, rows)
         return replace(self, matrix=matrix, obs=self.obs[rows], metadata=metadata)
 
+    def without(self, rows: NDArray[np.intp]) -> "RawStudy":
+        return self.restricted(np.delete(np.arange(len(self.obs)), rows))
+
 
 def find_groups(sources: Mapping[str, Source], group_by: str | None) -> dict[str, Groups]:
     """The groups of each source; none without `group_by`."""

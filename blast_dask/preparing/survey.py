@@ -2,39 +2,42 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from blast_dask.errors import BlastError
-from blast_dask.preparing.checks.zeros import GeneZeros
-from blast_dask.preparing.genes.matching import GeneMap
-from blast_dask.preparing.matrices.bands import Block
+from blast_dask.preparing.checks.rescaled import genes_to_compare
+from blast_dask.preparing.checks.zeros import GeneZeros, far_zeros, least_counts_of_a_cell
+from blast_dask.preparing.matrices.bands import Block, dense
 from blast_dask.preparing.matrices.workspace import Workspace, add_by_study, band_jobs
-from blast_dask.preparing.settings import PrepareSettings
+from blast_dask.preparing.report import Report
+from blast_dask.preparing.settings import PrepareSettings, Scale
 from blast_dask.preparing.studies import RawStudy
-from blast_dask.preparing.transform import Normalised, stored_values
+from blast_dask.preparing.transform import Normalised, ZerosAsMissing, stored_values
+from blast_dask.preparing.values.normalising import Normalisation
 from blast_dask.studies.labels import Labels
 
-# log2 of 30 million. Counts, TPM and intensities go beyond it in any real sample.
-_LARGEST_LOG = 25
-_EXAMINED_VALUES = 2**15
+# float32, in which every source is read, holds whole numbers exactly up to here.
+_LARGEST_COUNT = 2**24
 _FAULTS = {
     "infinite": "is infinite or beyond float32, as after a log of zero. Mend it, or make it NaN.",
     "negative": (
         "is negative, so it is no count. Give raw counts (in AnnData, often layer='counts' or "
-        "'raw'). If the values are logs already, leave out counts=True (--counts)."
+        "'raw'), or take the values as they are with counts=False (--no-counts)."
     ),
     "no log": (
-        "is negative, so it is no TPM or intensity. If the values are logs already, leave out "
-        "log=True (--log); if a background was subtracted, set negative values to zero."
+        "is negative, so it is no TPM or intensity. If the values are logs already, pass "
+        "log=False (--no-log); if a background was subtracted, set negative values to zero."
     ),
     "no count": (
         "is missing, and an empty cell among counts could mean zero or unknown. Write the zeros, "
         "or pass missing='drop' (--missing drop) to drop such genes, or 'keep' if unknown."
     ),
+    "too large": "is too large for a count of one cell. Leave out cells=True (--cells).",
     "no cell count": (
         "is missing, and counts of single cells can have no gaps. Write the zeros, or leave out "
         "the gene if the study did not measure it."
@@ -44,30 +47,12 @@ _FAULTS = {
 
 
 @dataclass(frozen=True)
-class RawValues:
-    """Of values that are to be logged: how many of some are not zero, or not whole; the largest."""
-
-    nonzero: int = 0
-    fractions: int = 0
-    largest: float = 0
-
-    @property
-    def are_logs(self) -> bool:
-        """Estimated counts have fractions too, but some of them are large."""
-        return 2 * self.fractions > self.nonzero and self.largest <= _LARGEST_LOG
-
-    def __add__(self, other: "RawValues") -> "RawValues":
-        counts = (self.nonzero + other.nonzero, self.fractions + other.fractions)
-        return RawValues(*counts, max(self.largest, other.largest))
-
-
-@dataclass(frozen=True)
 class GeneMoments:
     """For each gene of a study, over its observed values; and the samples that have too few.
 
-    `whole` says that every value is a whole number, zero or more. `library_sizes` are those of
-    the samples that have counts, and there are none unless the values are counts. Likewise
-    `row_entries`, their numbers of genes with counts, are only found for single cells.
+    `library_sizes` are those of the samples that are kept, and there are none unless the values
+    are counts. Likewise `row_entries`, their numbers of genes with counts, and the `largest` count
+    are only found for single cells. `excerpt` has the kept samples' values of some common genes.
     """
 
     observed: NDArray[np.int32]
@@ -75,10 +60,10 @@ class GeneMoments:
     mean: NDArray[np.float64]
     squares: NDArray[np.float64]
     empty_samples: NDArray[np.intp]
-    whole: bool
-    raw: RawValues
+    largest: float
     library_sizes: NDArray[np.float64]
     row_entries: NDArray[np.int32]
+    excerpt: NDArray[np.float32]
 
     @property
     def variance(self) -> NDArray[np.float64]:
@@ -111,64 +96,99 @@ class GeneMoments:
             self.mean + step * share,
             self.squares + other.squares + step**2 * self.observed * share,
             np.concatenate([self.empty_samples, other.empty_samples]),
-            self.whole and other.whole,
-            self.raw + other.raw,
+            max(self.largest, other.largest),
             np.concatenate([self.library_sizes, other.library_sizes]),
             np.concatenate([self.row_entries, other.row_entries]),
+            np.concatenate([self.excerpt, other.excerpt]),
         )
-
-
-class NotCountsError(Exception):
-    """A study of single cells, and why its values are not counts. The caller words the remedy."""
 
 
 class _BadValue(Exception):
     """Study, fault, row, column and value. Labels stay with the caller, who words the message."""
 
 
-def normalised(
-    studies: Mapping[str, RawStudy],
-    maps: Mapping[str, GeneMap],
-    genes: Mapping[str, NDArray[np.intp]],
-    settings: PrepareSettings,
-) -> dict[str, Normalised]:
-    """Each study's transformed values, on its `genes` among the matched ones."""
-    total = settings.library_size if settings.counts else None
-    matrices: dict[str, Normalised] = {}
-    last: dict[str, str] = {}
-    for name, study in studies.items():
-        sibling = last.get(study.origin)
-        if sibling is not None and np.array_equal(genes[name], genes[sibling]):
-            matrices[name] = matrices[sibling].on(study.matrix)
-        else:
-            own = maps[study.origin].onto(genes[name])
-            matrices[name] = Normalised(
-                study.matrix, own.targets, own.is_gene, total, adds_up=own.adds_up, log=settings.log
-            )
-        last[study.origin] = name
-    return matrices
+class _Plan(NamedTuple):
+    """By study: the values, the least total of a sample, and the columns of the excerpt."""
+
+    matrices: Mapping[str, Normalised]
+    least_counts: Mapping[str, float]
+    excerpted: Mapping[str, NDArray[np.intp]]
+    settings: PrepareSettings
 
 
-def survey(
+def survey_and_mend(
     studies: Mapping[str, RawStudy],
     genes: Labels,
-    maps: Mapping[str, GeneMap],
+    normalisation: Normalisation,
+    settings: PrepareSettings,
+    workspace: Workspace,
+    report: Report,
+) -> tuple[PrepareSettings, dict[str, RawStudy], dict[str, GeneMoments], dict[str, float]]:
+    """Survey the studies, and again those that show empty droplets or zeros that are gaps.
+
+    Returns the settings, the studies, their moments, and the least total of a sample in each.
+    """
+    scales = {name: normalisation.scales[study.origin] for name, study in studies.items()}
+    amounts = [name for name in studies if not scales[name].is_of_counts]
+    least = dict.fromkeys(studies.keys() - amounts, settings.min_counts or 0.0)
+    with_gaps, studies = amounts if settings.zeros == "missing" else [], dict(studies)
+    studies |= {name: _with_zeros_as_gaps(studies[name]) for name in with_gaps}
+    compared = np.zeros(0, np.intp)
+    if not settings.cells and len(studies) > 1:
+        common = reduce(np.intersect1d, (each.listed for each in normalisation.maps.values()))
+        compared = genes_to_compare(common, sum(len(study.obs) for study in studies.values()))
+    moments = _survey(studies, genes, normalisation, least, compared, settings, workspace)
+    again = []
+    if settings.zeros is None:
+        origins = {studies[name].origin for name in amounts if far_zeros(moments[name].zeros)}
+        again = with_gaps = [name for name in amounts if studies[name].origin in origins]
+        studies |= {name: _with_zeros_as_gaps(studies[name]) for name in with_gaps}
+        if len(with_gaps) == len(studies):
+            settings = replace(settings, zeros="missing")  # One new sample could not show it.
+    why = ", far below all other values," if again else ""
+    report.say_of_each([(name, f"took the zeros{why} as missing") for name in with_gaps])
+    for name in least if settings.min_counts is None else ():
+        sizes, listed = moments[name].library_sizes, np.count_nonzero(moments[name].observed)
+        if scales[name] == Scale.PER_10K and (cut := least_counts_of_a_cell(sizes, int(listed))):
+            again, least[name] = [*again, name], cut
+    if again:
+        moments |= _survey(
+            {name: studies[name] for name in again},
+            genes,
+            normalisation,
+            least,
+            compared,
+            settings,
+            workspace,
+        )
+    return settings, studies, moments, least
+
+
+def _with_zeros_as_gaps(study: RawStudy) -> RawStudy:
+    return replace(study, matrix=ZerosAsMissing(study.matrix))
+
+
+def _survey(
+    studies: Mapping[str, RawStudy],
+    genes: Labels,
+    normalisation: Normalisation,
+    least_counts: Mapping[str, float],
+    compared: NDArray[np.intp],
     settings: PrepareSettings,
     workspace: Workspace,
 ) -> dict[str, GeneMoments]:
+    """Measure these studies, without the samples that have under their `least_counts`."""
+    maps = normalisation.maps
     listed = {name: maps[study.origin].listed for name, study in studies.items()}
-    matrices = normalised(studies, maps, listed, settings)
-    shared = (matrices, settings)
+    matrices = normalisation.of(studies, listed)
+    excerpted = {name: np.searchsorted(own, compared) for name, own in listed.items()}
+    plan = _Plan(matrices, least_counts, excerpted, settings)
     try:
-        found = workspace.map("Checking", _survey_band, band_jobs(matrices), shared, add_by_study)[
-            0
-        ]
+        (found,) = workspace.map("Checking", _survey_band, band_jobs(matrices), plan, add_by_study)
     except _BadValue as error:
         name, fault, row, column, value = error.args[:5]
         study = studies[name]
         gene = (genes[listed[name]] if fault == "missing" else maps[study.origin].labels)[column]
-        if settings.cells and fault == "negative":
-            raise NotCountsError(name, f"some are negative, such as {value:.4g}") from None
         shown = "" if np.isnan(value) else f" {value:.7g}"
         raise BlastError(
             f"Study {name!r}, sample {study.obs[row]!r}, gene {gene!r}: the value{shown} "
@@ -177,10 +197,8 @@ def survey(
     return {name: found[name].placed(listed[name], len(genes)) for name in studies}
 
 
-def _survey_band(
-    shared: tuple[Mapping[str, Normalised], PrepareSettings], name: str, start: int, stop: int
-) -> dict[str, GeneMoments]:
-    matrix, settings = shared[0][name], shared[1]
+def _survey_band(plan: _Plan, name: str, start: int, stop: int) -> dict[str, GeneMoments]:
+    matrix, settings, columns = plan.matrices[name], plan.settings, plan.excerpted[name]
 
     def refuse(block: Block, fault: str, test: Callable[[Any], Any], spared: Any = ()) -> None:
         is_bad = test(stored_values(block))
@@ -192,70 +210,54 @@ def _survey_band(
             row, column = int(rows[at]), int(columns[at])
             raise _BadValue(name, fault, start + row, column, float(block[row, column]))
 
-    raw = matrix.raw.read(start, stop)
-    values, takes_logs = stored_values(raw), settings.counts or settings.log
+    raw, are_counts = matrix.raw.read(start, stop), matrix.scale.is_of_counts
     # Two quick passes clear most bands of every fault.
-    least, largest = values.min(initial=0), values.max(initial=0)
+    least, largest = stored_values(raw).min(initial=0), stored_values(raw).max(initial=0)
     is_finite = bool(np.isfinite(least) and np.isfinite(largest))
     if not is_finite:
-        refuse(raw, "infinite", np.isinf, () if settings.counts else matrix.not_genes)
+        refuse(raw, "infinite", np.isinf, () if are_counts else matrix.not_genes)
         if settings.cells:
             refuse(raw, "no cell count", np.isnan, matrix.not_genes)
-        if settings.counts and settings.missing not in ("drop", "keep"):
+        if are_counts and settings.missing not in ("drop", "keep"):
             refuse(raw, "no count", np.isnan, matrix.not_genes)
-    if takes_logs and not least >= 0:
-        fault = "negative" if settings.counts else "no log"
-        refuse(raw, fault, lambda values: values < 0, matrix.not_genes)
-    sizes = matrix.library_sizes(raw) if settings.counts else None
-    if sizes is not None and settings.min_counts:
-        sizes[sizes < settings.min_counts] = 0
+    if matrix.scale != Scale.AS_IS and not least >= 0:
+        refuse(raw, "negative" if are_counts else "no log", lambda v: v < 0, matrix.not_genes)
+    if settings.cells and not largest <= _LARGEST_COUNT:
+        refuse(raw, "too large", lambda values: values > _LARGEST_COUNT, matrix.not_genes)
+    sizes = None
+    if are_counts:
+        totals = matrix.totals(raw)
+        sizes = matrix.sizes(raw, np.where(totals < plan.least_counts.get(name, 0), 0, totals))
     if sizes is not None and is_finite and matrix.is_sparse_counts:
-        is_empty, whole = sizes == 0, False
-        rows = np.flatnonzero(~is_empty) if settings.min_counts and is_empty.any() else None
+        is_empty = sizes == 0
+        rows = np.flatnonzero(~is_empty) if totals[is_empty].any() else None
         sums = matrix.sums_of_logs(*((raw, sizes) if rows is None else (raw[rows], sizes[rows])))
         measured = _moments_of_logs(sums, int(np.sum(~is_empty)))
+        excerpt = np.zeros((0, len(columns)), np.float32)
     else:
         block = matrix.apply(raw, sizes)
         if settings.missing == "error" and not is_finite:
             refuse(block, "missing", np.isnan)
         is_empty = _is_all_missing(block, is_finite) if sizes is None else sizes == 0
         block = block[np.flatnonzero(~is_empty)] if is_empty.any() else block
-        whole, is_sparse = not takes_logs and _is_whole(block), sparse.issparse(block)
+        is_sparse, excerpt = sparse.issparse(block), dense(block[:, columns])
         measured = _sparse_moments(block) if is_sparse else _dense_moments(block, is_finite)
     observed, nonzero, mean, squares = measured
-    examined = _raw_values(raw, matrix.not_genes, largest) if takes_logs else RawValues()
     row_entries = np.zeros(0, np.int32)
     if settings.cells:
         counts = matrix.counts(raw)
         row_entries = np.diff(counts.indptr)[~is_empty]
-        if counts is not raw:
-            # The sum of a gene's repeats may be larger than any of them.
-            examined = replace(examined, largest=float(counts.data.max(initial=0)))
+        # The sum of a gene's repeats may be larger than any of them.
+        largest = largest if counts is raw else counts.data.max(initial=0)
     moments = GeneMoments(
         *(observed.astype(np.int32), nonzero.astype(np.int32), mean, squares),
         empty_samples=start + np.flatnonzero(is_empty),
-        whole=whole,
-        raw=examined,
+        largest=float(largest) if settings.cells else 0,
         library_sizes=np.zeros(0) if sizes is None else sizes[~is_empty],
         row_entries=row_entries,
+        excerpt=excerpt,
     )
     return {name: moments}
-
-
-def _raw_values(raw: Block, not_genes: NDArray[np.intp], largest: Any) -> RawValues:
-    """`largest` is over all columns, and NaN if a value is missing."""
-    if len(not_genes) or np.isnan(largest):
-        raw = raw[:, np.delete(np.arange(raw.shape[1]), not_genes)]
-        largest = np.fmax.reduce(stored_values(raw), axis=None, initial=0)
-    values = stored_values(raw).flat[:_EXAMINED_VALUES]
-    fractions = np.count_nonzero(values > np.floor(values))
-    return RawValues(int(np.count_nonzero(values > 0)), int(fractions), float(largest))
-
-
-def _is_whole(block: Block) -> bool:
-    values = stored_values(block)
-    # Most data give themselves away in their first values.
-    return not any(((v < 0) | (v > np.floor(v))).any() for v in (values.flat[:256], values))
 
 
 def _is_all_missing(block: Block, is_finite: bool) -> NDArray[np.bool_]:

@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
+from blast_dask.linalg.sparse import row_sums
 from blast_dask.linalg.sparse_rows import (
     fill_scaled_logs,
     moved_columns,
-    row_sums,
     scaled_logs,
     sums_of_scaled_logs,
 )
 from blast_dask.preparing.matrices.bands import Block, Matrix, dense, ranges, stack
+from blast_dask.preparing.settings import LIBRARY_SIZE, Scale
+from blast_dask.preparing.values.sizes import PER_MILLION, sizes_by_ratios
 from blast_dask.sizes import SIZES
 
 
@@ -30,25 +32,27 @@ class Normalised(Matrix):
         The position of each column in the result, or -1.
     is_gene
         The columns that make up a library.
-    library_size
-        The total to scale counts to; None if the values are not counts.
     adds_up
         Whether repeats are summed. If not, they are averaged.
-    log
-        Whether to take log2(x + 1).
+
+    Attributes
+    ----------
+    reference
+        For the sizes of bulk libraries: the counts of the reference genes, and their profile.
     """
+
+    reference: "tuple[Normalised, NDArray[np.float64]] | None" = None
 
     def __init__(
         self,
         raw: Matrix,
         targets: NDArray[np.intp],
         is_gene: NDArray[np.bool_],
-        library_size: float | None,
+        scale: Scale,
         *,
         adds_up: bool,
-        log: bool,
     ) -> None:
-        self.raw, self._library_size, self._adds_up, self._log = raw, library_size, adds_up, log
+        self.raw, self.scale, self._adds_up = raw, scale, adds_up
         self.not_genes = np.flatnonzero(~is_gene)
         kept = np.flatnonzero(targets >= 0)
         columns = kept[np.argsort(targets[kept], kind="stable")].astype(np.int32)
@@ -75,7 +79,7 @@ class Normalised(Matrix):
     @property
     def is_sparse_counts(self) -> bool:
         """Whether each result is the log of one sparse count, for which there are quicker ways."""
-        return self._library_size is not None and self.density is not None and self._starts is None
+        return self.scale == Scale.PER_10K and self.density is not None and self._starts is None
 
     def read_dense(self, start: int, stop: int) -> NDArray[np.float32]:
         if not self.is_sparse_counts:
@@ -83,7 +87,7 @@ class Normalised(Matrix):
         values, targets = np.empty((stop - start, self.shape[1]), np.float32), self._targets()
         for first, last in self._parts(start, stop):
             raw = self.raw.read(first, last)
-            factors = self._factors(self.library_sizes(raw))
+            factors = self._factors(self.totals(raw))
             fill_scaled_logs(values[first - start : last - start], raw, factors, targets)
         return values
 
@@ -107,15 +111,21 @@ class Normalised(Matrix):
         block = block if self.density is not None else dense(block)
         if self._starts is not None:
             block = self._merge(block, self._starts)
-        if self._log:
-            return _with_values(block, np.log1p(stored_values(block)) / np.float32(np.log(2)))
-        if self._library_size is None:
+        if self.scale == Scale.AS_IS:
             return block
-        factors = self._factors(self.library_sizes(raw) if sizes is None else sizes)
-        if not sparse.issparse(block):
-            scaled = np.multiply(block, factors[:, None], order="C")
-            return np.log1p(scaled, out=scaled)
-        return _with_values(block, scaled_logs(block, factors))
+        values = stored_values(block)
+        if self.scale.is_of_counts:
+            factors = self._factors(self.sizes(raw, self.totals(raw)) if sizes is None else sizes)
+            if sparse.issparse(block):
+                values = scaled_logs(block, factors)
+            else:
+                values = np.multiply(block, factors[:, None], order="C")
+                np.log1p(values, out=values)
+        else:
+            values = np.log1p(values)
+        if self.scale != Scale.PER_10K:
+            values /= np.float32(np.log(2))
+        return with_values(block, values)
 
     def counts(self, raw: Block) -> sparse.csr_array:
         """Raw rows on the chosen genes, with repeats added up and no zero stored."""
@@ -133,7 +143,14 @@ class Normalised(Matrix):
         is_rising = self._columns is None or bool((np.diff(self._columns) > 0).all())
         return is_rising and self._starts is None
 
-    def library_sizes(self, raw: Block) -> NDArray[np.float64]:
+    def sizes(self, raw: Block, totals: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Give the library sizes of raw rows, which are their `totals` if there is no reference."""
+        if self.reference is None:
+            return totals
+        counts, profile = self.reference
+        return sizes_by_ratios(dense(counts.apply(raw)), profile, totals)
+
+    def totals(self, raw: Block) -> NDArray[np.float64]:
         sizes = _row_sums(raw)
         return sizes - _row_sums(raw[:, self.not_genes]) if len(self.not_genes) else sizes
 
@@ -151,8 +168,8 @@ class Normalised(Matrix):
         return targets
 
     def _factors(self, sizes: NDArray[np.float64]) -> NDArray[np.float32]:
-        assert self._library_size is not None
-        return (self._library_size / np.where(sizes > 0, sizes, 1)).astype(np.float32)
+        total = LIBRARY_SIZE if self.scale == Scale.PER_10K else PER_MILLION
+        return (total / np.where(sizes > 0, sizes, 1)).astype(np.float32)
 
     def _merge(self, block: Block, starts: NDArray[np.intp]) -> Block:
         width = block.shape[1]
@@ -193,7 +210,7 @@ class Filled(Matrix):
         if not sparse.issparse(block):
             return np.where(np.isnan(block), self._means, block)
         values = np.where(np.isnan(block.data), self._means[block.indices], block.data)
-        return _with_values(block, values)
+        return with_values(block, values)
 
 
 class RankNormal(Matrix):
@@ -218,7 +235,7 @@ def stored_values(block: Block) -> NDArray[np.float32]:
     return block.data if sparse.issparse(block) else block
 
 
-def _with_values(block: Block, values: NDArray[Any]) -> Block:
+def with_values(block: Block, values: NDArray[Any]) -> Block:
     if not sparse.issparse(block):
         return values
     return sparse.csr_array((values, block.indices, block.indptr), block.shape)
@@ -241,6 +258,4 @@ def _row_sums(block: Block) -> NDArray[np.float64]:
         sums = block.sum(axis=1, dtype=np.float64)
         return np.nansum(block, axis=1, dtype=np.float64) if np.isnan(sums).any() else sums
     sums = row_sums(block)
-    return (
-        row_sums(_with_values(block, np.nan_to_num(block.data))) if np.isnan(sums).any() else sums
-    )
+    return row_sums(with_values(block, np.nan_to_num(block.data))) if np.isnan(sums).any() else sums

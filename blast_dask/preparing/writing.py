@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from blast_dask.preparing.checks.samples import SampleSums, directions
 from blast_dask.preparing.checks.studies import FEWEST_GENES
-from blast_dask.preparing.genes.matching import GeneMap
 from blast_dask.preparing.matrices.bands import Matrix, by_rows, ranges
 from blast_dask.preparing.matrices.workspace import Workspace, add_by_study
 from blast_dask.preparing.selection import Selection
 from blast_dask.preparing.settings import PrepareSettings
 from blast_dask.preparing.studies import RawStudy
-from blast_dask.preparing.survey import GeneMoments, normalised
+from blast_dask.preparing.survey import GeneMoments
 from blast_dask.preparing.transform import Filled, RankNormal
+from blast_dask.preparing.values.normalising import Normalisation
 from blast_dask.sizes import SIZES
 from blast_dask.store.absent_genes import OWN_GENES, chunks_by_common_genes
 from blast_dask.store.arrays import StoredArray
@@ -30,10 +30,10 @@ _DENSEST_COMPRESSED = 1 / 3
 
 
 class _Summing(NamedTuple):
-    """What the sums of samples need: each study's means, and which genes compare samples."""
+    """What the sums of samples need: each study's means, and each gene's weight among them."""
 
     means: dict[str, NDArray[np.float32]]
-    compared: NDArray[np.bool_]
+    compared: NDArray[np.float32]
 
     def sums(self, name: str, values: NDArray[np.float32], first_gene: int = 0) -> SampleSums:
         genes = slice(first_gene, first_gene + values.shape[1])
@@ -44,7 +44,7 @@ class _Summing(NamedTuple):
 def write_studies(
     writer: StudiesWriter,
     studies: Mapping[str, RawStudy],
-    maps: Mapping[str, GeneMap],
+    normalisation: Normalisation,
     moments: Mapping[str, GeneMoments],
     kept: Selection,
     settings: PrepareSettings,
@@ -59,7 +59,7 @@ def write_studies(
     has_gaps = kept.common < len(kept.genes) or (not fill and any(missing.values()))
     means = {name: moments[name].mean[own].astype(np.float32) for name, own in genes.items()}
     summing = _Summing(means, _comparable(studies, moments, kept))
-    matrices: dict[str, Matrix] = dict(normalised(studies, maps, genes, settings))
+    matrices: dict[str, Matrix] = dict(normalisation.of(studies, genes))
     arrays = {}
     with writer.spreading(partial(workspace.executor.each, "Labelling")):
         for (name, study), chunks in zip(studies.items(), shapes, strict=True):
@@ -114,13 +114,17 @@ def _write_ranks(
 
 def _comparable(
     studies: Mapping[str, RawStudy], moments: Mapping[str, GeneMoments], kept: Selection
-) -> NDArray[np.bool_]:
-    """The common genes; only the complete ones if they suffice, since a gap hides a duplicate."""
+) -> NDArray[np.float32]:
+    """Weigh the common genes: only the complete ones if they suffice, as a gap hides a copy."""
     is_common = np.arange(len(kept.genes)) < kept.common
     is_complete = is_common.copy()
     for name, study in studies.items():
         is_complete &= moments[name].observed[kept.genes] == len(study.obs)
-    return is_complete if is_complete.sum() >= FEWEST_GENES else is_common
+    is_compared = is_complete if is_complete.sum() >= FEWEST_GENES else is_common
+    spreads = np.sqrt(sum(moments[name].variance[kept.genes] for name in studies))
+    # No gene may drown the others, nor one that hardly varies magnify its rounding.
+    floor = np.median(spreads[spreads > 0]) if np.any(spreads > 0) else 1
+    return np.asarray(is_compared * floor / np.maximum(spreads, floor), np.float32)
 
 
 def _chunk_jobs(arrays: Mapping[str, StoredArray], by_gene: bool) -> list[tuple[str, int, int]]:

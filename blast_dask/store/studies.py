@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
@@ -26,7 +27,18 @@ from blast_dask.store.tree import Group, TreeWriter, Written, new_stamp, open_tr
 
 # Earlier versions have no sparse counts.
 _CELLS_VERSION = 3
+# Earlier versions would bring new counts to the wrong scale, and not know the sums of cells.
+_SIZES_VERSION = 4
 _LEFT_OUT = "left_out"
+# The reference for the sizes of bulk libraries, which has genes of its own.
+SIZE_GENE, SIZE_PROFILE = "size_gene", "size_profile"
+# The root coordinates, with their dimensions, by which new data are matched and normalised.
+GENE_COORDS = {
+    **dict.fromkeys(("gene_id", "gene_symbol"), "gene"),
+    **dict.fromkeys(
+        (SIZE_GENE, "size_gene_id", "size_gene_symbol", SIZE_PROFILE), "size_reference"
+    ),
+}
 # In a store of cells, the root attribute with the genes that `top_genes` or `top_fraction` chose.
 SELECTED_GENES = "selected_genes"
 
@@ -51,7 +63,8 @@ class StudiesWriter:
     def __init__(self, transaction: Transaction, genes: Sequence[str] | NDArray[Any]) -> None:
         self._transaction = transaction
         self._tree = TreeWriter(transaction.staged)
-        self._tree.write("gene", ["gene"], as_labels(genes))
+        self._labels = as_labels(genes)
+        self._tree.write("gene", ["gene"], self._labels)
         self._genes = len(genes)
         self._names: list[str] = []
         self._gaps: dict[str, dict[str, int]] = {}
@@ -126,6 +139,19 @@ class StudiesWriter:
         self._gaps[name] = {"absent_genes": absent, "missing_values": missing}
         return {**metadata, "measured": gaps.measured}
 
+    def write_gene_coords(self, names: pd.DataFrame, profile: "pd.Series[float] | None") -> None:
+        """Write the genes' ids and symbols, from a table by label, and the reference for sizes."""
+        coords, labels = {}, {"": self._labels}
+        if profile is not None:
+            labels["size_"] = coords[SIZE_GENE] = profile.index.to_numpy(object)
+            coords[SIZE_PROFILE] = profile.to_numpy()
+        for prefix, own in labels.items():
+            for name, column in names.reindex(own, fill_value="").items():
+                if ((column != "") & (column != own)).any():
+                    coords[f"{prefix}{name}"] = column.to_numpy(object)
+        for name, values in coords.items():
+            self._tree.write(name, [GENE_COORDS[name]], values)
+
     def write_left_out_genes(self, labels: NDArray[Any]) -> None:
         """Inside the folder of ``gene``, where no other reader looks."""
         place = self._tree.root / "gene" / _LEFT_OUT
@@ -143,7 +169,9 @@ class StudiesWriter:
         # A release that knows only version 1 would take a gap for a lost chunk.
         gaps = {"format_version": 2, "gaps": self._gaps} if self._gaps else {}
         cells = {"format_version": _CELLS_VERSION} if self._has_cells else {}
-        self._transaction.publish({**attrs, **own, **gaps, **cells})
+        is_per_million = attrs.get("settings", {}).get("library_size") == 10**6
+        sizes = {"format_version": _SIZES_VERSION} if is_per_million else {}
+        self._transaction.publish({**attrs, **own, **gaps, **cells, **sizes})
         return _open(self._transaction.target, self._tree.written)
 
 
@@ -218,7 +246,7 @@ def _open(location: Location, written: Written | None = None) -> xr.DataTree:
         if attrs.get(LIBRARY_SIZES):
             samples = {name: len(groups[name].coords["obs"]) for name in attrs["studies"]}
             sizes.update(read_library_sizes(location, samples))
-        for name, own in sizes.items() if attrs["format_version"] >= _CELLS_VERSION else ():
+        for name, own in sizes.items() if attrs.get("settings", {}).get("cells") else ():
             _add_counts(groups[name], groups.pop(f"{name}/{COUNTS}"), own, groups[""], attrs)
 
     tree = open_tree(location, attrs, {"expression"}, written, adapt)

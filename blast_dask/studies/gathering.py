@@ -26,7 +26,7 @@ from blast_dask.store.arrays import stored_sources
 from blast_dask.store.counts import StoredCounts
 from blast_dask.store.formats import STUDIES, check_kind, check_study_names
 from blast_dask.store.location import Location, StorageOptions
-from blast_dask.store.studies import SELECTED_GENES, open_studies, preparation_warnings
+from blast_dask.store.studies import GENE_COORDS, SELECTED_GENES, open_studies, preparation_warnings
 from blast_dask.studies.covariates import ColumnNames, column_names, with_covariates
 from blast_dask.studies.gaps import lacking_counts, leaving_out, require_common, with_gaps
 from blast_dask.studies.labels import Labels, genes_in_by_look, numbered
@@ -59,6 +59,8 @@ class Studies:
     ----------
     warnings, earlier_warnings
         What gathering warned of, and what `prepare` had; None if it did not check these data.
+    gene_coords
+        Those of the root's `GENE_COORDS` that it has, with its ``gene``.
     """
 
     members: list[Study]
@@ -67,6 +69,18 @@ class Studies:
     warnings: list[str] = field(default_factory=list)
     earlier_warnings: list[BlastWarning] | None = None
     uncut: "Studies | None" = None
+    gene_coords: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+
+    def coords_to_keep(self) -> dict[str, tuple[str, NDArray[Any]]]:
+        """Give what a result must keep of the genes for new data: by name, dimension and values."""
+        if not (found := self.gene_coords):
+            return {}
+        rows = pd.Index(found["gene"]).get_indexer(self.whole.genes)
+        return {
+            name: (dim, found[name][rows] if dim == "gene" else found[name])
+            for name, dim in GENE_COORDS.items()
+            if name in found
+        }
 
     @property
     def whole(self) -> "Studies":
@@ -224,7 +238,12 @@ def gather_whole(
         warn(message)
     members = [member if member.genes is None else member.with_genes(labels) for member in members]
     attrs = studies.attrs if isinstance(studies, xr.DataTree) else {}
-    return Studies(members, labels, attrs.get("settings"), warnings, preparation_warnings(attrs))
+    coords = studies.coords if isinstance(studies, xr.DataTree) else dict[str, Any]()
+    of_genes = {name: coords[name].to_numpy() for name in ("gene", *GENE_COORDS) if name in coords}
+    return Studies(
+        *(members, labels, attrs.get("settings"), warnings, preparation_warnings(attrs)),
+        gene_coords=of_genes if len(of_genes) > 1 else {},
+    )
 
 
 @contextmanager

@@ -17,7 +17,10 @@ _SAMPLE_ID = re.compile(r"GSM\d+|[SED]R[RSX]\d{5}|TCGA[-.]|GTEX[-.]|.*[ACGT]{12}
 _SYMBOL_FAMILY = re.compile(
     r"(RP[LS]|SLC|ZNF|ZFP|TMEM|CCDC|CYP|COL|KIF|RAB|USP|DDX|ABC[A-G])\d", re.I
 )
+_BARCODE = re.compile("[ACGT]{12}")
 _EXAMINED_LABELS = 5000
+# The coordinates beside ``gene`` that hold its other names, where the sources had them.
+GENE_ID, GENE_SYMBOL = "gene_id", "gene_symbol"
 
 
 def text_labels(values: Iterable[Any]) -> Labels:
@@ -46,6 +49,26 @@ def is_numbering(labels: Labels) -> bool:
     if len(labels) < 2 or labels[0] not in ("0", "1"):
         return False
     return all(label == str(number) for number, label in enumerate(labels, int(labels[0])))
+
+
+def are_barcodes(labels: Labels) -> bool:
+    return all(map(_BARCODE.search, labels[:20]))
+
+
+def gene_aliases(tree: Any) -> dict[str, str]:
+    """Map the ids and symbols of a tree's genes to their labels. A label is no other's alias."""
+    genes, aliases = tree["gene"].to_numpy(), dict[str, str]()
+    for name in (name for name in (GENE_SYMBOL, GENE_ID) if name in tree.coords):
+        aliases |= dict(zip(tree[name].to_numpy()[::-1], genes[::-1], strict=True))
+    for taken in ("", *genes) if aliases else ():
+        aliases.pop(taken, None)
+    return aliases
+
+
+def as_r_name(label: str) -> str:
+    """Spell a label as R's make.names does."""
+    name = re.sub(r"[^\w.]", ".", label)
+    return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
 
 
 def natural_order(text: str) -> list[Any]:

@@ -13,6 +13,7 @@ from blast_dask.linalg.dense import Array, squared_norms
 from blast_dask.store.fits import require_study
 from blast_dask.store.location import StorageOptions
 from blast_dask.studies.gathering import named_studies, opened
+from blast_dask.studies.labels import gene_aliases
 from blast_dask.studies.study import Study, as_study
 
 _FEWEST_COMPARED, _FARTHEST = 20, 0.6
@@ -41,12 +42,13 @@ def warn_if_on_another_scale(fit: xr.DataTree, data: Any, member: Study) -> bool
     given = data.root.attrs.get("settings") or {} if isinstance(data, xr.DataTree) else {}
     signs = [
         f"was prepared with {name}={given[name]}, and the training data with {training[name]}"
-        for name in ("counts", "rank_normal")
+        for name in ("counts", "rank_normal", "library_size")
         if name in given and name in training and given[name] != training[name]
     ]
     if isinstance(member.values, np.ndarray) and any(map(training.get, ("counts", "rank_normal"))):
-        # The most that a count can become. No normal score is that large either.
-        largest = np.log1p(training["library_size"]) + 1e-3
+        # The most that a count or a normal score can become. A bulk size may be half the total.
+        total = training["library_size"]
+        largest = np.log1p(total) + 1e-3 if total <= 10_000 else np.log2(10 * total)
         if (member.values > largest).any():
             signs.append(f"has values above {largest:.1f}, which the training data cannot have")
     if signs:
@@ -135,6 +137,9 @@ def match_genes(fit: xr.DataTree, member: Study) -> Array:
     if member.genes is None or np.array_equal(member.genes, genes):
         return np.arange(columns)
     positions = pd.Index(genes).get_indexer(member.genes)
+    if not (positions >= 0).any() and (aliases := gene_aliases(fit)):
+        labels = pd.Index([aliases.get(label) for label in member.genes])
+        positions = np.where(labels.duplicated(), -1, pd.Index(genes).get_indexer(labels))
     if not (positions >= 0).any():
         raise BlastError(
             f"Study {member.name!r} has none of the fit's genes: it has {some_of(member.genes)}, "

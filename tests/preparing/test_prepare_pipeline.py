@@ -102,7 +102,7 @@ def test_counts_in_many_blocks(tmp_path, small_blocks, form, shape, rank_normal)
 @pytest.mark.parametrize("repeats", [False, True])
 def test_sparse_counts_give_the_bits_of_dense_ones(monkeypatch, repeats, loops):
     anndata = pytest.importorskip("anndata")
-    set_sizes(monkeypatch, sparse_run_values=50)
+    set_sizes(monkeypatch)
     raw = counts(0, 40, 30).astype(np.float32)
     raw.iloc[::3, 4], raw.iloc[1::3, 9], raw.iloc[5, :3], raw.iloc[[0, 20, 39]] = 32, 70_000, 2.5, 0
     data = anndata.AnnData(sparse.csr_matrix(raw), raw[[]].assign(k=[0, 1, 2, 3] * 10), raw.T[[]])

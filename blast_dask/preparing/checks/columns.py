@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from blast_dask.preparing.checks.samples import is_outlier
 from blast_dask.preparing.checks.studies import FEWEST_GENES
 
+IS_TOTAL = "is the sum or the mean of the others"
 _FEWEST_COLUMNS = 3
 _OTHER_SIZE, _IN_DEVIATIONS = 5, 5
 # Of a usual column's distance from the sum of the others; only rounding leaves so little.
@@ -47,7 +48,7 @@ def odd_columns(excerpt: NDArray[np.float32]) -> dict[int, str]:
     usual = np.setdiff1d(np.arange(len(values)), list(odd))
     is_total = np.zeros(len(values), bool)
     is_total[usual] = _is_total(filled[usual])
-    mark(is_total, "is the sum or the mean of the others")
+    mark(is_total, IS_TOTAL)
     return dict(sorted(odd.items()))
 
 

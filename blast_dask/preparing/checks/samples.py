@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blast_dask.engine.graphs.execution import Executor
+from blast_dask.preparing.checks.rescaled import Copy
 from blast_dask.preparing.checks.studies import FEWEST_GENES
 from blast_dask.sizes import SIZES
 
@@ -136,38 +137,18 @@ def far_samples(
     ]
 
 
-def repeated_samples(
-    sums: Mapping[str, SampleSums],
-    labels: Mapping[str, NDArray[np.object_]],
-    genes: int,
-    executor: Executor,
-) -> list[str]:
-    """A sentence on the samples that equal an earlier one. `genes` counts those projected."""
+def identical_samples(sums: Mapping[str, SampleSums], genes: int, executor: Executor) -> list[Copy]:
+    """Find the samples that equal an earlier one. `genes` counts those projected."""
     if genes < FEWEST_GENES:
         return []
-    sizes = [len(each.distances) for each in sums.values()]
     pairs = _close_pairs(list(sums.values()), executor)
-    if not len(pairs):
-        return []
-    names, starts = list(sums), np.cumsum([0, *sizes])
+    names, starts = list(sums), np.cumsum([0, *(len(each.distances) for each in sums.values())])
     studies = np.searchsorted(starts, pairs, side="right") - 1
-    # Show each pair of studies before any of them twice.
-    firsts = np.sort(np.unique(studies, axis=0, return_index=True)[1])
-    order = [*firsts[:_MOST_SHOWN], *np.setdiff1d(np.arange(min(len(pairs), 3)), firsts)]
-    shown = [
-        " equals ".join(
-            f"{labels[names[study]][sample - starts[study]]!r} of {names[study]!r}"
-            for study, sample in zip(studies[at], pairs[at], strict=True)
-        )
-        for at in order[:_MOST_SHOWN]
-    ]
-    subject = (
-        "One sample is a duplicate" if len(pairs) == 1 else f"{len(pairs):,} samples are duplicates"
-    )
     return [
-        f"{subject}, identical to an earlier one ({_listed(shown, len(pairs))}). The same sample "
-        "twice makes a study's own factors look shared, and intervals too narrow. Leave out the "
-        "copies with exclude= (--exclude), as 'label' or 'source/label', or the repeated source."
+        (names[later], copy, names[earlier], original)
+        for (later, earlier), (copy, original) in zip(
+            studies.tolist(), (pairs - starts[studies]).tolist(), strict=True
+        )
     ]
 
 

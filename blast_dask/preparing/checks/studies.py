@@ -1,4 +1,4 @@
-"""What the sums of each gene tell of a study: its scale, whether it is logged, and its size."""
+"""What the sums of each gene tell of a study: its scale, and whether it is logged."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,7 +16,6 @@ LARGEST_LOG, _FEWEST_LARGE = 30, 4
 # The ratio of spreads that is another scale, and the ratio that is if the levels differ too.
 _OTHER_SPREAD, _OTHER_SPREAD_AND_LEVEL = 2.5, 1.5
 _OTHER_LEVEL = 5
-_SMALL_STUDY, _MUCH_LARGER = 10, 4
 
 
 @dataclass(frozen=True)
@@ -114,9 +113,7 @@ def unlogged(sums: Mapping[str, GeneSums]) -> list[str]:
     return [
         f"The values of {_studies(names)} look unlogged: a gene's spread grows with its mean, so "
         "a few high genes would decide the fit. Take logs, or prepare with counts=True (--counts) "
-        "for counts or log=True (--log) for TPM and intensities."
-        + " Both apply to every source, so prepare these alone, and give that store as a source."
-        * (len(names) < len(sums))
+        "for counts or log=True (--log) for TPM and intensities, once no value is negative."
     ]
 
 
@@ -154,30 +151,6 @@ def other_scales(sums: Mapping[str, GeneSums]) -> list[str]:
         f"{shown}. The shared loadings assume one scale. Put the studies in the same units, or "
         "prepare them with rank_normal=True (--rank-normal)"
         + ("." if is_unlogged else ", or fit with scale=True (--scale).")
-    ]
-
-
-def too_small(sums: Mapping[str, GeneSums]) -> list[str]:
-    """A study shows at most half as many factors as it has samples, shared ones included."""
-    sizes = sorted(each.samples for each in sums.values())
-    usual = sizes[len(sizes) // 2]
-    small = {
-        name: each.samples
-        for name, each in sums.items()
-        if each.samples < _SMALL_STUDY
-        and each.samples * _MUCH_LARGER <= usual
-        and each.genes >= FEWEST_GENES
-    }
-    if not small:
-        return []
-    least = min(small.values())
-    size = f"{'only' if len(small) == 1 else 'as few as'} {least} sample{'s' * (least > 1)}"
-    return [
-        f"With {size}, {_studies(sorted(small, key=small.__getitem__))} will cap the shared rank "
-        f"at {least // 2}, since every study must show each shared factor. Leave out "
-        f"{'that study' if len(small) == 1 else 'those studies'}; `project` can score the samples "
-        "afterwards. exclude= (--exclude) takes a study's name, and min_samples= (--min-samples) a "
-        "least size."
     ]
 
 

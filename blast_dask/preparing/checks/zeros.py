@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blast_dask.errors import counted, some_of
 from blast_dask.preparing.checks.studies import FEWEST_GENES
-from blast_dask.studies.labels import Labels
 
 _FEWEST_DROPLETS, _DROPLET_SHARE = 20, 0.2
 _MOST_DROPLET_COUNTS, _TIMES_SHALLOWER = 200, 20
+_GENES_OF_A_PANEL, _LEAST_CELL = 6000, 500
 # On a log scale. Logs of counts per million start below the second, in cells of over 250 counts.
 _LEAST_GAP, _BEYOND_COUNTS = 4, 12
 _STEADY = 7
@@ -35,45 +34,30 @@ class GeneZeros(NamedTuple):
         return (self.observed > 0) & (self.mean == 0) & (self.squares == 0)
 
 
-def empty_droplets(library_sizes: Mapping[str, NDArray[np.float64]]) -> list[str]:
-    found, cuts = [], []
-    for name, sizes in library_sizes.items():
-        if len(sizes) < _FEWEST_DROPLETS:
-            continue
-        # Cells may be one barcode in a thousand, but they hold much of the counts.
-        ordered = np.sort(sizes)
-        of_a_cell = ordered[np.searchsorted(np.cumsum(ordered), 0.75 * ordered.sum())]
-        low = ordered[ordered < min(_MOST_DROPLET_COUNTS, of_a_cell / _TIMES_SHALLOWER)]
-        if len(low) >= max(_FEWEST_DROPLETS, _DROPLET_SHARE * len(sizes)):
-            found.append(
-                f"{len(low):,} of {len(sizes):,} in {name!r} have at most {low[-1]:,.0f} counts, "
-                f"where a cell has about {of_a_cell:,.0f}"
-            )
-            cuts.append(max(min(of_a_cell / 10, 500), 2 * np.median(low)))
-    if not found:
-        return []
-    cut = int(float(f"{np.median(cuts):.1g}"))
-    return [
-        f"Many barcodes look like empty droplets: {_first_few(found)}. "
-        "The strongest program would be the depth of sequencing. Give the filtered matrix, or "
-        f"drop them with min_counts={cut} (--min-counts {cut})."
-    ]
+def least_counts_of_a_cell(sizes: NDArray[np.float64], genes: int) -> float:
+    """Find the total under which barcodes are empty droplets; 0 if there are none such."""
+    if len(sizes) < _FEWEST_DROPLETS:
+        return 0
+    # Cells may be one barcode in a thousand, but they hold much of the counts.
+    ordered = np.sort(sizes)
+    of_a_cell = ordered[np.searchsorted(np.cumsum(ordered), 0.75 * ordered.sum())]
+    low = ordered[ordered < min(_MOST_DROPLET_COUNTS, of_a_cell / _TIMES_SHALLOWER)]
+    if len(low) < max(_FEWEST_DROPLETS, _DROPLET_SHARE * len(sizes)):
+        return 0
+    # The cells of a small panel have few counts too, but no wide gap parts them from the others.
+    edges = np.geomspace(np.median(low), of_a_cell / 4, 40)
+    near = np.searchsorted(ordered, edges * 1.5) - np.searchsorted(ordered, edges / 1.5)
+    gap = np.flatnonzero(near == near.min())
+    cut = edges[gap[len(gap) // 2]]
+    above = ordered[ordered > cut]
+    at_cells = np.sum((above > np.median(above) / 1.5) & (above < np.median(above) * 1.5))
+    if genes < _GENES_OF_A_PANEL and (of_a_cell < _LEAST_CELL or 10 * near.min() > at_cells):
+        return 0
+    return float(np.ceil(min(cut, max(_LEAST_CELL, of_a_cell / 10))))
 
 
-def zeros_among_intensities(studies: Mapping[str, GeneZeros]) -> list[str]:
-    found = {name: _far_zeros(genes) for name, genes in studies.items()}
-    shown = [f"{count:,} in {name!r}" for name, count in found.items() if count]
-    if not shown:
-        return []
-    return [
-        f"Some zeros lie far below all other values ({', '.join(shown[:5])}), so they probably "
-        "mean missing, as in tables of protein intensities. Taken as values, they would decide the "
-        "fit. If they mean that nothing was measured, pass zeros='missing' (--zeros missing)."
-    ]
-
-
-def _far_zeros(genes: GeneZeros) -> int:
-    """Their number, if the other values of the genes that have them keep well away from zero."""
+def far_zeros(genes: GeneZeros) -> int:
+    """Count the zeros, if the other values of the genes that have them keep well away from zero."""
     observed, nonzero, mean, squares = (each[genes.nonzero >= 2] for each in genes)
     zeros = observed - nonzero
     if len(zeros) < FEWEST_GENES or np.count_nonzero(zeros) < 3:
@@ -109,10 +93,11 @@ def unexpected_zeros(studies: Mapping[str, GeneZeros]) -> dict[str, NDArray[np.b
     }
 
 
-def filled_with_zeros(
-    studies: Mapping[str, GeneZeros], labels: Labels, *, counts: bool
-) -> list[str]:
-    """Tissues differ by degrees. An outer join leaves more genes at zero than nearly at zero."""
+def filled_with_zeros(studies: Mapping[str, GeneZeros]) -> list[str]:
+    """Name the studies in which an outer join has filled the genes that they lack with zeros.
+
+    Tissues differ by degrees. An outer join leaves more genes at zero than nearly at zero.
+    """
     (nonzero, observed), found = _shares_elsewhere(studies), []
     for name, genes in studies.items():
         if not (is_zero := genes.is_all_zero).any():
@@ -121,25 +106,7 @@ def filled_with_zeros(
         expected = share * genes.observed
         is_usual = (share >= _WELL_DETECTED) & (expected >= _EXPECTED_SAMPLES)
         rare = np.sum(is_usual & ~is_zero & (genes.nonzero <= np.maximum(expected / 5, 2)))
-        absent = np.flatnonzero(is_usual & is_zero)
-        if len(absent) >= max(_FEWEST_ABSENT, _ABSENT_SHARE * is_usual.sum(), 2 * rare):
-            found.append(f"{counted(len(absent), 'gene')} in {name!r} ({some_of(labels[absent])})")
-    if not found:
-        return []
-    remedy = (
-        "If they were not measured, pass zeros='missing' (--zeros missing), which makes them gaps."
-    )
-    if not counts:
-        remedy = (
-            "If they were not measured, give the studies as separate sources without those genes; "
-            "or, if no zero at all is a measurement, pass zeros='missing' (--zeros missing)."
-        )
-    return [
-        f"Some genes are zero throughout a study but well expressed elsewhere, as after an outer "
-        f"join of studies with different genes: {_first_few(found)}. "
-        f"Their programs would look absent there. {remedy}"
-    ]
-
-
-def _first_few(found: list[str]) -> str:
-    return "; ".join(found[:3]) + "; ..." * (len(found) > 3)
+        absent = np.sum(is_usual & is_zero)
+        if absent >= max(_FEWEST_ABSENT, _ABSENT_SHARE * is_usual.sum(), 2 * rare):
+            found.append(name)
+    return found

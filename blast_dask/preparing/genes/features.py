@@ -1,5 +1,6 @@
 """Leaving out the features that are no genes, and must not count towards a sample's total."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -27,6 +28,10 @@ _ANTIBODY = (
 # What the search engines of proteomics add to the proteins that they look for.
 _DECOY = ("\nREV__", "\nCON__", "\nrev_", "\ncontam_", "\nDECOY_", "\ncRAP-")
 _FLAG_HEADINGS = ("reverse", "decoy", "contaminant", "potentialcontaminant", "onlyidentifiedbysite")
+_NO_GENES = {
+    "spike-ins": re.compile(r"^(?:ERCC[-_.]\d{5}|SIRV\d+|gSpikein_\w+).*", re.M),
+    "peaks": re.compile(r"^(?:chr\w+|\d\d?|[XY])[-:_.]\d{3,}[-_.]\d{3,}$", re.M),
+}
 
 
 def leave_out_other_features(sources: Mapping[str, Source], report: Report) -> None:
@@ -58,6 +63,9 @@ def _other_features(source: Source) -> Iterator[tuple[NDArray[np.bool_], str]]:
         return
     is_antibody = _marked(genes.labels, _ANTIBODY)
     is_decoy = _marked(genes.labels, _DECOY) | is_flagged
+    for kind, pattern in _NO_GENES.items():
+        is_named = _matching(genes.labels, pattern)
+        yield is_named, f"named as {kind} ({some_of(genes.labels[is_named])})"
     yield is_antibody, f"named as antibodies ({some_of(genes.labels[is_antibody])})"
     yield is_decoy, f"marked as decoys or contaminants ({some_of(genes.labels[is_decoy])})"
 
@@ -67,3 +75,7 @@ def _marked(labels: Labels, marks: tuple[str, ...]) -> NDArray[np.bool_]:
     for mark in (mark for mark in marks if mark in joined):
         found |= [mark in f"\n{label}\n" for label in labels]
     return found
+
+
+def _matching(labels: Labels, pattern: re.Pattern[str]) -> NDArray[np.bool_]:
+    return pd.Index(labels, dtype=object).isin(pattern.findall("\n".join(labels)))

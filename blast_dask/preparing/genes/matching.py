@@ -18,6 +18,7 @@ from blast_dask.preparing.genes.spellings import (
     loosest_key,
     overlap,
     respelt,
+    without_genome,
     without_non_labels,
     without_version,
 )
@@ -26,11 +27,16 @@ from blast_dask.preparing.report import Report
 from blast_dask.preparing.settings import PrepareSettings, Template
 from blast_dask.preparing.source import Source
 from blast_dask.preparing.vocabulary import SUMMARY_ROWS
-from blast_dask.studies.labels import Labels
+from blast_dask.studies.labels import GENE_ID, GENE_SYMBOL, Labels, as_r_name
 
 # Shares of the smallest gene set: below the first, matches are taken for accidents.
 _TOO_FEW, _FEW = 0.01, 0.2
 _LIKE = "like="
+_SPELLINGS = {
+    without_genome: "Took the genome's name off the genes",
+    without_version: "Took the versions off the genes' ids",
+    as_r_name: "Allowed for R's changes to the genes' names",
+}
 
 
 @dataclass(frozen=True)
@@ -45,14 +51,17 @@ class GeneMap:
         Each column's position among the matched genes, or -1.
     is_gene
         False for summary rows and other features, which count towards nothing.
-    adds_up
-        Whether the columns of one gene are summed. If not, they are averaged.
+    matched_labels
+        Each column's label in the spelling of all sources, or `NO_LABEL`.
+    other_names
+        Each column's id and symbol; None if the genes have no labels.
     """
 
     labels: Labels
     targets: NDArray[np.intp]
     is_gene: NDArray[np.bool_]
-    adds_up: bool
+    matched_labels: Labels
+    other_names: pd.DataFrame | None
 
     @cached_property
     def listed(self) -> NDArray[np.intp]:
@@ -75,6 +84,21 @@ def unmatched_labels(maps: Iterable[GeneMap], kept: Labels) -> Labels:
     return np.array(sorted(labels.difference(kept, [NO_LABEL])), object)
 
 
+def other_names(maps: Iterable[GeneMap], template: Template | None) -> pd.DataFrame:
+    """Give each label's id and symbol, from the training data or the first source that has one."""
+    names = (
+        pd.DataFrame(columns=[GENE_ID, GENE_SYMBOL]) if template is None else template.other_names
+    )
+    for each in maps:
+        if each.other_names is None:
+            continue
+        own = each.other_names.set_axis(_index(each.matched_labels))
+        own = own[~own.index.duplicated() & own.index.notna()]
+        if not own.equals(names):
+            names = names.mask(names == "").combine_first(own).fillna("") if len(names) else own
+    return names
+
+
 def match_genes(
     sources: Mapping[str, Source],
     study_counts: Mapping[str, int],
@@ -88,7 +112,7 @@ def match_genes(
     `study_counts` is the number of studies that each source is split into.
     """
     leave_out_other_features(sources, report)
-    given, by_position = choose_labels(
+    given, names = choose_labels(
         sources, template, gene_names, loosest_key(settings.ignore_case), report
     )
     if wanted := settings.exclude_genes:
@@ -102,9 +126,10 @@ def match_genes(
         name: np.where(is_gene[name] & (own != ""), own, NO_LABEL) for name, own in given.items()
     }
     known, hint = None if template is None else template.genes, ""
-    if not by_position:
+    if by_label := bool(names):
+        spellings = None if template is None else template.other_names.index.to_numpy()
         usable = without_non_labels(usable, len(sources) > 1, report)
-        usable, hint = _one_spelling(usable, known, settings.ignore_case, report)
+        usable, hint = _one_spelling(usable, spellings, settings.ignore_case, report)
     lists = {} if known is None else {_LIKE: _index(known).unique()}
     for name, own in usable.items():
         lists[name] = _index(own).dropna().unique()
@@ -114,30 +139,27 @@ def match_genes(
     for own in lists.values():
         common = common[own.get_indexer(common) >= 0]
     in_all = shared = len(common)
-    if settings.min_studies is not None:
-        common, shared = _listed_by_enough(lists, study_counts, settings.min_studies)
+    fewest = min(settings.min_studies or 0, sum(study_counts.values()))
+    if fewest:
+        common, shared = _listed_by_enough(lists, study_counts, fewest)
     _check_overlap(shared, common, lists, sources, hint, report)
 
     maps = {}
     for name, own in usable.items():
-        # Transcripts add up to their gene, but only before logs are taken.
-        source = sources[name]
-        adds_up = (
-            settings.counts or source.is_quantified or (source.has_transcripts and settings.log)
-        )
-        maps[name] = GeneMap(given[name], common.get_indexer(_index(own)), is_gene[name], adds_up)
+        targets = common.get_indexer(_index(own))
+        maps[name] = GeneMap(given[name], targets, is_gene[name], own, names.get(name))
         unmatched = lists[name][common.get_indexer(lists[name]) < 0]
         report.record_labels("unmatched_genes", name, unmatched)
-    _describe_sources(maps, common, report)
+    _describe_sources(maps, report)
     report.record("genes", "common", in_all)
     if len(lists) > 1:
         sizes = [f"{name} has {len(own):,}" for name, own in lists.items()]
         detail = ", ".join(sizes[:6]) + (", ..." if len(sizes) > 6 else "")
         is_all = all(len(own) == in_all for own in lists.values())
-        more = f", and {len(common) - in_all:,} more in {settings.min_studies} or more studies"
+        more = f", and {len(common) - in_all:,} more in {fewest} or more studies"
         rest = "; dropped the rest" * any(not own.isin(common).all() for own in lists.values())
         report.say(
-            f"Matched genes by {'position' if by_position else 'label'}: {in_all:,} in common"
+            f"Matched genes by {'label' if by_label else 'position'}: {in_all:,} in common"
             + more * (len(common) > in_all)
             + (", which is all of them." if is_all else f" ({detail}){rest}.")
         )
@@ -151,7 +173,7 @@ def _index(labels: Labels) -> pd.Index:
 def _one_spelling(
     labels: dict[str, Labels], known: Labels | None, ignore_case: bool, report: Report
 ) -> tuple[dict[str, Labels], str]:
-    """Match across versions, and across case if asked. Else say what that would gain."""
+    """Match across spellings, and across case if asked. Else say what that would gain."""
     training: list[Labels] = [] if known is None else [known]
     first, *rest = training + list(labels.values())
     if all(np.array_equal(first, own) for own in rest):
@@ -163,13 +185,14 @@ def _one_spelling(
     def in_all(spelt: Mapping[str, Labels]) -> int:
         return len(set.intersection(*map(set, [*training, *spelt.values()])) - {NO_LABEL})
 
-    unversioned = respelt(labels, known, without_version, bare=True)
-    if matches(unversioned) > matches(labels):
-        report.say(
-            f"Took the versions off the genes' ids: {in_all(unversioned):,} are in all studies "
-            f"without them, and {in_all(labels):,} with them."
-        )
-        labels = unversioned
+    for key, allowance in _SPELLINGS.items():
+        spelt = respelt(labels, known, key, bare=key is not as_r_name)
+        if matches(spelt) > matches(labels):
+            report.say(
+                f"{allowance}: {in_all(spelt):,} genes are in all studies so, and "
+                f"{in_all(labels):,} if not."
+            )
+            labels = spelt
     caseless = respelt(labels, known, str.casefold, bare=False)
     if matches(caseless) == matches(labels):
         return labels, ""
@@ -187,18 +210,26 @@ def _one_spelling(
     return labels, hint
 
 
-def _describe_sources(maps: Mapping[str, GeneMap], common: pd.Index, report: Report) -> None:
+def _describe_sources(maps: Mapping[str, GeneMap], report: Report) -> None:
     remarks = []
     for name, genes in maps.items():
-        own, targets = genes.labels, genes.targets
+        own = genes.labels
         if summaries := [label for label in own[~genes.is_gene] if label in SUMMARY_ROWS]:
             remarks.append((name, f"left out the summary rows ({some_of(summaries)})"))
         if blank := int(np.sum((own == "") & genes.is_gene)):
             remarks.append((name, f"dropped {counted(blank, 'gene')} with no label"))
-        repeated = common[np.bincount(targets[targets >= 0], minlength=len(common)) > 1]
-        if len(repeated):
+    report.say_of_each(remarks)
+
+
+def describe_merging(
+    maps: Mapping[str, GeneMap], adds_up: Mapping[str, bool], report: Report
+) -> None:
+    remarks = []
+    for name, genes in maps.items():
+        labels = _index(genes.matched_labels[genes.targets >= 0])
+        if len(repeated := labels[labels.duplicated()].unique()):
             some = report.record_labels("merged_genes", name, repeated)
-            amount, rule = counted(len(repeated), "gene"), "sum" if genes.adds_up else "mean"
+            amount, rule = counted(len(repeated), "gene"), "sum" if adds_up[name] else "mean"
             remarks.append((name, f"merged the repeats of {amount} by their {rule} ({some})"))
     report.say_of_each(remarks)
 
@@ -207,11 +238,6 @@ def _listed_by_enough(
     lists: Mapping[str, pd.Index], study_counts: Mapping[str, int], fewest: int
 ) -> tuple[pd.Index, int]:
     """Those genes, and the fewest of them that any source has in common with another."""
-    if fewest > (total := sum(study_counts.values())):
-        raise BlastError(
-            f"min_studies={fewest} asks for more than the {counted(total, 'study')} given. "
-            "Lower it (--min-studies)."
-        )
     codes, union = pd.factorize(np.concatenate([own.to_numpy() for own in lists.values()]))
     lengths = [len(own) for own in lists.values()]
     studies = np.bincount(codes, np.repeat([study_counts.get(n, 0) for n in lists], lengths))
@@ -275,6 +301,12 @@ def _check_overlap(
     )
     if any(s.usually_genes_in or s.kind.endswith("table") for s in sources.values()):
         advice += " If those are samples, set genes_in (--genes-in)."
+    samples = [set(s.samples.labels) for s in sources.values() if s.samples.labels is not None]
+    if any(2 * len(samples[0] & own) > min(len(samples[0]), len(own)) for own in samples[1:]):
+        advice += (
+            " If these are several layers of the same samples, such as RNA and protein, join them "
+            "in one table: see 'Several omics layers' in docs/preparing.md."
+        )
     amount = f"only {counted(shared, 'gene')}" if shared else "no genes"
     message = f"The studies have {amount} in common ({shown}). {hint or advice}"
     if shared == 0 or shared < _TOO_FEW * smallest:

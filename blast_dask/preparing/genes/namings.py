@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from blast_dask.errors import BlastError, counted, some_of
+from blast_dask.preparing.genes.identifiers import ids_and_symbols, relabelled
 from blast_dask.preparing.genes.renaming import GeneNames, are_transcripts
 from blast_dask.preparing.genes.spellings import PLACEHOLDERS
 from blast_dask.preparing.report import Report
@@ -32,6 +33,7 @@ class Namings:
     def __init__(self, source: Source) -> None:
         assert source.genes.labels is not None
         self.source, self.labels = source, source.genes.labels
+        self._former: dict[str, Labels] = {}
 
     @property
     def heading(self) -> str:
@@ -52,8 +54,15 @@ class Namings:
         return not is_meant and all(map(str.isdecimal, self.labels))
 
     def switch_to(self, name: str) -> None:
-        self.labels = self.others.pop(name)
+        self.labels = self._former[name] = self.others.pop(name)
         self.source.genes.metadata.pop(name, None)
+
+    def ids_and_symbols(self) -> pd.DataFrame:
+        own = self.source.genes.labels
+        assert own is not None
+        return ids_and_symbols(
+            self.labels, {self.heading or "own": own} | self._former | self.others
+        )
 
 
 def _as_labels(name: str, cells: Any) -> Labels | None:
@@ -75,8 +84,8 @@ def choose_labels(
     gene_names: GeneNames | str | None,
     key: Callable[[str], str],
     report: Report,
-) -> tuple[dict[str, Labels], bool]:
-    """The labels to match, and whether they are mere positions."""
+) -> tuple[dict[str, Labels], dict[str, pd.DataFrame]]:
+    """Give the labels to match, and the genes' ids and symbols unless labels are mere positions."""
     namings = {n: Namings(s) for n, s in sources.items() if s.genes.labels is not None}
     bare = {name: source.gene_count for name, source in sources.items() if name not in namings}
     if bare and namings:
@@ -87,16 +96,18 @@ def choose_labels(
     if bare and gene_names is not None:
         raise BlastError("The genes have no labels for gene_names= to replace. Label them first.")
     if bare:
-        return dict.fromkeys(bare, numbered(_common_width(bare, template))), True
+        return dict.fromkeys(bare, numbered(_common_width(bare, template))), {}
     if isinstance(gene_names, str):
         _take_column(namings, gene_names, report)
     _replace_row_numbers(namings, report)
     if isinstance(gene_names, GeneNames):
         _rename(namings, gene_names, report)
-    by_position = _check_row_numbers(namings, report)
-    if not by_position:
-        _agree(namings, template, key, report)
-    return {name: each.labels for name, each in namings.items()}, by_position
+    if _check_row_numbers(namings, report):
+        return {name: each.labels for name, each in namings.items()}, {}
+    _agree(namings, template, key, report)
+    labels = {name: each.labels for name, each in namings.items()}
+    names = {name: each.ids_and_symbols() for name, each in namings.items()}
+    return relabelled(labels, names, template.other_names if template else None, report), names
 
 
 def _take_column(namings: Mapping[str, Namings], column: str, report: Report) -> None:

@@ -9,12 +9,14 @@ import pandas as pd
 
 from blast_dask.errors import counted, some_of
 from blast_dask.preparing.report import Report
-from blast_dask.studies.labels import Labels, text_labels
+from blast_dask.studies.labels import Labels, as_r_name, text_labels
 
 # Ensembl and RefSeq ids. GENCODE adds _PAR_Y to a second copy, and "|..." to transcripts.
 _VERSIONED = re.compile(
     r"((?:ENS[A-Z]*[GTP]\d{11}|[NX][MRP]_\d{6,}))\.\d+(?:_\d+)?(_PAR_Y)?(?:\|.*)?"
 )
+# What Cell Ranger puts in front with a reference of several genomes. Seurat makes it a hyphen.
+_GENOME = re.compile(r"^(?:GRC[hmz]\d\d|hg(?:19|38)|mm(?:9|10|39)|rn[67]|dm6)(?:_premrna)?[-_.]+")
 # Stands in an array of labels for an entry that must match nothing.
 NO_LABEL: Any = None
 PLACEHOLDERS = frozenset(
@@ -36,6 +38,10 @@ _DAY_NUMBER = re.compile(r"^(?:3[5-9]|4\d)\d{3}$", re.M)
 def without_version(label: str) -> str:
     found = _VERSIONED.fullmatch(label)
     return label if found is None else found[1] + (found[2] or "")
+
+
+def without_genome(label: str) -> str:
+    return _GENOME.sub("", label)
 
 
 def loosest_key(ignore_case: bool) -> Callable[[str], str]:
@@ -112,7 +118,14 @@ def respelt(
     is_ambiguous = np.zeros(len(keys), bool)
     for own in parts:
         is_ambiguous |= np.bincount(groups[np.unique(own[own >= 0])], minlength=len(keys)) > 1
-    spellings = distinct[np.unique(groups, return_index=True)[1]]
+    # What R has not changed comes first, but the training data keep their spelling.
+    is_key, is_known = distinct == keys[groups], np.zeros(len(distinct), bool)
+    is_known[[] if known is None else parts[0]] = True
+    order = np.lexsort([is_key & (key is as_r_name), ~is_known])
+    spellings = distinct[order[np.unique(groups[order], return_index=True)[1]]]
+    if key is as_r_name:
+        # CD4+ and CD4- have one name in R, and are two.
+        is_ambiguous |= np.bincount(groups[~is_key], minlength=len(keys)) > 1
     if bare:
         unknown = np.setdiff1d(groups, [] if known is None else groups[parts[0]])
         spellings[unknown] = keys[unknown]

@@ -132,3 +132,24 @@ def check_numeric(place: str, dtype: Any) -> None:
             f"{place} holds values of type {dtype}, not real numbers. Convert them to numbers, "
             "and use a DataFrame or a table for labels."
         )
+
+
+class WithInserted(Matrix):
+    """A dense matrix with a few more rows (`axis` 0) or columns, inserted at `places`."""
+
+    def __init__(self, matrix: Matrix, axis: int, places: list[int], values: Block) -> None:
+        self._matrix, self._axis, self._places, self._values = matrix, axis, places, values
+        height, width = matrix.shape
+        self.shape = (height, width + len(places)) if axis else (height + len(places), width)
+
+    def read(self, start: int, stop: int) -> Block:
+        if self._axis:
+            block, values = self._matrix.read_dense(start, stop), self._values[:, start:stop].T
+            return np.insert(block, self._places, values, axis=1)
+        height = self._matrix.shape[0]
+        origins = np.insert(np.arange(height), self._places, -1 - np.arange(len(self._places)))
+        origins, block = origins[start:stop], np.empty((stop - start, self.shape[1]), np.float32)
+        block[origins < 0] = self._values[-1 - origins[origins < 0]]
+        if len(own := origins[origins >= 0]):
+            block[origins >= 0] = self._matrix.read_dense(int(own[0]), int(own[-1]) + 1)
+        return block

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import dask
@@ -18,7 +17,7 @@ from blast_dask.engine.checkpoints import Checkpoints, UnkeepableError, logger
 from blast_dask.engine.graphs.execution import Bulky, Executor, current_client
 from blast_dask.preparing.matrices.bands import Block, Matrix, SomeRows, as_block, dense, ranges
 from blast_dask.preparing.matrices.tiles import Tile, Tiled, stacked, write_tile, write_tiles
-from blast_dask.sizes import SIZES
+from blast_dask.sizes import SIZES, deal
 from blast_dask.stages import begin_task
 from blast_dask.store.location import Location
 
@@ -80,14 +79,11 @@ class Workspace:
                 _run_once,
                 (_Keeping(label, self.scratch, self.resumed, worth_keeping), function, shared),
             )
-        shared = Bulky(shared)
-        step = min(_MOST_JOBS_IN_A_TASK, len(jobs) // SIZES.ample_tasks)
-        if step < 2 or any(isinstance(each, Bulky) for job in jobs for each in job):
-            return self.executor.map(label, function, jobs, shared, combine=combine)
-        batches = [(jobs[start : start + step],) for start in range(0, len(jobs), step)]
-        run = partial(_run_batch, function, combine)
-        found = self.executor.map(label, run, batches, shared, combine=combine)
-        return found if combine else [result for batch in found for result in batch]
+        tasks = max(SIZES.ample_tasks, -(-len(jobs) // _MOST_JOBS_IN_A_TASK))
+        groups = deal([1] * len(jobs), tasks)
+        return self.executor.map(
+            label, function, jobs, Bulky(shared), combine=combine, groups=groups
+        )
 
     def within_reach(self, matrix: Matrix) -> Matrix:
         """A matrix in this process's memory, in a form that every worker can read."""
@@ -176,16 +172,6 @@ def _split_band(
         scratch, matrix.read(start, start + len(groups))[order], [*cuts, len(order)]
     )
     return dict(zip(present.tolist(), tiles, strict=True))
-
-
-def _run_batch(
-    function: Callable[..., Any],
-    combine: Callable[[Any, Any], Any] | None,
-    shared: Any,
-    jobs: Sequence[tuple[Any, ...]],
-) -> Any:
-    results = (function(shared, *job) for job in jobs)
-    return list(results) if combine is None else reduce(combine, results)
 
 
 def _run_once(shared: tuple[_Keeping, Callable[..., Any], Any], key: str | None, *job: Any) -> Any:

@@ -1,11 +1,15 @@
 """AnnData: an .h5ad file, a Zarr store, an object, or the RNA among the modalities of MuData."""
 
+import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
 
 from blast_dask.errors import BlastError, some_of
 from blast_dask.preparing.files import File
@@ -18,6 +22,8 @@ from blast_dask.preparing.vocabulary import squeezed
 from blast_dask.studies.labels import text_labels
 
 _RNA = ("rna", "mrna", "scrna", "gex", "geneexpression", "expression")
+_OF_COUNTS = re.compile(r"^(?!.*(log|norm|scale|splice|ambient))(.*count|raw|umi)", re.I)
+_EXAMINED_VALUES = 2**14
 
 
 def is_stored_anndata(root: Any) -> bool:
@@ -32,7 +38,9 @@ def read_stored_anndata(
     layers = list(root["layers"]) if "layers" in root else []
     has_x = "X" in root and root["X"].attrs.get("encoding-type") != "null"
     has_raw = "raw" in root and hasattr(root["raw"], "keys") and "X" in root["raw"]
-    layer, key = choose_layer(place, request, layers, has_x=has_x, has_raw=has_raw)
+    layer, key = choose_layer(
+        place, request, layers, root.__getitem__, has_x=has_x, has_raw=has_raw
+    )
     matrix, by_column = _stored_matrix(container, within + key, root[key])
     obs, var = (
         _read_frame(place, root[k]) for k in ("obs", "raw/var" if key == "raw/X" else "var")
@@ -79,7 +87,13 @@ def _add_from_mudata(source: Source, name: str, names: list[str], obs: pd.DataFr
 def read_anndata(place: str, data: Any, request: Request, workspace: Workspace) -> Source:
     layers = [name for name in data.layers if name is not None]
     has_x = data.isbacked or data.X is not None
-    layer, key = choose_layer(place, request, layers, has_x=has_x, has_raw=data.raw is not None)
+
+    def values_at(key: str) -> Any:
+        group, _, name = key.partition("/")
+        return data.layers[name] if group == "layers" else (data.raw if name else data).X
+
+    has_raw = data.raw is not None
+    layer, key = choose_layer(place, request, layers, values_at, has_x=has_x, has_raw=has_raw)
     holder = data.raw if key == "raw/X" else data
     is_lazy = hasattr(data.obs, "to_memory")
     if data.isbacked and not is_lazy and not data.is_view and not key.startswith("layers/"):
@@ -87,7 +101,7 @@ def read_anndata(place: str, data: Any, request: Request, workspace: Workspace) 
         with container.open() as root:
             matrix, by_column = _stored_matrix(container, key, root[key])
     else:
-        values = data.layers[layer] if key.startswith("layers/") else holder.X
+        values = values_at(key)
         values = values.to_memory() if hasattr(values, "to_memory") else values
         matrix, by_column = as_matrix(place, values, workspace)
     obs, var = (f.to_memory() if hasattr(f, "to_memory") else f for f in (data.obs, holder.var))
@@ -111,19 +125,53 @@ def _add_embedding(source: Source, obsm: Any) -> None:
 
 
 def choose_layer(
-    place: str, request: Request, layers: Collection[str], *, has_x: bool, has_raw: bool
+    place: str,
+    request: Request,
+    layers: Collection[str],
+    values_at: Callable[[str], Any],
+    *,
+    has_x: bool,
+    has_raw: bool,
 ) -> tuple[str, str]:
     """The name of the layer to read, and its key in the file."""
     keys = {"X": "X"} if has_x else {}
     keys |= {"raw": "raw/X"} if has_raw else {}
     keys |= {name: f"layers/{name}" for name in layers}
-    layer = request.layer or (request.usual_layer if request.usual_layer in keys else None) or "X"
+    layer = request.layer or (request.usual_layer if request.usual_layer in keys else None)
+    if layer is None and request.wants_counts:
+        layer = _layer_of_counts({name: partial(values_at, key) for name, key in keys.items()})
+    layer = layer or "X"
     if layer not in keys:
         raise BlastError(
             f"{place} has no layer {layer!r}; it has {some_of(keys, 8) or 'none'}. "
             "Name one with layer= (--layer)."
         )
     return layer, keys[layer]
+
+
+def _layer_of_counts(layers: Mapping[str, Callable[[], Any]]) -> str | None:
+    """X comes first. A layer such as "spliced" holds whole numbers too, but not all the counts."""
+    named = sorted(
+        filter(_OF_COUNTS.search, layers), key=lambda name: ("count" not in name, len(name))
+    )
+    if not named:
+        return None
+    first = {name: _first_values(layers[name]()) for name in ["X", *named] if name in layers}
+    usable = {name: own for name, own in first.items() if len(own) and own.min() > 0}
+    whole = (name for name, own in usable.items() if (own == np.rint(own)).all())
+    # Counts from which a background was taken have fractions, so only their name tells.
+    return next(whole, next((name for name in usable if squeezed(name) == "counts"), None))
+
+
+def _first_values(matrix: Any) -> NDArray[np.float32]:
+    """Give some values other than zero, of a matrix in memory or in a file."""
+    if hasattr(matrix, "keys"):
+        values = np.asarray(matrix["data"][:_EXAMINED_VALUES])
+    else:
+        values = matrix[: 1 + _EXAMINED_VALUES // matrix.shape[1]]
+        values = values.compute() if hasattr(values, "compute") else values
+        values = values.data if sparse.issparse(values) else np.asarray(values)
+    return np.asarray(values[np.isfinite(values) & (values != 0)], np.float32)
 
 
 def _stored_matrix(container: Container, key: str, node: Any) -> tuple[Matrix, bool]:
@@ -179,4 +227,6 @@ def _source(place: str, matrix: Matrix, by_column: bool, obs: Any, var: Any, lay
     columns = Axis(text_labels(var.index), {str(name): var[name] for name in var.columns})
     source = Source(place, "AnnData", matrix, rows, columns, by_column, "columns", layer=layer)
     source.corner = str(var.index.name or "")
+    if layer != "X":
+        source.notes.append(f"read the layer {layer!r}")
     return source

@@ -13,7 +13,10 @@ from blast_dask.studies.labels import Labels, text_labels
 
 def matrix_groups(root: Any) -> list[str]:
     """The groups that hold a matrix: ``matrix``, or before version 3, one for each genome."""
-    return [name for name, node in root.items() if hasattr(node, "keys") and "barcodes" in node]
+    # An error while h5py's own iterator is open would keep its lock, and hang every other thread.
+    return [
+        name for name in list(root) if hasattr(root.get(name), "keys") and "barcodes" in root[name]
+    ]
 
 
 def read_cellranger_hdf5(container: Container, root: Any) -> Source:

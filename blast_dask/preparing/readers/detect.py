@@ -1,6 +1,7 @@
 """Choosing the reader for each input, by its type or its first bytes."""
 
 import os
+import zipfile
 from collections.abc import Mapping
 from itertools import islice
 from pathlib import PurePosixPath
@@ -68,6 +69,7 @@ def read_sources(
     workspace: Workspace,
 ) -> dict[str, list[Source]]:
     """Read every input. `versions` tells, where that is known, whether a file has changed."""
+    inputs = {n: _zipped_zarr(v) or v if isinstance(v, File) else v for n, v in inputs.items()}
     files = {n: v for n, v in inputs.items() if isinstance(v, File) and not _is_zarr(v)}
     keys = {
         n: versions[n] and fingerprint([versions[n], f.label, repr(request)])
@@ -127,6 +129,19 @@ def _join(shared: tuple[Request, Location, bool], plan: InPieces, pieces: list[A
 
 def _is_zarr(file: File) -> bool:
     return file.is_folder() and bool(_ZARR_MARKS & set(file.children()))
+
+
+def _zipped_zarr(file: File) -> File | None:
+    """Give the store in a zip file, which may hold it bare or in a folder."""
+    if not file.name.lower().endswith(".zip") or file.is_folder():
+        return None
+    with reading(file.label, "a zip file"), file.open() as stream:
+        paths = map(PurePosixPath, zipfile.ZipFile(stream).namelist())
+        roots = [path.parent.parts for path in paths if path.name in _ZARR_MARKS]
+    if not roots:
+        return None
+    options = {} if file.is_local else {file.address.split("://")[0]: dict(file.options)}
+    return File(f"zip://{'/'.join(min(roots, key=len))}::{file.address}", file.label, options)
 
 
 def _read_object(place: str, value: Any, request: Request, workspace: Workspace) -> list[Source]:

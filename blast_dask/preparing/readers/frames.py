@@ -26,6 +26,7 @@ def read_frame(place: str, frame: pd.DataFrame, request: Request) -> Source:
     rows, corner = describe_rows(
         place, frame.iloc[:, ~is_value], request, has_values=bool(is_value.any())
     )
+    rows.places = dict(zip(names[~is_value], np.cumsum(is_value)[~is_value].tolist(), strict=True))
     columns = Axis(None if _is_positional(frame.columns) else names[is_value])
     matrix = InMemory(frame if is_value.all() else frame.iloc[:, is_value])
     source = Source(place, "DataFrame", matrix, rows, columns, corner=corner, is_table=True)

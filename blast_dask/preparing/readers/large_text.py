@@ -22,7 +22,7 @@ from blast_dask.store.location import Location
 _USUAL_COMPRESSION, _HEAD_BYTES = 3, 2**22
 
 
-class Rows(NamedTuple):
+class TablePiece(NamedTuple):
     """What a piece held. `is_last` says that it had the line which ends the table."""
 
     tiles: list[Tile]
@@ -80,7 +80,7 @@ class _LargeText(InPieces):
     def __post_init__(self) -> None:
         self.count = len(self.cuts)
 
-    def read(self, number: int) -> Rows | None:
+    def read(self, number: int) -> TablePiece | None:
         """None if the piece is faulty, or cannot be read apart from its neighbours."""
         (start, stop), data = self.cuts[number], self._bytes(*self.cuts[number])
         is_cut_in_a_line = number + 1 < self.count and not data.endswith(b"\n")
@@ -98,7 +98,7 @@ class _LargeText(InPieces):
         except BlastError:
             return None
         is_last = table.dialect.awaited_end != self.table.dialect.awaited_end
-        return Rows(tiles, table.labels, table.texts, is_last)
+        return TablePiece(tiles, table.labels, table.texts, is_last)
 
     def _bytes(self, start: int, stop: int) -> bytes:
         if self.unpacked is None:
@@ -110,7 +110,7 @@ class _LargeText(InPieces):
         (self.scratch / name).delete()
         return data
 
-    def join(self, pieces: Sequence[Rows | None]) -> Source:
+    def join(self, pieces: Sequence[TablePiece | None]) -> Source:
         table, tiles = self.table.over(iter(())), []
         for piece in pieces:
             if piece is None:

@@ -24,8 +24,14 @@ def is_loom(root: Any) -> bool:
 def read_loom(container: Container, root: Any, request: Request) -> Source:
     place = container.file.label
     layers = list(root["layers"]) if "layers" in root else []
-    layer, key = choose_layer(place, request, layers, has_x=True, has_raw=False)
-    key = "matrix" if key == "X" else key
+
+    def path(key: str) -> str:
+        return "matrix" if key == "X" else key
+
+    layer, key = choose_layer(
+        place, request, layers, lambda key: root[path(key)], has_x=True, has_raw=False
+    )
+    key = path(key)
     matrix, (height, width) = DenseInContainer(container, key, root[key]), root[key].shape
     genes = _axis(root["row_attrs"], height, _GENE_LABELS, "rows")
     cells = _axis(root["col_attrs"], width, _CELL_LABELS, "columns")
@@ -33,7 +39,11 @@ def read_loom(container: Container, root: Any, request: Request) -> Source:
 
 
 def _axis(group: Any, length: int, usual: tuple[str, ...], genes_in: str) -> Axis:
-    columns = {name: _values(node[:]) for name, node in group.items() if node.shape == (length,)}
+    # HDF5 makes a group of a name with a slash, such as CD4/CD8.
+    names: list[str] = []
+    group.visit(names.append)
+    nodes = {name: group[name] for name in names}
+    columns = {n: _values(v[:]) for n, v in nodes.items() if getattr(v, "shape", None) == (length,)}
     headed = (name for name in columns if genes_in_by_heading(name) == genes_in)
     distinct = (name for name in headed if genes_in == "rows" or pd.Index(columns[name]).is_unique)
     name = next((name for name in (*usual, *distinct) if name in columns), None)

@@ -25,7 +25,7 @@ from blast_dask.preparing.source import Axis, Source
 from blast_dask.sizes import SIZES
 from blast_dask.store.location import Location
 
-_NUMBERS = (b"integer", b"unsigned-integer", b"real", b"double")
+_NUMBERS = (b"integer", b"unsigned-integer", b"real", b"double", b"pattern")
 _MOST_OUTPUTS = 50
 _SIDES = ("rows", "columns")
 
@@ -80,13 +80,13 @@ def _read_within(
 
 def read_file(file: File, encoding: str | None, scratch: Location) -> Source:
     with reading(file.label, "a Matrix Market file"), file.open_decompressed() as stream:
-        shape, entries = _read_sizes(file.label, stream)
+        shape, entries, has_values = _read_sizes(file.label, stream)
         found = (
             LabelFile.read(each, file.name, max(shape), encoding) for each in files_beside(file)
         )
         beside = [each for each in found if each is not None]
         genes, cells, side = _choose(file, beside, shape)
-        matrix = _read_entries(stream, shape, entries, side, scratch)
+        matrix = _read_entries(stream, shape, entries, side, scratch, has_values=has_values)
     axes = [genes.as_genes(), cells.as_cells()][:: -1 if side else 1]
     is_usual = not side and {genes.name, cells.name} <= set(cell_ranger_names(file.name))
     kind = "Cell Ranger matrix" if is_usual else "Matrix Market file"
@@ -168,8 +168,8 @@ def _join_splicing_states(source: Source) -> None:
             source.notes.append("added up each gene's spliced, unspliced and ambiguous counts")
 
 
-def _read_sizes(place: str, stream: IO[bytes]) -> tuple[tuple[int, int], int | None]:
-    """The shape, and the number of entries; None if all values follow, column by column."""
+def _read_sizes(place: str, stream: IO[bytes]) -> tuple[tuple[int, int], int | None, bool]:
+    """Give the shape, the number of entries unless all follow, and whether they have values."""
     banner = stream.readline(1000).lower().split()
     forms = product([b"matrix"], [b"coordinate", b"array"], _NUMBERS, [b"general"])
     if tuple(banner[1:]) not in set(forms):
@@ -180,11 +180,17 @@ def _read_sizes(place: str, stream: IO[bytes]) -> tuple[tuple[int, int], int | N
     if len(entries) != (banner[2] == b"coordinate"):
         raise ValueError("its line of sizes does not suit its first line")
     check_shape(place, (rows, columns))
-    return (rows, columns), entries[0] if entries else None
+    return (rows, columns), entries[0] if entries else None, banner[3] != b"pattern"
 
 
 def _read_entries(
-    stream: IO[bytes], shape: tuple[int, int], declared: int | None, side: int, scratch: Location
+    stream: IO[bytes],
+    shape: tuple[int, int],
+    declared: int | None,
+    side: int,
+    scratch: Location,
+    *,
+    has_values: bool,
 ) -> Matrix:
     """Read the entries, in any order, as cells by genes. The genes are along `side`."""
     genes, cells = shape[side], shape[1 - side]
@@ -199,6 +205,8 @@ def _read_entries(
             places = np.divmod(found + np.arange(len(entries)), shape[0])[::-1]
         else:
             places = (entries[0].to_numpy() - 1, entries[1].to_numpy() - 1)
+        if not has_values:
+            entries[2] = 1.0
         gene, cell, values = places[side], places[1 - side], entries[0 if is_dense else 2]
         top, bottom = int(cell.min()), int(cell.max())
         if top < 0 or bottom >= cells or gene.min() < 0 or gene.max() >= genes:

@@ -39,7 +39,7 @@ from blast_dask.studies.labels import text_labels
 _SNIFFED_LINES, _SNIFFED_BYTES = 10, 2**18
 
 
-class Samples(NamedTuple):
+class SamplePiece(NamedTuple):
     """What a piece held: for each measure a tile of samples by genes, and each sample's total.
 
     Only the first piece gives the genes' labels and their other names.
@@ -169,7 +169,7 @@ class _SampleFiles(InPieces):
     def __post_init__(self) -> None:
         self.count = -(-len(self.files) // SIZES.sample_files_in_a_task)
 
-    def read(self, number: int) -> Samples:
+    def read(self, number: int) -> SamplePiece:
         files = list(self.files.values())
         first, measures, leading = self._read_sample(files[0])
         genes, samples = first.labels, []
@@ -188,7 +188,7 @@ class _SampleFiles(InPieces):
         header = first.layout.header or []
         others = {header[at]: texts for at, texts in first.texts.items() if header and not number}
         others = {name: texts for name, texts in others.items() if genes_in_by_heading(name)}
-        return Samples(
+        return SamplePiece(
             measures, tiles, totals, [] if number else genes, others, header[:6] == FEATURE_COUNTS
         )
 
@@ -230,7 +230,7 @@ class _SampleFiles(InPieces):
                 )
             yield table
 
-    def join(self, pieces: Sequence[Samples]) -> Source:
+    def join(self, pieces: Sequence[SamplePiece]) -> Source:
         first, chosen = pieces[0], 0
         notes, doubts = list(self.notes), list(self.doubts)
         if self.quantifier == STAR and len(first.measures) > 1:
@@ -250,6 +250,7 @@ class _SampleFiles(InPieces):
         source.genes_in, source.notes, source.doubts = "rows", notes, doubts
         if self.quantifier is not None:
             source.is_quantified, source.layer = True, first.measures[chosen]
+            source.holds_counts = not re.search("tpm|pkm|coverage|length", source.layer, re.I)
         return source
 
 

@@ -1,5 +1,6 @@
 """Delimited text and Excel workbooks."""
 
+from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -101,6 +102,7 @@ def as_source(
         name = (
             header[at] if header and header[at] not in ("", *rows.metadata) else f"column_{at + 1}"
         )
+        rows.places[name] = bisect(layout.value_columns, at)
         rows.metadata[name] = _typed(name, text_labels(texts), layout.spelling, request)
     if header:
         columns.labels = text_labels(header[at] for at in layout.value_columns)

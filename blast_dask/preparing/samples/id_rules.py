@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, some_of
+from blast_dask.preparing.samples.ids import with_signs_as_words
 from blast_dask.preparing.samples.sheet import Sheet
 from blast_dask.preparing.source import Source
 from blast_dask.preparing.vocabulary import heads_labels, squeezed
@@ -20,18 +21,18 @@ from blast_dask.studies.labels import Labels, is_numbering, text_labels
 
 Rows: TypeAlias = NDArray[np.intp]
 
-_Rule: TypeAlias = Callable[[Sheet, "Samples", Mapping[str, Source]], Iterator["Match"]]
+_Rule: TypeAlias = Callable[[Sheet, "AllSamples", Mapping[str, Source]], Iterator["Match"]]
 
 _BARCODE = re.compile(r"[ACGTN]{8,}(?:[-_.][ACGTN]{8,})*(?![A-Za-z])")
 _AGGREGATED = {"moleculeh5", "sampleouts", "gexmoleculeinfo"}
 _ENDING = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
 # A patient's id ends before a separator, or where a number does, as in P1_tumour and P1T.
-_CUT = re.compile(r"(?=\.)|(?<=\d)(?=[^\W\d])")
+_END_OF_ID = re.compile(r"(?=\.)|(?<=\d)(?!pos|neg)(?=[^\W\d])")
 _EXAMINED, _MANY_CELLS = 20, 5000
 
 
 @dataclass(frozen=True)
-class Samples:
+class AllSamples:
     """The samples of all sources, one after another, with each one's source and position in it."""
 
     labels: Labels
@@ -73,7 +74,7 @@ class Match:
 
 def by_other_rules(
     sheets: Sequence[Sheet],
-    samples: Samples,
+    samples: AllSamples,
     sources: Mapping[str, Source],
     plain: Match | None,
     *,
@@ -114,7 +115,7 @@ def by_other_rules(
     return best
 
 
-def _is_settled(plain: Match, samples: Samples) -> bool:
+def _is_settled(plain: Match, samples: AllSamples) -> bool:
     """If no row is left over; or among many cells, where the rules are slow, if most are found."""
     if len(np.unique(plain.rows[plain.rows >= 0])) == len(plain.sheet):
         return True
@@ -140,7 +141,8 @@ def _most_specific(matches: Sequence[Match]) -> Match:
 
 def _plain(text: str) -> str:
     """Without what R, spreadsheets and shells change: case, punctuation and an X in front."""
-    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]+", ".", text.casefold()).strip("."))
+    words = re.sub(r"[\W_]+", ".", with_signs_as_words(text).casefold())
+    return re.sub(r"^x(?=\d)", "", words.strip("."))
 
 
 class _Lookup:
@@ -178,7 +180,7 @@ def _id_columns(sheet: Sheet, least: float = 0) -> Iterator[str]:
             yield name
 
 
-def _by_aggregation(sheet: Sheet, samples: Samples, _: Mapping[str, Source]) -> Iterator[Match]:
+def _by_aggregation(sheet: Sheet, samples: AllSamples, _: Mapping[str, Source]) -> Iterator[Match]:
     """``cellranger aggr`` ends each barcode with the number of its library's row."""
     is_list = _AGGREGATED & set(map(squeezed, sheet.texts)) or "aggr" in sheet.place.split("/")[-1]
     if not is_list or len(samples.spans) > 1:
@@ -194,7 +196,7 @@ def _by_aggregation(sheet: Sheet, samples: Samples, _: Mapping[str, Source]) -> 
 
 
 def _by_source_and_label(
-    sheet: Sheet, samples: Samples, _: Mapping[str, Source]
+    sheet: Sheet, samples: AllSamples, _: Mapping[str, Source]
 ) -> Iterator[Match]:
     """Ids such as donor1_A01, as merging objects makes them."""
     pairs = [
@@ -207,7 +209,7 @@ def _by_source_and_label(
         yield Match(sheet, column, np.array(rows), how, ambiguity=ids.ambiguity)
 
 
-def _by_barcode(sheet: Sheet, samples: Samples, _: Mapping[str, Source]) -> Iterator[Match]:
+def _by_barcode(sheet: Sheet, samples: AllSamples, _: Mapping[str, Source]) -> Iterator[Match]:
     """Whatever stands around a barcode tags its library, which is known by the barcodes it has."""
     if not all(map(_BARCODE.search, samples.labels[:_EXAMINED])):
         return
@@ -281,7 +283,7 @@ def _file_names(text: str) -> list[str]:
     return list(dict.fromkeys(map(_plain, found)))
 
 
-def _by_file(sheet: Sheet, samples: Samples, _: Mapping[str, Source]) -> Iterator[Match]:
+def _by_file(sheet: Sheet, samples: AllSamples, _: Mapping[str, Source]) -> Iterator[Match]:
     """Only one side is shortened, so that P1.tumour does not meet P1.normal."""
 
     def name(text: str) -> list[str]:
@@ -298,10 +300,10 @@ def _by_file(sheet: Sheet, samples: Samples, _: Mapping[str, Source]) -> Iterato
 
 def _starts(text: str) -> list[str]:
     plain = _file_names(text)[0]
-    return [plain, *(plain[: cut.start()] for cut in _CUT.finditer(plain))]
+    return [plain, *(plain[: cut.start()] for cut in _END_OF_ID.finditer(plain))]
 
 
-def _by_start(sheet: Sheet, samples: Samples, _: Mapping[str, Source]) -> Iterator[Match]:
+def _by_start(sheet: Sheet, samples: AllSamples, _: Mapping[str, Source]) -> Iterator[Match]:
     """A patient's id starts the labels of their samples; or a label starts a longer id."""
     for column in _id_columns(sheet, 0.25):
         ids = _Lookup(sheet, column, _whole)
@@ -320,7 +322,7 @@ def _runs_of_words(text: str) -> set[str]:
     return {".".join(words[a:b]) for a in range(len(words)) for b in range(a + 1, len(words) + 1)}
 
 
-def _by_group(sheet: Sheet, samples: Samples, sources: Mapping[str, Source]) -> Iterator[Match]:
+def _by_group(sheet: Sheet, samples: AllSamples, sources: Mapping[str, Source]) -> Iterator[Match]:
     """A row for each source, or for each value of metadata that the samples have already."""
     groupings = {}
     for name in dict.fromkeys(name for s in sources.values() for name in s.samples.metadata):

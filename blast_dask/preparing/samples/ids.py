@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from blast_dask.studies.labels import Labels, text_labels
+from blast_dask.studies.labels import Labels, as_r_name, text_labels
 
 _FILE_ENDING = re.compile(
     r"([._]?Aligned\.(sortedByCoord\.)?out|(\.sorted)?)\.(bam|sam|cram)$"
     r"|\.(cel|fastq|fq|txt|tsv|csv|counts?)(\.gz)?$",
     re.I,
 )
+_SIGN = re.compile(r"[+<>]|[-−](?![^\W_])")
+_SIGN_WORDS = {"+": "pos", "-": "neg", "−": "neg", "<": "lt", ">": "gt"}
 
 
-def _as_r_name(label: str) -> str:
-    """What R's make.names gives."""
-    name = re.sub(r"[^\w.]", ".", label)
-    return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
+def with_signs_as_words(label: str) -> str:
+    """Keep CD4+ and CD4- apart where punctuation is about to be ignored."""
+    return _SIGN.sub(lambda found: _SIGN_WORDS[found[0]], label)
 
 
 def _without_file(label: str) -> str:
@@ -28,14 +29,14 @@ def _without_file(label: str) -> str:
 
 
 def _loosest(label: str) -> str:
-    name = _as_r_name(_without_file(label)).replace("_", ".").casefold()
+    name = as_r_name(with_signs_as_words(_without_file(label))).replace("_", ".").casefold()
     name = re.sub(r"(?<=[acgt]{12})\.1$", "", name)  # Cell Ranger's ending, which others leave out.
     return re.sub(r"^x0+(?=\d+$)", "x", name)  # Spreadsheets drop leading zeros.
 
 
 # From the strictest. A looser one is tried only for what the stricter ones have left.
 _SPELLINGS: dict[str, Callable[[str], str]] = {
-    "R's changes to names": _as_r_name,
+    "R's changes to names": as_r_name,
     "file endings, case and leading zeros": _loosest,
 }
 
@@ -68,6 +69,10 @@ class Ids:
             is_free[found[found >= 0]] = False
             lost = lost[~theirs.duplicated(keep=False)[lost]]
             hits = own[is_free].get_indexer(theirs[lost])
+            if _SPELLINGS[how] is as_r_name:
+                # One must be what R made of the other, since R makes one name of CD4+ and CD4-.
+                is_made = np.append((self.distinct == own)[is_free], False)[hits]
+                hits[~is_made & (samples.distinct != theirs)[lost]] = -1
             found[lost[hits >= 0]] = np.flatnonzero(is_free)[hits[hits >= 0]]
             allowed += [how] if (hits >= 0).any() else []
         return found[samples.codes], allowed

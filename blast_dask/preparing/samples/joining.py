@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.preparing.report import Report
-from blast_dask.preparing.samples.id_rules import Match, Samples, by_other_rules
+from blast_dask.preparing.samples.id_rules import AllSamples, Match, by_other_rules
 from blast_dask.preparing.samples.ids import Ids
 from blast_dask.preparing.samples.metadata import MissingCodes
 from blast_dask.preparing.samples.sheet import Sheet
@@ -69,7 +69,7 @@ def join_sheet(
 
 
 def _by_label(
-    sheets: Sequence[Sheet], samples: Samples, sources: Mapping[str, Source]
+    sheets: Sequence[Sheet], samples: AllSamples, sources: Mapping[str, Source]
 ) -> Match | None:
     if (best := _id_column(sheets, samples)) is None:
         return None
@@ -81,7 +81,7 @@ def _by_label(
     return Match(sheet, column, rows, how, study_column=study)
 
 
-def _no_ids(sheet: Sheet, samples: Samples) -> BlastError:
+def _no_ids(sheet: Sheet, samples: AllSamples) -> BlastError:
     shown = "; ".join(f"{n!r} has {some_of(c, 2)}" for n, c in list(sheet.texts.items())[:4])
     return BlastError(
         f"No column of the sample sheet ({sheet.place}) has the samples' labels, such as "
@@ -90,7 +90,7 @@ def _no_ids(sheet: Sheet, samples: Samples) -> BlastError:
     )
 
 
-def _all_samples(sources: Mapping[str, Source]) -> Samples:
+def _all_samples(sources: Mapping[str, Source]) -> AllSamples:
     labels, positions = [], []
     for source in sources.values():
         if source.samples.labels is None:
@@ -101,11 +101,11 @@ def _all_samples(sources: Mapping[str, Source]) -> Samples:
         positions.append(source.samples.kept(source.sample_count))
         labels.append(source.samples.labels[positions[-1]])
     names = np.repeat(text_labels(sources), list(map(len, positions)))
-    return Samples(np.concatenate(labels), names, np.concatenate(positions))
+    return AllSamples(np.concatenate(labels), names, np.concatenate(positions))
 
 
 def _id_column(
-    sheets: Sequence[Sheet], samples: Samples
+    sheets: Sequence[Sheet], samples: AllSamples
 ) -> tuple[Sheet, str, Ids, NDArray[np.intp], list[str]] | None:
     """The column in which most samples are found, and for each sample the code of its id."""
     wanted = Ids(samples.labels)
@@ -147,7 +147,7 @@ def _rows_of(
     column: str,
     ids: Ids,
     found: NDArray[np.intp],
-    samples: Samples,
+    samples: AllSamples,
     sources: Mapping[str, Source],
 ) -> tuple[str | None, NDArray[np.intp]]:
     """The study column if one is needed, and each sample's row or -1."""
@@ -181,7 +181,7 @@ def _rows_of(
 
 
 def _study_codes(
-    cells: Labels, name: str, samples: Samples, sources: Mapping[str, Source]
+    cells: Labels, name: str, samples: AllSamples, sources: Mapping[str, Source]
 ) -> list[tuple[NDArray[np.intp], NDArray[np.intp]]]:
     """Codes of the rows and of the samples, if the column names sources or is their metadata."""
     namings = [samples.sources]
@@ -202,7 +202,7 @@ def _study_codes(
     return found
 
 
-def _report_leftovers(match: Match, samples: Samples, report: Report) -> None:
+def _report_leftovers(match: Match, samples: AllSamples, report: Report) -> None:
     sheet, column, rows = match.sheet, match.column, match.rows
     if len(lacking := np.flatnonzero(rows < 0)):
         some = report.record_labels("sample_sheet", "samples_without_row", samples.labels[lacking])

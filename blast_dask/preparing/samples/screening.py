@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, some_of
-from blast_dask.preparing.checks.columns import odd_columns
-from blast_dask.preparing.matrices.bands import Matrix, dense, ranges
+from blast_dask.preparing.checks.columns import IS_TOTAL, odd_columns
+from blast_dask.preparing.matrices.bands import Matrix, WithInserted, as_block, dense, ranges
 from blast_dask.preparing.matrices.workspace import Workspace
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.samples.measures import grids, several_measures
@@ -19,10 +19,11 @@ from blast_dask.preparing.vocabulary import (
     P_VALUE,
     is_statistic,
     is_summary,
+    is_trait,
     squeezed,
 )
 from blast_dask.sizes import SIZES
-from blast_dask.studies.labels import Labels, numbered
+from blast_dask.studies.labels import Labels, numbered, plain_values
 
 _EXCERPT_GENES, _EXCERPT_VALUES, _EXCERPT_PLACES = 1000, 2**19, 8
 _MOST_SCREENED = 5000
@@ -37,6 +38,25 @@ _ID = re.compile(r".*([a-z]I[Dd]|[\W_](?i:id|number|no|index|rank))s?")
 # Beside the columns of a test these are its statistics. Elsewhere they may be samples.
 _BESIDE_A_TEST = re.compile(r"stat(istic)?|lr|se|sd|fc|z?score|dispersion|[tbfzp]")
 _SUMMARY_WORDS = ("mean", "average", "avg", "median", "total", "sum", "sd", "stdev", "variance")
+
+
+def restore_samples(source: Source) -> None:
+    """Take back the samples that are called like a trait, such as "treatment".
+
+    A table is read before it is known which way round it is, and genes have no traits.
+    """
+    genes, samples = source.genes, source.samples
+    names = [n for n, v in genes.metadata.items() if is_trait(n) and v.dtype.kind in "iuf"]
+    if not source.is_table or source.kind == "long table" or samples.labels is None or not names:
+        return
+    places = [genes.places.get(name, 0) for name in names]
+    values = np.array([as_block(genes.metadata.pop(name)) for name in names])
+    source.matrix = WithInserted(source.matrix, int(source.is_read_by_gene), places, values)
+    samples.labels = np.insert(samples.labels, places, names)
+    for name, cells in samples.metadata.items():
+        own = plain_values(cells)
+        own = own if own.dtype == object else own.astype(float)
+        samples.metadata[name] = np.insert(own, places, "" if own.dtype == object else np.nan)
 
 
 def screen_tables(sources: Mapping[str, Source], workspace: Workspace, report: Report) -> set[str]:
@@ -65,6 +85,8 @@ def screen_tables(sources: Mapping[str, Source], workspace: Workspace, report: R
             at
             for at in odd
             if _ID.fullmatch(labels[at])
+            or is_trait(labels[at])
+            or odd[at] == IS_TOTAL
             or set(_ACRONYMS) & set(_phrases(labels[at]))
             or (are_files and not _RUN.search(labels[at]))
         ]
