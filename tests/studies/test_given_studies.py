@@ -133,7 +133,8 @@ def test_bad_studies(tmp_path, arrays, make, message, solver):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"shared_rank": 40, "specific_ranks": 9}, "'study_1' has 50 samples.*48 factors at most"),
+        ({"specific_ranks": 49}, "'study_1' has 50 samples.*48 factors at most"),
+        ({"shared_rank": 170, "specific_ranks": 9}, "180 samples.*factors at most beside"),
         ({"shared_rank": -1}, "shared_rank=-1.*0 or more"),
         ({"shared_rank": 2.5}, "whole number"),
         ({"shared_rank": 5, "max_rank": 4}, "max_rank=4 is below shared_rank=5"),
