@@ -101,6 +101,11 @@ class StudiesWriter:
             attrs=coordinates_attr(coordinates),
         )
 
+    def add_sums(self, name: str, expression: StoredArray) -> StoredArray:
+        """Return an empty array for the raw sums behind a pseudobulk study's `expression`."""
+        path, shape, chunks = f"{name}/{COUNTS}", expression.shape, expression.chunks
+        return self._tree.create(path, ["obs", "gene"], shape, np.int64, chunks, compress=True)
+
     def add_cells(
         self,
         name: str,
@@ -249,7 +254,10 @@ def _open(location: Location, written: Written | None = None) -> xr.DataTree:
         for name, own in sizes.items() if attrs.get("settings", {}).get("cells") else ():
             _add_counts(groups[name], groups.pop(f"{name}/{COUNTS}"), own, groups[""], attrs)
 
-    tree = open_tree(location, attrs, {"expression"}, written, adapt)
+    variables = (
+        {"expression", COUNTS} if "pseudobulk" in attrs.get("settings", {}) else {"expression"}
+    )
+    tree = open_tree(location, attrs, variables, written, adapt)
     tree.attrs.pop(LIBRARY_SIZES, None)
     if list(tree.children) != tree.attrs.get("studies"):
         _list_again(tree)

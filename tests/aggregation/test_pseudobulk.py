@@ -44,10 +44,13 @@ def cells(atlas, tmp_path_factory):
 
 def assert_sums_of(study, chosen):
     sums = chosen.to_df().groupby(chosen.obs["donor"], observed=True).sum()
-    expected = np.log1p(1e4 * sums.div(sums.sum(axis=1), axis=0))
-    found = study["expression"].to_pandas()
-    assert set(found.index) == set(expected.index)
-    np.testing.assert_allclose(found, expected.loc[found.index, found.columns], rtol=1e-6)
+    found = study["counts"].to_pandas()
+    assert set(found.index) == set(sums.index)
+    sums = sums.loc[found.index, found.columns]
+    np.testing.assert_array_equal(found, sums)
+    sizes = (sums / study.root["size_profile"].to_numpy()).median(axis=1)
+    expected = np.log2(1 + 1e6 * sums.div(sizes, axis=0))
+    np.testing.assert_allclose(study["expression"], expected, rtol=1e-6)
 
 
 def test_sums_and_metadata(monkeypatch, atlas, cells):

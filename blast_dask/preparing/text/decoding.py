@@ -89,7 +89,3 @@ def check_encoding(encoding: object) -> None:
             f"encoding={encoding!r:.60} is not known. Give one of Python's names, such as "
             "'cp1251', 'shift_jis', 'gbk' or 'mac_roman'."
         ) from None
-
-
-def Repair(_: str) -> type[str]:
-    return str
