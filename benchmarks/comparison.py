@@ -19,6 +19,8 @@ from benchmarks import real_data
 from benchmarks.harness import Bench, PeakMemory, Result, ratio, workers
 
 GENES, CUT, SEEDS = 500, 30, 8
+# The sets of one deal are correlated, so their share under 0.05 needs many deals to settle.
+DEALS = 100
 _WGCNA = """
 suppressMessages(library(WGCNA))
 read <- function(name) as.matrix(read.csv(name, check.names = FALSE))
@@ -42,7 +44,7 @@ def compare_dealt(bench: Bench) -> Iterator[Result]:
     ]
     for name, sizes in designs:
         called, p_values = [], []
-        for seed in range(3 * SEEDS):
+        for seed in range(DEALS):
             found = bd.compare(_dealt(name, sizes, seed), gene_sets=_modules(name), seed=seed)
             called.append(int((found["q_value"] < 0.05).sum()))
             p_values += [*found["set_p_value"].to_numpy()]
@@ -97,9 +99,10 @@ def compare_wgcna(bench: Bench) -> Iterator[Result]:
     """WGCNA's modules of one study, and its `modulePreservation` in another."""
     if shutil.which("Rscript") is None:
         raise SystemExit("This case needs R with WGCNA.")
-    for names in (("breast/EXPO", "breast/VDX"), ("ovarian/GSE51088", "ovarian/GSE8842")):
+    for names in (("breast/EXPO", "breast/VDX"), ("ovarian/GSE51088", "ovarian_more/GSE12470")):
         tables = [_table(name).dropna(axis=1) for name in names]
         genes = tables[0].columns.intersection(tables[1].columns)
+        genes = sum(table[genes].var().rank() for table in tables).nlargest(1500).index
         studies = [table[genes] for table in tables]
         for stem, table in zip("ab", studies, strict=True):
             table.to_csv(bench.folder / f"{stem}.csv", index=False)
@@ -113,6 +116,9 @@ def compare_wgcna(bench: Bench) -> Iterator[Result]:
         share = float(found["preserved"][1].sel(gene_set=list(strong)).mean())
         detail = f"of {len(strong)} with a Zsummary above 10, among {len(genes):,} genes"
         yield Result(f"{names[1]}: preserved", share, 0.9, detail, at_least=True)
+        weak = theirs.index[theirs["z"] < 2].difference(["gold", "grey"])
+        kept = int(found["preserved"][1].sel(gene_set=list(weak)).sum())
+        yield Result(f"{names[1]}: also", kept, None, f"of {len(weak)} with a Zsummary under 2")
         yield ratio(names[1], seconds, "compare", "WGCNA", 0.05)
 
 

@@ -41,9 +41,8 @@ def forest(table: pd.DataFrame, program: int, term: str | None = None) -> Any:
     lines, note = _forest_lines(rows[is_finite])
     is_survival = rows["hazard_ratio"].notna().any()
     ends = lines[["effect", "lower", "upper"]].to_numpy()
-    # A study with a handful of events can have an interval that would squeeze out all others.
-    reach = 5 * np.nanmedian(ends[:, 2] - ends[:, 1])
-    shown = np.clip(ends, *(np.nanmedian(ends[:, 0]) + np.array([-reach, reach])))
+    shown = np.clip(ends, *_forest_range(ends))
+    is_cut = np.abs(shown - ends) > 0
     with np.errstate(over="ignore"):
         ends, shown = (np.exp(ends), np.exp(shown)) if is_survival else (ends, shown)
     figure, (ax,) = panels(1, 7.5, 1.5 + 0.28 * len(lines))
@@ -54,8 +53,11 @@ def forest(table: pd.DataFrame, program: int, term: str | None = None) -> Any:
             ax.fill([lower, effect, upper, effect], [y, y - 0.3, y, y + 0.3], color=COLORS[4])
         else:
             ax.plot([lower, upper], [y, y], color=COLORS[0], lw=1.2)
-            ax.plot(effect, y, "s", color=COLORS[0], ms=5)
-    ax.axvline(int(is_survival), color=GREY, lw=0.8, zorder=0)
+            ax.plot(effect, y, "" if is_cut[y, 0] else "s", color=COLORS[0], ms=5)
+        for end, arrow in zip((1, 2), "<>", strict=True):
+            if is_cut[y, end]:
+                ax.plot(shown[y, end], y, arrow, color=COLORS[0], ms=4)
+    ax.axvline(int(is_survival), color="0.15", lw=0.9, zorder=0)
     if is_survival:
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
@@ -72,6 +74,15 @@ def forest(table: pd.DataFrame, program: int, term: str | None = None) -> Any:
     label = "Hazard ratio for one unit of score" if is_survival else "Effect on the score"
     ax.set(xlabel=label, ylim=(len(lines) - 0.4, -0.6))
     return figure
+
+
+def _forest_range(ends: Array) -> tuple[float, float]:
+    """Bound the axis by 0 and the usual intervals, which one far wider would squeeze out."""
+    widths = ends[:, 2] - ends[:, 1]
+    is_wide = widths > 3 * np.sort(np.nan_to_num(widths, nan=np.inf))[(len(widths) - 1) // 2]
+    usual = np.append(ends[~is_wide], 0)
+    low, high = np.nanmin(usual), np.nanmax(usual)
+    return low - (high - low) / 2, high + (high - low) / 2
 
 
 def _heading(program: int, name: str) -> str:
@@ -99,7 +110,7 @@ def _rows_of_one_term(table: Any, program: int, term: str | None) -> pd.DataFram
 
 
 def _forest_lines(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """With a ``label``, and whether each is a ``summary``; and a remark for the title."""
+    """Give the lines, each with a ``label`` and ``summary``, and a remark for the title."""
     rows = rows.assign(summary=rows["study"] == POOLED)
     is_of_all = rows["informed_by"] == ALL_STUDIES
     pooled_names = ("Pooled: " + rows["informed_by"]).mask(is_of_all, "All studies")
@@ -112,7 +123,7 @@ def _forest_lines(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     ]
     own, pooled = rows[~rows["summary"]].reset_index(drop=True), rows[rows["summary"]]
     lines = [own.loc[own["standard_error"].nsmallest(_MOST_LINES).index.sort_values()], pooled]
-    note = f"; {_MOST_LINES} of {len(own):,} studies" * (len(own) > _MOST_LINES)
+    note = f"; {_MOST_LINES} of {len(own):,} studies" if len(own) > _MOST_LINES else ""
     if len(random := pooled.dropna(subset="random_effect")):
         ends = {name: random[f"random_{name}"] for name in ("effect", "lower", "upper")}
         label = f"Random effects (I² = {random['i_squared'].iloc[0]:.0%})"

@@ -22,7 +22,6 @@ class Provenance:
     command: str | None = None
     choices: Sequence[str] = ()
     preparation: Sequence[str] = ()
-    fit_remarks: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
 

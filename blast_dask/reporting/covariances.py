@@ -10,6 +10,7 @@ from blast_dask.blast.questions.gene_maps import CorrelationMaps, NetworkMap
 from blast_dask.blast.questions.networks import network
 from blast_dask.blast.questions.variance import best_explained, variance_explained
 from blast_dask.reporting.cells import Numbers, rounded
+from blast_dask.store.fits import has_sketches
 
 _MAPPED_GENES, _NETWORK_GENES, _MOST_NODES, _MOST_EDGES, _MOST_CURVES = 50, 600, 150, 2500, 40
 
@@ -64,6 +65,7 @@ class FitViews:
     correlations: Correlations
     network: Network
     ranks: Ranks
+    allows_for_misfit: bool
 
     @classmethod
     def of(cls, fit: xr.DataTree) -> "FitViews":
@@ -82,13 +84,15 @@ class FitViews:
             ),
             _network(fit, searched.tolist()),
             _ranks(fit),
+            has_sketches(fit),
         )
 
 
 def _network(fit: xr.DataTree, genes: list[str]) -> Network:
     own = fit.attrs["settings"]["specific_ranks"]
     study = None if fit["estimates"].sizes["shared_factor"] else max(own, key=own.get)
-    found = network(fit, genes, part="shared" if study is None else "specific", study=study)
+    part = "shared" if study is None else "specific"
+    found = network(fit, genes, part=part, study=study, misfit=has_sketches(fit))
     if not found.sizes["edge"]:
         return Network(study, len(genes), 0, [], [], [], [], [])
     drawn = NetworkMap.of(found, _MOST_NODES)

@@ -54,8 +54,7 @@ class Program:
         if len(active) > 4:
             return f"{len(active):,} of {studies:,} {many}"
         names = in_words(active) + (" only" if self.absent == studies - len(active) else "")
-        # Batches are often called 1, 2 and 3.
-        return f"{one if len(active) == 1 else many} {names}" if names[0].isdigit() else names
+        return self.study.named(names, len(active) > 1)
 
 
 @dataclass(frozen=True)

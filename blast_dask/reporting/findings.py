@@ -57,23 +57,26 @@ class Summary:
             return cls(None, [_of_fit(contents)], traits, [])
         if not programs:
             return cls(None, [Finding("No program stands above the noise.")], [], [])
-        count = len(contents.studies)
         if all(each.label.recurs is None for each in programs):
-            return cls(None, list(_by_studies(programs, count)), traits, [])
+            return cls(None, list(_by_studies(programs, contents)), traits, [])
         leading = [each for each in programs if each.label.recurs]
         rest = [each for each in programs if not each.label.recurs]
         return cls(
-            len(leading), list(_by_studies(leading, count)), traits, list(_by_studies(rest, count))
+            len(leading),
+            list(_by_studies(leading, contents)),
+            traits,
+            list(_by_studies(rest, contents)),
         )
 
 
-def _by_studies(programs: Sequence[Program], count: int) -> Iterator[Finding]:
-    """Each program is in one group."""
+def _by_studies(programs: Sequence[Program], contents: Contents) -> Iterator[Finding]:
+    """Group the programs by where they are active. Each is in one group."""
+    count, study, studies = len(contents.studies), contents.study.one, contents.study.many
     if everywhere := [each for each in programs if len(each.active) == count]:
         yield _group(everywhere, f"in {everywhere[0].where(count)}")
     groups = defaultdict(list)
     for program in (each for each in programs if each.active and each.absent):
-        rough = "one study" if len(program.active) == 1 else "some studies"
+        rough = f"one {study}" if len(program.active) == 1 else f"some {studies}"
         is_named = count <= _MOST_NAMED_STUDIES and len(program.active) <= 4
         where = program.where(count) if is_named else rough
         groups[where if where.endswith(" only") else f"{where}, and absent from another"].append(
@@ -83,11 +86,11 @@ def _by_studies(programs: Sequence[Program], count: int) -> Iterator[Finding]:
     for where, group in list(groups.items())[:_MOST_GROUPS]:
         yield _group(group, f"in {where}")
     if rest := [each for group in list(groups.values())[_MOST_GROUPS:] for each in group]:
-        yield _group(rest, "in other sets of studies")
+        yield _group(rest, f"in other sets of {studies}")
     if undecided := [each for each in programs if 0 < len(each.active) < count and not each.absent]:
-        yield _group(undecided, "in some studies, while the data cannot tell for the others")
+        yield _group(undecided, f"in some {studies}, while the data cannot tell for the others")
     if nowhere := [each for each in programs if not each.active]:
-        yield _group(nowhere, "in no study for sure")
+        yield _group(nowhere, f"in no {study} for sure")
 
 
 def _group(programs: Sequence[Program], where: str) -> Finding:
@@ -125,8 +128,8 @@ def _of_traits(
     idle, anywhere = [trait for trait in contents.traits if trait not in pooled], set(sure["trait"])
     if local := [trait for trait in idle if trait in anywhere]:
         yield Finding(
-            f"Over all studies no {contents.noun} goes with {in_words(local)}, though some do in "
-            "a single study."
+            f"Over all {contents.study.many} no {contents.noun} goes with {in_words(local)}, "
+            f"though some do in a single {contents.study.one}."
         )
     if len(ambient := table[(table["caution"] == "ambient") & (table["study"] == POOLED)]):
         yield Finding(
@@ -146,18 +149,20 @@ def _of_trait(contents: Contents, links: Sequence[Link], labels: Sequence[Label]
         share = f"{recurring or 'none'} of which recur{'s' * (recurring < 2)}"
         sentence += f", {share}" if len(links) > 1 else ", and it does not recur"
     pairs = sorted(zip(labels, links, strict=True), key=lambda pair: pair[0].recurs is False)
-    mentions = [_mention(label, link) for label, link in pairs[:_MOST_MENTIONS]]
+    mentions = [_mention(label, link, contents) for label, link in pairs[:_MOST_MENTIONS]]
     return Finding(sentence, mentions, len(links) - len(mentions), trait)
 
 
-def _mention(label: Label, link: Link) -> Mention:
-    remark = f"{link.words}; {_q_in_words(link.q_value)}" + "; studies differ" * link.studies_differ
+def _mention(label: Label, link: Link, contents: Contents) -> Mention:
+    remark = f"{link.words}; {_q_in_words(link.q_value)}"
+    if link.studies_differ:
+        remark += f"; {contents.study.many} differ"
     test = link.trait if link.term == link.trait else f"{link.trait}: {link.term}"
     return Mention(label, remark, "?" + urlencode({"group-by": link.trait, "test": test}))
 
 
 def _q_in_words(q: float) -> str:
-    """As the tables show it."""
+    """Write a q-value as the tables show it."""
     if q < 1e-300:
         return "q < 1e-300"
     return f"q = {q:.0e}".replace("e-0", "e-") if q < 0.001 else f"q = {q:#.2g}"

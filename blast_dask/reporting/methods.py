@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blast_dask.comparison.genes import AXES
 from blast_dask.errors import counted
 from blast_dask.gene_programs.names import SURE_LFSR
 from blast_dask.gene_programs.recurrence import RECURRING
@@ -17,10 +18,8 @@ from blast_dask.store.results import loaded, study_nodes
 def methods_paragraph(contents: Contents) -> str:
     samples = counted(sum(map(len, contents.samples.scores)), contents.sample_noun)
     version = contents.main.attrs.get("versions", {}).get("blast-dask", "")
-    sentences = [
-        f"We analysed {samples} from {counted(len(contents.studies), 'study')} with blast-dask "
-        f"{version}."
-    ]
+    studies = contents.study.counted(len(contents.studies))
+    sentences = [f"We analysed {samples} from {studies} with blast-dask {version}."]
     if contents.programs is not None and contents.are_cells:
         sentences += _cell_programs(contents.programs)
     else:
@@ -32,6 +31,8 @@ def methods_paragraph(contents: Contents) -> str:
         sentences.append(_enrichment(contents.enrichment))
     if contents.associations is not None and len(contents.associations):
         sentences += _associations(contents, contents.associations)
+    if contents.comparison is not None:
+        sentences += _comparison(contents.comparison)
     if contents.fit is not None:
         sentences.append(_fit(contents.fit))
     return " ".join(sentences)
@@ -197,21 +198,37 @@ def _each_of(traits: list[str]) -> str:
     return f"{'each of ' * (len(traits) > 1)}{in_words(traits)}"
 
 
+def _comparison(comparison: xr.Dataset) -> Iterator[str]:
+    dealt = f"values of {unit}" if (unit := comparison.attrs["unit"]) else "samples"
+    yield (
+        "Differences in co-expression were tested for each gene by score tests of its regression, "
+        f"as normal scores of ranks, on up to {AXES} principal components, against "
+        f"{comparison.attrs['deals'] - 1} permutations of the {dealt}, pooled over genes."
+    )
+    if "gene_set" in comparison:
+        yield "The mean signed correlation within each gene set was compared by permutation too."
+
+
 def _fit(fit: xr.DataTree) -> str:
     settings = fit.attrs["settings"]
     noise = "for each study" if settings["noise"] == "per-study" else "common to all studies"
+    is_searched = settings["tau"] is None and "shared_rank" in fit.attrs["estimated"]
+    chosen = " (chosen by held-out likelihood)" if is_searched else ""
     return (
         "The covariance was split into shared and study-specific parts by BLAST (Mauri, Anceschi "
         'and Dunson, "Spectral decomposition-assisted multi-study factor analysis"), with '
-        f"{counted(settings['shared_rank'], 'shared factor')}, noise variances {noise}, and genes "
-        f"{_standardised(fit)}."
+        f"{counted(settings['shared_rank'], 'shared factor')}{chosen}, noise variances {noise}, "
+        f"and genes {_standardised(fit)}."
     )
 
 
 def _standardised(result: xr.DataTree) -> str:
     settings = result.attrs["settings"]
     covariates = settings.get("covariates")
-    steps = ["centred"] * settings.get("center", True)
-    steps += [f"adjusted for {in_words(covariates or ())}"] * bool(covariates)
-    steps += ["scaled"] * settings["scale"]
+    possible = {
+        "centred": settings.get("center", True),
+        f"adjusted for {in_words(covariates or ())}": covariates,
+        "scaled": settings["scale"],
+    }
+    steps = [step for step, is_taken in possible.items() if is_taken]
     return f"{in_words(steps)} within each study" if steps else "used as they were given"

@@ -165,10 +165,11 @@ def _warnings(contents: Contents) -> tuple[list[str], list[str]]:
     """Give each warning once. Beside programs, those of the fit alone go with its diagnostics."""
     results = contents.programs, contents.comparison
     own = [each for result in results if result is not None for each in result.attrs["warnings"]]
-    of_fit = list(contents.provenance.fit_remarks)
-    if contents.fit is not None:
-        of_fit = [*contents.fit.attrs["warnings"], *of_fit]
-    every = list(dict.fromkeys([*own, *contents.provenance.warnings, *of_fit]))
+    of_fit = [] if contents.fit is None else contents.fit.attrs["warnings"]
+    # The tests show their own warnings.
+    of_tests = () if contents.tests is None else contents.tests.warnings
+    of_run = [warning for warning in contents.provenance.warnings if warning not in of_tests]
+    every = list(dict.fromkeys([*own, *of_run, *of_fit]))
     apart = [] if contents.programs is None else [w for w in every if w in of_fit and w not in own]
     return [warning for warning in every if warning not in apart], apart
 

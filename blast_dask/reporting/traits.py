@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from blast_dask.interpretation.comparisons import POOLED, study_label
+from blast_dask.linalg.dense import Array
 from blast_dask.reporting.cells import SURE_Q, Column, Table, in_words
 from blast_dask.reporting.contents import Contents
+from blast_dask.studies.traits import Trait
 
 _MOST_POOLED_ROWS, _MOST_ROWS = 15_000, 20_000
 _MOST_LISTED_STUDIES, _MOST_NAMED_LEVELS = 12, 3
@@ -120,15 +122,28 @@ def in_each_study(contents: Contents) -> Iterator[tuple[str, list[str]]]:
         return
     for trait, rows in table[table["study"] != POOLED].groupby("trait", sort=False):
         lines = []
-        for study in contents.studies:
+        tested = next(design.trait for design in contents.designs if design.trait.name == trait)
+        for study, values in zip(contents.studies, tested.values, strict=True):
             own = rows[rows["study"] == study_label(study)]
             found = np.unique(own["program"][own["trait_q_value"] < SURE_Q])
             terms = [term for term in own["term"].unique() if term != trait]
             compared = f" ({in_words(terms, 4)})" if terms else ""
             noun = contents.noun if len(found) == 1 else f"{contents.noun}s"
             verdict = f"{noun} {in_words(found, 30)}" if len(found) else f"no {contents.noun}"
-            lines.append(f"{study}{compared}: {verdict if len(own) else 'could not be tested'}")
+            name = contents.study.named(study)
+            lines.append(f"{name}{compared}: {verdict if len(own) else _untested(tested, values)}")
         yield str(trait), lines
+
+
+def _untested(trait: Trait, values: Array) -> str:
+    """Say that a study with these values has no test, and why, if they show it."""
+    known = np.unique(values[~np.isnan(values)])
+    if len(known) > 1:
+        return "could not be tested"
+    if not len(known):
+        return f"could not be tested, since it has no {trait.name}"
+    only = f"{known[0]:g}" if trait.levels is None else trait.levels[int(known[0])]
+    return f"could not be tested, since it has only {_level_in_words(trait.name, only)}"
 
 
 def _direction(row: dict[Any, Any]) -> str:
@@ -164,7 +179,7 @@ def _highest(terms: pd.DataFrame) -> str | None:
 
 
 def _columns(contents: Contents) -> tuple[dict[str, Column], dict[str, Column]]:
-    """Those of the rows over all studies, and of each study's own."""
+    """Give the columns of the rows over all studies, and of each study's own."""
     has_levels = any(design.trait.width > 2 for design in contents.designs)
     test = {
         "program": Column(contents.noun.capitalize(), "component"),
@@ -187,10 +202,12 @@ def _columns(contents: Contents) -> tuple[dict[str, Column], dict[str, Column]]:
     between = {
         "informed_by": Column("Informed by"),
         "explained": Column("Explains", "percent"),
-        "heterogeneity_p_value": Column("Studies differ, p", "chance"),
+        "heterogeneity_p_value": Column(f"{contents.study.many.capitalize()} differ, p", "chance"),
         "i_squared": Column("I²", "percent", shown=False),
         "random_effect": Column("Random effect", "number", shown=False),
         "random_lower": Column("Random effect from", "number", shown=False),
         "random_upper": Column("Random effect to", "number", shown=False),
     }
-    return test | result | between, test | {"study": Column("Study")} | result
+    return test | result | between, test | {
+        "study": Column(contents.study.one.capitalize())
+    } | result

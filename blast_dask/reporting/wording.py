@@ -17,7 +17,7 @@ _PLURAL_ENDINGS = {"y": "ies", "ch": "ches", "mouse": "mice"}
 
 @dataclass(frozen=True)
 class StudyWord:
-    """What the studies are called: after the metadata that split them, if any did."""
+    """The word for the studies, which is taken from the metadata that split them, if any did."""
 
     one: str = "study"
     many: str = "studies"
@@ -41,3 +41,7 @@ class StudyWord:
 
     def counted(self, count: int) -> str:
         return f"{count:,} {self.one if count == 1 else self.many}"
+
+    def named(self, names: str, several: bool = False) -> str:
+        """Put the word before names that say nothing alone: batches are often called 1, 2 and 3."""
+        return f"{self.many if several else self.one} {names}" if names[:1].isdigit() else names

@@ -6,6 +6,7 @@ const { one: STUDY, many: STUDIES } = DATA.study;
 const capital = (text) => text[0].toUpperCase() + text.slice(1);
 // The grouping "study" is shown under the user's own word for it.
 const groupingName = (name) => (name === "study" ? STUDY : name);
+const studyName = (name) => (/^\d+$/.test(name) ? `${STUDY} ${name}` : name);
 const byId = (id) => document.getElementById(id);
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 const isPrinting = () => document.documentElement.classList.contains("printing");

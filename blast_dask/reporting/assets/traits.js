@@ -11,9 +11,9 @@ function forestLines(component, pooled) {
   const [all] = pooled;
   const own = testsOf(DATA.study_traits, component).filter((row) => testName(row) === testName(all) && row.within === all.within);
   const precise = new Set(own.toSorted((a, b) => a.upper - a.lower - (b.upper - b.lower)).slice(0, MOST_FOREST_LINES));
-  const lines = own.filter((row) => precise.has(row)).map(labelled(({ study }) => study));
+  const lines = own.filter((row) => precise.has(row)).map(labelled(({ study }) => studyName(study)));
   // A row over all studies may rest on only some of them, and is then named after those.
-  const pooledName = all.informed_by === "all studies" ? "All studies" : `Pooled: ${all.informed_by}`;
+  const pooledName = all.informed_by === "all studies" ? `All ${STUDIES}` : `Pooled: ${studyName(all.informed_by)}`;
   lines.push({ ...labelled(({ within }) => within ?? pooledName)(all), isSummary: true });
   if ((all.random_effect ?? null) !== null) {
     lines.push({ label: "Random effects", effect: all.random_effect, lower: all.random_lower, upper: all.random_upper, isSummary: true });
@@ -27,7 +27,19 @@ function disagreement([{ trait, heterogeneity_p_value: p = null, i_squared: shar
   const isWhole = new Set(tests.filter((row) => row.trait === trait).map(({ term }) => term)).size === 1;
   const spread = isWhole && share !== null ? `, I² = ${(100 * share).toFixed(0)}%` : "";
   const numbers = `${isWhole ? "" : ` on ${trait} as a whole`} (p ${p < 1e-300 ? "" : "= "}${FORMATS.chance(p)}${spread})`;
-  return p < 0.05 ? `The studies disagree${numbers}${spread && ", so rely on the random effects"}.` : `The studies are not shown to disagree${numbers}.`;
+  return p < 0.05 ? `The ${STUDIES} disagree${numbers}${spread && ", so rely on the random effects"}.` : `The ${STUDIES} are not shown to disagree${numbers}.`;
+}
+
+// The axis holds 0 and the usual intervals. A study with a handful of events can have an interval,
+// and an effect, that would squeeze out all others, so a far wider one may run off it.
+function forestRange(lines) {
+  const widths = lines.map(({ lower, upper }) => upper - lower);
+  const usual = widths.toSorted((a, b) => a - b)[(lines.length - 1) >> 1];
+  const ends = [0, ...lines.filter((_, at) => widths[at] <= 3 * usual).flatMap(({ lower, upper }) => [lower, upper])];
+  const [low, high] = [Math.min(...ends), Math.max(...ends)];
+  const near = lines.map(({ effect }) => effect).filter((effect) => effect > 2 * low - high && effect < 2 * high - low);
+  const [from, to] = [Math.min(low, ...near), Math.max(high, ...near)];
+  return [from - 0.06 * (to - from), to + 0.06 * (to - from)];
 }
 
 function drawForest() {
@@ -42,11 +54,8 @@ function drawForest() {
   const lines = forestLines(of, pooled).filter(({ lower, upper }) => lower !== null && upper !== null);
   const isRatio = (pooled[0].hazard_ratio ?? null) !== null;
   const scaled = (value) => (isRatio ? Math.exp(value) : value);
-  // A study with a handful of events can have an interval that would squeeze out all others.
-  const reach = 4 * lines.map(({ lower, upper }) => upper - lower).sort((a, b) => a - b)[lines.length >> 1];
-  const ends = [Math.min(0, Math.max(pooled[0].effect - reach, Math.min(...lines.map(({ lower }) => lower))), ...lines.map(({ effect }) => effect)),
-    Math.max(0, Math.min(pooled[0].effect + reach, Math.max(...lines.map(({ upper }) => upper))), ...lines.map(({ effect }) => effect))];
-  const shown = ends.map((end, side) => (end + (side - 0.5) * 0.1 * (ends[1] - ends[0])) / (isRatio ? Math.LN10 : 1));
+  const ends = forestRange(lines);
+  const shown = ends.map((end) => end / (isRatio ? Math.LN10 : 1));
   const [x, from, to] = ["effect", "lower", "upper"].map((key) => lines.map((line) => scaled(line[key])));
   const trace = {
     mode: "markers", x, y: range(lines.length), error_x: interval(x, from, to),
@@ -56,10 +65,16 @@ function drawForest() {
     },
     hovertext: lines.map(({ label }, at) => `${literal(label)}: ${FORMATS.number(x[at])} (${FORMATS.number(from[at])} to ${FORMATS.number(to[at])})`),
   };
-  const none = { type: "line", yref: "paper", y0: 0, y1: 1, x0: scaled(0), x1: scaled(0), layer: "below", line: { color: "#8a949e", width: 1, dash: "dot" } };
+  const cut = lines.flatMap(({ lower, upper }, row) => [lower < ends[0], upper > ends[1]].flatMap((isCut, side) => (isCut ? [{ row, side }] : [])));
+  const arrows = {
+    mode: "markers", x: cut.map(({ side }) => scaled(ends[side] + (0.5 - side) * 0.01 * (ends[1] - ends[0]))), y: cut.map(({ row }) => row), cliponaxis: false, hovertext: cut.map(({ row }) => trace.hovertext[row]),
+    marker: { symbol: cut.map(({ side }) => (side ? "triangle-right" : "triangle-left")), size: 8, color: "#8a949e" },
+  };
+  const none = { type: "line", yref: "paper", y0: 0, y1: 1, x0: scaled(0), x1: scaled(0), layer: "between", line: { color: "#1f2933", width: 1.2 } };
+  const notes = ["The upright line marks no effect.", cut.length && "An arrow marks an interval that goes on.", disagreement(pooled, tests)];
   const ratios = { type: "log", tickvals: ends[1] - ends[0] < 2 ? [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 5] : [0.001, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100, 1000] };
   const title = isRatio ? "Hazard ratio" : DATA.are_cells ? "Effect on the share" : "Effect on the score";
-  draw("forest", { of, caption: `${name}, with 95% intervals`, note: disagreement(pooled, tests), most: 620 }, [trace], {
+  draw("forest", { of, caption: `${name}, with 95% intervals`, note: notes.filter(Boolean).join(" "), most: 620 }, [trace, arrows], {
     height: 70 + 24 * lines.length, shapes: [none], yaxis: namedAxis(lines.map(({ label }) => label), 44),
     xaxis: { title, range: shown, zeroline: false, ...(isRatio && ratios) },
   });
