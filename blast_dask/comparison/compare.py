@@ -104,12 +104,8 @@ def compare(
     >>> found["q_value"].to_pandas().nsmallest(10)  # doctest: +SKIP
     """
     random = np.random.default_rng(require_count("seed", seed))
-    gathered = gather_studies(
-        studies, storage_options, covariates=covariates, missing="keep", only_selected=True
-    )
+    gathered, unit, units = comparable(studies, unit, covariates, storage_options)
     whole, common = gathered.whole, np.flatnonzero(gathered.common)
-    _check_sizes(whole)
-    unit, units = _units(whole, unit)
     names, sets = [], []
     if gene_sets is not None:
         given = read_gene_sets(_with_programs(gene_sets, storage_options), storage_options)
@@ -142,6 +138,17 @@ def compare(
     attrs = {"samples": whole.sizes, "deals": len(gene_deals.labels), "seed": seed}
     attrs |= {"unit": unit or "", "covariates": column_names("covariates", covariates)}
     return xr.Dataset(variables, coords, attrs | {"warnings": warnings})
+
+
+def comparable(
+    studies: Any, unit: str | None, covariates: ColumnNames, options: StorageOptions = None
+) -> tuple[Studies, str | None, Array | None]:
+    """Gather the studies and their units, or refuse them. No value of a store is read."""
+    gathered = gather_studies(
+        studies, options, covariates=covariates, missing="keep", only_selected=True
+    )
+    _check_sizes(gathered)
+    return gathered, *_units(gathered, unit)
 
 
 def _check_sizes(studies: Studies) -> None:

@@ -10,6 +10,7 @@ from blast_dask.blast.questions.gene_maps import CorrelationMaps, NetworkMap
 from blast_dask.blast.questions.networks import network
 from blast_dask.blast.questions.variance import best_explained, variance_explained
 from blast_dask.reporting.cells import Numbers, rounded
+from blast_dask.reporting.wording import StudyWord
 from blast_dask.store.fits import has_sketches
 
 _MAPPED_GENES, _NETWORK_GENES, _MOST_NODES, _MOST_EDGES, _MOST_CURVES = 50, 600, 150, 2500, 40
@@ -68,7 +69,7 @@ class FitViews:
     allows_for_misfit: bool
 
     @classmethod
-    def of(cls, fit: xr.DataTree) -> "FitViews":
+    def of(cls, fit: xr.DataTree, word: StudyWord) -> "FitViews":
         shares = variance_explained(fit, basis="observed")
         parts = (rounded(shares[part]) for part in ("shared", "specific", "noise"))
         ranked = best_explained(fit)
@@ -76,7 +77,7 @@ class FitViews:
             fit["gene"].to_numpy()[np.sort(ranked[:n])] for n in (_MAPPED_GENES, _NETWORK_GENES)
         )
         maps = CorrelationMaps.of(fit, mapped, None)
-        titles = ["Shared by all studies" if study is None else study for study in maps.matrices]
+        titles = [word.named(s) if s else f"Shared by all {word.many}" for s in maps.matrices]
         return cls(
             Variance(list(fit.attrs["studies"]), *parts),
             Correlations(

@@ -133,7 +133,7 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
         tests.by_study if tests and tests.by_study.rows else None,
         Survival.of(contents),
         UnitFigure.of(contents),
-        None if fit is None else FitViews.of(fit),
+        None if fit is None else FitViews.of(fit, contents.study),
         None if comparison is None else Differences.of(comparison, contents.study),
     )
     warnings, fit_warnings = _warnings(contents)

@@ -3,6 +3,7 @@
 Every link is read from a listed row, so the summary and the tables cannot disagree.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from blast_dask.interpretation.comparisons import POOLED, study_label
 from blast_dask.linalg.dense import Array
 from blast_dask.reporting.cells import SURE_Q, Column, Table, in_words
 from blast_dask.reporting.contents import Contents
+from blast_dask.reporting.wording import StudyWord
 from blast_dask.studies.traits import Trait
 
 _MOST_POOLED_ROWS, _MOST_ROWS = 15_000, 20_000
@@ -49,6 +51,7 @@ class TraitTests:
             return None
         table = table.reset_index(drop=True).assign(
             caution=lambda rows: rows["caution"].mask(rows["caution"] == ""),
+            informed_by=lambda rows: _in_users_word(rows["informed_by"], contents.study),
             is_pooled=lambda rows: rows["study"] == POOLED,
             strength=lambda rows: (rows["effect"] / rows["standard_error"]).abs(),
         )
@@ -67,6 +70,15 @@ class TraitTests:
             Table.of(beside, own_columns, len(own) - len(beside)),
             list(_links(pooled, first[first.index.isin(listed.index)], sure)),
         )
+
+
+def _in_users_word(sources: pd.Series, study: StudyWord) -> pd.Series:
+    def reworded(names: str) -> str:
+        if re.fullmatch(r"(all|[\d,]+ of [\d,]+) studies", names):
+            return names.replace("studies", study.many)
+        return study.named(names, ", " in names)
+
+    return sources.map({names: reworded(names) for names in sources.dropna().unique()})
 
 
 def _rows_beside(pooled: pd.DataFrame, own: pd.DataFrame, room: int) -> pd.DataFrame:
@@ -184,7 +196,7 @@ def _columns(contents: Contents) -> tuple[dict[str, Column], dict[str, Column]]:
     test = {
         "program": Column(contents.noun.capitalize(), "component"),
         "trait": Column("Trait"),
-        "term": Column("Comparison"),
+        "term": Column("Comparison", shown=any(each.trait.levels for each in contents.designs)),
         "within": Column("Within"),
     }
     result = {

@@ -12,13 +12,15 @@ function drawCoherence(table) {
     const [x, from, to] = ["coherence", "coherence_lower", "coherence_upper"].map((key) => rows.map((row) => row[key]));
     const color = few ? colorOf(at) : COLORS[0];
     return {
-      mode: "markers", name: literal(shortened(study, 26)), x,
+      mode: "markers", showlegend: false, x,
       y: rows.map((row) => sets.indexOf(row.gene_set) + 0.6 * ((at + 0.5) / studies.length - 0.5)),
       marker: { color, size: few ? 8 : 5, symbol: rows.map(({ preserved }) => (preserved === "yes" ? "circle" : "circle-open")) },
       error_x: { ...interval(x, from, to), color, visible: few },
       hovertext: rows.map((row) => `${literal(row.gene_set)} in ${literal(study)}: ${FORMATS.number(row.coherence ?? NaN)}`),
     };
   });
+  // A legend would take the symbol of a study's first dot.
+  traces.push(...studies.map((study, at) => ({ mode: "markers", name: literal(shortened(studyName(study), 26)), x: [null], y: [null], marker: { color: colorOf(at) } })));
   const differs = (name) => all.find((row) => row.gene_set === name).set_q_value < 0.05;
   const labels = sets.map((name) => cutOff(name.replace(/^HALLMARK_/, ""), isNarrow("coherence") ? 20 : 36) + (differs(name) ? " *" : ""));
   const which = sets.length < names.length ? ` of the ${sets.length} sets that differ most surely` : "";

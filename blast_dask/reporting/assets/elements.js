@@ -21,8 +21,8 @@ for (const set of DATA.sets) {
     return own;
   });
 }
-// Those that recur come first.
-const byTrust = (components) => components.toSorted((a, b) => (a.recurs === false) - (b.recurs === false));
+// Those that recur come first, and of those the ones without a caution.
+const byTrust = (components) => components.toSorted((a, b) => (a.recurs === false) - (b.recurs === false) || Boolean(a.caution) - Boolean(b.caution));
 const cautionOf = ({ caution }) => (caution ? ` (caution: ${caution})` : "");
 const labelOf = (component, most = 80) => `${component.short}: ${cutOff(component.name, most)}${cautionOf(component)}`;
 const titleOf = (component, most) => `${component.set.noun} ${labelOf(component, most)}`;

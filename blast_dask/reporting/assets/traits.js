@@ -13,7 +13,7 @@ function forestLines(component, pooled) {
   const precise = new Set(own.toSorted((a, b) => a.upper - a.lower - (b.upper - b.lower)).slice(0, MOST_FOREST_LINES));
   const lines = own.filter((row) => precise.has(row)).map(labelled(({ study }) => studyName(study)));
   // A row over all studies may rest on only some of them, and is then named after those.
-  const pooledName = all.informed_by === "all studies" ? `All ${STUDIES}` : `Pooled: ${studyName(all.informed_by)}`;
+  const pooledName = all.informed_by === `all ${STUDIES}` ? `All ${STUDIES}` : `Pooled: ${all.informed_by}`;
   lines.push({ ...labelled(({ within }) => within ?? pooledName)(all), isSummary: true });
   if ((all.random_effect ?? null) !== null) {
     lines.push({ label: "Random effects", effect: all.random_effect, lower: all.random_lower, upper: all.random_upper, isSummary: true });
