@@ -195,15 +195,3 @@ def _with_q_values(table: pd.DataFrame) -> pd.DataFrame:
 def _adjusted(p_values: pd.Series) -> pd.Series:
     known = p_values.dropna()
     return pd.Series(false_discovery_control(known.to_numpy()), known.index).reindex(p_values.index)
-
-
-Samples = ScoreTable
-
-
-def association_table(samples: Any, traits: Any, adjust: Any) -> pd.DataFrame:
-    questions = TraitQuestions.of(traits, adjust)
-    return Associations.of(questions.table(samples.result), questions).table
-
-
-def public_columns(table: pd.DataFrame) -> pd.DataFrame:
-    return table.drop(columns="explained")

@@ -51,7 +51,7 @@ def rows_of(model: Model, comparison: Comparison, table: ScoreTable) -> pd.DataF
             lines[study_label(name), term] = _numbers(estimate) | {"informed_by": name}
     if not lines:
         return None
-    shared = {"program": table.programs, "trait": model.trait.name, "caution": ""}
+    shared: dict[str, Any] = {"program": table.programs, "trait": model.trait.name, "caution": ""}
     full = [shared | line | {"term": term, "study": study} for (study, term), line in lines.items()]
     count = len(table.programs)
     columns = {

@@ -138,7 +138,7 @@ class Design:
         values_of_each = np.bincount(Levels.of(groups.codes, values[known]).first(groups.codes))
         if (values_of_each == 1).all() or (self.is_survival and not table.are_cells):
             return replace(self, unit=unit)
-        if self.is_survival or not table.are_cells:
+        if self.is_survival or not (table.are_cells or table.are_pseudobulk):
             return None
         # Pairing sets aside the donors that have one value, so it pays only if those are few.
         design = replace(self, unit=unit, is_split=True)
@@ -219,7 +219,7 @@ class Design:
 
     def _whole_studies(self, rows: Units) -> Units:
         studies, places = Levels.of(rows.strata), self.table.places
-        if not any(is_platform(trait.name) for trait in self.adjust):
+        if studies.count > 2 and not any(is_platform(trait.name) for trait in self.adjust):
             places.require_one_platform(self.trait.name, self.table.studies, np.unique(rows.strata))
         placed = rows.scores + places.scores[rows.strata]
         means = replace(rows, scores=placed, strata=np.zeros(len(placed))).averaged(studies)

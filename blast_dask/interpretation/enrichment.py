@@ -11,10 +11,17 @@ from scipy.stats import false_discovery_control, hypergeom
 
 from blast_dask.errors import BlastError, require_choice, warn
 from blast_dask.gene_programs.names import SURE_LFSR, with_names
-from blast_dask.interpretation.gene_sets import GeneSets, mismatch, read_gene_sets, spelt_like
+from blast_dask.interpretation.gene_sets import (
+    GeneSets,
+    mismatch,
+    read_gene_sets,
+    relabelled,
+    spelt_like,
+)
 from blast_dask.linalg.dense import Array
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import as_programs
+from blast_dask.studies.labels import gene_aliases
 
 _MOST_GENES, _LARGEST_SHARE, _SMALLEST_SET = 200, 0.1, 5
 _COLUMNS = {
@@ -70,7 +77,9 @@ def enrich(
     genes = tree["gene"].to_numpy()
     require_choice("ignore_case", ignore_case, (True, False))
     sets = read_gene_sets(gene_sets, storage_options)
-    names, members = tested_sets(spelt_like(sets, genes) if ignore_case else sets, genes)
+    aliases = gene_aliases(tree)
+    sets = spelt_like(sets, [*genes, *aliases]) if ignore_case else sets
+    names, members = tested_sets(relabelled(sets, aliases), genes)
     parts = []
     for program, direction, chosen, known in _gene_lists(tree):
         sizes, hits = members @ known, members[:, chosen].tocsr()

@@ -140,6 +140,11 @@ def spelt_like(sets: GeneSets, genes: Iterable[str]) -> GeneSets:
     }
 
 
+def relabelled(sets: GeneSets, aliases: Mapping[str, str]) -> GeneSets:
+    """Give the data's labels to genes that the sets list by their id or symbol."""
+    return {name: frozenset(aliases.get(g, g) for g in listed) for name, listed in sets.items()}
+
+
 def mismatch(genes: Collection[str], listed: Collection[str]) -> str | None:
     """Say why so few of the data's genes are among those that the sets list; None if enough are."""
     exact = sum(gene in listed for gene in genes)

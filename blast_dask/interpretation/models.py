@@ -76,7 +76,7 @@ class LeastSquares:
         groups = levels.linked(Levels.of(units.strata)) if np.ptp(units.strata) else 0 * positions
         for group in np.unique(groups):
             linked = positions[groups == group].tolist()
-            reference = self.baseline if self.baseline in linked else linked[0]
+            reference = next((at for at in linked if at == self.baseline), linked[0])
             pairs += [(at, reference) for at in linked if at != reference]
         return {f"{names[at]} vs {names[to]}": (at, to) for at, to in sorted(pairs)}
 

@@ -49,10 +49,10 @@ def by_unit(
     Returns
     -------
     pandas.DataFrame
-        ``study``, the metadata that are constant in every row, the number of ``cells`` or
-        ``samples``, and ``program_0``, ``program_1``, and so on. Those are mean scores, or for
-        cells each program's share of the summed counts. Shares are fitted without a bound, so that
-        depth does not move them, and noise can take them a little below 0.
+        ``study``, ``obs`` if each row is one sample, the metadata that are constant in every row,
+        the number of ``cells`` or ``samples``, and ``program_0``, ``program_1``, and so on.
+        Those are mean scores, or for cells each program's share of the summed counts. Shares are
+        fitted without a bound, so that depth does not move them, and can be a little below 0.
 
     Examples
     --------
@@ -83,6 +83,8 @@ def unit_table(result: xr.DataTree | xr.Dataset, questions: TraitQuestions) -> p
         raise BlastError(f"No sample has {' and '.join(map(repr, named))}.")
     groups = Levels.of(*(own[kept] for own in (table.row_studies, *codes)))
     columns = {"study": np.array(table.studies, object)[groups.first(table.row_studies[kept])]}
+    if table.groups is None and groups.count == kept.sum():
+        columns["obs"] = groups.first(np.concatenate(table.obs)[kept])
     for name in table.columns:
         column = table.trait(name)
         values = np.concatenate(column.values)[kept]
@@ -100,11 +102,11 @@ def _found_units(table: ScoreTable) -> list[Trait]:
     if table.are_cells:
         found = map(table.trait, unit_columns(table.columns))
         return [unit for unit in found if unit.distinct() <= table.sizes.sum() / 2]
-    if names := unit_columns(table.columns, DONOR_NAMES):
-        found = map(table.trait, names)
-        if known := [u for u in found if not np.isnan(np.concatenate(u.values)).any()]:
-            return known
-    return [table.as_trait("sample", np.arange(len(table.sizes)))]
+    found = map(
+        table.trait, [] if table.are_pseudobulk else unit_columns(table.columns, DONOR_NAMES)
+    )
+    known = [unit for unit in found if not np.isnan(np.concatenate(unit.values)).any()]
+    return known or [table.as_trait("sample", np.arange(len(table.sizes)))]
 
 
 @dataclass(frozen=True)

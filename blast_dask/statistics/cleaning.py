@@ -20,7 +20,7 @@ _ROWS_AT_A_TIME = 256
 
 @np.errstate(over="ignore", invalid="ignore")
 def fill_gaps(block: Array) -> None:
-    """Of a block of all samples. Infinity stays, so that the next reader can name its place."""
+    """The block has all samples. Infinity stays, so that the next reader can name its place."""
     gaps = np.flatnonzero(np.isnan(block))
     if not len(gaps):
         return

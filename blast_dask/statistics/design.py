@@ -123,7 +123,7 @@ def centred_basis(values: Array) -> tuple[Array, Array]:
 
 
 def independent_columns(values: Array) -> Array:
-    """Marks the columns that are neither constant nor a combination of earlier ones."""
+    """Mark the columns that are neither constant nor a combination of earlier ones."""
     basis, kept = np.zeros((len(values), 0)), np.zeros(values.shape[1], bool)
     for index, column in enumerate(values.T):
         # Measured from the first value, a constant is exactly zero.

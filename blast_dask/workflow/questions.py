@@ -12,7 +12,7 @@ import xarray as xr
 from blast_dask.errors import BlastError, BlastWarning, some_of
 from blast_dask.interpretation.association import Associations
 from blast_dask.interpretation.enrichment import enrich, tested_sets
-from blast_dask.interpretation.gene_sets import GeneSets, read_gene_sets
+from blast_dask.interpretation.gene_sets import GeneSets, read_gene_sets, relabelled
 from blast_dask.interpretation.questions import TraitQuestions
 from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.interpretation.tested_values import unit_table
@@ -20,6 +20,7 @@ from blast_dask.reporting.contents import Contents, Provenance
 from blast_dask.store.location import StorageOptions
 from blast_dask.store.results import ScoredSamples, has_usages, labelled_metadata
 from blast_dask.studies.depth import DEPTH
+from blast_dask.studies.labels import gene_aliases
 
 _OF_TESTS = ("adjust", "unit", "within", "baseline")
 
@@ -63,7 +64,8 @@ class Questions:
             )
         if self.gene_sets is not None:
             with warnings.catch_warnings(action="ignore", category=BlastWarning):
-                tested_sets(self.gene_sets, studies["gene"].to_numpy())
+                sets = relabelled(self.gene_sets, gene_aliases(studies))
+                tested_sets(sets, studies["gene"].to_numpy())
         if not self.has_tests:
             return
         # Whether a trait can be tested does not depend on the scores.
@@ -76,10 +78,7 @@ class Questions:
         enrichment = None if self.gene_sets is None else enrich(found, self.gene_sets)
         tests = self._beside(found.attrs["settings"]["covariates"] or [])
         made = Associations.of(tests.table(found), tests) if self.has_tests else None
-        if "tests" in Contents.__dataclass_fields__:
-            return Contents(fit, found, enrichment, made, provenance)  # type: ignore
-        table, rest = made and made.table, (provenance, tests.within, tests.survival)
-        return Contents(fit, found, enrichment, table, tests.adjust, tests.unit, *rest)
+        return Contents(fit, found, enrichment, made, provenance)
 
     def unit_table(self, contents: Contents) -> pd.DataFrame | None:
         """Return the table of `by_unit`, if cells or samples were averaged for a test."""

@@ -288,3 +288,18 @@ def test_the_picture_joins_each_donors_points(unit):
     panels = bd.plot.units(of_cells(table), 0, "state", unit=unit, within="kind").axes
     assert [(ax.get_title(), len(ax.lines)) for ax in panels] == [("B", 0), ("T", 0)]
     np.testing.assert_allclose(panels[1].collections[0].get_offsets()[:, 1], means["T"])
+
+
+def test_pseudobulk_is_paired_by_donor_and_its_rows_stay_apart():
+    table = donors_cells().assign(visit=lambda t: np.where(t.index % 2, "first", "second"))
+    table = unit_means(table, "kind", "donor", "visit").reset_index()
+    table = table.assign(study=table["kind"], unit=table["donor"] + table["visit"])
+    bulk = as_scores(table, studies_settings={"pseudobulk": {}})
+    means = unit_means(table, "visit", "donor")
+    expected = ttest_rel(means.loc["first"], means.loc["second"]).pvalue
+    np.testing.assert_allclose(
+        bd.associate(bulk, "visit").query("study == 'all'").p_value, expected
+    )
+    units = bd.by_unit(bulk)
+    assert units["obs"].tolist() == bulk["obs"].to_numpy().tolist()
+    np.testing.assert_allclose(units["program_0"], table["p0"])

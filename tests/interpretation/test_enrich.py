@@ -95,3 +95,10 @@ def test_what_is_no_gene_set(found, tmp_path):
 def test_no_programs_give_an_empty_table(subsets, sets):
     table = bd.enrich(bd.programs(subsets[0], count=0), sets)
     assert table.shape == (0, 9)
+
+
+def test_sets_may_list_genes_by_their_other_name(found, sets):
+    named = found.copy()
+    named.coords["gene_symbol"] = "gene", [f"s_{gene}" for gene in found["gene"].to_numpy()]
+    by_symbol = {name: [f"s_{gene}" for gene in genes] for name, genes in sets.items()}
+    pd.testing.assert_frame_equal(bd.enrich(named, by_symbol), bd.enrich(found, sets))
