@@ -171,9 +171,10 @@ def _labels(programs: xr.DataTree | xr.Dataset) -> dict[int, str]:
     cautions = (
         programs["caution"].to_numpy() if "caution" in programs.data_vars else [""] * len(names)
     )
+    remarks = [f" (caution: {each.replace(',', ', ')})" if each else "" for each in cautions]
     return {
-        number: plain(name, 48) + f" (caution: {caution.replace(',', ', ')})" * bool(caution)
-        for (number, name), caution in zip(names.items(), cautions, strict=True)
+        number: plain(name, 48) + remark
+        for (number, name), remark in zip(names.items(), remarks, strict=True)
     }
 
 

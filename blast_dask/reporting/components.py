@@ -20,6 +20,7 @@ from blast_dask.reporting.descriptions import Label
 from blast_dask.reporting.gene_lists import GeneIndex, GeneList, Loadings, pack_genes
 from blast_dask.sizes import SIZES
 from blast_dask.store.results import loaded, scored_samples, study_nodes
+from blast_dask.studies.labels import gene_aliases
 from blast_dask.studies.traits import Trait
 
 MOST_SPECIFIC_STUDIES = 12
@@ -88,7 +89,8 @@ def component_sets(
     names = contents.main["gene"].to_numpy()
     sources = [each for each in _sources(contents) if each.loadings]
     components = [own for each in sources for own in each.loadings]
-    genes, lists = pack_genes(names, components, contents.left_out_genes, contents.gene_ids)
+    ids = gene_aliases(contents.main)
+    genes, lists = pack_genes(names, components, contents.left_out_genes, ids)
     points, remaining, sets = min(_MOST_POINTS, _MOST_SCORES // (len(lists) or 1)), iter(lists), []
     for source in sources:
         samples = source.samples

@@ -1,6 +1,6 @@
 """What a report is made from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,7 +30,6 @@ class Contents:
     """A fit, programs or both, and the tables that interpret them.
 
     `left_out_genes` were in the sources, and not analysed; None if that is not known.
-    `gene_ids` leads from the ids that genes had in the sources to their labels.
     """
 
     fit: xr.DataTree | None
@@ -39,7 +38,6 @@ class Contents:
     tests: Associations | None = None
     provenance: Provenance = Provenance()
     left_out_genes: Sequence[str] | None = None
-    gene_ids: Mapping[str, str] | None = None
     comparison: xr.Dataset | None = None
 
     def __post_init__(self) -> None:

@@ -143,10 +143,11 @@ def _of_traits(
 def _of_trait(contents: Contents, links: Sequence[Link], labels: Sequence[Label]) -> Finding:
     trait = links[0].trait
     subject = f"survival ({trait})" if trait in contents.survival_times else trait
-    sentence = f"{counted(len(links), contents.noun)} go{'es' * (len(links) == 1)} with {subject}"
+    verb = "goes" if len(links) == 1 else "go"
+    sentence = f"{counted(len(links), contents.noun)} {verb} with {subject}"
     if any(label.recurs is False for label in labels):
         recurring = sum(bool(label.recurs) for label in labels)
-        share = f"{recurring or 'none'} of which recur{'s' * (recurring < 2)}"
+        share = f"{recurring or 'none'} of which {'recurs' if recurring < 2 else 'recur'}"
         sentence += f", {share}" if len(links) > 1 else ", and it does not recur"
     pairs = sorted(zip(labels, links, strict=True), key=lambda pair: pair[0].recurs is False)
     mentions = [_mention(label, link, contents) for label, link in pairs[:_MOST_MENTIONS]]

@@ -20,14 +20,14 @@ def sure_sets(contents: Contents) -> pd.DataFrame | None:
 
 
 def naming_set(rows: pd.DataFrame, genes: Array) -> str:
-    """Of one program's rows and its sure genes, strongest first. Empty if no set will do."""
+    """Name the set among one program's rows that holds enough of its strongest genes, if any."""
     strongest, rows = set(genes[:_STRONGEST]), rows[rows["q_value"] < _NAMING_Q]
     held = [len(strongest.intersection(each.split(";"))) for each in rows["genes"]]
     if not held or max(held) < _NAMING_SHARE * len(strongest):
         return ""
     best = rows.iloc[held.index(max(held))]
     name: str = best["gene_set"].removeprefix("HALLMARK_").replace("_", " ")
-    return name + "↓" * (best["direction"] == "down")
+    return f"{name}↓" if best["direction"] == "down" else name
 
 
 def gene_set_table(contents: Contents) -> Table | None:

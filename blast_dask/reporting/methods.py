@@ -9,7 +9,7 @@ import xarray as xr
 from blast_dask.comparison.genes import AXES
 from blast_dask.errors import counted
 from blast_dask.gene_programs.names import SURE_LFSR
-from blast_dask.gene_programs.recurrence import RECURRING
+from blast_dask.gene_programs.recurrence import RECURRING, recurs
 from blast_dask.reporting.cells import SURE_Q, in_words
 from blast_dask.reporting.contents import Contents
 from blast_dask.store.results import loaded, study_nodes
@@ -42,13 +42,18 @@ def _preparation(result: xr.DataTree) -> Iterator[str]:
     settings = result.attrs.get("studies_settings") or {}
     if "pseudobulk" in settings:
         yield "The counts of single cells were summed into pseudobulk samples."
-    if settings.get("counts"):
+    if settings.get("counts") and settings["library_size"] == 10**6:
+        yield (
+            "Counts were transformed as log2(1 + counts per million), with library sizes "
+            "estimated by the median of ratios, as in DESeq2."
+        )
+    elif settings.get("counts"):
         yield (
             f"Counts were scaled to a total of {settings['library_size']:,g} per sample and "
             "transformed as log(x + 1)."
         )
     if settings.get("log"):
-        yield "Values were transformed as log2(x + 1)."
+        yield "Unlogged values were transformed as log2(x + 1)."
     if top := settings.get("top_genes"):
         yield f"Up to {top:,} genes were kept, by their variance within studies."
     if fraction := settings.get("top_fraction"):
@@ -136,11 +141,11 @@ def _count(programs: xr.DataTree) -> str:
 
 
 def _recurrence(programs: xr.DataTree, noun: str) -> Iterator[str]:
-    if "recurrence" in programs and programs["recurrence"].notnull().any():
+    if programs["recurrence"].notnull().any():
         yield (
             f"Programs were estimated again in two disjoint halves of the {noun}s, and called "
-            f"recurrent if all three estimates correlated above {RECURRING} "
-            f"({int((programs['recurrence'] > RECURRING).sum())} of {programs.sizes['program']})."
+            f"recurrent if all three estimates correlated above {RECURRING} and they were not "
+            f"confined to one study ({recurs(programs).sum()} of {programs.sizes['program']})."
         )
 
 
@@ -195,7 +200,7 @@ def _associations(contents: Contents, table: pd.DataFrame) -> Iterator[str]:
 
 
 def _each_of(traits: list[str]) -> str:
-    return f"{'each of ' * (len(traits) > 1)}{in_words(traits)}"
+    return f"each of {in_words(traits)}" if len(traits) > 1 else in_words(traits)
 
 
 def _comparison(comparison: xr.Dataset) -> Iterator[str]:

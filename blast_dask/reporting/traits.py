@@ -96,7 +96,8 @@ def _links(pooled: pd.DataFrame, cited: pd.DataFrame, sure: pd.DataFrame) -> Ite
     for row in cited.to_dict("records"):
         others = terms[tuple(row[key] for key in keys)]
         words = _highest(pooled.iloc[others]) if len(others) > 1 else None
-        words = words or (_direction(row) if row["q_value"] < SURE_Q else "differs between levels")
+        is_clear = len(others) == 1 or row["q_value"] < SURE_Q
+        words = words or (_direction(row) if is_clear else f"differs by {row['trait']}")
         yield Link(
             row["program"],
             row["trait"],

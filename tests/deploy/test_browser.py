@@ -221,6 +221,22 @@ def test_the_forest_plot_has_each_study_and_both_summaries(browser, analysis):
     page.assert_quiet()
 
 
+def test_one_wide_interval_does_not_take_over_the_forest_plot(browser, analysis):
+    page = Page(browser, analysis.report, "#program-1?test=age")
+    usual = np.ptp(page.chart("forest", "layout.xaxis.range"))
+    widen = """const { keys, rows } = DATA.study_traits;
+        const row = rows.find((own) => own[0].number === 1 && own[1] === "age");
+        [row[keys.indexOf("lower")], row[keys.indexOf("upper")]] = [-50, 50];
+        refresh(true);"""
+    browser.execute_script(widen)
+    low, high = page.chart("forest", "layout.xaxis.range")
+    assert low < 0 < high < low + 1.1 * usual
+    assert page.chart("forest", "data[1].marker.symbol") == ["triangle-left", "triangle-right"]
+    line = page.one("#forest .shapelayer path, #forest .shape-group path")
+    assert line.rect["height"] > 50
+    assert line.value_of_css_property("stroke") == "rgb(31, 41, 51)"
+
+
 def test_tables_and_gene_lists_are_saved_whole_and_as_text(page, analysis, tmp_path):
     genes = pd.read_csv(page.download(page.one("#save-genes"), tmp_path / "genes"))
     sure = (analysis.programs["lfsr"][:, genes["Program"][0]] < 0.05).to_pandas()
@@ -281,6 +297,11 @@ def test_cells_are_drawn_by_type_and_on_their_embedding(browser, tmp_path):
     x, usage = (np.array(page.chart("embedding", f"data[0].{p}")) for p in ("x", "marker.color"))
     assert usage[x < 0.9].min() > usage[x > 0.9].max()
     assert len(page.texts("#forest .ytick")) == 4
+    # Three donors have both runs of each of four types.
+    assert len(page.texts("#units .point")) == 3 * 2 * 4
+    assert len(page.texts("#units .js-line")) == 3 * 4
+    assert page.texts("h1") == ["Gene programs of 3 donors"]
+    assert "counted as an observation" not in page.one("#found").text
     page.assert_quiet()
 
 
@@ -387,9 +408,9 @@ def test_tooltips_and_the_strongest_genes_are_true(page, analysis):
 def test_search_finds_names_and_the_look_up_takes_ids_and_quoted_lists(browser, analysis, tmp_path):
     sure = (analysis.programs["lfsr"] < 0.05).any("program").to_pandas()
     a, b = sure.index[sure].difference(AWKWARD)[-2:]
-    contents = Contents(None, analysis.programs, gene_ids={"ENSG00000000003.14": a})
-    write_report(contents, tmp_path / "page.html")
-    page = Page(browser, tmp_path / "page.html")
+    found = analysis.programs.copy()
+    found.coords["gene_id"] = ("gene", np.where(sure.index == a, "ENSG00000000003.14", ""))
+    page = Page(browser, bd.report(found, tmp_path / "page.html"))
     for typed in (f'c("{a}", "{b}")', f"['{a}', '{b}']", f"{a}↓, {b}", f"ENSG00000000003 {b}"):
         genes, note = page.look_up(typed)
         assert (set(genes), note) == ({a, b}, "")

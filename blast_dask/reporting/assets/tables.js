@@ -1,7 +1,7 @@
 // Tables that sort, search, turn pages, and are saved or printed whole.
 
 const collator = new Intl.Collator("en", { numeric: true });
-const [LONGEST_CELL, MOST_PRINTED_ROWS, FIRST_PRINTED_ROWS] = [70, 400, 40];
+const [LONGEST_CELL, MOST_PRINTED_ROWS, FIRST_PRINTED_ROWS] = [70, 120, 40];
 
 // Python numbers the programs or shared factors, and the scripts use the components themselves.
 for (const table of [DATA.overview, DATA.gene_sets, DATA.traits, DATA.study_traits]) {
@@ -100,6 +100,9 @@ function addTable(id, whole, { own = false, filter = null, search = null, hint =
     count.textContent = isWhole ? "" : `Rows ${first + 1}–${last} of ${FORMATS.count(rows.length)}`;
     [back.disabled, next.disabled] = [page === 0, last === rows.length];
     [back.hidden, next.hidden, table.hidden, csv.hidden] = [isWhole, isWhole, !rows.length, !rows.length];
+    // Paper cannot scroll, so a table that is too wide shrinks.
+    table.style.zoom = 1;
+    if (isPrinting()) table.style.zoom = Math.min(1, container.clientWidth / table.offsetWidth);
   }
 
   view([id, sortKey, filterKey, ...(own ? ["show"] : [])], () => {

@@ -75,8 +75,8 @@ function drawForest() {
   const ratios = { type: "log", tickvals: ends[1] - ends[0] < 2 ? [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 5] : [0.001, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100, 1000] };
   const title = isRatio ? "Hazard ratio" : DATA.are_cells ? "Effect on the share" : "Effect on the score";
   draw("forest", { of, caption: `${name}, with 95% intervals`, note: notes.filter(Boolean).join(" "), most: 620 }, [trace, arrows], {
-    height: 70 + 24 * lines.length, shapes: [none], yaxis: namedAxis(lines.map(({ label }) => label), 44),
-    xaxis: { title, range: shown, zeroline: false, ...(isRatio && ratios) },
+    height: 80 + 24 * lines.length, shapes: [none], yaxis: namedAxis(lines.map(({ label }) => label), 44),
+    xaxis: { title, range: shown, zeroline: false, tickangle: 0, nticks: isNarrow("forest") ? 4 : 0, ...(isRatio && ratios) },
   });
 }
 
