@@ -70,7 +70,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="test which genes, gene sets and programs have other correlations in some study",
     )
     add("--seed", type=int, help="default: 0")
-    add_preparation_options(parser, recommended=True)
+    add_preparation_options(parser)
     add_cells_option(parser)
     add_storage_option(parser)
     add_cluster_options(parser)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from blast_dask.comparison.compare import comparable
 from blast_dask.comparison.tables import comparison_tables
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import noting_warnings, require_choice
@@ -85,9 +86,9 @@ def analyze(
     group_by: str | None = None,
     layer: str | None = None,
     genes_in: str | None = None,
-    counts: bool = False,
-    cells: bool = False,
-    log: bool = False,
+    counts: bool | None = None,
+    cells: bool | None = None,
+    log: bool | None = None,
     top_genes: int | None = None,
     top_fraction: float | None = None,
     rank_normal: bool = False,
@@ -101,7 +102,7 @@ def analyze(
     exclude_genes: Any = None,
     categories: "str | Iterable[str] | None" = None,
     na_values: Any = None,
-    zeros: str = "values",
+    zeros: str | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
     progress: bool | None = None,
@@ -128,15 +129,12 @@ def analyze(
         Whether to make a fit beside the programs. By default one is made, except of cells.
     compare : bool
         Whether to test which genes, gene sets and programs have other correlations in some study.
-    samples, gene_names, group_by, layer, genes_in, counts, cells, log
+    samples, gene_names, group_by, layer, genes_in, counts, cells, log, top_genes, top_fraction
         As for `prepare`.
-    top_fraction, rank_normal, exclude, ignore_case, encoding
+    rank_normal, missing, min_studies, exclude, ignore_case, encoding
         As for `prepare`. `ignore_case` holds for the gene sets too.
     min_counts, min_samples, exclude_genes, categories, na_values, zeros
         As for `prepare`.
-    top_genes, missing, min_studies : optional
-        As for `prepare`, but by default the 5,000 most variable genes of counts are kept, missing
-        values stay gaps, and a gene needs to be in only two studies.
     overwrite : bool
         Find the programs and the fit afresh, and replace results that `analyze` did not write.
     storage_options, progress
@@ -150,9 +148,9 @@ def analyze(
 
     Examples
     --------
-    >>> analyze(["a.tsv", "b.h5ad"], "results", counts=True, gene_sets="h.gmt")  # doctest: +SKIP
+    >>> analyze(["a.tsv", "b.h5ad"], "results", gene_sets="h.gmt")  # doctest: +SKIP
     """
-    reading = options_in(locals()) | {"zeros": None if zeros == "values" else zeros}
+    reading = options_in(locals())
     questions = Questions.among(locals(), storage_options)
     names = column_names("covariates", covariates) or None
     return run_analysis(
@@ -183,11 +181,12 @@ def run_analysis(
     """Take the stages of `analyze`, and tell `say` of each stage and choice in a sentence."""
     settings = settings.checked()
     require_choice("fit", fit, (None, True, False))
-    makes_fit = not preparation.are_cells if fit is None else fit
     with open_folder(address, preparation.storage_options, overwrite) as folder:
         asked = compress(ANSWERS, [questions.gene_sets, questions.has_tests, questions.has_tests])
-        folder.require_free([REPORT, *asked], [PROGRAMS, FIT] if makes_fit else [PROGRAMS])
+        folder.require_free([REPORT, *asked], [PROGRAMS])
         studies = preparation.studies(folder, progress)
+        makes_fit = not studies.attrs.get("settings", {}).get("cells") if fit is None else fit
+        folder.require_free([], [FIT] if makes_fit else [])
         lines = preparation_lines(studies)
         modelling = Modelling(studies, settings, makes_fit, folder, progress, say)
         for line in lines:
@@ -198,12 +197,14 @@ def run_analysis(
         questions.check(studies, settings.covariates or [])
         with gathering_once(studies):
             modelling.check()
+            if compares:
+                comparable(studies, questions.unit, settings.covariates)
             with noting_warnings() as doubts:
                 found, comparison = modelling.programs(), None
                 if compares:
                     comparison = modelling.comparison(found, questions.gene_sets, questions.unit)
                 fitted = modelling.fit()
-                choices = [*preparation.choices(), *modelling.choices(found, fitted)]
+                choices = list(modelling.choices(found, fitted))
                 provenance = Provenance(command, choices, lines, warnings=doubts)
                 contents = questions.answered(fitted, found, provenance)
         if contents.tests is not None:

@@ -152,6 +152,8 @@ def _filled(
 ) -> RootAttrs:
     with single_threaded_blas():
         attrs = fill(approach, output)
+    for name, (dim, values) in run.studies.coords_to_keep().items():
+        output.put(name, values, dim)
     # Files may be touched without being changed, as to keep them on a scratch disk.
     if files.were_touched() and not reads_as_before(
         run.studies, approach.layout, output.executor, output.checkpoints
