@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,9 +19,16 @@ from blast_dask.store.absent_genes import chunks_by_common_genes
 from blast_dask.store.formats import STUDIES
 from blast_dask.store.location import Location, StoreLike, redact, write_file
 from blast_dask.store.programs import TRUST, as_programs
-from blast_dask.store.results import as_scored, is_programs, loaded, sample_metadata, study_nodes
+from blast_dask.store.results import (
+    as_scored,
+    is_programs,
+    is_pseudobulk,
+    loaded,
+    sample_metadata,
+    study_nodes,
+)
 from blast_dask.store.studies import is_studies_store
-from blast_dask.studies.gathering import Studies, gather_whole
+from blast_dask.studies.gathering import gather_whole, opened
 
 # A file's stem, and what makes its table.
 NamedTable: TypeAlias = tuple[str, Callable[[], pd.DataFrame]]
@@ -46,7 +54,8 @@ def export(
     folder : path
         For a fit it gets ``shared_loadings.csv``, ``<study>.loadings.csv`` and
         ``<study>.scores.csv``, and with covariates ``<study>.covariates.csv``. For studies it gets
-        ``<study>.expression.csv`` and ``<study>.samples.csv``.
+        ``<study>.expression.csv`` and ``<study>.samples.csv``, and for pseudobulk the raw sums in
+        ``<study>.counts.csv``, with genes in rows.
         For programs it gets ``program_activity.csv``, ``program_trust.csv``,
         ``program_loadings.csv``, ``program_lfsr.csv`` and ``<study>.program_scores.csv``, and
         for those of cells ``program_profiles.csv``. For new samples it gets ``scores.csv``, and
@@ -59,7 +68,7 @@ def export(
     if _is_studies(fit):
         if programs is not None:
             raise BlastError("Programs go beside a fit, not beside studies. Export them apart.")
-        return _export_studies(gather_whole(fit), folder, overwrite)
+        return _export_studies(opened(fit, None), folder, overwrite)
     tables = result_tables(*fit_and_programs(fit, programs))
     paths = [free_path(os.path.join(folder, f"{stem}.csv"), overwrite) for stem, _ in tables]
     for path, (_, table) in zip(paths, tables, strict=True):
@@ -74,20 +83,26 @@ def _is_studies(given: Any) -> bool:
 
 
 def _export_studies(
-    studies: Studies, folder: "str | os.PathLike[str]", overwrite: bool
+    tree: xr.DataTree, folder: "str | os.PathLike[str]", overwrite: bool
 ) -> list[Path]:
     """Rows run the way that the chunks do. The folder is local, so this process writes them."""
+    studies = gather_whole(tree)
+    has_sums = isinstance(tree, xr.DataTree) and is_pseudobulk(tree)
+    has_sums = has_sums and all("counts" in node.data_vars for node in tree.children.values())
+    kinds = ("expression", "samples", "counts") if has_sums else ("expression", "samples")
     paths = [
-        free_path(os.path.join(folder, f"{stem}.{kind}.csv"), overwrite)
+        [free_path(os.path.join(folder, f"{stem}.{kind}.csv"), overwrite) for kind in kinds]
         for stem in file_stems(studies.names)
-        for kind in ("expression", "samples")
     ]
     widths = [int(member.marks().sum()) for member in studies.members]
     genes_in_rows = chunks_by_common_genes(studies.sizes, widths, int(studies.common.sum()), 4)[1]
-    for member, values, samples in zip(studies.members, paths[::2], paths[1::2], strict=True):
+    for member, (values, samples, *counts) in zip(studies.members, paths, strict=True):
         write_expression(member, genes_in_rows, values)
         write_table(sample_table(member).reset_index(allow_duplicates=True), samples)
-    return paths
+        if counts:
+            sums = tree.children[member.name]["counts"].data
+            write_expression(replace(member, values=sums), True, counts[0])
+    return [path for own in paths for path in own]
 
 
 def fit_and_programs(
