@@ -67,7 +67,8 @@ def split(
     # The store's identity and list of arrays do not describe a part of it.
     inherited = studies.attrs if isinstance(studies, xr.DataTree) else {}
     attrs = {key: value for key, value in inherited.items() if key not in ("id", "arrays")}
-    root = xr.Dataset(coords={"gene": gathered.genes}, attrs=attrs | {"studies": gathered.names})
+    coords = {"gene": gathered.genes, **gathered.coords_to_keep()}
+    root = xr.Dataset(coords=coords, attrs=attrs | {"studies": gathered.names})
     train, test = (xr.DataTree.from_dict({"/": root.copy()} | part) for part in parts)
     return train, test
 

@@ -7,13 +7,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from blast_dask.linalg.dense import Array, squared_norms
+
+# That a sample is as noisy as the model says counts as much as so many observed genes.
+_PRIOR_GENES = 8
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """The factors of some samples, given their observed genes.
+    """These are the factors of some samples, given their observed genes.
 
     Attributes
     ----------
@@ -23,11 +27,15 @@ class Conditional:
         One matrix for each sample, or a single one if all have the same genes observed.
     log_likelihood
         The log density of each sample's observed genes.
+    residual_squares, residual_dof
+        What the factors leave of each sample in units of the noise, and what the model expects.
     """
 
     mean: Array
     covariance: Array
     log_likelihood: Array
+    residual_squares: Array
+    residual_dof: Array
 
     def predict(self, loadings: Array, noise: Array) -> tuple[Array, Array]:
         """The mean and the variance of further genes, as samples by genes."""
@@ -35,23 +43,39 @@ class Conditional:
         spread = [np.einsum("jk,jk->j", loadings @ each, loadings) for each in self.covariance]
         return mean, np.broadcast_to(np.array(spread) + noise, mean.shape)
 
+    def intervals(self, loadings: Array, noise: Array, level: float) -> tuple[Array, Array]:
+        """Return the mean of further genes and half their interval's width, as samples by genes.
+
+        A new sample is further from the model than those that it was fitted to, and some are much
+        further than others. Its observed genes show by how much, and that scales its intervals.
+        """
+        spread = [np.einsum("jk,jk->j", loadings @ each, loadings) for each in self.covariance]
+        dof = _PRIOR_GENES + self.residual_dof
+        scale = np.sqrt((_PRIOR_GENES + self.residual_squares) / dof) * stdtrit(
+            dof, (1 + level) / 2
+        )
+        return self.mean @ loadings.T, scale[:, None] * np.sqrt(np.array(spread) + noise)
+
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a block of genes says about samples r: L'ψ⁻¹L, L'ψ⁻¹r, and r'ψ⁻¹r + Σ log 2πψ."""
+    """This is what some genes say of samples r: L'ψ⁻¹L, L'ψ⁻¹r, r'ψ⁻¹r, Σ log 2πψ, and Σ 1."""
 
     precision: Array
     products: Array
-    deviance: Array
+    squares: Array
+    logs: Array
+    counts: Array
 
     @classmethod
     def of(cls, residuals: Array, loadings: Array, noise: Array) -> "Evidence":
-        """From centred samples by genes, in which NaN stands for a gene that was not observed."""
+        """Sum up centred samples by genes, in which NaN stands for a gene that was not observed."""
         root, logs = np.sqrt(noise), np.log(2 * math.pi * noise)
         whitened, weights = residuals / root, loadings / root[:, None]
         squares = squared_norms(whitened)
         if not np.isnan(squares).any():
-            return cls((weights.T @ weights)[None], whitened @ weights, squares + logs.sum())
+            totals = logs.sum(keepdims=True), np.array([len(noise)])
+            return cls((weights.T @ weights)[None], whitened @ weights, squares, *totals)
         missing = np.isnan(whitened)
         whitened[missing] = 0
         gaps = missing.any(axis=0)
@@ -59,8 +83,8 @@ class Evidence:
         precision = np.tile(whole.T @ whole, (len(residuals), 1, 1))
         for factor, column in enumerate(partial.T):
             precision[:, factor] += seen @ (partial * column[:, None])
-        deviance = squared_norms(whitened) + logs[~gaps].sum() + seen @ logs[gaps]
-        return cls(precision, whitened @ weights, deviance)
+        totals = logs[~gaps].sum() + seen @ logs[gaps], len(whole) + seen.sum(axis=1)
+        return cls(precision, whitened @ weights, squared_norms(whitened), *totals)
 
     def conditional(self) -> Conditional:
         """Combine the evidence of all genes with the factors' standard normal prior."""
@@ -70,6 +94,8 @@ class Evidence:
             mean = np.linalg.solve(precision[0], self.products.T).T
         else:
             mean = np.linalg.solve(precision, self.products[..., None])[..., 0]
-        explained = np.einsum("ik,ik->i", mean, self.products)
-        deviance = self.deviance - explained + np.linalg.slogdet(precision)[1]
-        return Conditional(mean, covariance, -deviance / 2)
+        distance = self.squares - np.einsum("ik,ik->i", mean, self.products)
+        deviance = distance + self.logs + np.linalg.slogdet(precision)[1]
+        left = np.maximum(distance - squared_norms(mean), 0)
+        dof = self.counts - mean.shape[1] + np.einsum("ikk->i", covariance)
+        return Conditional(mean, covariance, -deviance / 2, left, dof)
