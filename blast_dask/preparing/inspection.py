@@ -83,7 +83,9 @@ def copies_warning(
 ) -> str:
     """Word the warning of repeated samples."""
     # Show each pair of studies before any of them twice.
-    firsts = {(copy[0], copy[2]): copy for copy in reversed(copies)}
+    firsts: dict[tuple[str, str], Copy] = {}
+    for each in copies:
+        firsts.setdefault((each[0], each[2]), each)
     shown = [
         f"{studies[later].obs[copy]!r} of {later!r} is {studies[earlier].obs[original]!r} of "
         f"{earlier!r}"

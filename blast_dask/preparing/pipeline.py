@@ -158,7 +158,7 @@ def _copies(
     if len(excerpts) > 1:
         (rescaled,) = workspace.executor.each("Comparing studies", rescaled_copies, [excerpts])
         found += rescaled
-    return list({copy[:2]: copy for copy in reversed(found)}.values())[::-1]
+    return list({copy[:2]: copy for copy in found}.values())
 
 
 def _without_copies(
@@ -324,7 +324,9 @@ def _describe_result(
     if settings.rank_normal:
         report.say("Rank-normalised each gene within each study.")
     report.record("genes", "kept", total)
-    samples = counted(sum(len(study.obs) for study in studies.values()), "sample")
+    samples = counted(
+        sum(len(study.obs) for study in studies.values()), "cell" if settings.cells else "sample"
+    )
     common = f", of which all studies have {kept.common:,}" * (kept.common < total)
     report.say(
         f"Prepared {counted(len(studies), 'study')}: {samples} by {counted(total, 'gene')}{common}."

@@ -42,9 +42,8 @@ def drop_empty_samples(
             )
         if len(empty):
             some = report.record_labels("empty_samples", name, study.obs[empty])
-            remarks.append(
-                (name, f"dropped {counted(len(empty), 'sample')} with {too_few} ({some})")
-            )
+            amount = counted(len(empty), "barcode" if settings.cells else "sample")
+            remarks.append((name, f"dropped {amount} with {too_few} ({some})"))
             kept[name] = study.without(empty)
     report.say_of_each(remarks)
     return kept

@@ -47,12 +47,13 @@ def test_far_and_repeated_samples_are_found_across_chunks(monkeypatch, shape):
     a[17], b[5], b[9] = a[17, ::-1].copy(), a[3].round(3), b[2]
     b[5, 0] = np.nan
     with pytest.warns(bd.BlastWarning) as caught:
-        bd.prepare({"a": a, "b": b}, None)
-    far, repeated = (str(each.message) for each in caught)
+        tree = bd.prepare({"a": a, "b": b}, None)
+    np.testing.assert_array_equal(tree["b/expression"], np.delete(b, [5, 9], 0).astype("f4"))
+    repeated, far = (str(each.message) for each in caught)
     assert far.startswith("One sample is far")
     assert "'17' of 'a'" in far
-    assert repeated.startswith("2 samples are duplicates")
-    assert "'5' of 'b' equals '3' of 'a'; '9' of 'b' equals '2' of 'b'" in repeated
+    assert repeated.startswith("Found 2 duplicates")
+    assert "'5' of 'b' is '3' of 'a'; '9' of 'b' is '2' of 'b'" in repeated
 
 
 @pytest.mark.parametrize("design", DEFAULTS)
@@ -81,7 +82,7 @@ def test_duplicates_are_found_across_the_slices_of_tasks(monkeypatch):
     b[:150], c[7] = a[:150] + np.random.default_rng(3).normal(0, 0.002, (150, 40)), a[0]
 
     def warning():
-        with pytest.warns(bd.BlastWarning, match="151 samples are duplicates") as caught:
+        with pytest.warns(bd.BlastWarning, match="Found 151 duplicates") as caught:
             bd.prepare({"a": a, "b": b, "c": c}, None)
         return [str(each.message) for each in caught]
 

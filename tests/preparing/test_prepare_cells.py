@@ -101,23 +101,27 @@ def test_untidy_counts_are_put_in_order(loops):
 
 @pytest.mark.parametrize("fault", ["logs", "negative", "one fraction"])
 @pytest.mark.parametrize("as_file", [False, True])
-def test_other_values_are_refused_with_the_layer_of_counts(fault, as_file, tmp_path, monkeypatch):
+def test_counts_are_taken_from_where_they_are(fault, as_file, tmp_path, monkeypatch):
     set_sizes(monkeypatch, band_values=2**22, chunk_entries=2**18)
     data = annotated(table(0, 1200))
     data.layers["scaled"], data.layers["umis"] = data.X / 3, data.X.copy()
     if fault == "logs":
         data.X = data.X.log1p()
     else:
-        data.X.data[-1] = -1 if fault == "negative" else 0.5
+        data.X.data[-1] = -1 if fault == "negative" else data.X.data[-1] - 0.3
     data.write_h5ad(tmp_path / "a.h5ad")
-    with pytest.raises(bd.BlastError, match="are not counts.*layer='umis'"):
-        bd.prepare(tmp_path / "a.h5ad" if as_file else data, tmp_path / "s", cells=True)
-    assert not (tmp_path / "s").exists()
+    source = {"a": tmp_path / "a.h5ad" if as_file else data}
+    if fault == "negative":
+        with pytest.raises(bd.BlastError, match="the value -1 is negative"):
+            bd.prepare(source, tmp_path / "s")
+        assert not (tmp_path / "s").exists()
+    else:
+        assert_holds(bd.prepare(source, tmp_path / "s")["a"], table(0, 1200))
 
 
 def test_what_cannot_be_done_is_said():
-    with pytest.raises(bd.BlastError, match="Give the raw counts"):
-        bd.prepare(TABLES["a"] / 3, None, cells=True)
+    with pytest.raises(bd.BlastError, match="are not counts"):
+        bd.prepare(np.log2(TABLES["a"] + 1.3), None, cells=True)
     with pytest.raises(bd.BlastError, match="can have no gaps"):
         bd.prepare(TABLES["a"].replace(7, np.nan), None, cells=True, missing="keep")
     with pytest.raises(bd.BlastError, match="Leave out log"):
@@ -131,14 +135,15 @@ def test_what_cannot_be_done_is_said():
 
 def test_a_cell_that_is_there_twice_is_noticed():
     again = pd.concat([TABLES["b"], TABLES["a"].iloc[[77]]])
-    with pytest.warns(bd.BlastWarning, match="'c0_77' of 'b' equals 'c0_77' of 'a'"):
-        bd.prepare(TABLES | {"b": again}, None, cells=True)
+    with pytest.warns(bd.BlastWarning, match="'c0_77' of 'b' is 'c0_77' of 'a'"):
+        cells = bd.prepare(TABLES | {"b": again}, None)
+    assert list(cells["b/obs"].values) == list(TABLES["b"].index)
 
 
 def test_counts_of_cells_get_advice(monkeypatch):
     set_sizes(monkeypatch, band_values=2**22)
     random = np.random.default_rng(0)
-    with pytest.warns(SingleCellWarning, match="--cells"):
+    with pytest.warns(SingleCellWarning, match="Leave out counts=True"):
         bd.prepare(random.poisson(0.1, (1000, 300)), None, counts=True)
     bulk = bd.prepare(random.poisson(0.7, (1000, 300)), None, counts=True)
     assert not bulk.attrs["preparation"]["warnings"]

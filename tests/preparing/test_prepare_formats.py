@@ -163,7 +163,9 @@ def test_groups_keep_each_sample_with_its_values_and_metadata(tmp_path, form, is
     data = annotated(form, batch=np.sort(batch) if is_sorted else batch, **columns)
     data.layers["counts"], data.X = data.X.copy(), data.X * 2
     data.write_h5ad(tmp_path / "a.h5ad")
-    tree = bd.prepare(tmp_path / "a.h5ad", tmp_path / "s.zarr", group_by="batch", layer="counts")
+    tree = bd.prepare(
+        tmp_path / "a.h5ad", tmp_path / "s.zarr", group_by="batch", layer="counts", counts=False
+    )
     assert list(tree.children) == ["T_NK", "b2", "b10"]
     for name, study in tree.children.items():
         rows = np.flatnonzero(data.obs["batch"] == name.replace("_", "/"))
@@ -181,15 +183,17 @@ def test_groups_keep_each_sample_with_its_values_and_metadata(tmp_path, form, is
 
 def test_samples_without_a_group_are_dropped_with_a_warning():
     with pytest.warns(bd.BlastWarning, match="1 sample with no 'batch'"):
-        tree = bd.prepare(annotated(batch=[None] + ["x"] * 44), None, group_by="batch")
+        tree = bd.prepare(
+            annotated(batch=[None] + ["x"] * 44), None, group_by="batch", counts=False
+        )
     np.testing.assert_array_equal(tree["x"]["expression"], COUNTS[1:])
 
 
 def test_cell_ranger_ids_are_used_when_the_others_have_ids(tmp_path):
     by_id = FRAME.set_axis([f"ID{at}" for at in range(len(GENES))], axis=1)
-    with pytest.warns(bd.BlastWarning, match="duplicates"):
-        tree = bd.prepare({"a": LABELLED["matrix market"](tmp_path), "b": by_id}, None)
-    assert tree["a"]["expression"].equals(tree["b"]["expression"])
+    sources = {"a": LABELLED["matrix market"](tmp_path), "b": by_id[::-1].iloc[:, ::-1] % 2 + 50}
+    tree = bd.prepare(sources, None, counts=False)
+    np.testing.assert_array_equal(tree["a/expression"] % 2 + 50, tree["b/expression"][::-1])
 
 
 @pytest.mark.parametrize("kind", ["h5ad csc", "tsv", "parquet"])
@@ -198,7 +202,7 @@ def test_urls_are_read_and_their_secrets_are_not_kept(tmp_path, kind):
     url = f"memory://user:secret@{tmp_path.name}/{path.name}"
     with fsspec.open(url, "wb") as remote:
         remote.write(path.read_bytes())
-    tree = bd.prepare(url, None)
+    tree = bd.prepare(url, None, counts=False)
     np.testing.assert_array_equal(tree["a"]["expression"], COUNTS)
     assert "secret" not in str(tree.attrs)
 

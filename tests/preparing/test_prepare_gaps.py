@@ -91,7 +91,7 @@ def test_without_keep_only_scattered_gaps_are_filled():
     frames = platforms()
     thin = listed_by(frames).all(axis=1).idxmax()
     frames["a"].loc[frames["a"].index[1:], thin] = np.nan
-    tree = bd.prepare(frames, None, min_studies=2)
+    tree = bd.prepare(frames, None, missing="mean")
     filled = {name: frame.fillna(frame.mean()) for name, frame in frames.items()}
     assert_holds(tree, filled | {"a": filled["a"].drop(columns=thin)})
     assert tree.attrs["preparation"]["genes_taken_as_absent"]["a"]["labels"] == [thin]

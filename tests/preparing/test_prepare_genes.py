@@ -118,7 +118,7 @@ def test_transcripts_sum_to_genes(tmp_path):
     write_salmon(tmp_path, "s2", [4, 0, 1])
     names = {f"ENST{at:011d}": gene for at, gene in enumerate("xxy")}
     counts = bd.prepare({"a": tmp_path}, None, gene_names=names, counts=True)["a"]["expression"]
-    np.testing.assert_allclose(counts, np.log1p([[4000, 6000], [8000, 2000]]), rtol=1e-6)
+    np.testing.assert_allclose(counts, np.log2(1 + 1e5 * np.array([[4, 6], [8, 2]])), rtol=1e-6)
     tpm = bd.prepare({"a": tmp_path}, None, gene_names=names, log=True)["a"]["expression"]
     np.testing.assert_allclose(tpm, np.log2([[41, 61], [41, 11]]), rtol=1e-6)
     (tmp_path / "s3").mkdir()
@@ -141,7 +141,7 @@ def test_star_s_strand_is_chosen_by_the_counts(tmp_path, monkeypatch, shares, co
         lines = pd.DataFrame(np.vstack([[9000, 9000, 9000], rows]), ["N_unmapped", "x", "y"])
         lines.astype(int).to_csv(tmp_path / f"{name}_ReadsPerGene.out.tab", sep="\t", header=False)
         (tmp_path / f"{name}_SJ.out.tab").write_text("chr1\t1\t2\n")
-    tree = bd.prepare({"s": tmp_path}, None)
+    tree = bd.prepare({"s": tmp_path}, None, counts=False)
     assert list(tree["s"]["obs"].values) == ["a", "b"]
     np.testing.assert_array_equal(tree["s"]["expression"], counts[:, :, column])
     assert any(f"took STAR's {strand} counts" in n for n in tree.attrs["preparation"]["report"])
@@ -151,7 +151,7 @@ def test_other_features_are_left_out_of_anndata():
     raw = frame(["x", "CD3", "y"])
     data = annotated(raw, feature_types=["Gene Expression", "Antibody Capture", "Gene Expression"])
     genes = raw[["x", "y"]]
-    expected = np.log1p(1e4 * genes.div(genes.sum(axis=1), axis=0))
+    expected = np.log2(1 + 1e6 * genes.div(genes.sum(axis=1), axis=0))
     assert_same(stored(bd.prepare({"a": data}, None, counts=True), "a"), expected)
 
 
@@ -198,11 +198,9 @@ def test_valid_files_are_read(tmp_path, write):
 def test_encoding_names_a_code_page(tmp_path):
     RAW.to_csv(tmp_path / "a.csv", encoding="cp1251")
     (tmp_path / "sheet.csv").write_bytes("id,kind\nc1,é\nc2,é\nc3,é\n".encode())
-    with pytest.raises(bd.BlastError, match="encoding="):
-        bd.prepare(tmp_path / "a.csv", None)
     tree = bd.prepare(tmp_path / "a.csv", None, encoding="cp1251", samples=tmp_path / "sheet.csv")
     assert_same(stored(tree, "a"), RAW)
     assert set(tree["a"]["kind"].values) == {"é"}
-    for encoding, cause in (("ascii", "not in the encoding 'ascii'"), ("klingon", "is not known")):
+    for encoding, cause in (("ascii", "another code page"), ("klingon", "is not known")):
         with pytest.raises(bd.BlastError, match=cause):
             bd.prepare(tmp_path / "a.csv", None, encoding=encoding)

@@ -13,10 +13,11 @@ SAMPLES = ["s1", "s2", "s3"]
 VALUES = pd.DataFrame(np.arange(1.0, 13).reshape(4, 3) / 16, list("ABCD"), SAMPLES)
 
 
-def test_zeros_among_intensities_are_named_and_can_be_missing():
+def test_zeros_among_intensities_are_missing():
     sources = [FAULTS / "intensity-zeros" / name for name in ("a.tsv", "b.tsv")]
-    assert "(279 in 'a', 271 in 'b')" in prepared(sources, log=True)[1][0]
-    tree = bd.prepare(sources, None, log=True, zeros="missing", missing="keep")
+    assert "gaps" not in prepared(sources, zeros="values")[0].attrs
+    tree = bd.prepare(sources, None)
+    assert [gaps["missing_values"] for gaps in tree.attrs["gaps"].values()] == [279, 271]
     np.testing.assert_allclose(
         first(tree).loc[["a01", "a31"], "SNRPD3"], [24.48, np.nan], atol=1e-4
     )
@@ -26,9 +27,10 @@ def test_zeros_among_intensities_are_named_and_can_be_missing():
 def test_zeros_among_the_logs_of_a_microarray():
     random = np.random.default_rng(0)
     logs = random.normal(random.uniform(3.5, 12, 100), 0.3, (30, 100))
-    assert "zeros='missing'" in prepared(logs * (random.random(logs.shape) > 0.03))[1][0]
+    is_seen = random.random(logs.shape) > 0.03
+    np.testing.assert_array_equal(first(bd.prepare(logs * is_seen, None)).notna(), is_seen)
     counts = random.poisson(2 ** (logs - 4))
-    assert not prepared(counts, log=True)[1]
+    assert "gaps" not in bd.prepare(counts, None, log=True).attrs
 
 
 def test_the_tables_of_proteomics_tools():
@@ -143,8 +145,8 @@ def test_a_file_or_a_folder_for_each_sample(program, joint, tmp_path):
         for file, text in program(name).items():
             (tmp_path / f"{name}{joint}{file}").parent.mkdir(exist_ok=True)
             (tmp_path / f"{name}{joint}{file}").write_text(text)
-    found = first(bd.prepare(tmp_path, None))
+    found = first(bd.prepare(tmp_path, None, counts=False))
     assert_same_table(found, VALUES.T)
     if program is salmon:
-        found = first(bd.prepare(tmp_path, None, gene_names={"t1": "A", "t2": "A"}))
+        found = first(bd.prepare(tmp_path, None, gene_names={"t1": "A", "t2": "A"}, counts=False))
         assert list(found["A"]) == [14] * 3

@@ -108,10 +108,8 @@ def test_sparse_counts_give_the_bits_of_dense_ones(monkeypatch, repeats, loops):
     data = anndata.AnnData(sparse.csr_matrix(raw), raw[[]].assign(k=[0, 1, 2, 3] * 10), raw.T[[]])
     keywords = {"counts": True, "top_genes": 20, "group_by": "k", "exclude": ["g7"]}
     keywords["gene_names"] = {"g1": "g2" if repeats else "x"}
-    with pytest.warns(bd.BlastWarning, match="no counts"):
-        found, expected = (
-            bd.prepare(s, None, **keywords) for s in (data, raw.assign(k=data.obs["k"]))
-        )
+    found, expected = (bd.prepare(s, None, **keywords) for s in (data, raw.assign(k=data.obs["k"])))
+    assert "with no counts" in report(found)
     assert found.equals(expected)
 
 
@@ -136,7 +134,10 @@ def test_variances_survive_a_large_mean(small_blocks):
 
 def test_rank_normal_averages_ties_and_ranks_only_what_is_observed():
     tree = bd.prepare(
-        frame(np.array([[5, 1], [5, np.nan], [2, 1], [9, 4]])), None, rank_normal=True
+        frame(np.array([[5, 1], [5, np.nan], [2, 1], [9, 4]])),
+        None,
+        rank_normal=True,
+        missing="mean",
     )
     second = norm.ppf(np.array([1.5, 1.5, 3]) / 4)
     expected = [norm.ppf(np.array([2.5, 2.5, 1, 4]) / 5), np.insert(second, 1, second.mean())]
@@ -152,7 +153,7 @@ def gappy():
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_missing_values_take_the_study_s_mean(gappy, small_blocks, form):
-    tree = bd.prepare({"a": form(gappy.to_numpy()), "b": np.ones((3, 8))}, None)
+    tree = bd.prepare({"a": form(gappy.to_numpy()), "b": np.ones((3, 8))}, None, missing="mean")
     expected = gappy.fillna(gappy.mean()).drop(columns="g5")
     np.testing.assert_allclose(stored(tree, "a"), expected, atol=1e-6)
     assert tree.attrs["preparation"]["studies"]["a"]["filled_values"] == 32
@@ -176,15 +177,15 @@ def test_what_cannot_be_a_count_is_refused_with_its_place(
     values = counts(0, 70, 9).to_numpy(float, copy=True)
     values[61, 4] = value
     with pytest.raises(bd.BlastError, match=f"'a', sample '61', gene '4': .*{cause}"):
-        bd.prepare({"a": form(values)}, tmp_path / "s.zarr", counts=True)
+        bd.prepare({"a": form(values)}, tmp_path / "s.zarr", counts=True, missing="mean")
     assert not (tmp_path / "s.zarr").exists()
 
 
 def test_samples_without_counts_are_dropped_with_their_metadata(small_blocks):
     raw = counts(0, 50, 9)
     raw.iloc[[0, 31]] = 0
-    with pytest.warns(bd.BlastWarning, match="2 samples with no counts"):
-        tree = bd.prepare({"a": raw.assign(twin=raw.index)}, None, counts=True)
+    tree = bd.prepare({"a": raw.assign(twin=raw.index)}, None, counts=True)
+    assert "2 samples with no counts" in report(tree)
     assert_close(stored(tree, "a"), log_normalised(raw.drop(["s0", "s31"])))
     assert list(tree["a"]["twin"].values) == list(tree["a"]["obs"].values)
 

@@ -20,7 +20,7 @@ def cell_ranger(path):
 
 
 def htseq(path):
-    return by_gene(path).filter(regex="^(?!__)").set_axis(["htseq_counts"])
+    return by_gene(path).filter(regex="^(?!__|ERCC-)").set_axis(["htseq_counts"])
 
 
 READERS = {
@@ -35,10 +35,13 @@ READERS = {
 
 
 @pytest.mark.parametrize("name", READERS)
-@pytest.mark.filterwarnings("ignore:.*look unlogged")
+@pytest.mark.filterwarnings("ignore:.*(look unlogged|far from)")
 def test_real_files_match_an_independent_reader(shared, name):
     path = shared / "data/formats" / name
-    found, expected = bd.prepare({"a": path}, None)["a"]["expression"], READERS[name](path)
+    found, expected = (
+        bd.prepare({"a": path}, None, counts=False)["a"]["expression"],
+        READERS[name](path),
+    )
     assert list(found["obs"].values) == list(expected.index)
     assert list(found["gene"].values) == list(map(str, expected.columns))
     np.testing.assert_array_equal(found, expected.to_numpy(np.float32))
@@ -51,9 +54,9 @@ def test_a_series_matrix_without_rows_is_refused(shared):
 
 def test_array_platforms_are_matched_and_filled(shared):
     paths = sorted((shared / "data/ovarian").glob("*.tsv.gz"))
-    with pytest.warns(bd.BlastWarning) as caught:
-        tree = bd.prepare(paths, None)
-    lost, scales = (str(each.message) for each in caught)
+    with pytest.warns(bd.BlastWarning, match="are lost"):
+        tree = bd.prepare(paths, None, missing="mean", min_studies=3)
+    lost, scales = tree.attrs["preparation"]["warnings"]
     assert "'GSE51088' keeps 1,620 of 8,211" in lost
     assert "different scales" in scales
     assert all(path.name.split(".")[0] in scales for path in paths)

@@ -164,6 +164,8 @@ KNOWN = {
     "contrasts": {"A_vs_B.log2FoldChange": NORMAL, "padj (A vs B)": UNIFORM, "stat": NORMAL},
     "bounded p": {"p-value": "<0.001"},
     "summaries": {"Mean": 1.5, "row sums": 2.5},
+    "unnamed mean": {"Wert": logs(SAMPLES).mean(axis=1).round(3)},
+    "cluster of genes": {"cluster": RANDOM.integers(1, 4, len(GENES))},
     "ids": {"UniGene_ID": RANDOM.integers(10**5, size=len(GENES))},
     "detection": {f"{name}.Detection Pval": UNIFORM for name in SAMPLES},
 }
@@ -179,6 +181,7 @@ def test_samples_with_such_names_are_kept(tmp_path):
     for names in (
         list("ABCDEF"),
         ["total_RNA_1", "COVID", "T", "N"],
+        ["control", "treatment", "dose", "b"],
         ["a_logFC", "b_logFC"],
         ["FDR_1", "FDR_2", "c"],
     ):
@@ -193,7 +196,6 @@ UNKNOWN = {
     "whole": (RANDOM.integers(1, 15, len(GENES)), "only whole numbers"),
     "signed": (8 * NORMAL, "negative values"),
     "unrelated": (7 + 2 * NORMAL, "does not rise and fall"),
-    "average": (logs(SAMPLES).mean(axis=1).round(3), "the mean of the others"),
 }
 
 

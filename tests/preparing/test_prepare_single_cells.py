@@ -108,7 +108,7 @@ def test_numbered_cells_and_antibodies_in_a_table(tmp_path):
     (tmp_path / "a.csv").write_text("## Rhapsody\n" + table.to_csv(index_label="Cell_Index"))
     found = first(bd.prepare(tmp_path / "a.csv", None, counts=True))
     assert list(found.index) == ["81", "7", "902", "55"]
-    np.testing.assert_allclose(found, np.log1p(1e4 * COUNTS.T / COUNTS.sum(axis=1)).T, 1e-6)
+    np.testing.assert_allclose(found, np.log2(1 + 1e6 * COUNTS.T / COUNTS.sum(axis=1)).T, 1e-6)
 
 
 @pytest.mark.parametrize("name", ["a.loom", "a.h5mu"])
@@ -119,28 +119,23 @@ def test_loom_and_mudata(name):
     np.testing.assert_array_equal(found, 2 * np.arange(6, 12).reshape(2, 3))
 
 
-def test_empty_droplets_are_named_and_the_advised_depth_leaves_the_cells():
+def test_empty_droplets_are_dropped():
     path = {"a": FAULTS / "unfiltered-droplets/a/raw_feature_bc_matrix"}
-    whole, said = prepared(path, counts=True)
-    (advice,) = (line for line in said if "1,000 of 1,080 in 'a'" in line)
-    least = int(advice.removesuffix(").").split()[-1])
-    tree = bd.prepare(path, None, counts=True, min_counts=least)
+    whole, tree = prepared(path, counts=True, min_counts=0)[0], bd.prepare(path, None, counts=True)
+    assert len(first(whole)) == 1080
     assert first(tree).shape == (80, 150)
     pd.testing.assert_frame_equal(first(tree), first(whole).loc[first(tree).index])
-    cells = bd.prepare(path, None, cells=True, min_counts=least, top_genes=20)
+    cells = bd.prepare(path, None, top_genes=20)
     assert list(cells["a"]["obs"]) == list(first(tree).index)
     spread = first(tree).var().nlargest(20).index
-    assert set(first(bd.prepare(path, None, counts=True, min_counts=least, top_genes=20))) == {
-        *spread
-    }
+    assert set(first(bd.prepare(path, None, counts=True, top_genes=20))) == {*spread}
 
 
 @pytest.mark.parametrize("kind", ["counts", "cells"])
 def test_genes_that_an_outer_join_filled_become_gaps(kind):
     path, keywords = FAULTS / "outer-join-zeros/merged.h5ad", {kind: True, "group_by": "study"}
-    (said,) = prepared(path, **keywords)[1]
-    assert "40 genes in 'c'" in said
-    tree = bd.prepare(path, None, zeros="missing", **keywords)
+    assert "gaps" not in bd.prepare(path, None, zeros="values", **keywords).attrs
+    tree = bd.prepare(path, None, **keywords)
     assert [int(tree[name]["measured"].sum()) for name in "abc"] == [150, 150, 110]
     assert not tree["c"]["measured"].sel(gene="SNRPD3")
 

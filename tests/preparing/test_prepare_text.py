@@ -25,7 +25,7 @@ def read(folder, content, **keywords):
     """The table as stored, with genes in rows."""
     path = Path(folder) / "a.txt"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return bd.prepare(path, None, **keywords)["a"]["expression"].T
+    return bd.prepare(path, None, missing="mean", **keywords)["a"]["expression"].T
 
 
 def assert_table(found, genes, samples, values):
@@ -123,7 +123,7 @@ def test_a_workbook_s_numbers_are_never_in_doubt(tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         pd.DataFrame({"About": ["these data"]}).to_excel(book, sheet_name="notes", index=False)
         frame.to_excel(book, sheet_name="data")
-    found = bd.prepare(tmp_path / "a.xlsx", None)["a"]["expression"].T
+    found = bd.prepare(tmp_path / "a.xlsx", None, missing="mean")["a"]["expression"].T
     assert_table(found, ["x", "7157"], "ab", [[1.234, 3], [512, 512]])
 
 
@@ -188,7 +188,9 @@ def test_a_folder_of_htseq_files_is_one_study(tmp_path):
     (tmp_path / "b.counts.gz").write_bytes(gzip.compress(b"1956\t5\n7157\t5\n__no_feature\t0\n"))
     found = bd.prepare({"h": tmp_path}, None, counts=True)["h"]["expression"]
     assert (list(found["obs"].values), list(found["gene"].values)) == (["a", "b"], ["7157", "1956"])
-    np.testing.assert_allclose(found, np.log1p([[2500, 7500], [5000, 5000]]), rtol=1e-6)
+    np.testing.assert_allclose(
+        found, np.log2(1 + 1e6 * np.array([[0.25, 0.75], [0.5, 0.5]])), rtol=1e-6
+    )
     (tmp_path / "c.txt").write_text("7157\t1\n")
     with pytest.raises(bd.BlastError, match=r"c\.txt lists 1 genes"):
         bd.prepare({"h": tmp_path}, None)

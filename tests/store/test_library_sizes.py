@@ -29,8 +29,7 @@ def test_they_are_the_totals_over_all_genes(place, tmp_path, monkeypatch):
     set_sizes(monkeypatch, band_values=300)
     store = {"folder": tmp_path / "s", "url": f"memory://{tmp_path.name}", "memory": None}[place]
     given = TABLES | {"a": pd.concat([0 * counts(2)[:1], TABLES["a"]])}
-    with pytest.warns(bd.BlastWarning, match="no counts"):
-        studies = bd.prepare(given, store, counts=True, top_genes=25)
+    studies = bd.prepare(given, store, counts=True, top_genes=25)
     some = studies.map_over_datasets(lambda d: d.isel(obs=[7, 2, 3], missing_dims="ignore"))
     for each in (studies, some, *bd.split(studies), bd.prepare(TABLES, None, like=studies)):
         assert_sizes(each)

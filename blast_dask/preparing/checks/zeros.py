@@ -41,6 +41,7 @@ def least_counts_of_a_cell(sizes: NDArray[np.float64], genes: int) -> float:
     # Cells may be one barcode in a thousand, but they hold much of the counts.
     ordered = np.sort(sizes)
     of_a_cell = ordered[np.searchsorted(np.cumsum(ordered), 0.75 * ordered.sum())]
+    of_a_cell = min(of_a_cell, ordered[-_FEWEST_DROPLETS])  # A few giants are no usual cells.
     low = ordered[ordered < min(_MOST_DROPLET_COUNTS, of_a_cell / _TIMES_SHALLOWER)]
     if len(low) < max(_FEWEST_DROPLETS, _DROPLET_SHARE * len(sizes)):
         return 0

@@ -93,6 +93,10 @@ def _by(column: str, labels: Labels, table: pd.DataFrame, known: pd.DataFrame) -
     if not (rows >= 0).any():
         return labels
     new = np.where(rows >= 0, theirs.index.to_numpy()[rows], labels)
+    if column == GENE_ID and len(changed := np.flatnonzero(new != labels)):
+        # Two spellings of the id itself are left to the rules of spelling.
+        respelt = changed[_bare(new[changed]) == _bare(labels[changed])]
+        new[respelt] = labels[respelt]
     # A symbol that has passed to another gene must not be merged with its former bearer.
     is_displaced = (rows < 0) & (own != "") & pd.Index(labels).isin(new[new != labels])
     return np.where(is_displaced, own, new)

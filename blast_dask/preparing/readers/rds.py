@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil.tz import tzlocal
 
 from blast_dask.errors import BlastError, import_extra
 from blast_dask.preparing.files import File, reading
@@ -94,7 +95,7 @@ def _load(file: File) -> tuple[Any, list[Any]]:
         try:
             parsed = rdata.parser.parse_data(stream.read(), extension=".rds")
             converter = rdata.conversion.SimpleConverter(
-                {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates, "POSIXct": _times},
+                {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES},
                 default_encoding="utf-8",
             )
             attrs = rdata.conversion.convert_attrs(parsed.object, converter.convert)
@@ -103,22 +104,73 @@ def _load(file: File) -> tuple[Any, list[Any]]:
         except AssertionError as error:
             raise EOFError("its structure is broken") from error
         if "data.frame" in list(attrs.get("class", ())):
-            return _without_row_numbers(converter.convert(parsed)), []
+            return _data_frame(parsed.object, attrs, converter), []
         values = parsed.object.value
         if len(attrs.get("dim", ())) != 2 or not isinstance(values, np.ndarray):
             raise _needs_export(file)
+        if "integer64" in attrs.get("class", ()):
+            values = _long_integers(values, attrs).to_numpy(float, na_value=np.nan)
         return values.reshape(attrs["dim"], order="F"), _dimnames(parsed.object, converter)
+
+
+def _data_frame(frame: Any, attrs: Any, converter: Any) -> pd.DataFrame:
+    """Column by column, since names may repeat, and a column may be a matrix, such as a Surv."""
+    names, columns = [], []
+    for name, column in zip(_labels(attrs.get("names", ())), frame.value, strict=True):
+        shape = _attribute(column, "dim", converter)
+        if shape is None or not isinstance(column.value, np.ndarray):
+            parts = {name: converter.convert(column)}
+        else:
+            values = column.value.reshape((converter.convert(shape)[0], -1), order="F").T
+            headings = _dimnames(column, converter)[-1]
+            headings = range(1, len(values) + 1) if headings is None else headings
+            own = [f"{name}.{heading}" if len(values) > 1 else name for heading in headings]
+            parts = dict(zip(own, values, strict=True))
+        for own_name, cells in parts.items():
+            if isinstance(cells, pd.DataFrame | dict | list):
+                continue  # A nested table or a list holds no one value for a row.
+            names.append(own_name)
+            columns.append(_series(cells))
+    table = pd.concat(columns, axis=1).set_axis(names, axis=1) if columns else pd.DataFrame()
+    rows = np.ma.asarray(attrs.get("row.names", ()))
+    # R writes mere row numbers as NA and their count.
+    is_counted = len(rows) != len(table) or np.ma.is_masked(rows) or is_numbering(_labels(rows))
+    return table if is_counted else table.set_axis(pd.Index(_labels(rows), dtype=object))
+
+
+def _series(cells: Any) -> "pd.Series[Any]":
+    if np.ma.isMaskedArray(cells) and cells.dtype.kind in "bi":
+        kind = pd.arrays.BooleanArray if cells.dtype == bool else pd.arrays.IntegerArray
+        return pd.Series(kind(cells.data, np.ma.getmaskarray(cells)))
+    return pd.Series(cells)
 
 
 def _dimnames(matrix: Any, converter: Any) -> list[Any]:
     """By position, since those of a table() are a list in which both have the same name."""
-    entry = matrix.attributes
+    found = _attribute(matrix, "dimnames", converter)
+    return [None, None] if found is None else [converter.convert(names) for names in found.value]
+
+
+def _attribute(value: Any, name: str, converter: Any) -> Any:
+    entry = value.attributes
     while entry is not None and entry.value is not None:
-        value, rest = entry.value
-        if converter.convert(entry.tag) == "dimnames":
-            return [converter.convert(names) for names in value.value]
-        entry = rest
-    return [None, None]
+        if converter.convert(entry.tag) == name:
+            return entry.value[0]
+        entry = entry.value[1]
+    return None
+
+
+def _factor(codes: Any, attrs: Any) -> pd.Categorical:
+    """A level may be NA, as after addNA."""
+    levels = np.append(_labels(attrs["levels"]), "")
+    texts = levels[np.ma.filled(np.ma.asarray(codes), 0) - 1]
+    return pd.Categorical(np.where(texts == "", np.nan, texts), pd.unique(levels[levels != ""]))
+
+
+def _long_integers(bits: Any, _: Any) -> pd.arrays.IntegerArray:
+    """The package bit64 keeps them in the bits of doubles, with the least one for NA."""
+    values = np.ascontiguousarray(np.ma.getdata(bits), float).view(np.int64)
+    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
 
 
 def _moments(values: Any, unit: str) -> pd.DatetimeIndex:
@@ -132,19 +184,24 @@ def _dates(days: Any, _: Any) -> Labels:
 
 
 def _times(seconds: Any, attrs: Any) -> Labels:
-    zone = str(next(iter(attrs.get("tzone", ())), "")) or "UTC"
+    # Without a zone R shows local time, in which as.POSIXct made midnight of a date.
+    zone = str(next(iter(attrs.get("tzone", ())), "")) or tzlocal()
     times = text_labels(_moments(seconds, "s").tz_convert(zone).strftime("%Y-%m-%dT%H:%M:%S"))
     return text_labels(time.removesuffix("T00:00:00") for time in times)
+
+
+_CLASSES = {
+    **dict.fromkeys(("factor", "ordered"), _factor),
+    "Date": _dates,
+    "POSIXct": _times,
+    "integer64": _long_integers,
+}
 
 
 def _top_type(start: bytes) -> int:
     """Told from the header, since an object that cannot be used may take minutes to parse."""
     header = 14 + (4 + int.from_bytes(start[14:18]) if int.from_bytes(start[2:6]) > 2 else 0)
     return start[header + 3] if len(start) > header + 3 else _READABLE_TYPES[0]
-
-
-def _without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index(drop=True) if is_numbering(text_labels(frame.index)) else frame
 
 
 def _labels(names: Any) -> Any:

@@ -66,10 +66,11 @@ def recognise(excerpt: sparse.csr_array, *, has_barcodes: bool = False) -> Value
     largest = np.abs(seen).max(initial=0)
     unknown = Values(Kind.OTHER, may_be_logs=fractions > 0.5 and largest <= LARGEST_LOG)
     if len(seen) and seen.min() > 0:
-        unknown = replace(unknown, are_cells=_as_counts(excerpt).are_cells)
+        unknown = replace(unknown, are_cells=_kind_of_counts(excerpt, has_barcodes).are_cells)
     if min(excerpt.shape[1], len(seen)) < FEWEST_GENES:
         return unknown
-    logs = replace(unknown, kind=Kind.LOGS) if largest <= 1.5 * LARGEST_LOG else unknown
+    reach = _reach(excerpt)
+    logs = replace(unknown, kind=Kind.LOGS) if reach <= 1.5 * LARGEST_LOG else unknown
     if seen.min() < 0:
         return logs
     median, high = np.quantile(seen, [0.5, 0.99])
@@ -79,14 +80,18 @@ def recognise(excerpt: sparse.csr_array, *, has_barcodes: bool = False) -> Value
     ):
         return Values(Kind.AMOUNTS)
     if not fractions:
-        return unknown if _are_scores(excerpt, seen) and not has_barcodes else _as_counts(excerpt)
+        return (
+            unknown
+            if _are_scores(excerpt, seen) and not has_barcodes
+            else _kind_of_counts(excerpt, has_barcodes)
+        )
     if largest <= 1:
         return unknown
-    if (recovered := _recovered(excerpt, largest)) is not None:
+    if (recovered := _recovered(excerpt, largest, has_barcodes)) is not None:
         return recovered
-    if _are_estimated_counts(excerpt, seen, fractions):
-        return replace(_as_counts(excerpt), has_fractions=True)
-    if largest <= LARGEST_LOG or high <= 3 * median:
+    if _are_estimated_counts(excerpt, seen, fractions, reach):
+        return replace(_kind_of_counts(excerpt, has_barcodes), has_fractions=True)
+    if reach <= LARGEST_LOG or high <= 3 * median:
         return logs
     is_percentage = largest <= 100 and (high > 70 or np.allclose(_totals(excerpt), 100, 0.02))
     return unknown if is_percentage else Values(Kind.AMOUNTS)
@@ -105,9 +110,12 @@ def as_counts(block: sparse.csr_array, log_base: float | None, is_scaled: bool) 
     return sparse.csr_array((counts.astype(np.float32), block.indices, block.indptr), block.shape)
 
 
-def _as_counts(excerpt: sparse.csr_array) -> Values:
+def _kind_of_counts(excerpt: sparse.csr_array, has_barcodes: bool) -> Values:
     quartile, dropout = np.nanquantile(excerpt.data, 0.75), _dropout(excerpt)
-    are_cells = (quartile <= _SHALLOW and _zeros(excerpt) >= 0.1) or dropout >= _DROPOUT
+    is_shallow = (
+        quartile < _DEEP if has_barcodes else quartile <= _SHALLOW and _zeros(excerpt) >= 0.1
+    )
+    are_cells = bool(is_shallow or dropout >= _DROPOUT)
     return Values(Kind.CELLS if are_cells else Kind.COUNTS, are_cells, bool(quartile >= _DEEP))
 
 
@@ -119,7 +127,7 @@ def _are_scores(excerpt: sparse.csr_array, seen: NDArray[np.float32]) -> bool:
     return bool(largest <= 100 and np.sum(seen == largest) > max(3, 0.003 * len(seen)))
 
 
-def _recovered(excerpt: sparse.csr_array, largest: float) -> Values | None:
+def _recovered(excerpt: sparse.csr_array, largest: float, has_barcodes: bool) -> Values | None:
     """Find a transform whose undoing gives whole numbers."""
     bases: list[float | None] = [b for b in _LOG_BASES if largest * np.log2(b) <= LARGEST_LOG]
     ways = [(base, False) for base in bases]
@@ -129,7 +137,7 @@ def _recovered(excerpt: sparse.csr_array, largest: float) -> Values | None:
     shares = [_whole_share(as_counts(some, *way).data, is_scaled=way[1]) for way in ways]
     for (base, is_scaled), share in zip(ways, shares, strict=True):
         if share >= max(0.9 if is_scaled else 0.5, max(shares) - 0.005):
-            found = _as_counts(as_counts(excerpt, base, is_scaled))
+            found = _kind_of_counts(as_counts(excerpt, base, is_scaled), has_barcodes)
             if found.are_cells or not is_scaled:
                 kind = Kind.TRANSFORMED_COUNTS
                 return replace(found, kind=kind, log_base=base, is_scaled=is_scaled)
@@ -148,10 +156,10 @@ def _whole_share(counts: NDArray[np.float32], *, is_scaled: bool) -> float:
 
 
 def _are_estimated_counts(
-    excerpt: sparse.csr_array, seen: NDArray[np.float32], fractions: float
+    excerpt: sparse.csr_array, seen: NDArray[np.float32], fractions: float, reach: float
 ) -> bool:
     """Quantifiers share out some reads, and the removal of ambient RNA takes a little away."""
-    totals, is_large = _totals(excerpt), seen.max() > LARGEST_LOG
+    totals, is_large = _totals(excerpt), reach > LARGEST_LOG
     if len(totals) > 1 and np.ptp(totals) < 0.02 * totals.max():
         return False
     is_near_whole = np.mean((np.ceil(seen - 0.05) - seen < 0.35) & (seen > 0.5)) >= 0.8
@@ -161,6 +169,13 @@ def _are_estimated_counts(
         return bool(is_large or (seen.max() > 10 and np.mean((seen > 0.5) & (seen <= 1)) > 0.3))
     is_genome_deep = np.median(totals) > _MOST_PER_MILLION and _zeros(excerpt) >= 0.05
     return bool(is_large and (fractions < 0.8 or is_genome_deep))
+
+
+def _reach(excerpt: sparse.csr_array) -> float:
+    """Give the size that the highest genes reach. A stray column of ages or ids has no say."""
+    highest = np.zeros(excerpt.shape[1], np.float32)
+    np.fmax.at(highest, excerpt.indices, np.abs(excerpt.data))
+    return float(np.sort(highest)[-max(3, np.count_nonzero(highest) // 100)])
 
 
 def _zeros(excerpt: sparse.csr_array) -> float:
