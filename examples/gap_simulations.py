@@ -21,6 +21,8 @@ Absent = tuple[float, ...] | None
 # the last every gene is in two studies or more.
 EACH_HAS_77, EACH_HAS_70 = (0.35, 0.42, 0.19, 0.04), (0.35, 0.25, 0.25, 0.15)
 EACH_HAS_70_EVENLY = (0.35, 0.10, 0.55, 0)
+# The data follow this model, so the figures are those of its own posterior.
+MODEL = {"scale": False, "noise": "pooled", "prior_variance": 1}
 
 
 @dataclass
@@ -67,7 +69,7 @@ def fitted(truth: Truth, hidden: np.ndarray, **keywords: object) -> xr.DataTree:
         for y, gaps, age in zip(truth.values, hidden, truth.ages, strict=True)
     ]
     ranks = {"shared_rank": SHARED, "specific_ranks": SPECIFIC}
-    return bd.fit(studies, missing="keep", draws=0, **ranks, **keywords)
+    return bd.fit(studies, missing="keep", draws=0, **ranks, **MODEL | keywords)
 
 
 def shared_error(fit: xr.DataTree, truth: Truth) -> float:
@@ -87,7 +89,9 @@ def covariance_coverage(fit: xr.DataTree, truth: Truth, genes: np.ndarray) -> di
         for interval in ("draws", "analytic"):
             inside = []
             for study, loadings in cases:
-                ends = bd.covariance(drawn, part=part, study=study, interval=interval).compute()
+                ends = bd.covariance(
+                    drawn, part=part, study=study, interval=interval, misfit=False
+                ).compute()
                 true, known = loadings[genes] @ loadings[genes].T, ends["lower"].notnull().values
                 inside.append(((ends["lower"] <= true) & (true <= ends["upper"])).values[known])
             found[f"{part}, {interval}"] = 100 * np.concatenate(inside).mean()

@@ -55,7 +55,9 @@ def write_corrected(
     for member, source, removal, shape in zip(
         studies.members, sources, removals, shapes, strict=True
     ):
-        names = safe_column_names(list(member.metadata), ("measured", OWN_GENES) * has_gaps)
+        names = safe_column_names(
+            list(member.metadata), ("measured", OWN_GENES) if has_gaps else ()
+        )
         target = writer.add_study(
             member.name,
             member.obs,

@@ -120,7 +120,8 @@ class FitCosts(Costs):
             "copy": "Store the studies in smaller chunks",
             "sampling": "Ask for fewer draws" if has_draws else solving,
             "inflation": "Use calibration='joint'",
-            "result": "Give a store for the fit" + ", or ask for fewer draws" * has_draws,
+            "result": "Give a store for the fit"
+            + (", or ask for fewer draws" if has_draws else ""),
         }[max(parts, key=parts.__getitem__)]
 
     @cached_property
@@ -260,6 +261,7 @@ class FitCosts(Costs):
         shared, specific = self._likely_ranks
         held = 5 * max(1, shared, *specific) + 6 + 2 * len(sizes) * self.settings.per_study
         sampling = 4 * chunk * self.settings.draws * held + 8 * task * 3 * sum(self._depths)
+        sampling *= self.settings.draws > 0
         returned = 0 if self.stored else self.output_size()
         if self.resources.on_cluster:
             sampling += returned // max(1, self.resources.workers * threads)

@@ -19,7 +19,7 @@ from blast_dask.statistics.design import Covariates
 # The size of the sample, for each group of studies.
 SAMPLED_GENES, _MOST_ROWS, _MOST_ROWS_OF_A_STUDY = 2000, 3000, 600
 # A sample comes from slabs that are evenly spread, in case the data are sorted.
-_MOST_SLABS = 12
+_FEWEST_SLABS_OF_SAMPLES, _FEWEST_SLABS_OF_GENES = 8, 4
 _FEWEST_IN_A_GROUP, _MOST_IN_A_GROUP = 12, 60
 _SMALLEST_OWN_SHARE = 1e-6
 
@@ -54,7 +54,8 @@ def sampled_sizes(sizes: Sequence[int]) -> list[int]:
 def sampled_slabs(slicing: Slicing) -> list[int]:
     """The positions of the slabs that a sample is taken from."""
     count, enough = len(slicing.spans), SAMPLED_GENES if slicing.axis else _MOST_ROWS
-    taken = min(count, max(_MOST_SLABS, math.ceil(enough / slicing.length)))
+    fewest = _FEWEST_SLABS_OF_GENES if slicing.axis else _FEWEST_SLABS_OF_SAMPLES
+    taken = min(count, max(fewest, math.ceil(enough / slicing.length)))
     return [(2 * index + 1) * count // (2 * taken) for index in range(taken)]
 
 
@@ -75,7 +76,7 @@ def read_samples(sweeper: Sweeper, group: Sequence[int], seed: int) -> list[Arra
         shares += [Share(index, part) for part in parts]
     kernel = partial(_read, studies.dtype, dict(enumerate(wanted)))
     with sweeper.naming_bad_values():
-        pieces = map_slabs(sweeper.executor, "Sampling", kernel, slicings, shares)
+        pieces = map_slabs(sweeper.executor, "Reading a sample", kernel, slicings, shares)
     samples = []
     for index, each in enumerate(wanted):
         own = [piece for (i, _), piece in zip(shares, pieces, strict=True) if i == index]

@@ -142,7 +142,7 @@ class Fold:
         return float(total)
 
     def _specific_scores(self, study: int, axes: Array, rank: int) -> Array:
-        """As coordinates on the study's rows. There are fewer if it varies in fewer directions."""
+        """Find a study's leading scores beside the axes, as coordinates on its rows."""
         values = self.studies[study].values
         on_axes = self._along[study][: self._depth] @ axes
         leading = leading_eigenpairs(np.diag(values[: self._depth]) - on_axes @ on_axes.T, rank)[1]

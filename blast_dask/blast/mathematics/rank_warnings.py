@@ -49,13 +49,13 @@ def none_shared(spectrum: Array, tau: float) -> str:
         f"scale from 0 to 1, the most alike score {leading}, and a shared factor needs "
         f"{1 - tau:.2f}, which is 1 - tau; tau={admitting:.2f} (--tau) would admit one. Factors "
         "may be shared by only some of the studies, and programs (blast-dask programs) finds "
-        "those. You can also give shared_rank, choose the ranks with select_ranks "
-        "(--select-ranks), or make the studies more alike with scale or rank_normal."
+        "those. You can also give shared_rank, or choose the ranks with select_ranks "
+        "(--select-ranks)."
     )
 
 
 def capped(shared: int, bound: int, names: Sequence[str], samples: int, factors: int) -> str:
-    """Of studies too small to show `bound` factors. The numbers are those of the first."""
+    """Word the warning for studies too small to show `bound` factors, with the first's numbers."""
     which = "that study" if len(names) == 1 else f"{len(names):,} such studies ({some_of(names)})"
     return (
         f"Study {names[0]!r} is so small that it caps the shared rank: its {samples} samples show "

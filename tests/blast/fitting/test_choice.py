@@ -165,7 +165,7 @@ def test_an_interrupted_fit_does_not_search_again(tmp_path):
         bd.fit(studies, tmp_path / "fit", draws=0)
     with stages_run() as tasks:
         resumed = bd.fit(studies, tmp_path / "fit", draws=0)
-    assert not {"Sampling", "Choosing ranks"} & set(tasks)
+    assert not {"Reading a sample", "Choosing ranks"} & set(tasks)
     with stages_run() as tasks:
         whole = bd.fit(studies, draws=0)
     assert tasks["Choosing ranks"] == 1

@@ -5,7 +5,7 @@ from collections import namedtuple
 
 import pytest
 from dask.callbacks import Callback
-from support.fits import WIDE, CountingStore, ranks_of, small_studies, stored_simulation
+from support.fits import FIXED, WIDE, CountingStore, ranks_of, small_studies, stored_simulation
 from zarr.storage import LocalStore
 
 import blast_dask as bd
@@ -94,11 +94,11 @@ def test_auto_turns_to_the_solver_that_fits_but_a_chosen_one_is_refused(tmp_path
     studies = bd.simulate(samples=500, genes=5000).studies
     assert bd.plan(studies, tmp_path).solver == "exact"
     with_workers_of(monkeypatch, 0.6e9)
-    assert bd.plan(studies, tmp_path, draws=5).solver == "randomized"
+    assert bd.plan(studies, tmp_path, draws=5, **FIXED).solver == "randomized"
     with pytest.raises(
         bd.BlastError, match=r"in each worker.*solver='randomized'.*--memory-limit\) to \d+MB"
     ):
-        bd.fit(studies, tmp_path / "fit.zarr", solver="exact", draws=5)
+        bd.fit(studies, tmp_path / "fit.zarr", solver="exact", draws=5, **FIXED)
     assert not list(tmp_path.iterdir())
 
 

@@ -8,6 +8,7 @@ import pytest
 from support.dense import dense_fit, dense_joint_noise
 from support.faults import interrupted, stages_run
 from support.fits import (
+    FIXED,
     CountingStore,
     assert_identical,
     by_study,
@@ -56,7 +57,7 @@ def assert_agrees(fit, dense):
 def test_against_the_dense_version(shape, way, center, scale):
     offset = np.random.default_rng(0).normal(size=shape["genes"]).astype("f4")
     studies = [y + offset for y in small_studies(**shape)]
-    fit = bd.fit(studies, center=center, scale=scale, weights="size", **SETTINGS)
+    fit = bd.fit(studies, weights="size", **FIXED | {"center": center, "scale": scale}, **SETTINGS)
     dense = dense_fit(studies, center=center, scale=scale, by_size=True)
     assert_agrees(fit, dense)
     spectrum = fit["diagnostics/projector_spectrum"].values

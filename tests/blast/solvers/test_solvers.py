@@ -201,17 +201,18 @@ def test_chunks_across_the_slabs_are_read_once_and_leave_no_copy(tmp_path, small
     [
         ({"samples": 200, "genes": 20_000}, "randomized", 6),
         ({"samples": 200, "genes": 20_000}, "exact", 3),
-        ({"samples": 10_000, "genes": 400}, "randomized", 6),
-        ({"samples": 10_000, "genes": 400}, "exact", 2),
+        ({"samples": 10_000, "genes": 400}, "randomized", 7),
+        ({"samples": 10_000, "genes": 400}, "exact", 3),
     ],
 )
 @pytest.mark.slow
 def test_reads_counted_at_the_store(tmp_path, monkeypatch, shape, solver, most):
     set_sizes(monkeypatch, panel_bytes=1_500_000)
     store = CountingStore(LocalStore(stored_simulation(tmp_path / "studies.zarr", **shape)))
-    fit = bd.fit(store, tmp_path / "fit.zarr", solver=solver, draws=2)
+    fit = bd.fit(store, tmp_path / "fit.zarr", solver=solver, draws=2, **FIXED)
     assert ranks_of(fit) == (3, [2, 2, 2])
-    assert 1 < sum(store.sizes) / (12 * shape["samples"] * shape["genes"]) <= most * 1.01
+    # Tall data are read once more for their sketches, and one slab of wide data for their keys.
+    assert 1 < sum(store.sizes) / (12 * shape["samples"] * shape["genes"]) <= most + 0.05
 
 
 def test_a_solver_that_does_not_converge_says_so():

@@ -122,7 +122,7 @@ def test_per_study_weights_with_absent_factors_and_constant_genes(shape, shared,
 def test_per_study_weights_sharpen_scores_and_keep_noise_covered():
     simulation = bd.simulate("heteroscedastic", samples=300, genes=300, shared_rank=5)
     simulation.studies.load()
-    settings = {"whiten": True, "shared_rank": 5, "specific_ranks": 5}
+    settings = {"whiten": True, "scale": False, "shared_rank": 5, "specific_ranks": 5}
     pooled = simulation.errors(bd.fit(simulation.studies, noise="pooled", draws=0, **settings))
     fit = bd.fit(simulation.studies, noise="per-study", draws=200, **settings)
     for name in ("shared_scores", "specific_scores"):
