@@ -66,9 +66,10 @@ def write_text(path: Path, scale: float) -> None:
             gene += 1
 
 
+EVERY_GENE = ["--counts", "--top-fraction", "1", "--group-by", "batch"]
 CASES = {
-    "csr": (write_h5ad, "cells.h5ad", ["--counts", "--group-by", "batch"]),
-    "csc": (partial(write_h5ad, by_gene=True), "cells.h5ad", ["--counts", "--group-by", "batch"]),
+    "csr": (write_h5ad, "cells.h5ad", EVERY_GENE),
+    "csc": (partial(write_h5ad, by_gene=True), "cells.h5ad", EVERY_GENE),
     "text": (write_text, "table.tsv", []),
 }
 

@@ -45,7 +45,7 @@ class Grouping:
         if not is_kept.any():
             raise BlastError(
                 f"A pseudobulk needs {_FEWEST_SAMPLES} or more studies that each have "
-                f"{counted(min_cells, 'cell')}{f' with the same {by!r}' * bool(by)}, since each "
+                f"{counted(min_cells, 'cell')}{f' with the same {by!r}' if by else ''}, since each "
                 f"study gives one sample. There are {len(codes):,} in all. Prepare the cells with "
                 "a study for each donor, as group_by='donor' does, or lower min_cells."
             )

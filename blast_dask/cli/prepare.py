@@ -44,7 +44,7 @@ def add_cells_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_preparation_options(parser: argparse.ArgumentParser, recommended: bool = False) -> None:
+def add_preparation_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that `preparation_keywords` reads."""
     add = parser.add_argument_group("preparing raw files").add_argument
     flag: dict[str, Any] = {"action": "store_true", "default": None}

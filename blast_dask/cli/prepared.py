@@ -19,7 +19,7 @@ from blast_dask.store.transactions.transaction import check_output
 def prepared_beside(
     args: argparse.Namespace, sources: dict[str, str], keywords: dict[str, Any], kind: Format | None
 ) -> Iterator[xr.DataTree]:
-    """For fit.zarr, fit.studies.zarr. It is made again only if the files or options change."""
+    """Prepare fit.studies.zarr beside fit.zarr, unless the files and options are unchanged."""
     options = args.storage_options
     files = [File.of(path, options) for path in sources.values()]
     inputs = [file.location for file in files if file.is_local]

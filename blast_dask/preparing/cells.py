@@ -67,7 +67,9 @@ def write_cells(
     planned, jobs, stored = {}, [], {}
     with writer.spreading(partial(workspace.executor.each, "Labelling")):
         for name, study in studies.items():
-            columns = safe_column_names(list(study.metadata), (COUNTS, *["measured"] * has_gaps))
+            columns = safe_column_names(
+                list(study.metadata), (COUNTS, *(["measured"] if has_gaps else []))
+            )
             renamed = dict(zip(study.metadata, columns, strict=True))
             stored[name] = writer.add_cells(
                 name,

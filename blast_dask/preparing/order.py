@@ -58,7 +58,7 @@ class Order:
         storage_options: StorageOptions = None,
         **keywords: Any,
     ) -> "Order":
-        """From the arguments of `prepare`. Only the sheet and the lists of genes are read."""
+        """Check the arguments of `prepare`. Only the sheet and the lists of genes are read."""
         if encoding is not None:
             check_encoding(encoding)
         if exclude_genes is not None:

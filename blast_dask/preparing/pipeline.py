@@ -327,7 +327,7 @@ def _describe_result(
     samples = counted(
         sum(len(study.obs) for study in studies.values()), "cell" if settings.cells else "sample"
     )
-    common = f", of which all studies have {kept.common:,}" * (kept.common < total)
+    common = f", of which all studies have {kept.common:,}" if kept.common < total else ""
     report.say(
         f"Prepared {counted(len(studies), 'study')}: {samples} by {counted(total, 'gene')}{common}."
     )

@@ -165,7 +165,7 @@ def most_variable(
     if settings.top_fraction is not None:
         chosen = np.flatnonzero(votes == candidates.study_counts)
         rule = f"those among the {settings.top_fraction * 100:g}% most variable in every study"
-        rule += " that has them" * (candidates.common < total)
+        rule += " that has them" if candidates.common < total else ""
         if not len(chosen):
             raise BlastError(
                 f"No gene is left: there are none of {rule}. Raise top_fraction, or use top_genes."

@@ -112,7 +112,7 @@ class PrepareSettings:
 
 
 def options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a function's or a command's arguments that are options of the preparation."""
+    """Pick the options of the preparation from a function's or a command's arguments."""
     names = {*asdict(PrepareSettings()), *_READING_OPTIONS}
     return {name: value for name, value in arguments.items() if name in names}
 

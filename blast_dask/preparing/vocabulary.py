@@ -148,7 +148,7 @@ def is_side_measure(name: str) -> bool:
 
 
 def best_measure(names: Iterable[str], *, counts: bool) -> str | None:
-    """Of several measures of a sample, the counts if those are wanted, and else an abundance."""
+    """Pick a sample's counts among its measures if those are wanted, and else an abundance."""
     # TPM, unlike FPKM, adds up to the same in every sample.
     ordered = sorted(names, key=lambda name: squeezed(name) != "tpm")
     usual = (_COUNT, _ABUNDANCE) if counts else (_ABUNDANCE, _COUNT)

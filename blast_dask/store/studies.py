@@ -130,7 +130,7 @@ class StudiesWriter:
         gaps: Gaps | None,
         categorical: Collection[str],
     ) -> dict[str, NDArray[Any]]:
-        """Returns the study's coordinates."""
+        """Write a study's labels and metadata, and return its coordinates."""
         self._names.append(name)
         self._tree.add_group(name)
         self._tree.write(f"{name}/obs", ["obs"], as_labels(obs))

@@ -145,7 +145,7 @@ class Studies:
         return "float32" if exact else "float64"
 
     def all_warnings(self, scaled: bool) -> list[str]:
-        """Those that a result keeps. It warns of small studies itself, and scaling mends scales."""
+        """Give the warnings that a result keeps. Small studies cap no rank, and scaling mends."""
         settled = (SmallStudyWarning, ScaleWarning) if scaled else SmallStudyWarning
         earlier = (str(w) for w in self.earlier_warnings or () if not isinstance(w, settled))
         return [*earlier, *self.warnings]
@@ -329,4 +329,4 @@ def _common_genes(members: list[Study]) -> tuple[Labels, list[str]]:
         f"Only the {len(common):,} genes that all studies have are used; "
         f"left out: {', '.join(dropped)}."
     )
-    return common, [message] * bool(dropped)
+    return common, ([message] if dropped else [])

@@ -26,7 +26,7 @@ _FAR, _FEWEST_OTHERS = 5, 10
 
 
 def missing_codes(distinct: Iterable[str]) -> set[str]:
-    """Those of a column's distinct values that stand for a missing one."""
+    """Pick the distinct values of a column that stand for a missing one."""
     words = {text: text.strip().casefold() for text in distinct}
     found = {text for text, word in words.items() if _ALWAYS.fullmatch(word)}
     rest = {text: word for text, word in words.items() if text not in found}

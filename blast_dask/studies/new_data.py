@@ -60,7 +60,7 @@ def warn_if_on_another_scale(fit: xr.DataTree, data: Any, member: Study) -> bool
 
 
 class ObservedMoments(NamedTuple):
-    """Of each gene's observed values: their number, sum, and sum of squares."""
+    """These are the number, the sum and the sum of squares of each gene's observed values."""
 
     counts: Array
     sums: Array

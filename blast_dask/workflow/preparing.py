@@ -1,4 +1,4 @@
-"""The first stage of `analyze`: the studies, and what was chosen for them."""
+"""The first stage of `analyze`: the studies."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ import xarray as xr
 from blast_dask.errors import BlastError
 from blast_dask.preparing.naming import name_inputs, studies_store_among
 from blast_dask.preparing.reuse import prepare_if_changed, remove_if_damaged
-from blast_dask.store.formats import read_attrs
 from blast_dask.store.location import Location, StorageOptions
 from blast_dask.store.studies import open_studies
 from blast_dask.workflow.folder import STUDIES, Folder
@@ -34,7 +33,8 @@ class Preparation:
                 "analyze takes files, tables, or the path of a studies store, and this is a tree. "
                 "Pass the path of its store, or call programs and fit on it yourself."
             )
-        given = {name: v for name, v in keywords.items() if v is not None and v is not False}
+        defaults = {"rank_normal": False, "ignore_case": False}
+        given = {n: v for n, v in keywords.items() if v is not None and v is not defaults.get(n)}
         if (store := studies_store_among(sources, options)) is not None:
             if given:
                 raise BlastError(
@@ -45,11 +45,6 @@ class Preparation:
         name_inputs(sources, options)
         return cls(sources, given, None, options)
 
-    @property
-    def are_cells(self) -> bool:
-        attrs = {"settings": self.given} if self.store is None else read_attrs(self.store) or {}
-        return bool(attrs.get("settings", {}).get("cells"))
-
     def studies(self, folder: Folder, progress: bool | None) -> xr.DataTree:
         if self.store is not None:
             return open_studies(self.store)
@@ -57,9 +52,6 @@ class Preparation:
         remove_if_damaged(target)
         keywords = {**self.given, "storage_options": self.storage_options, "progress": progress}
         return prepare_if_changed(self.sources, target, **keywords)
-
-    def choices(self) -> list[str]:
-        return []
 
 
 def preparation_lines(studies: xr.DataTree) -> list[str]:

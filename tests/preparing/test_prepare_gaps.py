@@ -130,14 +130,16 @@ def test_new_studies_keep_every_training_gene_that_they_have():
 def test_unknown_counts_are_kept_out_of_the_library_size():
     raw = pd.DataFrame([[1, np.nan, 3], [2, 2, 4]], columns=list("xyz"))
     tree = bd.prepare({"a": raw}, None, counts=True, missing="keep")
-    assert_holds(tree, {"a": np.log1p(1e4 * raw.div(raw.sum(axis=1), axis=0))})
+    assert_holds(tree, {"a": np.log2(1 + 1e6 * raw.div(raw.sum(axis=1), axis=0))})
 
 
 def test_min_studies_is_checked_and_hides_no_mismatch():
     frames = platforms()
-    for count, cause in ((0, "min_studies=0"), (4, "more than the 3 studies")):
-        with pytest.raises(bd.BlastError, match=cause):
-            bd.prepare(frames, None, min_studies=count)
+    with pytest.raises(bd.BlastError, match="min_studies=0"):
+        bd.prepare(frames, None, min_studies=0)
+    assert (
+        bd.prepare(frames, None, min_studies=4).sizes["gene"] == listed_by(frames).all(axis=1).sum()
+    )
     with pytest.raises(bd.BlastError, match="no genes in common"):
         bd.prepare(frames | {"c": frames["c"].add_prefix("id")}, None, min_studies=1)
 

@@ -313,9 +313,11 @@ def test_delimiters_are_told_from_bars_in_labels_and_commas_in_numbers(tmp_path)
 
 def test_a_long_table_may_hold_studies_but_no_pair_twice():
     rows = long(var_name="sample")
-    both = pd.concat([rows.assign(study="u"), rows.assign(study="v", value=rows["value"] + 1)])
+    both = pd.concat(
+        [rows.assign(study="u"), rows.assign(study="v", value=rows["value"].to_numpy()[::-1])]
+    )
     tree = bd.prepare(both.reset_index(drop=True), None, group_by="study")
-    np.testing.assert_allclose(tree["v"]["expression"], logs(SAMPLES).T + 1, rtol=1e-6)
+    np.testing.assert_allclose(tree["v"]["expression"], logs(SAMPLES).T.iloc[::-1, ::-1], rtol=1e-6)
     with pytest.warns(bd.BlastWarning, match="could not be pivoted"):
         bd.prepare(rows.drop(columns="gene"), None)
     with pytest.raises(bd.BlastError, match="more than once"):

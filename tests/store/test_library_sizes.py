@@ -11,7 +11,7 @@ from blast_dask.studies.gathering import gather_studies
 
 
 def counts(seed):
-    values = np.random.default_rng(seed).poisson(3, (30, 40))
+    values = np.random.default_rng(seed).poisson(1, (30, 40))
     return pd.DataFrame(values, [f"s{seed}_{n}" for n in range(30)], [f"g{n}" for n in range(40)])
 
 

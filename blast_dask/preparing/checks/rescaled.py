@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from blast_dask.preparing.checks.studies import FEWEST_GENES
 
 # The search takes time by the square of the samples.
-_MOST_SAMPLES, _GENES, _BLOCK = 10_000, 256, 512
+_MOST_SAMPLES, _GENES, _BLOCK, _AXES = 10_000, 256, 512, 12
 # A line for each gene fits any two pairs of samples, so it takes more to show anything.
 _FEWEST_PAIRS = 4
 # What the lines may leave of a copy: in standard deviations, and of the way to a near neighbour.
@@ -36,7 +36,11 @@ def rescaled_copies(excerpts: Mapping[str, NDArray[np.float32]]) -> list[Copy]:
         return []
     scores = [own[:, is_usable] for own in scores]
     starts, found = np.cumsum([0, *map(len, scores)]), dict[tuple[str, int], Copy]()
+    # Programs and batches make many samples alike. What they leave is each sample's own.
     every = np.vstack(scores)
+    axes = np.linalg.eigh(every.T @ every)[1][:, -max(1, min(_AXES, min(every.shape) // 5)) :]
+    every -= every @ axes @ axes.T
+    every /= np.maximum(np.linalg.norm(every, axis=1, keepdims=True), 1e-6)
     for later, (start, stop) in enumerate(pairwise(starts[1:]), 1):
         nearest, _, leads = _nearest(every[start:stop], every[:start])
         studies = np.searchsorted(starts, nearest, side="right") - 1

@@ -245,4 +245,4 @@ def _pairs_among(points: _Points) -> NDArray[np.intp]:
 
 
 def _listed(shown: Sequence[str], count: int) -> str:
-    return "; ".join(shown) + "; ..." * (count > len(shown))
+    return "; ".join(shown) + ("; ..." if count > len(shown) else "")

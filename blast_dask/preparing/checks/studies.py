@@ -140,7 +140,7 @@ def other_scales(sums: Mapping[str, GeneSums]) -> list[str]:
 
     odd = sorted(np.flatnonzero(is_odd).tolist(), key=lambda at: -distance[at])
     shown = ", ".join(f"{scale(at)} in {names[at]!r}" for at in odd[:5])
-    shown += f" ({len(odd) - 5:,} more differ)" * (len(odd) > 5)
+    shown += f" ({len(odd) - 5:,} more differ)" if len(odd) > 5 else ""
     rest = [names[at] for at in np.flatnonzero(~is_odd)]
     if rest:
         shown += f", against {scale(~is_odd)} in {repr(rest[0]) if len(rest) == 1 else 'the rest'}"

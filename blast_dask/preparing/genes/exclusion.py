@@ -85,7 +85,7 @@ def leave_out_genes(
         namings = [final[name]]
         if (own := source.genes.labels) is not None:
             others = Namings(source).others
-            namings += [own] * (own is not final[name])
+            namings += [own] if own is not final[name] else []
             namings += [v for n, v in others.items() if heads_labels(n) or "name" in n.lower()]
         is_named = np.any([marked(labels) for labels in namings], axis=0)
         if is_named.all():

@@ -157,7 +157,11 @@ def match_genes(
         detail = ", ".join(sizes[:6]) + (", ..." if len(sizes) > 6 else "")
         is_all = all(len(own) == in_all for own in lists.values())
         more = f", and {len(common) - in_all:,} more in {fewest} or more studies"
-        rest = "; dropped the rest" * any(not own.isin(common).all() for own in lists.values())
+        rest = (
+            "; dropped the rest"
+            if any(not own.isin(common).all() for own in lists.values())
+            else ""
+        )
         report.say(
             f"Matched genes by {'label' if by_label else 'position'}: {in_all:,} in common"
             + more * (len(common) > in_all)
@@ -282,7 +286,7 @@ def _check_overlap(
         losses = [f"{n!r} keeps {k:,} of {had:,}" for n, (had, k) in sizes.items() if 2 * k < had]
         if losses:
             remedy = "A lower min_studies= (--min-studies) keeps genes that only some studies have."
-            shown = ", ".join(losses[:5]) + ", ..." * (len(losses) > 5)
+            shown = ", ".join(losses[:5]) + (", ..." if len(losses) > 5 else "")
             report.say(
                 f"Over half of a study's genes are lost, since other studies lack them: {shown}. "
                 f"{hint or remedy}",

@@ -124,8 +124,10 @@ def _take_column(namings: Mapping[str, Namings], column: str, report: Report) ->
         each.source.has_transcripts = are_transcripts(each.labels, each.heading)
         each.labels = np.where(is_named, new, each.labels)
         genes.metadata.pop(column, None)
-        kept = f", and kept the labels of {np.sum(~is_named):,} that have none" * (
-            not is_named.all()
+        kept = (
+            f", and kept the labels of {np.sum(~is_named):,} that have none"
+            if not is_named.all()
+            else ""
         )
         remarks.append((name, f"named the genes by {column!r}{kept}"))
     if column not in known:
@@ -206,7 +208,9 @@ def _rename(namings: Mapping[str, Namings], gene_names: GeneNames, report: Repor
             some = report.record_labels("genes_not_renamed", name, each.labels[~is_renamed])
             several = sum(label is None for label in new)
             remark += f", and kept {np.sum(~is_renamed):,} as they were ({some})"
-            remark += f", {several:,} of them because it gives them several names" * bool(several)
+            remark += (
+                f", {several:,} of them because it gives them several names" if several else ""
+            )
         remarks.append((name, remark))
     report.say_of_each(remarks)
     if not remarks:

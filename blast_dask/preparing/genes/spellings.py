@@ -96,8 +96,11 @@ def without_non_labels(
             f"In {some_of(dated, 5)}, {counted(len(every), 'gene label')} look like spreadsheet "
             f"dates ({some_of(pd.unique(every), 4)}), as symbols such as MARCH1 and SEPT2 become "
             "in Excel. They match no intact symbol"
-            + f", and {dropped:,} that repeat were dropped, since they may be different genes"
-            * bool(dropped)
+            + (
+                f", and {dropped:,} that repeat were dropped, since they may be different genes"
+                if dropped
+                else ""
+            )
             + ". Export the table again with the labels as text, or use gene ids.",
             doubt=True,
         )

@@ -44,7 +44,7 @@ class Tile(NamedTuple):
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The size is in bytes."""
         if self.stored is None:
             return self.height * self.width * _VALUE.itemsize
         entry = int(self.types[0][-1]) + int(self.types[1][-1])
@@ -115,7 +115,7 @@ def write_bytes(scratch: Location, name: str, parts: Sequence[Any]) -> None:
 
 
 def read_bytes(scratch: Location, name: str, start: int, stop: int) -> bytes:
-    """As many of these bytes as there are."""
+    """Read as many of these bytes as there are."""
     return _read_bytes(scratch, scratch.path, name, start, stop)
 
 

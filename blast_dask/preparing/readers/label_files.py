@@ -50,7 +50,7 @@ def _words(name: str) -> list[str]:
 
 @lru_cache(2**14)
 def _own_words(name: str) -> set[str]:
-    """Those that could name a sample."""
+    """Give the words of a file's name that could name a sample."""
     usual = (*_ROLE_WORDS.values(), *_SIDE_WORDS, _METADATA_WORD, _COMMON_WORD)
     return {word for word in _words(name) if not any(each.fullmatch(word) for each in usual)}
 

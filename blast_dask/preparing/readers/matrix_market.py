@@ -131,8 +131,8 @@ def _choose(
     lengths = ", ".join(f"{each.name} has {len(each):,}" for each in beside[:6])
     raise BlastError(
         f"{file.label} is a matrix of {shape[0]:,} by {shape[1]:,}, and lacks a file of genes and "
-        f"one of cells with so many labels{f' ({lengths})' * bool(lengths)}. Put both beside it, "
-        f"from the same run and not truncated, with 'features' and 'barcodes' in their names."
+        f"one of cells with so many labels{f' ({lengths})' if lengths else ''}. Put both beside "
+        "it, from the same run and not truncated, with 'features' and 'barcodes' in their names."
     )
 
 

@@ -83,7 +83,7 @@ def _is_marked(quantifier: Quantifier, headings: set[str]) -> bool:
 
 
 def named_as_output(names: Sequence[str], request: Request) -> list[str]:
-    """Those of a folder's files that one of the programs seems to have written."""
+    """Pick the files of a folder that one of the programs seems to have written."""
     endings = {name: found[3] for name in names if (found := _ENDING.fullmatch(name))}
     if not endings:
         return []

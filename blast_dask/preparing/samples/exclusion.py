@@ -50,7 +50,7 @@ def unknown_labels(unused: Iterable[str], sources: Mapping[str, Source]) -> Blas
 
 
 def _leave_out(axis: Axis, count: int | None, labels: list[str]) -> list[str]:
-    """Those of the labels that the axis has. If it has none, its `count` entries go by number."""
+    """Ignore and return the labels that the axis has. Unlabelled entries go by their number."""
     own = numbered(count or 0) if axis.labels is None else axis.labels
     is_named = pd.Index(own, dtype=object).isin(labels)
     if is_named.any():

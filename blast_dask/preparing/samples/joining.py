@@ -75,8 +75,8 @@ def _by_label(
         return None
     sheet, column, ids, found, allowed = best
     study, rows = _rows_of(sheet, column, ids, found, samples, sources)
-    how = f" and {study!r}" * bool(study) + f", allowing for {' and for '.join(allowed)}" * bool(
-        allowed
+    how = (f" and {study!r}" if study else "") + (
+        f", allowing for {' and for '.join(allowed)}" if allowed else ""
     )
     return Match(sheet, column, rows, how, study_column=study)
 

@@ -35,7 +35,7 @@ _MOST_MEASURES = 12
 
 
 def keep_one_measure(name: str, source: Source, request: Request) -> str | None:
-    """Of columns such as A_count and A_TPM, make one the sample A. Returns a remark on that."""
+    """Make one of the columns such as A_count and A_TPM the sample A, and return a remark."""
     samples = source.samples
     if not source.is_table or source.genes_in != "rows" or samples.labels is None or source.layer:
         return None
@@ -85,7 +85,7 @@ def _add_unknown_measures(labels: Labels, stems: Labels, measures: Labels, own: 
     """A word that goes with every sample's name is a measure too. P-values are screened later."""
     found: dict[str, dict[str, int]] = defaultdict(dict)
     for at in np.flatnonzero(measures == "") if len(own) > 1 else ():
-        for stem, word in _cuts(labels[at]):
+        for stem, word in _splits(labels[at]):
             if stem in own and not word.isdigit() and not re.search(P_VALUE, squeezed(word)):
                 found[word][stem] = int(at)
     for word, columns in found.items():
@@ -138,17 +138,21 @@ def _split(labels: Labels, lone_sample: str, layer: str | None) -> tuple[Labels,
     return text_labels(stem for stem, _ in pairs), text_labels(measure for _, measure in pairs)
 
 
-def _cuts(label: str) -> list[tuple[str, str]]:
-    """As a sample and a measure. The longest measure comes first, as in "A_raw_count"."""
+def _splits(label: str) -> list[tuple[str, str]]:
+    """Split a heading into a sample and a measure, the longest first, as in "A_raw_count"."""
     cuts = [(label[: found.start()], label[found.end() :]) for found in _BREAK.finditer(label)]
     options = [*cuts, *((stem, measure) for measure, stem in reversed(cuts))]
-    return [(stem, m + ")" * (m.count("(") > m.count(")"))) for stem, m in options if stem and m]
+    return [
+        (stem, m + (")" if m.count("(") > m.count(")") else ""))
+        for stem, m in options
+        if stem and m
+    ]
 
 
 def _split_one(label: str, lone_sample: str, layer: str | None) -> tuple[str, str]:
     if not layer and not _LIKELY.search(label):
         return "", ""
-    for stem, measure in [(lone_sample, label), *_cuts(label)]:
+    for stem, measure in [(lone_sample, label), *_splits(label)]:
         if is_measure(measure) or is_side_measure(measure) or _is_named(measure, layer):
             return stem, measure
     return "", ""
@@ -158,7 +162,7 @@ def grids(labels: Labels) -> list[dict[str, list[int]]]:
     """Ways to read the headings as the same samples under several words: each word's columns."""
     stems: dict[tuple[bool, str], dict[str, int]] = defaultdict(dict)
     for at, label in enumerate(labels):
-        for stem, word in _cuts(label):
+        for stem, word in _splits(label):
             stems[label.startswith(stem), word][stem] = at
     found: dict[tuple[bool, frozenset[str]], dict[str, list[int]]] = defaultdict(dict)
     for (side, word), own in stems.items():

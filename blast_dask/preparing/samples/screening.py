@@ -118,7 +118,7 @@ def _suspicion(suspects: Mapping[tuple[str, str], list[str]]) -> str:
     more = [label for label, _ in list(suspects)[_MOST_SHOWN:]]
     return (
         f"Some columns were taken as samples but are unlike the others: {listed}"
-        + f"; also {some_of(dict.fromkeys(more), 20)}" * bool(more)
+        + (f"; also {some_of(dict.fromkeys(more), 20)}" if more else "")
         + ". If they are ids, statistics or totals, leave them out with exclude= (--exclude)."
     )
 

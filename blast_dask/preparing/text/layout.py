@@ -120,10 +120,11 @@ def no_values(place: str, headings: Iterable[str]) -> BlastError:
 
 
 def uneven_row(place: str, line: int, found: int, width: int) -> BlastError:
-    cause = "the file is truncated or a value is left out" if found < width else "a stray delimiter"
+    cause = "the file is truncated or a value is left out"
+    cause = cause if found < width else "there is a stray delimiter"
     return BlastError(
         f"{place}, line {line}: {found} cells where the table has {width}, as when "
-        f"{'there is ' * (found >= width)}{cause}. Mend or remove the line, or get the file again."
+        f"{cause}. Mend or remove the line, or get the file again."
     )
 
 

@@ -160,13 +160,14 @@ def _are_estimated_counts(
 ) -> bool:
     """Quantifiers share out some reads, and the removal of ambient RNA takes a little away."""
     totals, is_large = _totals(excerpt), reach > LARGEST_LOG
-    if len(totals) > 1 and np.ptp(totals) < 0.02 * totals.max():
+    if fractions > 0.5 and len(totals) > 1 and np.ptp(totals) < 0.02 * totals.max():
         return False
     is_near_whole = np.mean((np.ceil(seen - 0.05) - seen < 0.35) & (seen > 0.5)) >= 0.8
     if is_near_whole and (is_large or _zeros(excerpt) >= 0.1):
         return True
-    if _dropout(excerpt) >= _DROPOUT and np.median(seen) <= 5:
-        return bool(is_large or (seen.max() > 10 and np.mean((seen > 0.5) & (seen <= 1)) > 0.3))
+    if (dropout := _dropout(excerpt)) >= _DROPOUT / 3 and np.median(seen) <= 5:
+        has_many_ones = seen.max() > 10 and np.mean((seen > 0.5) & (seen <= 1)) > 0.3
+        return bool(has_many_ones or (is_large and dropout >= _DROPOUT))
     is_genome_deep = np.median(totals) > _MOST_PER_MILLION and _zeros(excerpt) >= 0.05
     return bool(is_large and (fractions < 0.8 or is_genome_deep))
 

@@ -12,15 +12,13 @@ from numpy.typing import NDArray
 from blast_dask.preparing.checks.studies import FEWEST_GENES
 
 PER_MILLION = 1_000_000
-# DESeq2 takes the genes that every sample has, which one failed sample can reduce to none.
-_DETECTED = 0.95
 # With more zeros than this among the reference genes, the counts are too few for a median.
 _MOST_ZEROS = 0.2
 
 
 @dataclass(frozen=True)
 class ProfileSums:
-    """Of some samples: for each gene, how many have it, and the sum of the logs of its shares."""
+    """For each gene, these count the samples that have it, and sum the logs of its shares."""
 
     samples: int
     detected: NDArray[np.int64]
@@ -41,7 +39,8 @@ class ProfileSums:
         """Give the reference genes, and the geometric mean of their shares. There may be none."""
         shares = self.detected / max(1, self.samples)
         usual = shares[shares > 0.5]
-        needed = min(_DETECTED, np.quantile(usual, 0.75)) if len(usual) else np.inf
+        # DESeq2 takes the genes that every sample has, which one failed sample can reduce to none.
+        needed = np.quantile(usual, 0.75, method="lower") if len(usual) else np.inf
         genes = np.flatnonzero(shares >= needed)
         genes = genes if len(genes) >= FEWEST_GENES else genes[:0]
         return genes, np.exp(self.logs[genes] / self.detected[genes])
