@@ -35,4 +35,10 @@ class DenseGaussian:
         slopes = np.linalg.solve(self.covariance[np.ix_(seen, seen)], cross)
         mean = self.mean[targets] + (sample - self.mean)[seen] @ slopes
         variance = np.diag(self.covariance)[targets] - np.sum(slopes * cross, axis=0)
-        return np.array([mean, *stats.norm.interval(level, mean, np.sqrt(variance))])
+        # The sample's own residuals, against those that the model expects, scale its intervals.
+        inverse = np.linalg.inv(self.covariance[np.ix_(seen, seen)])
+        noise = np.diag(self.covariance - self.loadings @ self.loadings.T)[seen]
+        residuals = noise * (inverse @ (sample - self.mean)[seen])
+        dof = 8 + noise @ np.diag(inverse)
+        variance *= (8 + np.sum(residuals**2 / noise)) / dof
+        return np.array([mean, *stats.t.interval(level, dof, mean, np.sqrt(variance))])

@@ -9,17 +9,14 @@ from dask.base import compute, persist
 
 from blast_dask.blast.mathematics.likelihood import Conditional
 from blast_dask.blast.questions.new_samples import NewSamples, unpack
-from blast_dask.blast.questions.prediction import log_densities, normal_quantile
+from blast_dask.blast.questions.prediction import log_densities
 from blast_dask.engine.graphs.blas import single_threaded_blas
-from blast_dask.errors import BlastError, require_count, some_of
+from blast_dask.errors import BlastError, require_count, require_positive, some_of
 from blast_dask.linalg.dense import Array
 from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.studies.gathering import named_studies, opened
-
-# A variance this far below the mean square that it was taken from is rounding error.
-_ROUNDING = 1e-12
 
 
 def evaluate(
@@ -52,14 +49,14 @@ def evaluate(
         Over ``study``: ``normalized_error``, the mean over genes of ``gene_error``; ``coverage``,
         the share of values inside their intervals; ``log_likelihood``, summed over the samples,
         on all genes; and ``samples``. Over ``(study, gene)``, for the predicted half:
-        ``gene_error``, the mean squared error divided by the gene's variance in the test samples,
-        or NaN if it does not vary there.
+        ``gene_error``, the mean squared error divided by the gene's variance over the training
+        and the test samples together, or NaN if it does not vary or was not tested.
 
     See Also
     --------
     split, predict, log_likelihood
     """
-    fit, quantile = as_fit(fit, storage_options), normal_quantile(level)
+    fit, level = as_fit(fit, storage_options), require_positive("level", level, below=1)
     studies, names = named_studies(opened(test_studies, storage_options)), fit.attrs["studies"]
     if not studies:
         raise BlastError("There are no test studies. Pass the second result of split.")
@@ -73,7 +70,7 @@ def evaluate(
     random = generator(require_count("seed", seed), Purpose.HELD_OUT)
     hidden = random.permutation(len(genes)) < len(genes) // 2
     found = [
-        _test(NewSamples(fit, data, name, standardize), hidden, quantile)
+        _test(fit, NewSamples(fit, data, name, standardize), hidden, level)
         for name, data in studies.items()
     ]
     variables = {
@@ -84,7 +81,7 @@ def evaluate(
     return xr.Dataset(variables, coords, {"level": float(level), "seed": int(seed)})
 
 
-def _test(new: NewSamples, hidden: Array, quantile: float) -> dict[str, Any]:
+def _test(fit: xr.DataTree, new: NewSamples, hidden: Array, level: float) -> dict[str, Any]:
     known = new.positions >= 0
     targets = known & hidden[new.positions]
     if not 0 < targets.sum() < known.sum():
@@ -99,19 +96,26 @@ def _test(new: NewSamples, hidden: Array, quantile: float) -> dict[str, Any]:
         likelihood = likelihood.compute()
     values, mask, table = new.blocks(targets)
     sums = da.blockwise(
-        *(_sums, "ivj", values, "ij", mask, "j", table, "jk", given, "i", quantile, None),
-        new_axes={"v": 5},
+        *(_sums, "ivj", values, "ij", mask, "j", table, "jk", given, "i", level, None),
+        new_axes={"v": 4},
         adjust_chunks={"i": 1, "j": table.chunks[0]},
         align_arrays=False,
         concatenate=True,
         meta=np.empty((0, 0, 0)),
     )
-    likelihood, (counts, inside, errors, gaps, squares) = compute(likelihood, sums.sum(axis=0))
-    spread = squares - gaps**2 / np.maximum(counts, 1)
-    varies = spread > _ROUNDING * squares
-    ratios = (errors * (counts - 1))[varies] / (spread * counts)[varies]
+    training = fit["statistics"].children[str(new.study)]
+    known_counts = training.get("value_count", fit["estimates"][str(new.study)].sizes["obs"])
+    likelihood, (counts, inside, errors, squares), known_squares, known_counts = compute(
+        likelihood, sums.sum(axis=0), training["sum_squares"].data * new.scale**2, known_counts
+    )
+    # A few test samples can happen to agree, so their own variance would not do.
+    tested = new.positions[targets]
+    squares += known_squares[tested]
+    variance = squares / (counts + np.broadcast_to(known_counts, len(hidden))[tested])
+    varies = (counts > 0) & (variance > 0)
+    ratios = errors[varies] / (variance * counts)[varies]
     gene_error = np.full(len(hidden), np.nan)
-    gene_error[new.positions[targets][varies]] = ratios
+    gene_error[tested[varies]] = ratios
     return {
         "normalized_error": ratios.mean() if varies.any() else np.nan,
         "coverage": inside.sum() / counts.sum() if counts.any() else np.nan,
@@ -121,12 +125,12 @@ def _test(new: NewSamples, hidden: Array, quantile: float) -> dict[str, Any]:
     }
 
 
-def _sums(block: Array, mask: Array, table: Array, given: Conditional, quantile: float) -> Array:
-    """For each gene: values seen and covered, squared errors, and two moments about its centre."""
+def _sums(block: Array, mask: Array, table: Array, given: Conditional, level: float) -> Array:
+    """Return each gene's values seen and covered, and its squares about prediction and centre."""
     center, loadings, noise = unpack(table)
     gaps = block[:, mask] - center
     with single_threaded_blas():
-        mean, variance = given.predict(loadings, noise)
+        mean, reach = given.intervals(loadings, noise, level)
     errors = (gaps - mean) ** 2
-    parts = (~np.isnan(gaps), errors <= quantile**2 * variance, errors, gaps, gaps**2)
+    parts = (~np.isnan(gaps), errors <= reach**2, errors, gaps**2)
     return np.array([[np.nansum(part, axis=0) for part in parts]], float)

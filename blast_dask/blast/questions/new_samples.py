@@ -54,6 +54,8 @@ class NewSamples:
         have it, or not for this study.
     offsets
         What the covariates add; None if the fit has none.
+    scale
+        For each gene of the fit, what turns its units into those of the data.
     table
         A row for each gene of the fit: its mean, its noise variance, and then its loadings, all
         in the units of the data. It is lazy if the fit is.
@@ -84,6 +86,7 @@ class NewSamples:
             self.values = self.shifted(self.values, self.positions, -1)
         if standardize == "own":
             center, scale = self._own_moments(fit.attrs["settings"], *compute(center, scale))
+        self.scale = scale
         columns = [center[:, None], (noise * scale**2)[:, None], loadings * scale[:, None]]
         self.table = joined_columns(columns)
         self._may_be_far = standardize == "training" and not has_warned

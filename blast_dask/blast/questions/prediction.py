@@ -6,7 +6,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from blast_dask.blast.mathematics.likelihood import Conditional
 from blast_dask.blast.questions.blocks import bounded
@@ -29,7 +28,7 @@ def project(
     standardize: str = "training",
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
-    """The factor scores of new samples: their expected values, given the observed genes.
+    """Return the factor scores of new samples: their expected values, given the observed genes.
 
     Parameters
     ----------
@@ -100,7 +99,8 @@ def predict(
         The genes to predict. If `data` has them their values are not used, except for their
         centre and scale under ``standardize="own"``. A gene that the study never measured is NaN.
     level : float
-        The probability of the predictive interval, which includes the gene's noise.
+        The probability of the predictive interval, which includes the gene's noise. It is wider
+        for a sample whose other genes the model fits worse than it should.
 
     Returns
     -------
@@ -108,7 +108,7 @@ def predict(
         ``estimate``, ``lower`` and ``upper`` over ``(obs, gene)``, in the units of `data`. It is
         lazy if the data are, or if it is large.
     """
-    fit, quantile = as_fit(fit, storage_options), normal_quantile(level)
+    fit, level = as_fit(fit, storage_options), require_positive("level", level, below=1)
     targets = gene_positions(fit, genes)
     new = NewSamples(fit, data, study, standardize, storage_options)
     known = (new.positions >= 0) & ~np.isin(new.positions, targets)
@@ -121,7 +121,7 @@ def predict(
     most = _PREDICTED_BLOCK_VALUES // max(*given.chunks[0], new.rank + 2)
     table = new.table_of(targets, bounded([len(targets)], most))
     stacked = da.blockwise(
-        *(_intervals, "vij", given, "i", table, "jk", quantile, None),
+        *(_intervals, "vij", given, "i", table, "jk", level, None),
         new_axes={"v": 3},
         concatenate=True,
         meta=np.empty((0, 0, 0)),
@@ -143,7 +143,7 @@ def log_likelihood(
     standardize: str = "training",
     storage_options: StorageOptions = None,
 ) -> xr.DataArray:
-    """The Gaussian log density of each new sample's observed genes, at the point estimates.
+    """Return the Gaussian log density of each new sample's observed genes, at the estimates.
 
     Parameters
     ----------
@@ -163,13 +163,8 @@ def log_likelihood(
 
 
 def log_densities(given: da.Array) -> da.Array:
-    """The log-likelihoods in what `NewSamples.given` returns."""
+    """Return the log-likelihoods in what `NewSamples.given` returns."""
     return da.blockwise(attrgetter("log_likelihood"), "i", given, "i", meta=np.empty(0))
-
-
-def normal_quantile(level: float) -> float:
-    """Half the width of a central interval, in standard deviations."""
-    return float(ndtri((1 + require_positive("level", level, below=1)) / 2))
 
 
 def _finished(result: Any, new: NewSamples, used: Array) -> Any:
@@ -177,9 +172,9 @@ def _finished(result: Any, new: NewSamples, used: Array) -> Any:
     return result.compute() if new.in_memory and result.nbytes <= _LARGEST_EAGER_BYTES else result
 
 
-def _intervals(given: Conditional, table: Array, quantile: float) -> Array:
+def _intervals(given: Conditional, table: Array, level: float) -> Array:
     center, loadings, noise = unpack(table)
     with single_threaded_blas():
-        mean, variance = given.predict(loadings, noise)
-    estimate, reach = center + mean, quantile * np.sqrt(variance)
+        mean, reach = given.intervals(loadings, noise, level)
+    estimate = center + mean
     return np.stack([estimate, estimate - reach, estimate + reach])

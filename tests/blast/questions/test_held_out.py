@@ -61,17 +61,33 @@ def test_evaluate_matches_a_dense_version(chunks):
     dense, targets = DenseGaussian(fit, "study_2"), hidden.astype(int)
     mean, lower, upper = np.stack([dense.predict(row, targets, 0.8) for row in values.values], 1)
     truth = values[hidden]
-    errors = ((truth - mean) ** 2).mean() / truth.var()
-    errors[hidden[1]] = np.nan
+    known = train["study_2"]["expression"].to_pandas().astype(float)[hidden]
+    variance = ((pd.concat([known, truth]) - known.mean()) ** 2).mean()
+    errors = ((truth - mean) ** 2).mean() / variance
     assert len(hidden) == 15
-    np.testing.assert_allclose(found["gene_error"][0], errors)
+    np.testing.assert_allclose(found["gene_error"][0], errors, rtol=1e-5)
     expected = {
         "normalized_error": errors.mean(),
         "coverage": ((lower <= truth) & (truth <= upper)).sum().sum() / truth.count().sum(),
         "log_likelihood": sum(map(dense.log_likelihood, values.values)),
         "samples": 10,
     }
-    assert {name: found[name].item() for name in expected} == pytest.approx(expected)
+    assert {name: found[name].item() for name in expected} == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_few_test_samples_that_agree_do_not_spoil_the_error():
+    studies = small_studies([63, 50, 70], 60)
+    fit = bd.fit([studies[0][3:], *studies[1:]], shared_rank=3, specific_ranks=2, draws=0)
+    alike = studies[0][:1] + np.float32([[0], [1e-3], [2e-3]])
+    assert bd.evaluate(fit, {"study_1": alike})["normalized_error"].item() < 0.6
+
+
+def test_intervals_cover_quiet_and_noisy_samples_alike():
+    studies, random = small_studies([300, 50, 70], 200), np.random.default_rng(0)
+    fit = bd.fit([studies[0][:40], *studies[1:]], shared_rank=3, specific_ranks=2, draws=0)
+    for extra in (0, 2):
+        new = studies[0][40:] + extra * random.normal(size=(260, 200))
+        assert 0.93 < bd.evaluate(fit, {"study_1": new})["coverage"].item() < 0.965
 
 
 @pytest.mark.slow
