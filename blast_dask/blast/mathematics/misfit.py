@@ -110,12 +110,6 @@ class StudyDesign:
             *(kurtosis, counts, present),
         )
 
-    def sketch_of(self, block: Mapping[str, Array]) -> tuple[Array, Array, Array]:
-        """Return the stored sketch, with each gene's sum of squares and number of values."""
-        sketch, squares = (block[f"statistics/{self.name}/{v}"] for v in ("sketch", "sum_squares"))
-        counts = block.get(f"statistics/{self.name}/value_count", np.array([self.samples]))
-        return sketch, squares, np.maximum(counts, 1)
-
     def in_variances(self, genes: StudyGenes) -> Discrepancy:
         """Return the step from the model's variances to the samples', in logs."""
         noise = np.maximum(genes.kurtosis - 1, 1) / np.maximum(genes.counts - self.spent, 1)
@@ -162,13 +156,12 @@ class StudyPairs:
         factor = 1 + sum(w * term for w, term in zip(self.design.tails, terms, strict=True))
         return np.asarray(np.nan_to_num(factor, nan=1))
 
-    @cached_property
-    def sampling_variance(self) -> Array:
-        """This is the variance of `observed`, on Fisher's scale."""
+    def sampling_variance(self, tails: Array) -> Array:
+        """Return the variance of `observed` on Fisher's scale, given a factor like `tails`."""
         unexplained = np.maximum(self._unexplained, _TINY)
         apart = np.maximum(1 - self._residual**2 / unexplained, 0) ** 2 * unexplained
         of_sketch = self._sketch_variance * apart * _slope(self.observed)
-        return self.tails / self._dof + of_sketch + self._gap_variance
+        return tails / self._dof + of_sketch + self._gap_variance
 
     @property
     def in_factors(self) -> Discrepancy:
@@ -209,7 +202,7 @@ class StudyPairs:
         specific = np.multiply(*self._shares("specific"))
         chance = specific / max(1, self.left.specific.shape[1]) * _slope(self.shared)
         step = fisher(self.observed) - fisher(self.shared)
-        return step, self.sampling_variance + chance, specific
+        return step, self.sampling_variance(self.tails) + chance, specific
 
     @cached_property
     def _residual(self) -> Array:

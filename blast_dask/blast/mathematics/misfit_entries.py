@@ -15,7 +15,6 @@ from blast_dask.blast.mathematics import covariance_entries as model
 from blast_dask.blast.mathematics.covariance_entries import GeneParameters, Question
 from blast_dask.blast.mathematics.misfit import StudyDesign, StudyPairs, fisher, in_common
 from blast_dask.blast.mathematics.shrinkage import posterior
-from blast_dask.blast.mathematics.sketch import SKETCH_LENGTH
 from blast_dask.linalg.dense import Array
 
 _TEMPORARIES = 8
@@ -68,13 +67,17 @@ class MisfitEntries:
 
     def observed_root(self, genes: GeneParameters) -> Array:
         """Return rows whose inner products are about the correlations that the samples show."""
-        roots, weights = [], []
-        for design in self.designs:
-            sketch, squares, counts = design.sketch_of(genes.studies)
-            roots.append(sketch * (np.sqrt(design.samples / counts) / SKETCH_LENGTH)[:, None])
-            weights.append(np.sqrt(design.samples) * (squares > 0))
-        shares = np.sqrt(weights / np.maximum(sum(weights), 1))
-        return np.hstack([r * s[:, None] for r, s in zip(roots, shares, strict=True)], dtype="f4")
+        studies = [(design.samples, design.genes(genes.studies)) for design in self.designs]
+        weights = [np.sqrt(size) * np.isfinite(own.observed_variance) for size, own in studies]
+        # A shared correlation is measured against less than the whole variance, and so is larger.
+        whole = _mean_of_known([own.variance for _, own in studies])
+        divisor = sum(weights) * (1 + model.part_variance(self.question, genes) / whole) / 2
+        roots = [
+            np.hstack([own.own, own.residuals], dtype="f4")
+            * np.sqrt(weight / divisor * size / np.maximum(own.counts, 1)).astype("f4")[:, None]
+            for weight, (size, own) in zip(weights, studies, strict=True)
+        ]
+        return np.nan_to_num(np.hstack(roots), copy=False)
 
     def _estimates(self, left: GeneParameters, right: GeneParameters, paired: bool) -> Array:
         return self._moved(left, right, paired).estimate[None]
@@ -213,7 +216,12 @@ class Differences:
     def _of_tile(self, left: GeneParameters, right: GeneParameters, paired: bool) -> Array:
         both = [_pairs(design, left, right, paired) for design in (self.study, self.versus)]
         r = np.stack([_with_unit_diagonal(each.observed, left, right) for each in both])
-        z, variances = fisher(r), np.stack([each.sampling_variance for each in both])
+        # A study that happens to lack outliers shows lighter tails than its population has.
+        usual = (both[0].tails + both[1].tails) / 2
+        variances = np.stack(
+            [each.sampling_variance(np.maximum(each.tails, usual)) for each in both]
+        )
+        z = fisher(r)
         reach = ndtri((1 + self.level) / 2) * np.sqrt(variances)
         below, above = r - np.tanh(z - reach), np.tanh(z + reach) - r
         # Each end of a difference comes from one end of each study's own interval.

@@ -14,7 +14,8 @@ _SCALES = np.array([0, 0.3, 1, 3, 10, 30, 300])
 _LEAST_TYPICAL = 0.05
 # No scale is ruled out, since a sample of pairs misses the rare ones, such as paralogues.
 _LEAST_SHARE = 1e-5
-_STEPS, _STEPS_WITH_DOUBT = 20, 60
+_DOUBT = 0.02
+_STEPS, _STEPS_WITH_DOUBT = 20, 50
 TERMS = 4
 PARAMETERS = TERMS + len(_SCALES)
 
@@ -27,10 +28,11 @@ class Discrepancy(NamedTuple):
     terms: Sequence[Array]
 
 
-def fitted_prior(discrepancy: Discrepancy, doubt: float = 0) -> Array:
+def fitted_prior(discrepancy: Discrepancy, doubtful: bool = False) -> Array:
     """Return the weights of the terms, and then the shares of the scales. NaN is left out.
 
-    For each entry, `doubt` further ones are taken to have no misfit.
+    Where hardly any misfit shows, or if `doubtful`, some further entries are taken to have none.
+    That keeps a prior which is 0 but for chance from widening the model's intervals.
     """
     seen, noise, terms = discrepancy
     table = np.stack([each.ravel() for each in np.broadcast_arrays(seen, noise, *terms)])
@@ -40,6 +42,8 @@ def fitted_prior(discrepancy: Discrepancy, doubt: float = 0) -> Array:
     if len(seen):
         prior[: len(terms)] = nnls(np.stack(terms, axis=1), seen**2 - noise)[0]
         likelihood = _likelihood(Discrepancy(seen, noise, terms), prior)[0].astype(np.float32)
+        shown = np.mean(prior[: len(terms)] @ terms) / np.mean(noise)
+        doubt = _DOUBT * (1 if doubtful else np.clip(2 - shown / _LEAST_TYPICAL * 2, 0, 1))
         for step in range(_STEPS_WITH_DOUBT if doubt else _STEPS):
             gain = likelihood @ (1 / (shares.astype(np.float32) @ likelihood)) / len(seen)
             gain[0] += doubt / shares[0]
@@ -70,7 +74,7 @@ def _likelihood(discrepancy: Discrepancy, prior: Array) -> tuple[Array, Array]:
     """Return, for each scale, the likelihood and the share of the variance that is noise."""
     seen, noise, terms = discrepancy
     typical = sum(weight * term for weight, term in zip(prior, terms, strict=False))
-    left = 1 / (1 + np.multiply.outer(_SCALES, typical / noise + _LEAST_TYPICAL))
+    left = 1 / (1 + np.multiply.outer(_SCALES, np.maximum(typical, 0) / noise + _LEAST_TYPICAL))
     # It is relative to the widest scale's, so that it cannot vanish in all of them.
     likelihood = np.exp((left - left[-1]) * (-0.5 * seen**2 / noise))
     likelihood *= np.sqrt(left)

@@ -16,9 +16,6 @@ from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.gathering import Studies
 
 _FEWEST_STUDIES_OF_A_TASK, _MOST_TASKS = 3, 64
-# The mean over studies is far noisier than the shared part. Without some doubt of its misfit, a
-# prior that is 0 but for chance would widen that part's intervals where the model holds.
-_DOUBT = 0.02
 
 
 def write_misfit_priors(studies: Studies, center: bool, output: Output) -> None:
@@ -56,7 +53,8 @@ def _of_each(designs: Sequence[StudyDesign], arrays: Mapping[str, Target], genes
 
 def _of_all(designs: Sequence[StudyDesign], arrays: Mapping[str, Target], genes: Array) -> Array:
     block = _read(arrays, genes)
-    return fitted_prior(in_common([_pairs(design, block) for design in designs]), _DOUBT)
+    # The mean over studies is far noisier than the shared part, so a small prior would swamp that.
+    return fitted_prior(in_common([_pairs(design, block) for design in designs]), doubtful=True)
 
 
 def _pairs(design: StudyDesign, block: Block) -> StudyPairs:

@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from blast_dask.blast.questions.covariance import correlation
 from blast_dask.blast.questions.networks import as_graph
 from blast_dask.linalg.dense import Array
+from blast_dask.store.fits import has_sketches
 
 MOST_MAPPED_STUDIES = 8
 
@@ -33,7 +34,8 @@ class CorrelationMaps:
         maps = {}
         for study in shown:
             part = "shared" if study is None else "total"
-            found = correlation(fit, genes, part=part, study=study).compute()
+            found = correlation(fit, genes, part=part, study=study, misfit=has_sketches(fit))
+            found = found.compute()
             unsure = (found["lower"] <= 0) & (found["upper"] >= 0)
             maps[study] = np.where(unsure, 0, found["estimate"])
         order = leaves_list(linkage(np.nan_to_num(list(maps.values())).mean(axis=0), "average"))
