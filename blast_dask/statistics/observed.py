@@ -330,7 +330,7 @@ def score_grams(regressors: Regressors, missing: Array | None, genes: int) -> tu
 
 
 def fixed_inverse(gram: Array) -> tuple[Array, Array, Array]:
-    """Of Gram matrices of the fixed columns: pseudo-inverses, ranks, and null-space projectors."""
+    """Return the pseudo-inverses, ranks and null-space projectors of the fixed columns' Grams."""
     if gram.shape[1] == 1:
         return 1 / gram, np.ones(len(gram)), np.zeros_like(gram)
     values, vectors = np.linalg.eigh(gram)
@@ -369,7 +369,7 @@ def _diagonal(outer: Array, matrices: Array) -> Array:
 
 
 def _over_gaps(missing: Array, columns: Array, first: Array, second: Array) -> Array:
-    """For each gene, the sums over its gaps of the products of these pairs of columns."""
+    """Sum the products of these pairs of columns over each gene's gaps."""
     total, affected = np.zeros((len(missing), len(first))), missing.any(axis=1)
     genes = slice(None) if affected.all() else np.flatnonzero(affected)
     step = 8 * max(1, _VALUES_AT_A_TIME // (8 * max(int(affected.sum()), len(first))))

@@ -25,7 +25,7 @@ VARIABLES = {
     "estimates/*/scale": Variable(("gene",), "what the data were then divided by"),
     "estimates/*/noise_variance": Variable(("gene",), "noise variance in this study"),
     "posterior/shared_loadings": Variable((*_DRAWS, *_SHARED), "draws of the shared loadings"),
-    "posterior/noise_variance": Variable((*_DRAWS, "gene"), "draws of the pooled noise variance"),
+    "posterior/noise_variance": Variable((*_DRAWS, "gene"), "draws of the noise over all studies"),
     "posterior/*/specific_loadings": Variable((*_DRAWS, *_SPECIFIC), "draws of specific loadings"),
     "posterior/*/noise_variance": Variable(
         (*_DRAWS, "gene"), "draws of the study's noise variance"
@@ -115,7 +115,22 @@ def open_fit(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    return schema_of(read_finished(location, FIT)).open(location)
+    return _completed(schema_of(read_finished(location, FIT)).open(location))
+
+
+def _completed(fit: xr.DataTree) -> xr.DataTree:
+    """Add, lazily, what a fit of an earlier release lacks. Only its sketches cannot be made."""
+    if "posterior" in fit.children and "noise_variance" not in fit["posterior"].data_vars:
+        total: Any = 0
+        weighted: Any = 0
+        for name, size in effective_sizes(fit).items():
+            count = fit["statistics"][name]["value_count"].variable if has_gaps(fit) else size
+            weighted += fit["posterior"][name]["noise_variance"].variable.fillna(0) * count
+            total += count
+        noise = (weighted.where(weighted > 0) / np.maximum(total, 1)).astype(np.float32)
+        noise.attrs = {"description": VARIABLES["posterior/noise_variance"].meaning}
+        fit["posterior/noise_variance"] = noise
+    return fit
 
 
 def as_fit(fit: "xr.DataTree | StoreLike", storage_options: StorageOptions = None) -> xr.DataTree:

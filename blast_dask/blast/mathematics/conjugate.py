@@ -91,7 +91,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class GeneStatistics:
-    """For a block of genes, and in each study: ‖y‖², M'y and F'y, with genes in rows."""
+    """These are a block's ‖y‖², M'y and F'y in each study, with genes in rows."""
 
     design: Design
     sum_squares: Sequence[Array]
@@ -258,7 +258,7 @@ def pooled_estimates(
 
 
 def gene_precisions(size: Array | int, variance: Array, squares: Array, pooled: Array) -> Array:
-    """In one study, from its residual variance and the pooled one; 0 for a gene that is all 0."""
+    """Return one study's precisions, which lean on the pooled ones. A gene of zeros gets 0."""
     left = np.maximum(size * variance, SMALLEST_NOISE_SHARE * squares) + _POOLED_SAMPLES * pooled
     return (size + _POOLED_SAMPLES) / np.where(left > 0, left, np.inf)
 

@@ -45,6 +45,8 @@ def draw_per_study_with_gaps(
     """One Gibbs chain for each gene."""
     model = GapConditionals(equations, prior, corrections)
     shared, noise = run_chain(model, calibration, streams)
+    shares = np.where(equations.sizes > 0, model.shares, np.nan).astype(np.float32)
+    yield None, "noise_variance", np.einsum("sj,sdj->dj", shares, noise)
     for study, each in enumerate(equations.studies):
         drawn = among_all(noise[study][:, each.genes], each.genes, equations.genes, axis=1)
         yield study, "noise_variance", drawn
@@ -81,7 +83,7 @@ def _draw_loadings(
 
 
 def _normal(covariance: Array, deviation: Array, streams: GeneStreams) -> Array:
-    """With mean 0 and each gene's covariance, times a deviation for each gene and draw."""
+    """Draw with each gene's covariance, times a deviation for each gene and draw."""
     root = np.ascontiguousarray(np.linalg.cholesky(covariance).mT, np.float32)
     values = streams.normal_by_gene(deviation.shape[1], root.shape[1]) @ root
     values *= deviation[..., None]

@@ -85,7 +85,7 @@ class LeastSquares:
         self._is_common = raw.total([1] * len(raw.studies)) == len(raw.studies)
 
     def totals(self, multiple: float = 1) -> GapTotals:
-        """Of a sample of the genes, in which each stands for `multiple` genes."""
+        """Sum over a sample of the genes, in which each stands for `multiple` genes."""
         equations, design = self.equations, self.equations.design
         ones = [np.ones(len(study.genes)) for study in equations.studies]
         shared_error, specific_errors = self._fit.errors(np.ones(equations.genes), ones)
@@ -167,6 +167,8 @@ class GapConditionals(Conditionals):
             return whole
 
         self.dof = stacked([prior.dof + np.maximum(1, each) for each in sizes], _UNUSED_DOF)
+        shares = stacked([study.sizes for study in studies]) / np.maximum(equations.sizes, 1)
+        self.shared_dof, self.shares = rank * shares * (corrections is not None), shares
         self.corrections = 1.0 if corrections is None else stacked(corrections)
         self.products = stacked([part.products for part in parts])
         self.rest = stacked([part.squares for part in parts])

@@ -71,7 +71,7 @@ class GeneEquations:
         return replace(self, studies=[study.divided_by(whitening) for study in self.studies])
 
     def total(self, values: Sequence[Array | float]) -> Array:
-        """For each gene, the sum of a number over the studies that have it."""
+        """Sum a number over the studies that have each gene."""
         total = np.zeros(self.genes)
         for study, each in zip(self.studies, values, strict=True):
             total[study.genes] += each
@@ -114,7 +114,7 @@ class GeneEquations:
         specific: Sequence[Precision],
         weights: Sequence[Array] | None = None,
     ) -> "Regression":
-        """With these prior precisions of the loadings."""
+        """Return the regression with these prior precisions of the loadings."""
         parts, rank = self.eliminated(specific), self.design.shared_rank
         precision = np.tile(_ridge(shared, rank), (self.genes, 1, 1))
         target = np.zeros((self.genes, rank))
@@ -146,7 +146,7 @@ class Regression:
         return [part.specific(self.shared) for part in self.parts]
 
     def loadings(self, study: int) -> Array:
-        """Of the genes that a study has, the shared ones first."""
+        """Return the loadings of the genes that a study has, the shared ones first."""
         return np.hstack([self.shared[self.parts[study].genes], self.specific[study]])
 
     def residual_squares(self) -> list[Array]:
@@ -166,7 +166,7 @@ class Regression:
         return np.linalg.inv(self.precision) * noise[:, None, None]
 
     def covariance(self, study: int, shared_covariance: Array, own_noise: Array) -> Array:
-        """Of `loadings`, given the noise variances of the genes that the study has."""
+        """Return the covariance of `loadings`, given the noise of the genes that the study has."""
         part = self.parts[study]
         shared = shared_covariance[part.genes]
         across = -part.coupling @ shared

@@ -16,7 +16,7 @@ from blast_dask.randomness.streams import GeneStreams
 
 BURN_IN = 10
 _FIXED_POINT_STEPS = 12
-_SWEEPS_PER_BATCH = 32
+_MOST_DRAWS_OF_A_SWEEP = 32
 
 
 class Conditionals:
@@ -41,6 +41,7 @@ class Conditionals:
             self.corrections = np.stack(corrections)
             divisors, spent = sizes, np.array(design.specific_ranks) + design.center
         self.dof = prior.dof + np.maximum(1, sizes - spent)[:, None]
+        self.shared_dof = self.rank * sizes[:, None] / sizes.sum() * (corrections is not None)
         explained = np.stack([squared_norms(b) for b in statistics.specific_products])
         self.rest = np.stack(statistics.sum_squares) - explained / divisors[:, None]
 
@@ -49,7 +50,7 @@ class Conditionals:
         return self.grams @ shared
 
     def weighted_grams(self, weights: Array) -> Array:
-        """For each gene, the sum of the studies' M'M with its own weights."""
+        """Sum the studies' M'M with each gene's own weights."""
         studies, genes = weights.shape
         total = self.grams.reshape(studies, self.rank**2).T @ weights
         return total.reshape(self.rank, self.rank, genes)
@@ -82,9 +83,11 @@ class Conditionals:
 
 
 def _solve_transposed(factor: Array, target: Array) -> Array:
-    for k in reversed(range(len(target))):
-        target[k] -= np.einsum("lj,lj->j", factor[k + 1 :, k], target[k + 1 :])
-        target[k] /= factor[k, k]
+    for k in reversed(range(len(factor))):
+        target[..., k, :] -= np.einsum(
+            "lj,...lj->...j", factor[k + 1 :, k], target[..., k + 1 :, :]
+        )
+        target[..., k, :] /= factor[k, k]
     return target
 
 
@@ -99,11 +102,13 @@ def per_study_estimates(
 def fixed_point(model: Conditionals) -> tuple[Array, Array]:
     """The shared loadings and the noise when each random draw is replaced by its centre."""
     shared = np.ascontiguousarray(model.start.T)
+    # Drawn loadings leave more of the data than their centre does, by each study's share of them.
+    dof = np.maximum(model.dof - model.shared_dof, model.prior.dof + 1)
     for _ in range(_FIXED_POINT_STEPS):
-        noise = model.noise_squares(shared) / model.dof
+        noise = model.noise_squares(shared) / dof
         loading_variance = model.loading_squares(shared) / (model.prior.dof + model.rank)
         shared = _solve_transposed(*model.shared(noise, loading_variance))
-    return shared.T, model.noise_squares(shared) / model.dof
+    return shared.T, model.noise_squares(shared) / dof
 
 
 def draw_per_study(
@@ -115,6 +120,8 @@ def draw_per_study(
 ) -> Iterator[Drawn]:
     model = Conditionals(statistics, prior, corrections)
     shared, noise = run_chain(model, calibration, streams)
+    shares = np.float32(statistics.design.sizes) / statistics.design.samples
+    yield None, "noise_variance", np.einsum("s,sdj->dj", shares, noise)
     for study, each in enumerate(noise):
         yield study, "noise_variance", each
     deviations = list(np.sqrt(noise))
@@ -126,29 +133,34 @@ def draw_per_study(
 def run_chain(
     model: Conditionals, calibration: Calibration, streams: GeneStreams
 ) -> tuple[Array, Array]:
-    """Shared loadings and noise variances from a chain that starts at the pooled estimate."""
+    """Return shared loadings and noise variances from a chain that starts at the pooled estimate.
+
+    Factorising each gene's precision is the costly part of a sweep, so with many factors a sweep
+    gives several draws. Each is one step from the chain's state, and the last is the next state.
+    """
     shared = np.ascontiguousarray(model.start.T)
-    genes = shared.shape[1]
-    kept_shared = np.empty((calibration.draws, model.rank, genes), np.float32)
-    kept_noise = np.empty((len(model.dof), calibration.draws, genes), np.float32)
-    for first in range(-BURN_IN, calibration.draws, _SWEEPS_PER_BATCH):
-        sweeps = min(_SWEEPS_PER_BATCH, calibration.draws - first)
-        noise_chi = model.noise_chi_squares(streams, sweeps)
-        loading_chi = streams.chi_square(model.prior.dof + model.rank, sweeps)
-        normals = streams.normal(sweeps, model.rank)
-        for sweep in range(sweeps):
-            noise = model.noise_squares(shared) / noise_chi[sweep]
-            factor, target = model.shared(noise, model.loading_squares(shared) / loading_chi[sweep])
-            shared = _solve_transposed(factor, target + normals[sweep])
-            if first + sweep < 0:
-                continue
-            kept_noise[:, first + sweep] = noise
-            # Inflation widens what is reported, and must not feed back into the chain.
-            kept_shared[first + sweep] = (
-                shared
-                if calibration.shared_inflation == 1
-                else _solve_transposed(
-                    factor, target + calibration.shared_inflation * normals[sweep]
-                )
-            )
+    genes, draws = shared.shape[1], calibration.draws
+    kept_shared = np.empty((draws, model.rank, genes), np.float32)
+    kept_noise = np.empty((len(model.dof), draws, genes), np.float32)
+    noise, step = model.noise_squares(shared) / model.dof, min(model.rank, _MOST_DRAWS_OF_A_SWEEP)
+    step, places = max(1, step), range(-BURN_IN, draws)
+    # Random numbers come in batches of whole sweeps, since each call visits every gene's stream.
+    length = _MOST_DRAWS_OF_A_SWEEP // step * step
+    batches = [places[at : at + length] for at in range(BURN_IN, len(places), length)]
+    for batch in [places[:BURN_IN], *batches]:
+        noise_chi = model.noise_chi_squares(streams, len(batch))
+        normals, size = streams.normal(len(batch), model.rank), 1 if batch.start < 0 else step
+        firsts = range(0, len(batch), size)
+        loading_chi = streams.chi_square(model.prior.dof + model.rank, len(firsts))
+        for first, chi in zip(firsts, loading_chi, strict=True):
+            factor, target = model.shared(noise, model.loading_squares(shared) / chi)
+            targets = np.concatenate([target[None], normals[first : first + size]])
+            mean, *errors = _solve_transposed(factor, targets)
+            for at, error in enumerate(errors, first):
+                shared = mean + error
+                noise = model.noise_squares(shared) / noise_chi[at]
+                if batch.start >= 0:
+                    # Inflation widens what is reported, and must not feed back into the chain.
+                    kept_shared[batch[at]] = mean + calibration.shared_inflation * error
+                    kept_noise[:, batch[at]] = noise
     return kept_shared, kept_noise

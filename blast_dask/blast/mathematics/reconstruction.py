@@ -33,7 +33,7 @@ class StudyEstimates:
 
 @dataclass(frozen=True)
 class GeneCurves:
-    """For some genes, in the data's units: coefficients on a study's regressors, and errors.
+    """These are some genes' coefficients on a study's regressors, in the data's units.
 
     Attributes
     ----------
@@ -202,7 +202,7 @@ class Reconstruction:
         return mean, covariance
 
     def _of_absent(self, spread: Array, shared: Array, errors: Array) -> tuple[Array, Array]:
-        """Only the shared loadings are known. The others vary as those of the common genes do."""
+        """An absent gene has shared loadings only. Its others vary as the common genes' do."""
         width, fixed = len(self.regressors.gram), self.regressors.fixed
         known = slice(fixed, fixed + shared.shape[1])
         unknown = np.r_[1:fixed, known.stop : width]

@@ -23,10 +23,10 @@ class CompleteModel(Model):
     has_cheap_estimates = True
 
     def statistics_paths(self) -> list[str]:
-        return self.paths(*SUFFICIENT, *["statistics/whitening"] * self.settings.whiten)
+        return self.paths(*SUFFICIENT, *(["statistics/whitening"] if self.settings.whiten else []))
 
     def statistics(self, block: Block) -> GeneStatistics:
-        """In the units of the prior: whitened, if the fit is."""
+        """Return them in the units of the prior: whitened, if the fit is."""
         raw = GeneStatistics(self.design, *(self.each(block, pattern) for pattern in SUFFICIENT))
         return raw.divided_by(block.get("statistics/whitening"))
 
@@ -64,7 +64,7 @@ class CompleteModel(Model):
 
     def sampler_inputs(self) -> list[str]:
         if self.settings.per_study:
-            corrections = ["statistics/*/noise_correction"] * self.settings.joint
+            corrections = ["statistics/*/noise_correction"] if self.settings.joint else []
             return [*self.statistics_paths(), *self.paths(*corrections)]
         return self.paths(
             "estimates/shared_loadings", "estimates/*/specific_loadings", "estimates/noise_variance"

@@ -1,27 +1,38 @@
 """Posterior draws, mapped over blocks of genes. Each task writes its own chunks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from operator import getitem
 
+import dask.array as da
 import numpy as np
 
 from blast_dask.blast.mathematics.conjugate import Prior
 from blast_dask.blast.mathematics.draws import Calibration
-from blast_dask.blast.posterior.gene_blocks import Model, by_path, in_parts
+from blast_dask.blast.posterior.gene_blocks import Block, Model, by_path, in_parts, over_variables
+from blast_dask.blast.settings import FitSettings
 from blast_dask.engine.runs.output import Output, Write
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
+from blast_dask.linalg.dense import Array
 from blast_dask.randomness.streams import GENES_PER_STREAM, GeneStreams
+from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.study import StudyArray
 
 _CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 4 * 2**20, 32 * 2**20
 _MOST_CHUNKS, _MOST_TASKS, _FEWEST_CHUNKS = 1024, 512, 8
 _MOST_GENES_PER_TASK = 2**15
 _FEWEST_GENES = 256
+MOST_HELD_BYTES = 128 * 2**20
+
+
+def draw_bytes(settings: FitSettings, genes: int, shared: int, specific: Sequence[int]) -> int:
+    noises = 1 + len(specific) if settings.per_study else 1
+    return 4 * settings.draws * genes * (shared + sum(specific) + noises)
 
 
 def block_genes(genes: int, draws: int, widest: int) -> tuple[int, int]:
-    """The genes in a chunk of draws and in a task, for variables up to `widest` columns."""
+    """Return the genes in a chunk of draws and in a task, for variables up to `widest` columns."""
     gene_bytes = 4 * draws * max(1, widest)
     wanted = max(
         _CHUNK_BYTES // gene_bytes, min(genes // _MOST_CHUNKS, _LARGEST_CHUNK_BYTES // gene_bytes)
@@ -33,7 +44,7 @@ def block_genes(genes: int, draws: int, widest: int) -> tuple[int, int]:
 
 
 def sampler_inputs(model: Model) -> list[str]:
-    """The per-gene variables that draws are made from."""
+    """Return the per-gene variables that draws are made from."""
     return ["statistics/gene_index", *model.sampler_inputs()]
 
 
@@ -44,7 +55,10 @@ def write_draws(
     inflation: list[float] | None,
     output: Output,
 ) -> None:
-    """Write the group ``posterior``, from the arrays that `sampler_inputs` names."""
+    """Write the group ``posterior``, from the arrays that `sampler_inputs` names.
+
+    Without a store, large draws are lazy, and are made anew whenever they are read.
+    """
     settings, design, paths = model.settings, model.design, sampler_inputs(model)
     genes, draws = inputs[paths[0]].shape[0], settings.draws
     chunk, task = block_genes(genes, draws, max(design.shared_rank, *design.specific_ranks))
@@ -57,31 +71,59 @@ def write_draws(
     for name, rank in zip(model.names, design.specific_ranks, strict=True):
         output.put(f"posterior/{name}/specific_factor", np.arange(rank))
         columns[f"posterior/{name}/specific_loadings"] = (rank,)
-    noise = "posterior/*/noise_variance" if settings.per_study else "posterior/noise_variance"
-    columns |= dict.fromkeys(model.paths(noise), ())
+    columns["posterior/noise_variance"] = ()
+    if settings.per_study:
+        columns |= dict.fromkeys(model.paths("posterior/*/noise_variance"), ())
+    size = draw_bytes(settings, genes, design.shared_rank, design.specific_ranks)
+    is_lazy = output.checkpoints.folder is None and size > MOST_HELD_BYTES
     for path, shape in columns.items():
-        output.create(path, (1, draws, genes, *shape), np.float32, chunk)
+        output.create(path, (1, draws, 0 if is_lazy else genes, *shape), np.float32, chunk)
     if settings.joint:
         calibration = Calibration.joint(design, draws, settings.seed)
     else:
         shared, *specific = inflation or [1.0] * (1 + len(model.names))
         calibration = Calibration.inflating(design, draws, shared, specific)
-    slicing = Slicing([inputs[path] for path in paths], 0, task)
-    output.fill(
-        "Sampling", partial(_sample, model, prior, calibration, chunk), slicing, list(columns)
-    )
+    kernel, arrays = partial(_draws, model, prior, calibration), [inputs[path] for path in paths]
+    if not is_lazy:
+        writing = partial(_sample, kernel, paths, chunk)
+        output.fill("Sampling", writing, Slicing(arrays, 0, task), list(columns))
+        return
+    lazy = [array.lazy() if isinstance(array, StoredArray) else array for array in arrays]
+    blocks = over_variables(_all_draws, kernel, dict(zip(paths, lazy, strict=True)), chunk)
+    for path, shape in columns.items():
+        axes = "cdik"[: 3 + len(shape)]
+        output.arrays[path] = da.blockwise(
+            *(getitem, axes, blocks, "i", path, None),
+            new_axes=dict(zip("cdk", (1, draws, *shape), strict=False)),
+            token="draws",
+            meta=np.empty((0,) * len(axes), np.float32),
+        )
+
+
+def _draws(
+    model: Model, prior: Prior, calibration: Calibration, block: Block
+) -> Iterator[tuple[str, Array]]:
+    streams = GeneStreams(model.settings.seed, block["statistics/gene_index"])
+    unit = block.get("statistics/whitening")
+    for study, name, values in model.draws(block, prior, calibration, streams):
+        if unit is not None:
+            values = values * (unit**2 if name == "noise_variance" else unit[:, None])
+        group = "posterior" if study is None else f"posterior/{model.names[study]}"
+        yield f"{group}/{name}", values[None].astype(np.float32, copy=False)
+
+
+def _all_draws(kernel: "partial[Iterator[tuple[str, Array]]]", block: Block) -> Block:
+    return dict(kernel(block))
 
 
 def _sample(
-    model: Model, prior: Prior, calibration: Calibration, chunk: int, slabs: Slabs, write: Write
+    kernel: "partial[Iterator[tuple[str, Array]]]",
+    paths: Sequence[str],
+    chunk: int,
+    slabs: Slabs,
+    write: Write,
 ) -> None:
-    for span, whole in by_path(sampler_inputs(model), slabs):
+    for span, whole in by_path(paths, slabs):
         for within, block in in_parts(whole, chunk):
-            genes = slice(span.start + within.start, span.start + within.stop)
-            streams = GeneStreams(model.settings.seed, block["statistics/gene_index"])
-            unit = block.get("statistics/whitening")
-            for study, name, values in model.draws(block, prior, calibration, streams):
-                if unit is not None:
-                    values = values * (unit**2 if name == "noise_variance" else unit[:, None])
-                group = "posterior" if study is None else f"posterior/{model.names[study]}"
-                write(f"{group}/{name}", genes, values[None].astype(np.float32, copy=False))
+            for path, values in kernel(block):
+                write(path, slice(span.start + within.start, span.start + within.stop), values)

@@ -5,19 +5,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
+import dask
+import dask.array as da
 import numpy as np
 
 from blast_dask.blast.mathematics.conjugate import Design, Prior
 from blast_dask.blast.mathematics.draws import Calibration, Drawn
 from blast_dask.blast.settings import FitSettings
+from blast_dask.engine.graphs.blas import single_threaded_blas
 from blast_dask.engine.runs.output import Output, Write
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
 from blast_dask.randomness.streams import GeneStreams
 
+T = TypeVar("T")
 # Variables of some genes by their path in a fit, with genes on the first axis.
 Block: TypeAlias = dict[str, Array]
 # Yields the variables of consecutive parts of a task's slabs, each with some sums over its genes.
@@ -63,7 +67,7 @@ class Model(ABC):
     def draws(
         self, block: Block, prior: Prior, calibration: Calibration, streams: GeneStreams
     ) -> Iterator[Drawn]:
-        """In the units of the block's ``statistics/whitening``, if it has that."""
+        """Yield draws in the units of the block's ``statistics/whitening``, if it has that."""
 
     def genes_at_a_time(self) -> int:
         return sys.maxsize
@@ -72,7 +76,7 @@ class Model(ABC):
         return sys.maxsize
 
     def noise_for_inflation(self, part: int, variance: Array) -> Array:
-        """From one of `inflation_variances`. Part 0 is the shared one."""
+        """Return the noise that one of `inflation_variances` stands for. Part 0 is shared."""
         return variance
 
     def paths(self, *patterns: str) -> list[str]:
@@ -129,3 +133,39 @@ def in_parts(block: Block, genes: int) -> Iterator[tuple[slice, Block]]:
     for start in range(0, count, genes):
         span = slice(start, min(start + genes, count))
         yield span, {path: values[span] for path, values in block.items()}
+
+
+def over_gene_blocks(
+    function: Callable[..., Any], fields: Sequence[Any], length: int, *common: Any
+) -> Any:
+    """Return an array over genes whose blocks are ``function(*common, *blocks of fields)``."""
+    arguments: list[Any] = [each for value in common for each in (value, None)]
+    for number, field in enumerate(fields):
+        if field is None:
+            arguments += [None, None]
+            continue
+        chunks = (length, *field.shape[1:])
+        if isinstance(field, da.Array) and field.size:
+            array = field.rechunk(chunks)
+        elif field.size:
+            array = da.from_array(field, chunks, name=False)
+        else:
+            array = da.zeros(field.shape, dtype=field.dtype, chunks=chunks)
+        arguments += [array, ("i", *(f"{number}.{axis}" for axis in range(1, field.ndim)))]
+    return da.blockwise(
+        function, ("i",), *arguments, concatenate=True, align_arrays=False, meta=np.empty(0, object)
+    )
+
+
+def over_variables(
+    kernel: Callable[[T, dict[str, Array]], Any], common: T, variables: dict[str, Any], length: int
+) -> Any:
+    """Return blocks that are ``kernel(common, variables by path)``, with `common` held once."""
+    boxed = dask.delayed(partial(kernel, common), traverse=False)
+    fields = list(variables.values())
+    return over_gene_blocks(partial(_with_paths, tuple(variables)), fields, length, boxed)
+
+
+def _with_paths(paths: Sequence[str], kernel: Callable[..., Any], *blocks: Array) -> Any:
+    with single_threaded_blas():
+        return kernel(dict(zip(paths, blocks, strict=True)))

@@ -8,14 +8,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
 from blast_dask.blast.mathematics.conjugate import Prior
-from blast_dask.blast.posterior.draws import sampler_inputs, write_draws
-from blast_dask.blast.posterior.gene_blocks import Block, Model, by_path, write_by_gene
+from blast_dask.blast.posterior.draws import draw_bytes, sampler_inputs, write_draws
+from blast_dask.blast.posterior.gene_blocks import Block, by_path, write_by_gene
 from blast_dask.blast.posterior.reopening import model_of
 from blast_dask.engine.graphs.execution import Executor
-from blast_dask.engine.graphs.resources import check_workers, own_memory
+from blast_dask.engine.graphs.resources import check_workers
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.runs.run import check_disk
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
@@ -55,7 +54,7 @@ def sample(
         Any draws that it has are left out of the result.
     store : path, URL or Zarr store, optional
         The fit's own store, to add the draws to it; or another, to write a new fit with draws.
-        Without one the draws stay in memory.
+        Without one the draws stay in memory, or are lazy if they would take over 128 MiB.
     draws : int
         The number of draws.
     genes : sequence of str, optional
@@ -93,13 +92,9 @@ def sample(
         inflation = np.append(found["shared_inflation"], found["specific_inflation"]).tolist()
     settings = tree.attrs["settings"] | {"draws": draws, "seed": seed}
     attrs: dict[Any, Any] = tree.attrs | {"settings": settings, "seed": seed}
-    size = _draw_bytes(model, tree.sizes["gene"])
+    ranks = model.design.shared_rank, model.design.specific_ranks
+    size = draw_bytes(model.settings, tree.sizes["gene"], *ranks)
     if store is None:
-        if size > own_memory() / 2:
-            raise BlastError(
-                f"These draws would take {format_bytes(size)} of memory. "
-                "Give a store, or ask for fewer genes or draws."
-            )
         check_workers(inputs, None, executor)
         output = Output(schema, None, executor)
         write_draws(model, prior, arrays, inflation, output)
@@ -147,12 +142,6 @@ def _arrays(tree: xr.DataTree) -> dict[str, StudyArray]:
                 behind(data) or data if isinstance(data, da.Array) else np.asarray(data)
             )
     return arrays
-
-
-def _draw_bytes(model: Model, genes: int) -> int:
-    noises = len(model.names) if model.settings.per_study else 1
-    columns = model.design.shared_rank + sum(model.design.specific_ranks) + noises
-    return 4 * model.settings.draws * genes * columns
 
 
 def _is_stored_at(schema: Schema, arrays: dict[str, StudyArray], target: Location) -> bool:

@@ -45,7 +45,7 @@ class GapModel(Model):
         return [*self.paths(*SUFFICIENT), *(path for path, is_stored in bits if is_stored)]
 
     def equations(self, block: Block) -> GeneEquations:
-        """In the units of the stored statistics."""
+        """Return the equations, in the units of the stored statistics."""
         studies = []
         for name, regressors in zip(self.names, self.regressors, strict=True):
             squares, *products = (block[pattern.replace("*", name)] for pattern in SUFFICIENT)
@@ -99,8 +99,8 @@ class GapModel(Model):
     def sampler_inputs(self) -> list[str]:
         own = ["estimates/noise_variance"]
         if self.settings.per_study:
-            own = ["statistics/*/noise_correction"] * self.settings.joint
-            own += ["statistics/whitening"] * self.settings.whiten
+            own = ["statistics/*/noise_correction"] if self.settings.joint else []
+            own += ["statistics/whitening"] if self.settings.whiten else []
         return [*self.statistics_paths(), *self.paths(*own)]
 
     def draws(

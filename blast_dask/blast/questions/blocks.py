@@ -1,22 +1,17 @@
 """Cutting arrays into Dask blocks, and joining them, without needless copies."""
 
 import uuid
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.task_spec import DataNode
 
-from blast_dask.engine.graphs.blas import single_threaded_blas
 from blast_dask.linalg.dense import Array
 from blast_dask.store.fits import gene_positions
 from blast_dask.store.layout import even_length
-
-T = TypeVar("T")
 
 
 def bounded(lengths: Sequence[int], most: int) -> tuple[int, ...]:
@@ -63,39 +58,3 @@ def gene_index(fit: xr.DataTree, genes: Any) -> Any:
 def read_genes(fit: xr.DataTree, paths: Sequence[str], index: Any = slice(None)) -> dict[str, Any]:
     """These variables of the genes at these positions, genes first. They are lazy if the fit is."""
     return {path: fit[path].variable.transpose("gene", ...).data[index] for path in paths}
-
-
-def over_gene_blocks(
-    function: Callable[..., Any], fields: Sequence[Any], length: int, *common: Any
-) -> Any:
-    """An array over genes whose blocks are the objects ``function(*common, *blocks of fields)``."""
-    arguments: list[Any] = [each for value in common for each in (value, None)]
-    for number, field in enumerate(fields):
-        if field is None:
-            arguments += [None, None]
-            continue
-        chunks = (length, *field.shape[1:])
-        if isinstance(field, da.Array) and field.size:
-            array = field.rechunk(chunks)
-        elif field.size:
-            array = da.from_array(field, chunks, name=False)
-        else:
-            array = da.zeros(field.shape, dtype=field.dtype, chunks=chunks)
-        arguments += [array, ("i", *(f"{number}.{axis}" for axis in range(1, field.ndim)))]
-    return da.blockwise(
-        function, ("i",), *arguments, concatenate=True, align_arrays=False, meta=np.empty(0, object)
-    )
-
-
-def over_variables(
-    kernel: Callable[[T, dict[str, Array]], Any], common: T, variables: dict[str, Any], length: int
-) -> Any:
-    """Blocks that are ``kernel(common, variables by path)``. The graph holds `common` once."""
-    boxed = dask.delayed(partial(kernel, common), traverse=False)
-    fields = list(variables.values())
-    return over_gene_blocks(partial(_with_paths, tuple(variables)), fields, length, boxed)
-
-
-def _with_paths(paths: Sequence[str], kernel: Callable[..., Any], *blocks: Array) -> Any:
-    with single_threaded_blas():
-        return kernel(dict(zip(paths, blocks, strict=True)))

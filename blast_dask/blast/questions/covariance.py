@@ -12,7 +12,8 @@ import xarray as xr
 
 from blast_dask.blast.mathematics.covariance_entries import GeneParameters
 from blast_dask.blast.mathematics.misfit_entries import Differences, MisfitEntries
-from blast_dask.blast.questions.blocks import gene_index, over_gene_blocks
+from blast_dask.blast.posterior.gene_blocks import over_gene_blocks
+from blast_dask.blast.questions.blocks import gene_index
 from blast_dask.blast.questions.differences import checked_differences
 from blast_dask.blast.questions.parts import Part, study_variables
 from blast_dask.engine.graphs.blas import single_threaded_blas

@@ -48,7 +48,7 @@ def rotate(fit: "xr.DataTree | StoreLike") -> xr.DataTree:
 
 
 def _varimax(loadings: Any) -> Any:
-    """Of the genes that were measured."""
+    """Return the rotation for the genes that were measured."""
     return varimax(loadings[~np.isnan(loadings).any(axis=1)])
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -13,7 +12,6 @@ from blast_dask.blast.mathematics.misfit import StudyDesign, panel_of
 from blast_dask.blast.mathematics.misfit_entries import MisfitEntries
 from blast_dask.blast.questions.blocks import read_genes
 from blast_dask.errors import BlastError, require_choice, require_positive, some_of, warn
-from blast_dask.linalg.dense import Array
 from blast_dask.store.fits import effective_sizes, has_gaps, has_sketches, require_study
 
 _DRAWS_PER_TAIL = 5
@@ -84,18 +82,11 @@ class Part:
         def read(path: str) -> Any:
             return _in_one_chain(self._by_gene(path)[index], path)
 
-        def noises(group: str, study: str | None) -> tuple[Any, Array, Array]:
-            """The variances whose weighted mean is the noise, their weights and their samples."""
-            sizes = self._noise_sizes(group, study)
-            values = self._stacked(list(sizes), index)
-            samples = np.array(list(sizes.values()), values.dtype)
-            return values, samples / samples.sum(), samples
-
         def noise(group: str) -> Any:
-            if has_gaps(self._fit):
-                return self._noise_with_gaps(read, group)
-            values, shares, _ = noises(group, self.study)
-            return (shares * values).sum(axis=-1)
+            is_own = self.study and self._per_study
+            return read(
+                f"{group}/{self.study}/noise_variance" if is_own else f"{group}/noise_variance"
+            )
 
         found = {"position": np.arange(self._fit.sizes["gene"])[index]}
         for group, suffix in [("estimates", ""), ("posterior", "_draws")]:
@@ -109,19 +100,11 @@ class Part:
                 break
         if interval == "analytic":
             found["shared"], found["noise"] = read("estimates/shared_loadings"), noise("estimates")
-        if interval == "analytic" and has_gaps(self._fit):
-            found["shared_noise"] = question.samples * read("statistics/shared_error")
-            if question.part != "shared":
+            found["shared_noise"] = self._shared_noise(read, index)
+            if question.part != "shared" and has_gaps(self._fit):
                 error = read(f"statistics/{self.study}/specific_error")
                 found["specific_noise"] = question.study_samples * error
-            counts = sum(self._counts(read).values())
-            found["noise_error"] = 2 * found["noise"] ** 2 / np.maximum(counts, 1)
-        elif interval == "analytic":
-            # The shared loadings weigh each study by its precision, hence a harmonic mean.
-            values, shares, _ = noises("estimates", None)
-            found["shared_noise"] = 1 / (shares / values).sum(axis=-1)
-            values, shares, samples = noises("estimates", self.study)
-            found["noise_error"] = (2 * (shares * values) ** 2 / samples).sum(axis=-1)
+            found["noise_error"] = 2 * found["noise"] ** 2 / np.maximum(self._counts(read), 1)
         return GeneParameters(**found)
 
     def _misfit_entries(self) -> MisfitEntries:
@@ -139,13 +122,16 @@ class Part:
             "gene", *(("chain", "draw") if _has_draws(path) else ()), ...
         ).data
 
-    def _stacked(self, paths: Sequence[str], index: Any) -> Any:
-        """These variables of the genes at `index`, along a new last axis."""
-        arrays = list(map(self._by_gene, paths))
-        if isinstance(arrays[0], da.Array):
-            # Each operation on a lazy array takes a millisecond, so many studies share them.
-            return _in_one_chain(da.stack(arrays, -1)[index], paths[0])
-        return _in_one_chain(np.stack([array[index] for array in arrays], -1), paths[0])
+    def _shared_noise(self, read: Callable[[str], Any], index: Any) -> Any:
+        """Return the noise variance that the shared loadings were estimated against."""
+        if has_gaps(self._fit):
+            return self.question.samples * read("statistics/shared_error")
+        if not self._per_study:
+            return read("estimates/noise_variance")
+        # The shared loadings weigh each study by its precision, hence a harmonic mean.
+        noises = [self._by_gene(f"estimates/{name}/noise_variance") for name in self._sizes]
+        weights = np.array(list(self._sizes.values())) / self.question.samples
+        return 1 / (weights / np.stack(noises, -1)[index]).sum(axis=-1)
 
     def _specific(self, read: Callable[[str], Any], group: str) -> Any:
         values = read(f"{group}/{self.study}/specific_loadings")
@@ -155,27 +141,12 @@ class Part:
         zeros = 0 * read(f"estimates/{self.study}/scale")[:, None]
         return zeros if values.ndim == 2 else zeros[:, None] * np.ones((values.shape[1], 1), "f4")
 
-    def _counts(self, read: Callable[[str], Any]) -> dict[str, Any]:
-        """Each gene's number of values, in the studies that its noise variance comes from."""
+    def _counts(self, read: Callable[[str], Any]) -> Any:
+        """Return each gene's number of values, in the studies that its noise variance is from."""
         names = [self.study] if self.study and self._per_study else self._sizes
-        return {name: read(f"statistics/{name}/value_count") for name in names}
-
-    def _noise_with_gaps(self, read: Callable[[str], Any], group: str) -> Any:
-        if not self._per_study or (group == "estimates" and not self.study):
-            return read(f"{group}/noise_variance")
-        if self.study:
-            return read(f"{group}/{self.study}/noise_variance")
-        counts = {name: count[:, None] for name, count in self._counts(read).items()}
-        total: Any = sum(counts.values())
-        parts = (n * np.nan_to_num(read(f"{group}/{s}/noise_variance")) for s, n in counts.items())
-        return sum(parts) / np.where(total > 0, total, np.nan)
-
-    def _noise_sizes(self, group: str, study: str | None) -> dict[str, int]:
-        """By the path of each variance that is part of the noise, its number of samples."""
-        if not self._per_study:
-            return {f"{group}/noise_variance": self.question.samples}
-        sizes = {study: self._sizes[study]} if study else self._sizes
-        return {f"{group}/{name}/noise_variance": size for name, size in sizes.items()}
+        if not has_gaps(self._fit):
+            return sum(self._sizes[name] for name in names)
+        return sum(read(f"statistics/{name}/value_count") for name in names)
 
     def _ranks(self) -> tuple[int, int]:
         settings = self._fit.attrs["settings"]

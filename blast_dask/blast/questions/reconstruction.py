@@ -17,10 +17,10 @@ from blast_dask.blast.mathematics.reconstruction import (
     Transfer,
     learnt_precisions,
 )
-from blast_dask.blast.posterior.gene_blocks import Block
+from blast_dask.blast.posterior.gene_blocks import Block, over_variables
 from blast_dask.blast.posterior.reopening import gap_model_of
 from blast_dask.blast.posterior.with_gaps import GapModel
-from blast_dask.blast.questions.blocks import bounded, gene_index, over_variables, read_genes, views
+from blast_dask.blast.questions.blocks import bounded, gene_index, read_genes, views
 from blast_dask.engine.graphs.blas import single_threaded_blas
 from blast_dask.errors import require_positive
 from blast_dask.linalg.dense import Array
@@ -94,7 +94,7 @@ def reconstruct(
 
 def _paths(model: GapModel, has_covariates: bool) -> list[str]:
     own = ["specific_loadings", "noise_variance", "center", "scale"]
-    own += ["covariate_effects"] * has_covariates
+    own += ["covariate_effects"] if has_covariates else []
     overall = ["estimates/shared_loadings", "estimates/noise_variance"]
     return [*model.statistics_paths(), *model.paths(*overall, *(f"estimates/*/{v}" for v in own))]
 
@@ -117,7 +117,7 @@ def _estimates(names: Sequence[str], block: Block) -> list[StudyEstimates]:
 def _learnt(
     plan: Reconstruction, fit: xr.DataTree, model: GapModel, paths: list[str]
 ) -> Reconstruction:
-    """With what the common genes tell of the others, unless the fit was cut to too few."""
+    """The common genes tell of the others, unless the fit was cut to too few."""
     (measured,) = dask.compute([fit[path].data for path in model.paths("estimates/*/measured")])
     common = np.flatnonzero(np.all(measured, axis=0))
     if len(common) < _FEWEST_TO_LEARN_FROM:

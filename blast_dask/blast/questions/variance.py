@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from blast_dask.blast.posterior.gene_blocks import over_gene_blocks
 from blast_dask.blast.posterior.reopening import regressors_in
-from blast_dask.blast.questions.blocks import over_gene_blocks
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.errors import require_choice
@@ -95,7 +95,7 @@ def best_explained(fit: xr.DataTree) -> Array:
 
 @dataclass(frozen=True)
 class _Variances:
-    """Of each gene of one study: in all, and what each part and each factor accounts for."""
+    """These are each gene's variance in one study, and what each part and factor accounts for."""
 
     whole: Any
     shared: Any
@@ -140,7 +140,7 @@ def _with_own_grams(regressors: Regressors, arrays: Sequence[Array]) -> _Varianc
 
 
 def _variances(grams: _Grams, arrays: Sequence[Any]) -> _Variances:
-    """From NumPy or Dask arrays, as `_inputs` lists them."""
+    """Work them out from NumPy or Dask arrays, as `_inputs` lists them."""
     if isinstance(grams, Regressors):
         return _with_own_grams(grams, arrays)
     shared, specific, *rest = arrays
@@ -157,7 +157,7 @@ def _variances(grams: _Grams, arrays: Sequence[Any]) -> _Variances:
 
 
 def _inputs(fit: xr.DataTree, basis: str) -> list[tuple[_Grams, list[Any]]]:
-    """For each study: its `_Grams`, and its arrays over genes."""
+    """Return each study's `_Grams`, and its arrays over genes."""
 
     def by_gene(node: Any, *names: str) -> list[Any]:
         return [node.variables[name].transpose("gene", ...).data for name in names]
@@ -208,7 +208,7 @@ def _reduce_slabs(
 
 
 def _summed(study: int, _: slice, genes: _Variances) -> dict[int, _Variances]:
-    """Over the genes that the study measured."""
+    """Sum over the genes that the study measured."""
     known = ~np.isnan(genes.whole)
     return {
         study: _Variances(*(part[known].sum(0, keepdims=True) for part in vars(genes).values()))

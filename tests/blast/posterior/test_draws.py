@@ -137,6 +137,21 @@ def test_sample_gives_what_fit_would_have(tmp_path, keywords):
             np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("noise", ["pooled", "per-study"])
+def test_large_draws_without_a_store_are_lazy_and_the_same(tmp_path, monkeypatch, noise):
+    arrays, keywords = small_studies(**WIDE), FIXED | {"noise": noise, "draws": 7}
+    keywords |= {"shared_rank": 3, "specific_ranks": [2, 0, 2]}
+    stored = bd.fit(arrays, tmp_path / "fit.zarr", **keywords)
+    monkeypatch.setattr("blast_dask.blast.posterior.draws.MOST_HELD_BYTES", 1000)
+    for fit in (bd.fit(arrays, **keywords), bd.sample(stored, draws=7)):
+        assert fit["posterior/shared_loadings"].data.npartitions > 1
+        assert_identical(fit, stored)
+    ratios = (
+        fit["posterior/noise_variance"].compute().median("draw") / fit["estimates/noise_variance"]
+    )
+    assert np.median(ratios) == pytest.approx(1, abs=0.03)
+
+
 def test_sample_protects_what_is_there(tmp_path):
     path = tmp_path / "fit.zarr"
     fit = bd.fit(small_studies(**WIDE), path, draws=3)

@@ -143,7 +143,10 @@ def test_examples(tmp_path):
 
 @pytest.mark.slow
 def test_demo_ends_with_a_report(tmp_path):
-    assert "demo-report.html" in run("-m", "blast_dask", "demo", "-o", tmp_path).splitlines()[-1]
+    assert (
+        "demo-report.html"
+        in run("-m", "blast_dask", "demo", "--fit", "-o", tmp_path).splitlines()[-1]
+    )
     assert len(data_of(tmp_path / "demo-report.html")["sets"]) == 6
 
 
