@@ -20,13 +20,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--reference",
         metavar="STUDY",
-        help="the training study whose centre and scale to use, or 'own' (default: all together)",
+        help="the training study whose centre and scale to use, or 'own' (default: what fits)",
     )
     parser.add_argument("--batch", metavar="COLUMN", help="the metadata with new cells' batches")
 
 
 def add_new_data_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("programs", metavar="PROGRAMS", help="a programs store")
+    parser.add_argument(
+        "programs", metavar="PROGRAMS", help="a programs store; for score, also profiles from cNMF"
+    )
     parser.add_argument(
         "sources", nargs="+", metavar="[NAME=]PATH", help="files, or a studies store"
     )
@@ -38,11 +40,10 @@ def add_new_data_options(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def programs_and_data(args: argparse.Namespace) -> Iterator[tuple[Any, Any]]:
-    from blast_dask.gene_programs.scoring import prepared_like
-    from blast_dask.store.programs import open_programs
+    from blast_dask.gene_programs.scoring import known_programs, prepared_like
 
     options, sources = args.storage_options, parse_sources(args.sources)
-    programs = open_programs(args.programs, storage_options=options)
+    programs = known_programs(args.programs, options)
     with (
         cluster(args),
         prepared_like(programs, sources, options, None, preparation_keywords(args)) as data,

@@ -24,9 +24,10 @@ _TRACE = 0.2
 _LEADING_GENES = 20
 # Each family's labels, and how many of a program's five strongest genes suffice to mark it.
 _FAMILIES = {
-    # The 13 proteins and 2 ribosomal RNAs, also by NCBI's symbols and human Ensembl ids.
+    # The 13 proteins and 2 ribosomal RNAs, also by NCBI's symbols and human Ensembl ids, and the
+    # pseudogenes that their reads are mapped to.
     "mitochondrial": (
-        r"MT[-.:_].+|ND([1-6]|4L)|COX[1-3]|ATP[68]|CYTB|RNR[12]"
+        r"MT[-.:_].+|ND([1-6]|4L)|COX[1-3]|ATP[68]|CYTB|RNR[12]|MT(ND|CO|ATP|CYB|RNR)\w*[PL]\d+"
         r"|ENSG00000(198(888|763|804|712|899|938|840|886|786|695|727)"
         r"|228253|212907|211459|210082)(\.\d+)?",
         4,
@@ -144,14 +145,17 @@ def _of_few_samples(
         labels = [m.obs[row - end] for (m, end), row in zip(members, rows, strict=True)]
         names = dict.fromkeys(member.name for member, _ in members)
         parts.append(f"program {program} on {some_of(labels, _FEW_SAMPLES)} of {some_of(names)}")
+    if len(programs) > len(parts):
+        parts.append("...")
+    verb = "rests" if len(programs) == 1 else "rest"
     noun = "cells" if studies.are_cells else "samples"
     return (
-        f"{counted(len(programs), 'program')} rest{'s' * (len(programs) == 1)} on very few "
-        f"{noun}: {'; '.join(parts)}{'; ...' * (len(programs) > 5)}. Those {noun} may be faulty, "
+        f"{counted(len(programs), 'program')} {verb} on very few "
+        f"{noun}: {'; '.join(parts)}. Those {noun} may be faulty, "
         "or of a rare kind. If they are faulty, prepare the studies again without them, with "
         "exclude (--exclude)."
     )
 
 
 def _listed(programs: Array) -> str:
-    return f"program{'s' * (len(programs) > 1)} {', '.join(map(str, programs))}"
+    return f"program{'s' if len(programs) > 1 else ''} {', '.join(map(str, programs))}"

@@ -13,8 +13,11 @@ from blast_dask.engine.sweeps.slab_sizes import Approach
 from blast_dask.engine.sweeps.sweeper import open_sweeper
 from blast_dask.errors import BlastError, warn
 from blast_dask.gene_programs.cautions import find_cautions
-from blast_dask.gene_programs.cell_mixtures.checks import check_settings, checked_counts
-from blast_dask.gene_programs.cell_mixtures.steps import CELL_MIXTURES
+from blast_dask.gene_programs.cell_mixtures.steps import (
+    CELL_MIXTURES,
+    check_settings,
+    checked_counts,
+)
 from blast_dask.gene_programs.method import Method
 from blast_dask.gene_programs.pooled_factors.steps import POOLED_FACTORS
 from blast_dask.gene_programs.settings import ProgramSettings
@@ -139,7 +142,7 @@ def plan_programs(
     storage_options: StorageOptions = None,
     **keywords: Any,
 ) -> Plan:
-    """What `programs` would take on the current scheduler. Nothing is read or written."""
+    """Say what `programs` would take on the current scheduler. No data are read."""
     settings = ProgramSettings(**keywords).checked()
     return _checked_run(studies, store, settings, overwrite, storage_options).plan()[1]
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
@@ -27,9 +28,9 @@ def recurs(programs: xr.DataTree | xr.Dataset) -> Array:
     return np.asarray((programs["recurrence"].to_numpy() > RECURRING) & ~np.array(is_of_one, bool))
 
 
-def open_halves(sweeper: Sweeper, seed: int) -> list[Sweeper]:
-    """Sweepers over the two halves, or none if the samples are too few to be halved."""
-    halves = sample_halves(sweeper.studies.members, seed)
+def open_halves(sweeper: Sweeper, keys: Sequence[Array], seed: int) -> list[Sweeper]:
+    """Return sweepers over the two halves, or none if the samples are too few to be halved."""
+    halves = sample_halves(sweeper.studies.members, keys, seed)
     if not all(any(map(len, rows)) for rows in halves):
         return []
     return [
@@ -39,7 +40,7 @@ def open_halves(sweeper: Sweeper, seed: int) -> list[Sweeper]:
 
 
 def recurrence(loadings: Array, of_halves: Sequence[Array]) -> Array:
-    """The least of the three correlations among a program's loadings and those of both halves.
+    """Return the least of the correlations among a program's loadings and both halves'.
 
     A half's are over the same genes, and in any number and order. Without halves it is NaN.
     """
@@ -51,29 +52,37 @@ def recurrence(loadings: Array, of_halves: Sequence[Array]) -> Array:
     return np.asarray(np.min([np.einsum("jk,jk->k", *pair) for pair in pairs], axis=0).clip(0, 1))
 
 
-def sample_halves(members: list[Study], seed: int) -> tuple[list[Array], list[Array]]:
-    """For each half, the rows of each study. Of very many samples, both are of a seeded sample."""
-    random = generator(seed, Purpose.HALVES)
-    share = min(1, 2 * SIZES.samples_in_a_half / sum(len(member.obs) for member in members))
-    halves: tuple[list[Array], list[Array]] = [], []
-    undivided = [0, 0]
-    for member in members:
-        size, groups = len(member.obs), _groups(member)
+def sample_halves(
+    members: list[Study], keys: Sequence[Array], seed: int
+) -> tuple[list[Array], list[Array]]:
+    """Give each half its rows of each study. Of very many samples, both get a seeded sample.
+
+    `keys` has a number for each sample that follows from its values. Lots are handed out in that
+    order, so the order and names of samples and studies do not matter.
+    """
+    share = min(1, 2 * SIZES.samples_in_a_half / sum(map(len, keys)))
+    none = np.zeros(0, int)
+    halves, undivided = ([none] * len(members), [none] * len(members)), [0, 0]
+    for study in sorted(range(len(members)), key=lambda at: (-len(keys[at]), keys[at].max())):
+        member, size = members[study], len(keys[study])
         if size - member.covariate_count < _FEWEST_TO_DIVIDE:
             smaller = int(undivided[1] < undivided[0])
             sides, undivided[smaller] = np.full(size, smaller), undivided[smaller] + size
         else:
-            order = random.permutation(groups.max() + 1)[groups]
+            groups = _groups(member)
+            in_order = pd.unique(groups[np.argsort(keys[study], kind="stable")])
+            lots = generator(seed, Purpose.HALVES).permutation(len(in_order))
+            lots = lots[np.argsort(in_order)][groups]
             kept = max(share, 2 * _FEWEST_TO_DIVIDE / (size - member.covariate_count))
-            sides = np.where(order < kept * (groups.max() + 1), order % 2, -1)
+            sides = np.where(lots < kept * len(in_order), lots % 2, -1)
         for side, half in enumerate(halves):
-            rows = np.flatnonzero(sides == side)
-            half.append(rows if _free_samples(member, rows) > 0 else rows[:0])
+            if _free_samples(member, rows := np.flatnonzero(sides == side)) > 0:
+                half[study] = rows
     return halves
 
 
 def _groups(member: Study) -> Array:
-    """A number for each sample, which is the same for those that must stay together."""
+    """Number the samples, alike for those that must stay together."""
     if (covariates := member.covariates) is not None:
         for baseline in covariates.baselines:
             columns = np.array([term.name == baseline.name for term in covariates.terms], bool)
@@ -95,7 +104,7 @@ def _standardized(loadings: Array) -> Array:
 
 
 def _matched(whole: Array, found: Array) -> Array:
-    """A column of `found` for each program, with its sign; zeros if none is left for it."""
+    """Give each program a column of `found`, with its sign, or zeros if none is left for it."""
     correlations, matched = whole.T @ found, np.zeros(whole.shape)
     own, other = linear_sum_assignment(-np.abs(correlations))
     matched[:, own] = found[:, other] * np.sign(correlations[own, other])

@@ -1,5 +1,6 @@
 """`replicate`: known programs, looked for in a new study."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +14,9 @@ from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.runs.resuming import InputFiles
 from blast_dask.engine.runs.run import Run, begin
 from blast_dask.engine.sweeps.sweeper import open_sweeper
-from blast_dask.errors import BlastError, warn
-from blast_dask.gene_programs.cell_mixtures.replication import replicate_in_cells
+from blast_dask.errors import BlastError, some_of, warn
+from blast_dask.gene_programs.cell_mixtures.new_cells import score_cells
+from blast_dask.gene_programs.cell_mixtures.profile_tables import is_table
 from blast_dask.gene_programs.pooled_factors.costs import ProgramCosts
 from blast_dask.gene_programs.pooled_factors.mathematics.activity import (
     LEAST_AGREEMENT_IF_NEW,
@@ -33,7 +35,7 @@ from blast_dask.store.programs import PROGRAMS_SCHEMA, as_programs, is_of_cells
 from blast_dask.studies.covariates import with_covariates
 from blast_dask.studies.depth import with_depth_columns
 from blast_dask.studies.gaps import with_gaps
-from blast_dask.studies.gathering import Studies
+from blast_dask.studies.gathering import Studies, named_studies
 from blast_dask.studies.new_data import (
     match_genes,
     one_study,
@@ -55,8 +57,8 @@ def replicate(
     The new study is centred, and scaled if the others were, on its own samples. It needs the
     covariates, and is judged by the threshold and level, that `programs` was given.
 
-    For programs of single cells, pass ``prepare(data, None, cells=True)``. Its cells get usages,
-    and its ``prevalence`` takes the place of ``agreement``.
+    For programs of single cells, pass ``prepare(data, None, cells=True)``. Its cells get what
+    `score` gives, and its ``prevalence`` takes the place of ``agreement``.
 
     Parameters
     ----------
@@ -75,10 +77,18 @@ def replicate(
         ``status``, ``activity``, ``activity_lower``, ``activity_upper`` and ``agreement``, as in
         `programs`. ``attrs["genes_used"]`` counts the genes that both have.
     """
+    if is_table(programs):
+        raise BlastError("A table of profiles has no studies to compare with. Pass it to score.")
     tree, data = as_programs(programs, storage_options), opened_data(data, storage_options)
-    if is_of_cells(tree):
-        return _labelled(*replicate_in_cells(tree, data, progress), tree)
+    if isinstance(data, xr.DataTree | dict) and len(named := named_studies(data)) != 1:
+        raise BlastError(
+            f"The data hold the studies {some_of(named, 6)}, and replicate takes one. Pass a "
+            "single study, such as data[name]."
+        )
     study = one_study(data, None)
+    if is_of_cells(tree):
+        cells = score_cells(tree, [study], None, progress)
+        return _labelled(tree, study, cells.by_cell(), cells.verdicts(tree), cells.genes_used[0])
     warn_if_on_another_scale(tree, data, study)
     if len(study.obs) < 2:
         raise BlastError(
@@ -86,9 +96,8 @@ def replicate(
             "differ. Pass all the samples of the study together."
         )
     positions, known = match_genes(tree, study), tree.attrs["settings"]
-    settings = ProgramSettings(
-        **{name: known[name] for name in vars(ProgramSettings()) if name in known}
-    )
+    kept = {name: known[name] for name in vars(ProgramSettings()) if name in known}
+    settings = replace(ProgramSettings(**kept), recurrence=False)
     whole = tree.to_dataset()[["loadings", "noise_variance", "score_variance"]].compute()
     nodes = tree["studies"].children
     sizes = [nodes[name].sizes["obs"] if name in nodes else 0 for name in tree["study"].to_numpy()]
@@ -111,13 +120,19 @@ def replicate(
     layout = begin(run, executor, InputFiles(studies)).layout
     with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
         found = _look_for(whole, positions, sizes, stack_of(sweeper, settings.scale), settings)
-    return _labelled(study, found, tree)
+    return _labelled(tree, study, *found)
 
 
-def _labelled(study: Study, found: xr.Dataset, programs: xr.DataTree) -> xr.Dataset:
-    scored = scored_dataset(programs, [study], [found["scores"].to_numpy()], list(map(str, found)))
-    level = programs.attrs["settings"]["level"]
-    return found.assign_coords(scored.coords).assign_attrs(scored.attrs, level=level)
+def _labelled(
+    programs: xr.DataTree,
+    study: Study,
+    by_sample: Mapping[str, Sequence[Array]],
+    verdicts: Mapping[str, Array],
+    genes: int,
+) -> xr.Dataset:
+    by_program = {name: values[0] for name, values in verdicts.items()}
+    scored = scored_dataset(programs, [study], by_sample, by_program)
+    return scored.assign_attrs(genes_used=int(genes), level=programs.attrs["settings"]["level"])
 
 
 def _require_genes(study: str, genes: int, programs: int) -> None:
@@ -134,7 +149,8 @@ def _look_for(
     sizes: list[int],
     stack: Stack,
     settings: ProgramSettings,
-) -> xr.Dataset:
+) -> tuple[dict[str, list[Array]], dict[str, Array], int]:
+    """Return the study's scores, its verdicts, and the number of genes behind them."""
     (moments,), (samples,), count = stack.moments(), stack.sizes, programs.sizes["program"]
     require_variation(stack.sweeper.studies.names, [moments])
     noise = programs["noise_variance"].to_numpy()[positions]
@@ -164,9 +180,4 @@ def _look_for(
     shares = squared_norms(scaled.T) * samples / moments.sum_squares[used].sum()
     results = presence.activities(shares, scaled, settings.scale)
     results |= {"agreement": agreement, "status": presence.status.astype(object)}
-    variables = {name: ("program", values[0]) for name, values in results.items()}
-    return xr.Dataset(
-        {"scores": (("obs", "program"), scores), **variables},
-        {"program": programs["program"].to_numpy()},
-        {"genes_used": genes},
-    )
+    return {"scores": [scores]}, results, genes

@@ -12,7 +12,8 @@ import xarray as xr
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.sweeps.rechunking import temporary_folder
 from blast_dask.errors import BlastError, some_of, warn
-from blast_dask.gene_programs.cell_mixtures.new_cells import usages_of_new_cells
+from blast_dask.gene_programs.cell_mixtures.new_cells import score_cells
+from blast_dask.gene_programs.cell_mixtures.profile_tables import is_table, read_profiles
 from blast_dask.gene_programs.names import program_names
 from blast_dask.gene_programs.pooled_factors.new_scores import OWN, new_scores
 from blast_dask.linalg.dense import Array
@@ -21,7 +22,7 @@ from blast_dask.preparing.prepare import prepare
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import TAKEN_NAMES, as_programs, is_of_cells
 from blast_dask.store.studies import open_studies
-from blast_dask.studies.gathering import Studies, named_studies
+from blast_dask.studies.gathering import named_studies
 from blast_dask.studies.labels import plain_values
 from blast_dask.studies.new_data import warn_if_on_another_scale
 from blast_dask.studies.safe_names import safe_column_names
@@ -29,7 +30,7 @@ from blast_dask.studies.study import Study, as_study
 
 
 def score(
-    programs: "xr.DataTree | StoreLike",
+    programs: "xr.DataTree | pd.DataFrame | StoreLike",
     data: Any,
     *,
     reference: str | None = None,
@@ -39,20 +40,22 @@ def score(
 ) -> xr.Dataset:
     """Score new samples or cells on known programs, on the scale of the training studies.
 
-    Any number will do, from one up. A sample's scores do not depend on the others given with it,
-    unless ``reference="own"``. The work is done block by block on the current Dask scheduler.
+    Any number will do, from one up. The work is done block by block on the current Dask scheduler.
 
     Parameters
     ----------
-    programs : programs, or their store
+    programs : programs, their store, or a table of profiles
+        A table is a DataFrame, or a .txt, .tsv or .csv file, of programs by genes, such as cNMF's
+        ``starcat_spectra`` or ``gene_spectra_tpm``, or a reference of starCAT. It is for cells.
     data : anything that `prepare` takes, or a studies tree or store
         Raw data are prepared as the training data were. To attach a sample sheet, or on a cluster,
-        call ``prepare(data, store, like=programs, missing="keep")`` yourself and pass its result.
-        A missing value or gene is left out of that sample's scores.
+        call ``prepare(data, store, like=programs)`` yourself and pass its result. A missing value
+        or gene is left out of that sample's scores.
     reference : str, optional
-        The training study whose centre and scale of each gene are used; by default those of all
-        studies together. With ``"own"``, each new study is centred and scaled on itself, which
-        suits a whole cohort from another platform. Usages of cells need none.
+        The training study whose centre and scale of each gene are used, or ``"own"`` to centre and
+        scale each new study on itself. With a training study, no sample's scores depend on
+        another's. By default all training studies together are used; if a new study does not fit
+        them, the one that it fits best; and if it fits none, its own. Usages of cells need none.
     batch : str, optional
         For programs of cells that were found with `batch`: the metadata that hold each new cell's
         batch, if they have another name than in training.
@@ -63,51 +66,48 @@ def score(
     -------
     xarray.Dataset
         ``scores`` over ``(obs, program)``, with the samples' ``study`` and metadata. It goes into
-        `associate`, `annotate`, `export` and the plots.
+        `associate`, `annotate`, `export` and the plots. ``attrs["references"]`` has what each new
+        study was centred on: "all", a training study, or "own". Cells have ``amounts`` as in
+        `programs`, and ``explained`` over ``obs``: the share of the cell's departure from its
+        programs that counting alone explains, which is low for a type that they lack.
 
-    Warns
-    -----
-    BlastWarning
-        If the data lack most of a program's genes, or lie far from the reference.
+    Raises
+    ------
+    BlastError
+        If samples fit no training study, and are too few to be centred on themselves.
 
     Examples
     --------
-    >>> score("programs.zarr", "patient.tsv", reference="NKI")  # doctest: +SKIP
+    >>> score("programs.zarr", "patient.tsv")  # doctest: +SKIP
     """
-    tree = as_programs(programs, storage_options)
-    _check_keywords(tree, reference, batch)
-    with prepared_like(tree, data, storage_options, progress) as prepared:
+    known = known_programs(programs, storage_options)
+    with prepared_like(known, data, storage_options, progress) as prepared:
         members = [as_study(name, value) for name, value in named_studies(prepared).items()]
-        if is_of_cells(tree):
-            found = usages_of_new_cells(tree, _counts_of(members), batch, progress)
-            scored = scored_dataset(tree, members, found.scores)
-            return scored.assign(amounts=(("obs", "program"), np.vstack(found.amounts)))
-        warn_if_on_another_scale(tree, prepared, members[0])
-        scores = new_scores(tree, members, reference, Executor(progress))
-    return scored_dataset(tree, members, scores)
+        if isinstance(known, pd.DataFrame) or is_of_cells(known):
+            if reference is not None:
+                raise BlastError(
+                    "Usages of cells are on one scale in all studies. Leave reference out."
+                )
+            return scored_dataset(
+                known, members, score_cells(known, members, batch, progress).by_cell()
+            )
+        _check_keywords(known, reference, batch)
+        warn_if_on_another_scale(known, prepared, members[0])
+        scores, references = new_scores(known, members, reference, Executor(progress))
+    return scored_dataset(known, members, {"scores": scores}).assign_attrs(references=references)
 
 
-def _counts_of(members: list[Study]) -> Studies:
-    assert members[0].genes is not None
-    studies = Studies(members, members[0].genes)
-    if not studies.are_cells:
-        raise BlastError(
-            "These programs were found in the counts of single cells, and the new data must be "
-            "such counts too. Pass their file, or the result of prepare(data, None, cells=True)."
-        )
-    return studies.as_counts()
+def known_programs(programs: Any, storage_options: StorageOptions) -> xr.DataTree | pd.DataFrame:
+    return (read_profiles if is_table(programs) else as_programs)(programs, storage_options)
 
 
 def _check_keywords(programs: xr.DataTree, reference: str | None, batch: str | None) -> None:
-    if is_of_cells(programs):
-        if reference is not None:
-            raise BlastError(
-                "Usages of cells are on one scale in all studies. Leave reference out."
-            )
-        return
     if batch is not None:
         raise BlastError("batch applies to programs of single cells. For these, give reference.")
-    if programs.attrs.get("studies_settings", {}).get("rank_normal") and reference != OWN:
+    if programs.attrs.get("studies_settings", {}).get("rank_normal") and reference not in (
+        OWN,
+        None,
+    ):
         raise BlastError(
             "The training data were rank-normalised, so a sample has values only beside the others "
             "of its study. Pass a whole study, with reference='own' (--reference own)."
@@ -121,13 +121,13 @@ def _check_keywords(programs: xr.DataTree, reference: str | None, batch: str | N
 
 @contextmanager
 def prepared_like(
-    programs: xr.DataTree,
+    programs: xr.DataTree | pd.DataFrame,
     data: Any,
     storage_options: StorageOptions,
     progress: bool | None,
     options: Mapping[str, Any] | None = None,
 ) -> Iterator[Any]:
-    """Studies as they are; anything else is prepared with these `options`, in a temporary store."""
+    """Yield studies as they are, and prepare anything else with `options`, in a temporary store."""
     if isinstance(data, xr.DataTree | xr.Dataset) or getattr(data, "name", None) == "expression":
         yield data
     elif (store := studies_store_among(data, storage_options)) is not None:
@@ -141,35 +141,42 @@ def prepared_like(
         one_sample = data.to_frame().T if isinstance(data, pd.Series) else data
         # Filling a gap with its gene's mean would make a sample depend on the others.
         keywords = {"missing": "keep", **(options or {}), "storage_options": storage_options}
+        keywords |= {"cells": True} if isinstance(programs, pd.DataFrame) else {"like": programs}
         with tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as folder:
-            yield prepare(one_sample, folder, like=programs, progress=progress, **keywords)
+            yield prepare(one_sample, folder, progress=progress, **keywords)
 
 
 def scored_dataset(
-    programs: xr.DataTree,
+    programs: xr.DataTree | pd.DataFrame,
     members: Sequence[Study],
-    scores: Sequence[Array],
-    taken: Sequence[str] = (),
+    by_sample: Mapping[str, Sequence[Array]],
+    by_program: Mapping[str, Array] | None = None,
 ) -> xr.Dataset:
-    """One table of all samples. Metadata that a study lacks are missing for its samples."""
+    """Join the samples of all studies. Metadata that a study lacks are missing for its samples."""
     table = pd.concat([pd.DataFrame(dict(m.metadata), range(len(m.obs))) for m in members])
+    is_foreign = isinstance(programs, pd.DataFrame)
+    names = dict(enumerate(programs.index)) if is_foreign else program_names(programs)
+    studies = np.array([member.name for member in members], object)
     coords: dict[str, Any] = {
         "obs": np.concatenate([member.obs for member in members]),
-        "program": programs["program"].to_numpy(),
-        "program_name": ("program", np.array(list(program_names(programs).values()), object)),
-        "study": (
-            "obs",
-            np.repeat(np.array([m.name for m in members], object), list(map(len, scores))),
-        ),
+        "program": np.array(list(names), int),
+        "program_name": ("program", np.array(list(names.values()), object)),
+        "study": ("obs", np.repeat(studies, [len(member.obs) for member in members])),
     }
+    variables: dict[str, Any] = {
+        name: (("obs", "program")[: own[0].ndim], np.concatenate(own))
+        for name, own in by_sample.items()
+    }
+    variables |= {name: ("program", values) for name, values in (by_program or {}).items()}
     categories = {column for member in members for column in member.categories}
     for name, column in zip(
-        safe_column_names(list(table), (*TAKEN_NAMES, "program_name", *taken)), table, strict=True
+        safe_column_names(list(table), (*TAKEN_NAMES, "program_name", *variables)),
+        table,
+        strict=True,
     ):
         coords[name] = (
             "obs",
             plain_values(table[column]),
             {"categorical": True} if column in categories else {},
         )
-    attrs = {"usages": int(is_of_cells(programs))}
-    return xr.Dataset({"scores": (("obs", "program"), np.vstack(scores))}, coords, attrs)
+    return xr.Dataset(variables, coords, {"usages": int("amounts" in variables)})

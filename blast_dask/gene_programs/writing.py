@@ -59,7 +59,7 @@ def write_programs(
         | {
             "studies": studies.names,
             "settings": asdict(settings) | resolved,
-            "estimated": ["count"] * (settings.count is None),
+            "estimated": ["count"] if settings.count is None else [],
             "warnings": [
                 *studies.all_warnings(settings.scale),
                 *found.warnings,

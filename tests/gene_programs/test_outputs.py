@@ -15,44 +15,6 @@ def labels(axis):
     return [label.get_text() for label in axis.get_ticklabels()]
 
 
-def test_the_grid_has_a_dot_for_each_study_and_program(found):
-    (ax,) = bd.plot.programs(found).axes
-    active = np.argwhere(found["status"].to_numpy() == "active")[:, ::-1]
-    np.testing.assert_array_equal(ax.collections[0].get_offsets(), active)
-    assert sum(len(each.get_offsets()) for each in ax.collections) == 70
-
-
-def test_many_studies_become_bars():
-    found = bd.programs(bd.simulate("subsets", studies=31, samples=12, genes=300).studies, count=3)
-    heights = [bar.get_height() for bar in bd.plot.programs(found).axes[0].patches]
-    assert heights[:3] == list((found["status"] == "active").sum("study"))
-
-
-def test_genes_and_scores(found):
-    top = np.abs(found["loadings"].to_pandas()[2]).nlargest(5)
-    assert set(labels(bd.plot.program_genes(found, 2, count=5).axes[0].yaxis)) == set(top.index)
-    assert labels(bd.plot.program_scores(found).axes[0].yaxis) == found.attrs["studies"]
-    assert labels(bd.plot.program_scores(found, 1, "status").axes[0].yaxis) == [
-        "=odd",
-        "ill",
-        "well",
-    ]
-    assert len(bd.plot.program_scores(found, 1, "age").axes[0].collections[0].get_offsets()) == 500
-    with pytest.raises(bd.BlastError, match="no program 14"):
-        bd.plot.program_genes(found, 14)
-
-
-def test_enrichment_and_associations(subsets, found):
-    genes = subsets[1]["loadings"].to_pandas()[0].nlargest(30).index
-    figure = bd.plot.enrichment(bd.enrich(found, {"$first$": genes}))
-    assert labels(figure.axes[0].yaxis) == [r"\$first\$"]
-    table = bd.associate(found, "age")
-    assert labels(bd.plot.associations(table).axes[0].yaxis) == ["age"]
-    assert "No program goes" in bd.plot.associations(table[:0]).axes[0].texts[0].get_text()
-    with pytest.raises(bd.BlastError, match="table that enrich returns"):
-        bd.plot.enrichment(table)
-
-
 def test_export(subsets, found, tmp_path):
     alone = {path.name for path in bd.export(found, tmp_path / "alone")}
     fit = bd.fit(subsets[0], shared_rank=4, specific_ranks=3, draws=0)

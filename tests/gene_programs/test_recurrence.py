@@ -36,9 +36,11 @@ def test_real_programs_recur_and_forced_ones_do_not(shape, solver, monkeypatch, 
     plain = bd.programs(bd.open_studies(tmp_path), count=5, recurrence=False)
     assert plain["recurrence"].isnull().all()
     xr.testing.assert_identical(plain["loadings"], found["loadings"])
+    keys = [np.sum(node["scores"].values ** 2, 1) for node in found["studies"].children.values()]
+    parts = sample_halves(gather_studies(arrays).members, keys, 0)
     halves = [
         bd.programs([y[own] for y, own in zip(arrays, rows, strict=True)], count=3)
-        for rows in sample_halves(gather_studies(arrays).members, 0)
+        for rows in parts
     ]
     # Those are regressions of the genes on a half's scores, before any shrinkage.
     unshrunk = [
@@ -46,7 +48,7 @@ def test_real_programs_recur_and_forced_ones_do_not(shape, solver, monkeypatch, 
             [(y[r] - y[r].mean(0)) / y[r].std(0) for y, r in zip(arrays, rows, strict=True)]
         ).T
         @ np.vstack([node["scores"] for node in half["studies"].children.values()])
-        for half, rows in zip(halves, sample_halves(gather_studies(arrays).members, 0), strict=True)
+        for half, rows in zip(halves, parts, strict=True)
     ]
     expected = np.sort(np.abs(matched(*unshrunk)[2]))[::-1]
     np.testing.assert_allclose(np.sort(found["recurrence"])[::-1][:2], expected[:2], atol=0.03)
@@ -60,11 +62,12 @@ def test_halves_are_disjoint_keep_pairs_and_take_small_studies_whole(monkeypatch
         )
 
     members = gather_studies([study(400), study(8), study(8)], covariates="patient").members
-    first, second = sample_halves(members, 0)
+    keys = [np.arange(len(member.obs)) for member in members]
+    first, second = sample_halves(members, keys, 0)
     assert [len(rows) for rows in (*first, *second)] == [200, 8, 0, 200, 0, 8]
     assert not set(first[0] // 2) & set(second[0] // 2)
     set_sizes(monkeypatch, samples_in_a_half=52)
-    assert [len(half[0]) for half in sample_halves(members, 0)] == [50, 50]
+    assert [len(half[0]) for half in sample_halves(members, keys, 0)] == [50, 50]
 
 
 def test_many_tiny_studies_and_one():

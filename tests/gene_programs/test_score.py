@@ -83,15 +83,33 @@ def test_warnings_and_errors(found, new):
     strongest = np.abs(found["loadings"].to_pandas()[0]).nlargest(150).index
     with pytest.warns(bd.BlastWarning, match="lacks most of the genes of program 0"):
         bd.score(found, new.drop(columns=strongest))
-    with pytest.warns(bd.BlastWarning, match="far from the training data.*reference='own'"):
-        bd.score(found, new + 6)
+    with pytest.warns(bd.BlastWarning, match="far from the training data"):
+        bd.score(found, new + 6, reference="study_2")
     for data, keywords, message in [
         (new, {"reference": "nki"}, "no study of these programs"),
         (new[:3], {"reference": "own"}, "needs 10 samples"),
+        (new[:3] + 6, {}, "fits no training study.*Score 10 samples"),
         (new, {"batch": "a"}, "applies to programs of single cells"),
     ]:
         with pytest.raises(bd.BlastError, match=message):
             bd.score(found, data, **keywords)
+
+
+def test_the_reference_that_fits_is_chosen(subsets, new):
+    shifts = np.random.default_rng(0).normal(0, 5, (2, 1000))
+    tables = {name: node["expression"].to_pandas() for name, node in subsets[0].children.items()}
+    found = bd.programs({"a": tables["study_1"], "b": new[:70] + shifts[0]}, recurrence=False)
+    for data, reference, message in [
+        (new[70:] + shifts[0], "b", "reference='b'"),
+        (new[70:71] + shifts[0], "b", "reference='b'"),
+        (new[70:] + shifts[1], "own", "centred and scaled on itself"),
+        (new[70:] * 0.2, "own", "centred and scaled on itself"),
+    ]:
+        with pytest.warns(bd.BlastWarning, match=message):
+            scored = bd.score(found, data)
+        assert scored.attrs["references"] == [reference]
+        expected = bd.score(found, data, reference=reference)
+        np.testing.assert_allclose(scored["scores"], expected["scores"])
 
 
 @pytest.fixture(scope="module")
@@ -105,9 +123,9 @@ def breast(shared):
 def test_proliferation_of_two_cohorts_predicts_metastasis_in_the_third(breast):
     found = bd.programs(breast.drop_nodes("NKI"))
     program = found["loadings"].to_pandas().loc[["NEK2", "DTL"]].sum().idxmax()
-    table = bd.associate(
-        bd.score(found, breast["NKI"], reference="own"), survival=("t.dmfs", "e.dmfs")
-    )
+    scored = bd.score(found, breast["NKI"])
+    assert np.abs(scored["scores"].mean("obs")).max() < 0.1
+    table = bd.associate(scored, survival=("t.dmfs", "e.dmfs"))
     row = table.query(f"program == {program} and study == 'all'").iloc[0]
     assert row["hazard_ratio"] > 1
     assert row["q_value"] < 0.05

@@ -17,7 +17,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import (
     rescaled,
     whiten_sample,
 )
-from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
+from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.gene_programs.cell_mixtures.survey import Sample, Survey, draw_sample
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.krylov import Eigenpairs, Krylov, Search, Step, converge
@@ -31,7 +31,7 @@ _TOLERANCE = 0.05
 
 @dataclass(frozen=True)
 class Scaling:
-    """From a slab's counts to X / s: the variable genes, over batch factors and noise levels."""
+    """This turns counts into X / s: the variable genes, over batch factors and noise levels."""
 
     columns: Array
     batch_factors: Array
@@ -45,7 +45,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Problem:
-    """All cells or a half, each with its batch, in which `count` programs are sought, or all."""
+    """`count` programs, or all, are sought in these cells, which may be a half of all."""
 
     cells: Cells
     survey: Survey
@@ -68,7 +68,7 @@ class Start:
 
 @dataclass(frozen=True)
 class Axes:
-    """Z, as its scaling and the squares of its cells' weights, and what is known of Z'Z."""
+    """This holds Z, as its scaling and its cells' squared weights, and what is known of Z'Z."""
 
     scaling: Scaling
     weights: Array
@@ -77,7 +77,7 @@ class Axes:
 
 
 def find_starts(problems: Sequence[Problem]) -> list[Start | None]:
-    """From a sample of each that allows programs. Each takes one task, so they go side by side."""
+    """Whiten a sample of each problem that allows programs, in a task each."""
     starts = [each.cells.sweeper.checkpoints.load("start") for each in problems]
     left = (at for at, each in enumerate(problems) if starts[at] is None and each.shape.most > 1)
     samples = {at: _sampled(problems[at]) for at in left}
@@ -90,21 +90,20 @@ def find_starts(problems: Sequence[Problem]) -> list[Start | None]:
 
 
 def _sampled(problem: Problem) -> tuple[Array, Callable[[], Whitening]]:
-    """The batch factors, and the work that is left."""
+    """Return the batch factors, and the work that is left."""
     cells, survey, batches = problem.cells, problem.survey, problem.batches
     random = generator(problem.seed, Purpose.SOLVER, 0)
     sample = draw_sample(cells, survey, batches, random)
-    factors = find_batch_factors(cells, sample, np.bincount(batches, survey.depths), random)
-    most, (seed,) = problem.shape.most, task_seeds(random, 1)
-    return factors, partial(_whitened, sample, factors, survey.shares, most, seed)
+    factors = find_batch_factors(cells, sample, np.bincount(batches, survey.depths))
+    return factors, partial(_whitened, sample, factors, survey.shares, problem.shape.most)
 
 
-def _whitened(sample: Sample, factors: Array, shares: Array, most: int, seed: int) -> Whitening:
-    return whiten_sample(sample.counts(factors), sample.depths, shares, most, seed)
+def _whitened(sample: Sample, factors: Array, shares: Array, most: int) -> Whitening:
+    return whiten_sample(sample.counts(factors), sample.depths, shares, most)
 
 
 def find_axes(problem: Problem, start: Start) -> Axes:
-    """One sweep for each block of a Krylov space, until the `count` axes, or all, have settled."""
+    """Sweep once for each block of a Krylov space, until the axes that are sought have settled."""
     cells, survey, batches, shape = problem.cells, problem.survey, problem.batches, problem.shape
     checkpoints = cells.sweeper.checkpoints
     axes = checkpoints.remember("axes 1", partial(_first, cells, survey, batches, start, shape))
@@ -132,7 +131,7 @@ def _has_settled(before: Array, found: Eigenpairs, shape: Shape, count: int | No
 
 
 def _first(cells: Cells, survey: Survey, batches: Array, start: Start, shape: Shape) -> Axes:
-    """It also weighs every cell, and measures each gene's noise again, now in all cells."""
+    """The first sweep also weighs every cell, and measures each gene's noise again."""
     whitening = start.whitening
     scaling = Scaling(survey.columns, start.batch_factors, whitening.noise)
     kernel = partial(_weighed, scaling, whitening)

@@ -1,11 +1,13 @@
 """Which batch each cell is in, and each batch's factors."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from operator import call
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.errors import BlastError, counted, some_of
@@ -16,9 +18,9 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import (
     factors_beyond,
 )
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
-from blast_dask.gene_programs.cell_mixtures.reading import Cells, task_seeds
+from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.gene_programs.cell_mixtures.survey import Sample
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, consecutive
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.labels import Labels, natural_order
 from blast_dask.studies.traits import Trait, stored_name
@@ -26,11 +28,14 @@ from blast_dask.studies.traits import Trait, stored_name
 _BATCHES_IN_A_TASK = 16
 # With fewer cells than this in the average batch, its factors would mostly be those cells' own.
 _FEWEST_CELLS = 10
+_TECHNOLOGY = re.compile("batch|chemistry|tech|platform|protocol|assay|method|kit", re.IGNORECASE)
+# A program is confined to a group if every other's mean usage is under this share of its own.
+_CONFINED = 1 / 3
 
 
 @dataclass(frozen=True)
 class Batches:
-    """Their names, and for each cell the position of its own. Without `batch` there is one."""
+    """This holds the batches' names, and each cell's among them. Without `batch` there is one."""
 
     names: Labels
     of_cells: Array
@@ -50,7 +55,7 @@ def has_batches(studies: Studies, column: str) -> bool:
 
 
 def batch_labels(studies: Studies, column: str) -> Labels:
-    """Each cell's, as text."""
+    """Return each cell's batch, as text."""
     if column == "study" and not _is_metadata(studies, column):
         return np.repeat(np.array(studies.names, object), studies.sizes)
     trait = Trait.required(studies.members, column, "batch")
@@ -100,25 +105,64 @@ def _follows_trait(studies: Studies, batches: Batches, column: str) -> list[str]
         values = [own[0] for own in columns if own is not None and (own == own[0]).all()]
         if len(values) == len(columns) and name != stored_name(studies.members[0], column):
             pairs = set(zip(of_studies.tolist(), values, strict=True))
-            traits += [name] * (len(pairs) == len(batches.names) and len(set(values)) > 1)
+            if len(pairs) == len(batches.names) and len(set(values)) > 1:
+                traits.append(name)
     message = (
         f"No batch of {column!r} holds more than one value of {some_of(traits)}, so the two cannot "
         "be told apart, and what differs with the latter is removed as an effect of the batch. If "
         "that is the biology that you study, leave batch out."
     )
-    return [message] * bool(traits)
+    return [message] if traits else []
 
 
-def find_batch_factors(
-    cells: Cells, sample: Sample, totals: Array, random: np.random.Generator
-) -> Array:
-    """Batches by variable genes, given each batch's total counts."""
+def technology_warnings(studies: Studies, usages: list[Array]) -> list[str]:
+    """Warn if most usage lies in programs that are each confined to one technology.
+
+    That may be metadata that are named like one, a trait of whole studies, or the study itself.
+    """
+    metadata = studies.members[0].metadata
+    named = [name for name in metadata if _TECHNOLOGY.search(name)]
+    of_studies = [name for name, own in metadata.items() if (own == own[0]).all()]
+    for column in dict.fromkeys([*named, *of_studies, None]):
+        if column is None:
+            groups = np.repeat(np.arange(len(usages)), studies.sizes)
+        else:
+            values = np.concatenate(Trait.among(studies.members, column).values)
+            groups = pd.factorize(values, use_na_sentinel=False)[0]
+        if (share := _confined_share(groups, usages)) > 0.5:
+            where, name = (f"value of {column!r}", column) if column else ("study", "study")
+            return [
+                f"{share:.0%} of all usage lies in programs that are each confined to one {where}. "
+                f"If that is a technology or a run, pass batch={name!r} (--batch {name}), so that "
+                "cells of one type get the same programs. If it is a patient or a condition, those "
+                "differences are biology, and should stay."
+            ]
+    return []
+
+
+def _confined_share(groups: Array, usages: list[Array]) -> float:
+    """Return the share of usage in programs that one group uses far more than any other."""
+    sizes, spans = np.bincount(groups), consecutive(list(map(len, usages)))
+    if not 2 <= len(sizes) <= len(groups) / _FEWEST_CELLS:
+        return 0
+    sums = np.zeros((len(sizes), usages[0].shape[1]))
+    for span, own in zip(spans, usages, strict=True):
+        present, among = np.unique(groups[span], return_inverse=True)
+        sums[present] += csr_array((np.ones_like(own[:, 0]), (among, np.arange(len(own))))) @ own
+    means = np.sort((sums / sizes[:, None])[sizes >= _FEWEST_CELLS], axis=0)
+    if len(means) < 2 or not sums.any():
+        return 0
+    return float(sums[:, means[-2] < _CONFINED * means[-1]].sum() / sums.sum())
+
+
+def find_batch_factors(cells: Cells, sample: Sample, totals: Array) -> Array:
+    """Return the factors as batches by variable genes, given each batch's total counts."""
     means, factors = (
         sample.batch_sums * reciprocal(totals)[:, None],
         np.ones_like(sample.batch_sums),
     )
     groups = np.array_split(np.arange(len(totals)), -(-len(totals) // _BATCHES_IN_A_TASK))
-    for seed in task_seeds(random, ROUNDS * (len(totals) > 1)):
+    for seed in range(ROUNDS if len(totals) > 1 else 0):
         work = partial(_axes_within, sample, factors, seed)
         axes = cells.sweeper.executor.each("Variation within batches", call, [work])[0]
         shared = partial(factors_beyond, axes, (means / factors)[totals > 0].mean(axis=0))

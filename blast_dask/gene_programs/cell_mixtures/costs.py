@@ -5,7 +5,7 @@ from functools import cached_property
 
 from blast_dask.engine.runs.costs import Costs
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
-from blast_dask.gene_programs.cell_mixtures.signatures import STARTS, sample_size
+from blast_dask.gene_programs.cell_mixtures.signatures import STARTS, STARTS_OF_A_HALF, sample_size
 from blast_dask.gene_programs.cell_mixtures.survey import most_genes
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.krylov import MOST_BLOCKS
@@ -21,7 +21,7 @@ _TYPICAL_AXES_SWEEPS, _OTHER_SWEEPS = 3, 5
 
 @dataclass(frozen=True)
 class UsageCosts(Costs):
-    """Of one read that gives each cell its usages. The number of programs is at its limit."""
+    """One read gives each cell its usages. The number of programs is taken at its limit."""
 
     settings: ProgramSettings
 
@@ -64,14 +64,19 @@ class UsageCosts(Costs):
 
 
 class MixtureCosts(UsageCosts):
-    """Of finding the programs too."""
+    """These costs include finding the programs."""
 
     def reads(self, solver: str) -> float:
         """A half's cells lie in every chunk."""
         return (_OTHER_SWEEPS + _TYPICAL_AXES_SWEEPS) * (1 + 2 * self.settings.recurrence)
 
     def tasks(self, solver: str) -> int:
-        return super().tasks(solver) + (STARTS + 2) * (1 + 2 * self.settings.recurrence)
+        return (
+            super().tasks(solver)
+            + STARTS
+            + 2
+            + 2 * (STARTS_OF_A_HALF + 2) * self.settings.recurrence
+        )
 
     def output_size(self) -> int:
         return super().output_size() + 8 * self._count * (4 * self.genes + 5 * len(self._stored))
@@ -87,8 +92,8 @@ class MixtureCosts(UsageCosts):
         samples = 1 + 2 * self.settings.recurrence
         whitening = min(threads, samples) * (4 * sample + 2 * space)
         driver = max(driver + 12 * by_gene, (2 + samples) * sample, 3 * space)
-        # Depths, weights, batches and lots.
-        return max(worker, whitening, threads * starts), driver + 40 * self.samples
+        # Depths, fingerprints, weights, batches and lots.
+        return max(worker, whitening, threads * starts), driver + 48 * self.samples
 
     def remedy(self, solver: str) -> str:
         return "Lower max_count (--max-count)"

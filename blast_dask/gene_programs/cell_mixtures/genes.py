@@ -27,8 +27,8 @@ _WEIGHT_BETWEEN_BATCHES = 0.05
 
 
 @dataclass(frozen=True)
-class Genes:
-    """All genes by programs."""
+class ProgramGenes:
+    """Each of these is all genes by programs."""
 
     profiles: Array
     loadings: Array
@@ -49,7 +49,7 @@ class _Designer:
 
 def describe_genes(
     cells: Cells, usages: Usages, batches: Array, depths: Array, is_active: Array
-) -> Genes:
+) -> ProgramGenes:
     """A gene that some studies lack has NaN, unless the program is active in one that has it."""
     count, totals, members = is_active.shape[1], usages.tally.sums, cells.sweeper.studies.members
     shifts = _shifts(sum_of(usages.weighted), batches.max() + 1)
@@ -66,7 +66,7 @@ def describe_genes(
         rates[genes], loadings[genes] = found.rates * known, found.loadings * known
         excess[genes] = found.excess * known
     lfsr = np.column_stack([false_sign_rates(each) for each in excess.T])
-    return Genes(rates * reciprocal(np.nansum(rates, axis=0)), loadings, lfsr)
+    return ProgramGenes(rates * reciprocal(np.nansum(rates, axis=0)), loadings, lfsr)
 
 
 def _shifts(every: UsageSums, batches: int) -> Array:
@@ -79,7 +79,7 @@ def _shifts(every: UsageSums, batches: int) -> Array:
 
 
 def _patterns(measured: Array) -> list[tuple[Array, Array]]:
-    """Each set of studies that has measured some genes, as marks, and the positions of those."""
+    """Return each set of studies that has measured some genes, as marks, and those genes."""
     if measured.all():
         return [(measured[:, 0], np.arange(measured.shape[1]))]
     genes: dict[bytes, list[int]] = {}

@@ -1,5 +1,7 @@
-"""Usages of new cells, from stored programs."""
+"""`score` and `replicate` for cells: usages of new cells, and the status that they give."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,62 +18,90 @@ from blast_dask.engine.sweeps.sweeper import open_sweeper
 from blast_dask.errors import BlastError, counted, some_of, warn
 from blast_dask.gene_programs.cell_mixtures.batches import batch_labels, has_batches
 from blast_dask.gene_programs.cell_mixtures.costs import UsageCosts
-from blast_dask.gene_programs.cell_mixtures.mathematics.prevalence import Tally
 from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Mixture
+from blast_dask.gene_programs.cell_mixtures.profile_tables import programs_of_table
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
-from blast_dask.gene_programs.cell_mixtures.stored import stored_mixture
-from blast_dask.gene_programs.cell_mixtures.usages import empty_cell_warnings, find_usages
+from blast_dask.gene_programs.cell_mixtures.stored import stored_programs
+from blast_dask.gene_programs.cell_mixtures.usages import Usages, empty_cell_warnings, find_usages
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
 from blast_dask.store.programs import CELL_PROGRAMS_SCHEMA
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.labels import Labels
-from blast_dask.studies.new_data import match_genes
+from blast_dask.studies.study import Study
 
 # Of a program's squared signature. With less of it among a study's genes, its usage is a guess.
 _LEAST_COVERAGE = 0.25
 
 
 @dataclass(frozen=True)
-class NewUsages:
-    """For each study: its cells by programs, its stacked tally, and what it has of the genes.
+class NewCells:
+    """This holds the usages of some new studies, and how many of the genes each has.
 
     `is_covered` marks, as studies by programs, where those genes can show the program.
     """
 
-    scores: list[Array]
-    amounts: list[Array]
-    tally: Tally
+    usages: Usages
     genes_used: Array
     is_covered: Array
 
+    def by_cell(self) -> dict[str, Sequence[Array]]:
+        found = self.usages
+        return {"scores": found.shares, "amounts": found.amounts, "explained": found.explained}
 
-def usages_of_new_cells(
-    programs: xr.DataTree, studies: Studies, batch: str | None = None, progress: bool | None = None
-) -> NewUsages:
-    """In one read of `studies`, which come from `Studies.as_counts`, and may have any genes.
+    def verdicts(self, programs: xr.DataTree) -> dict[str, Array]:
+        """Judge each study by the bars of those that the programs were found in."""
+        settings, tally = programs.attrs["settings"], self.usages.tally
+        highest = programs["mixture/highest_prevalence"].to_numpy()
+        status = tally.status(highest, settings["threshold"], settings["level"])
+        return tally.activities(settings["level"]) | {
+            "prevalence": tally.prevalence,
+            "status": np.where(self.is_covered, status, "unsure"),
+        }
 
-    A cell's usages depend on its own counts, the genes that its study has, and its batch. `batch`
-    names the metadata that hold the batches, if not those that `programs` was given.
+
+def score_cells(
+    programs: xr.DataTree | pd.DataFrame,
+    members: list[Study],
+    batch: str | None,
+    progress: bool | None,
+) -> NewCells:
+    """Give usages to the cells of studies that have the same columns, with any genes in them.
+
+    `batch` names the metadata that hold the batches, if not those that `programs` was given.
     """
-    mixture, names = stored_mixture(programs)
-    positions = match_genes(programs, studies.members[0])
-    place = np.full(programs.sizes["gene"], -1)
-    place[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
-    columns = place[mixture.columns]
-    measured = np.array([(columns >= 0) & member.marks()[columns] for member in studies.members])
-    is_covered = _covered(mixture, measured, studies.names)
-    batches = _batch_positions(studies, batch or programs.attrs["settings"]["batch"], names, batch)
-    mixture, measured = mixture.on_genes(columns >= 0, columns), measured[:, columns >= 0]
-    settings = ProgramSettings(max_count=len(mixture.bars))
-    costs, executor = partial(UsageCosts, settings=settings), Executor(progress)
+    count = len(programs) if isinstance(programs, pd.DataFrame) else programs.sizes["program"]
+    with _open_cells(members, count, progress) as cells:
+        studies = cells.sweeper.studies
+        if isinstance(programs, pd.DataFrame):
+            known = programs_of_table(programs, cells)
+        else:
+            known = stored_programs(programs, studies.members[0])
+        # The column -1 picks the last mark, which stands for a gene that no study has.
+        measured = np.array([np.append(member.marks(), False) for member in studies.members])
+        used = measured[:, known.mixture.columns]
+        is_covered = _covered(known.mixture, used, studies.names)
+        batches = _batch_positions(studies, batch or known.batch_column, known.batch_names, batch)
+        usages = find_usages(cells, known.mixture, batches, known=(known.profiles, measured))
+    for message in empty_cell_warnings(usages):
+        warn(message)
+    return NewCells(usages, used.sum(axis=1), is_covered)
+
+
+@contextmanager
+def _open_cells(members: list[Study], count: int, progress: bool | None) -> Iterator[Cells]:
+    genes = members[0].genes
+    if genes is None or not (studies := Studies(members, genes)).are_cells:
+        raise BlastError(
+            "These programs were found in the counts of single cells, and the new data must be "
+            "such counts too. Pass the result of prepare(data, None, cells=True)."
+        )
+    studies, executor = studies.as_counts(), Executor(progress)
+    costs = partial(UsageCosts, settings=ProgramSettings(max_count=count))
     run = Run(CELL_PROGRAMS_SCHEMA, studies, {}, costs, None, False)
     layout = begin(run, executor, InputFiles(studies)).layout
     with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
-        usages = find_usages(Cells(sweeper), mixture, batches, measured)
-    for message in empty_cell_warnings(usages):
-        warn(message)
-    return NewUsages(usages.shares, usages.amounts, usages.tally, measured.sum(axis=1), is_covered)
+        yield Cells(sweeper)
 
 
 def _covered(mixture: Mixture, measured: Array, names: list[str]) -> Array:
@@ -97,7 +127,7 @@ def _covered(mixture: Mixture, measured: Array, names: list[str]) -> Array:
 
 
 def _batch_positions(studies: Studies, column: str | None, names: Labels, given: object) -> Array:
-    """Among the known batches. Any other cell gets the position after them: the average batch."""
+    """Find each cell's batch among those known, or else give it the next: the average batch."""
     if not len(names):
         if given is not None:
             raise BlastError(

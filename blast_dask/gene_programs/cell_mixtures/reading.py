@@ -6,8 +6,6 @@ from functools import cached_property, partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
-
 from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.sweeper import Sweeper
@@ -69,11 +67,6 @@ class Cells:
             replace(slicing, arrays=[*slicing.arrays, *own])
             for slicing, *own in zip(self.sweeper.slicings, *split, strict=True)
         ]
-
-
-def task_seeds(random: np.random.Generator, count: int) -> list[int]:
-    """A task that is run again must draw the same numbers, so it gets no generator."""
-    return [int(seed) for seed in random.integers(2**62, size=count)]
 
 
 def _with_no_rows(kernel: Callable[..., T], *blocks: Any) -> tuple[T, None]:

@@ -1,5 +1,6 @@
 """The stages of `programs` on cells, in order. A resumed run skips those that are done."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import BlastError, warn
 from blast_dask.gene_programs.cell_mixtures.axes import Problem, find_starts
-from blast_dask.gene_programs.cell_mixtures.batches import Batches
+from blast_dask.gene_programs.cell_mixtures.batches import (
+    Batches,
+    check_batches,
+    technology_warnings,
+)
 from blast_dask.gene_programs.cell_mixtures.costs import MixtureCosts
-from blast_dask.gene_programs.cell_mixtures.genes import Genes, describe_genes
+from blast_dask.gene_programs.cell_mixtures.genes import ProgramGenes, describe_genes
 from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Mixture
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
@@ -20,7 +25,9 @@ from blast_dask.gene_programs.cell_mixtures.usages import empty_cell_warnings, f
 from blast_dask.gene_programs.method import FoundPrograms, Method
 from blast_dask.gene_programs.recurrence import open_halves, recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
+from blast_dask.linalg.dense import Array
 from blast_dask.store.programs import CELL_PROGRAMS_SCHEMA
+from blast_dask.studies.gathering import Studies
 
 _DEPTH_REMEDY = (
     "They often mark damaged cells or empty droplets, which prepare's min_counts (--min-counts) "
@@ -28,22 +35,56 @@ _DEPTH_REMEDY = (
 )
 
 
+def check_settings(settings: ProgramSettings) -> None:
+    if settings.covariates:
+        raise BlastError(
+            "covariates cannot be taken out of the counts of single cells, which are neither "
+            "centred nor logged, and depth is allowed for already. For a technical grouping, such "
+            "as a chemistry or a run, use batch (--batch). To adjust for traits such as age, pass "
+            "them to associate."
+        )
+    if not settings.scale:
+        raise BlastError(
+            "scale=False (--no-scale) does not apply to the counts of single cells, in which "
+            "each gene is always weighed by its own noise. Leave it out."
+        )
+    for name in ("count", "max_count"):
+        if getattr(settings, name) == 1:
+            raise BlastError(
+                f"{name}=1 is too few for single cells. A cell's usages add up to 1, so all cells "
+                "would have the same. Give 2 or more."
+            )
+
+
+def checked_counts(studies: Studies, settings: ProgramSettings) -> Studies:
+    """Return the studies as counts, with any warnings about their batches."""
+    check_settings(settings)
+    studies = studies.as_counts()
+    warnings = check_batches(studies, settings.batch)
+    for message in warnings:
+        warn(message)
+    return replace(studies, warnings=[*studies.warnings, *warnings])
+
+
 def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> FoundPrograms:
     cells, studies, remember = Cells(sweeper), sweeper.studies, sweeper.checkpoints.remember
     batches = Batches.of(studies, settings.batch)
     survey = remember("survey", partial(survey_genes, cells))
     _require_count(settings, _most_programs(survey), survey)
-    mixture, *again = remember("mixtures", partial(_mixtures, cells, survey, batches, settings))
+    find = partial(_mixtures, cells, survey, batches, settings)
+    (mixture, stability), *again = remember("mixtures", find)
     count, level = len(mixture.bars), settings.level
     _require_count(settings, count, survey)
     usages = find_usages(cells, mixture, batches.of_cells, depths=survey.depths)
     highest = usages.tally.highest_prevalence(level)
     status = usages.tally.status(highest, settings.threshold, level)
-    genes = Genes(*np.zeros((3, len(studies.genes), 0)))
+    genes = ProgramGenes(*np.zeros((3, len(studies.genes), 0)))
     if count:
         given = usages, batches.of_cells, survey.depths
         genes = remember("genes", partial(describe_genes, cells, *given, status == "active"))
     warnings = [*_count_warnings(count, settings), *empty_cell_warnings(usages)]
+    if settings.batch is None and count:
+        warnings += technology_warnings(studies, usages.shares)
     for message in warnings:
         warn(message)
     variables = {
@@ -55,10 +96,10 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
         **mixture_variables(mixture, len(studies.genes), batches.names if settings.batch else None),
     }
     if again:
-        whole, *halves = (
-            mixture.distinctive(m.signatures, survey.shares) for m in [mixture, *again]
-        )
-        variables["recurrence"] = recurrence(whole, halves)
+        whole = mixture.distinctive(mixture.signatures, survey.shares)
+        halves = [mixture.distinctive(half.signatures, survey.shares) for half, _ in again]
+        # Two solutions that each correlate so with the consensus agree by about its square.
+        variables["recurrence"] = np.minimum(recurrence(whole, halves), stability.clip(0) ** 2)
     own = [{"amounts": amounts} for amounts in usages.amounts]
     return FoundPrograms(
         genes.loadings, genes.lfsr, usages.shares, usages.tally.prevalence, variables, own, warnings
@@ -70,17 +111,22 @@ CELL_MIXTURES = Method(CELL_PROGRAMS_SCHEMA, MixtureCosts, find_mixtures, _DEPTH
 
 def _mixtures(
     cells: Cells, survey: Survey, batches: Batches, settings: ProgramSettings
-) -> list[Mixture]:
-    """That of all cells; then, for recurrence, as many programs from each half, on the same genes.
+) -> list[tuple[Mixture, Array]]:
+    """Factorise all cells and then, for recurrence, each half on the same genes.
 
-    Each has fewer than `count` if its cells allow no more.
+    Each mixture comes with its programs' stability, and has fewer than `count` if its cells allow
+    no more.
     """
     sweeper, ones = cells.sweeper, np.ones((len(batches.names), len(survey.columns)))
-    nothing = Mixture(survey.columns, ones[0], ones[:0].T, ones, *np.zeros((2, 0)))
+    none = np.zeros(0)
+    nothing = Mixture(survey.columns, ones[0], ones[:0].T, ones, none, none), none
     problems = [_problem(cells, survey, batches, settings)]
     if problems[0].shape.most < 2:
         return [nothing]
-    for half in map(Cells, open_halves(sweeper, settings.seed) if settings.recurrence else ()):
+    keys = cells.by_study(survey.fingerprints)
+    for half in map(
+        Cells, open_halves(sweeper, keys, settings.seed) if settings.recurrence else ()
+    ):
         own = half.sweeper.checkpoints.remember(
             "survey", partial(survey_genes, half, survey.columns)
         )
@@ -92,7 +138,7 @@ def _mixtures(
         return [nothing]
     halves = [half.with_count(whole.axes.shape[1]) for half in problems[1:]]
     samples = [whole, *map(score_sample, halves, starts[1:])]
-    found = iter(factorise(list(filter(None, samples)), sweeper.executor))
+    found = iter(factorise(list(filter(None, samples)), settings.seed, sweeper.executor))
     return [nothing if sample is None else next(found) for sample in samples]
 
 

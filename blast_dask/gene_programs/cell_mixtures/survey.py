@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from pandas.util import hash_array
 from scipy.sparse import csr_array, vstack
 
 from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import sums_by_batch
@@ -22,10 +23,12 @@ _VARIABLE_GENES = 3000
 
 @dataclass(frozen=True)
 class Survey:
-    """Each cell's depth, and the variable genes.
+    """The first read gives each cell's depth, and the variable genes.
 
     Attributes
     ----------
+    fingerprints
+        A hash of each cell's counts, which no order of the genes or name of a study changes.
     columns, shares
         Where those genes are, and the share of all counts that each has.
     values
@@ -33,19 +36,25 @@ class Survey:
     """
 
     depths: Array
+    fingerprints: Array
     columns: Array
     shares: Array
     values: float
 
     @property
     def cells(self) -> int:
-        """Those with any count."""
+        """So many cells have any count."""
         return int(np.count_nonzero(self.depths))
+
+    def lots(self, random: np.random.Generator) -> Array:
+        """Draw a number from 0 to 1 for each cell, which goes with its counts and not its place."""
+        salted = self.fingerprints ^ random.integers(2**63, dtype=np.uint64)
+        return np.asarray(hash_array(salted) / 2.0**64, np.float32)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some cells on the variable genes, and the sums of all cells as batches by genes."""
+    """This holds some cells on the variable genes, and all cells' sums as batches by genes."""
 
     pieces: list[csr_array]
     depths: Array
@@ -53,7 +62,7 @@ class Sample:
     batch_sums: Array
 
     def counts(self, batch_factors: Array | None = None) -> csr_array:
-        """In one piece, which a task should make; if there are several batches, over theirs."""
+        """Join the pieces, which a task should do, and divide them by any batch factors."""
         counts = vstack(self.pieces, "csr")
         if batch_factors is None or len(batch_factors) == 1:
             return counts
@@ -61,7 +70,7 @@ class Sample:
 
 
 def most_genes(studies: Studies) -> int:
-    """How many genes the programs are found from."""
+    """The programs are found from at most so many genes."""
     wanted = (studies.prepared_with or {}).get("top_genes") or _VARIABLE_GENES
     return min(int(wanted), len(studies.genes))
 
@@ -73,21 +82,22 @@ def survey_genes(cells: Cells, given: Array | None = None) -> Survey:
     """
     common, most = cells.sweeper.studies.common, most_genes(cells.sweeper.studies)
     sums, parts = cells.total_and_rows("Genes", partial(_sums_and_depths, np.flatnonzero(common)))
-    depths = np.concatenate(parts)
+    depths, fingerprints = map(np.concatenate, zip(*parts, strict=True))
     if given is None:
         chosen = variable_genes(sums, int(np.count_nonzero(depths)), most)
     else:
         chosen = np.searchsorted(np.flatnonzero(common), given)
     shares, values = sums.counts[chosen] / max(depths.sum(), 1), sums.detected[chosen].sum()
-    return Survey(depths, np.flatnonzero(common)[chosen], shares, float(values))
+    return Survey(depths, fingerprints, np.flatnonzero(common)[chosen], shares, float(values))
 
 
 def draw_sample(
     cells: Cells, survey: Survey, batches: Array, random: np.random.Generator
 ) -> Sample:
-    """An even sample, which is bounded in cells and in values."""
+    """Draw an even sample, which is bounded in cells and in values."""
     share = min(SIZES.sampled_cells / survey.cells, SIZES.sampled_values / survey.values)
-    chosen = (random.random(len(batches)) < share) & (survey.depths > 0)
+    lots, has_counts = survey.lots(random), survey.depths > 0
+    chosen = has_counts & (lots <= np.quantile(lots[has_counts], min(share, 1)))
     kernel = partial(_sampled, survey.columns, bool(batches.any()))
     sums, parts = cells.total_and_rows("Sample", kernel, chosen, batches)
     batch_sums = np.zeros((batches.max() + 1, len(survey.columns)))
@@ -96,11 +106,14 @@ def draw_sample(
     return Sample(parts, survey.depths[chosen], batches[chosen], batch_sums)
 
 
-def _sums_and_depths(common: Array, counts: csr_array) -> tuple[GeneSums, Array]:
+def _sums_and_depths(common: Array, counts: csr_array) -> tuple[GeneSums, tuple[Array, Array]]:
     if len(common) < counts.shape[1]:
         counts = scaled_columns(counts, common, np.ones(len(common)))
     depths = row_sums(counts)
-    return GeneSums.of(counts, depths), depths
+    fingerprints = np.zeros(len(depths), np.uint64)
+    for each in (depths, row_sums(counts, squared=True), np.diff(counts.indptr)):
+        fingerprints = hash_array(fingerprints ^ hash_array(each.astype(np.float32)))
+    return GeneSums.of(counts, depths), (depths, fingerprints)
 
 
 def _sampled(

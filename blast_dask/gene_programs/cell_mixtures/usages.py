@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from blast_dask.gene_programs.cell_mixtures.mathematics.explained import Profiles
 from blast_dask.gene_programs.cell_mixtures.mathematics.gene_rates import (
     UsageSums,
     cell_weights,
@@ -18,47 +19,48 @@ from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
 
-_Slab = tuple[Array, Array, Tally, UsageSums | None]
+_Slab = tuple[list[Array], Tally, UsageSums | None]
 
 
 @dataclass(frozen=True)
 class Usages:
-    """Each study's `shares` and `amounts`, as in `Usage`, and the studies' stacked tallies.
+    """This holds each study's `shares` and `amounts`, as in `Usage`, and their stacked tallies.
 
-    If the cells' depths were given, each study also has its `weighted` sums.
+    The cells that programs are found in also have `weighted` sums, and new ones have `explained`.
     """
 
     shares: list[Array]
     amounts: list[Array]
+    explained: list[Array]
     tally: Tally
-    weighted: Sequence[UsageSums] = ()
+    weighted: Sequence[UsageSums]
 
 
 def find_usages(
     cells: Cells,
     mixture: Mixture,
     batches: Array,
-    measured: Array | None = None,
     depths: Array | None = None,
+    known: tuple[Profiles, Array] | None = None,
 ) -> Usages:
-    """`measured` marks which of the mixture's genes each study has, unless all have all."""
+    """For new cells, `known` has the profiles, and marks the columns that each study measured."""
     sizes = cells.sweeper.studies.sizes
     if not len(mixture.bars):
-        nothing = np.zeros((len(sizes), 0))
-        tally = Tally(np.array(sizes)[:, None], nothing, nothing, nothing)
+        tally = Tally(np.array(sizes)[:, None], *np.zeros((4, len(sizes), 0)))
         empty = [np.zeros((size, 0), np.float32) for size in sizes]
-        return Usages(empty, empty, tally)
+        return Usages(empty, empty, [each.sum(axis=1) for each in empty], tally, ())
     studies = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    kernel = partial(_usages, mixture, measured)
     weights = [] if depths is None else [cell_weights(depths, typical_depth(depths))]
-    found = cells.kept_rows("Usages", kernel, batches, studies, *weights)
-    shares, amounts, tallies, sums = zip(*(_joined(found.pop(0)) for _ in sizes), strict=True)
-    return Usages(list(shares), list(amounts), Tally.stacked(tallies), sums if weights else ())
+    found = cells.kept_rows("Usages", partial(_usages, mixture, known), batches, studies, *weights)
+    by_cell, tallies, sums = zip(*(_joined(found.pop(0)) for _ in sizes), strict=True)
+    shares, amounts, explained = map(list, zip(*by_cell, strict=True))
+    return Usages(shares, amounts, explained, Tally.stacked(tallies), sums)
 
 
 def _joined(slabs: Sequence[_Slab]) -> _Slab:
-    shares, amounts, tallies, weighted = zip(*slabs, strict=True)
-    return np.concatenate(shares), np.concatenate(amounts), sum_of(tallies), sum_of(weighted)
+    by_cell, tallies, weighted = zip(*slabs, strict=True)
+    joined = [np.concatenate(each) for each in zip(*by_cell, strict=True)]
+    return joined, sum_of(tallies), sum_of(weighted)
 
 
 def empty_cell_warnings(usages: Usages) -> list[str]:
@@ -73,15 +75,17 @@ def empty_cell_warnings(usages: Usages) -> list[str]:
 
 def _usages(
     mixture: Mixture,
-    measured: Array | None,
+    known: tuple[Profiles, Array] | None,
     counts: csr_array,
     batches: Array,
     studies: Array,
     weights: Array | None = None,
 ) -> _Slab:
-    study = int(studies[0])
-    if measured is not None and not measured[study].all():
-        mixture = mixture.on_genes(measured[study], mixture.columns)
+    if known is not None:
+        profiles, measured = known[0], known[1][studies[0]]
+        mixture = mixture.on_genes(measured[mixture.columns], mixture.columns)
+        profiles = profiles.on_genes(measured[profiles.columns], profiles.columns)
     usage = mixture.usage(counts, batches)
+    explained = np.zeros(0) if known is None else profiles.explained(counts, usage.shares, batches)
     weighted = None if weights is None else UsageSums.of(usage.shares, weights, batches)
-    return usage.shares, usage.amounts, Tally.of(usage), weighted
+    return [usage.shares, usage.amounts, explained], Tally.of(usage), weighted

@@ -15,14 +15,19 @@ from blast_dask.gene_programs.pooled_factors.gene_fits import complete_fits, obs
 from blast_dask.gene_programs.pooled_factors.loadings import score_gains, shrunk_loadings
 from blast_dask.gene_programs.pooled_factors.mathematics.counting import StackShape
 from blast_dask.gene_programs.pooled_factors.presence import presence_among
-from blast_dask.gene_programs.pooled_factors.rotating import Unrotated, rotate_each, rotate_subspace
+from blast_dask.gene_programs.pooled_factors.rotating import (
+    Rotated,
+    Unrotated,
+    rotate_each,
+    rotate_subspace,
+)
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.gene_programs.pooled_factors.stack.tall import TallStack
 from blast_dask.gene_programs.pooled_factors.stack.wide import WideStack
 from blast_dask.gene_programs.pooled_factors.subspace import Subspace, find_subspace, rough_pairs
 from blast_dask.gene_programs.recurrence import open_halves, recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, squared_norms
 from blast_dask.linalg.standardize import Moments
 from blast_dask.store.programs import PROGRAMS_SCHEMA
 from blast_dask.studies.gathering import Studies
@@ -75,7 +80,9 @@ def find_programs(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
         warn(_SMALL_STUDIES)
         warnings.append(_SMALL_STUDIES)
     if settings.recurrence and len(rotated.dual):
-        again = remember("halves", partial(_found_again, sweeper, settings, solver, subspace))
+        again = remember(
+            "halves", partial(_found_again, sweeper, settings, solver, subspace, rotated)
+        )
         variables["recurrence"] = recurrence(rotated.loadings * subspace.deviations[:, None], again)
     return FoundPrograms(
         loadings, rates, rotated.scores, presence.variance, variables, by_study, warnings
@@ -103,19 +110,19 @@ def _measured(studies: Studies, moments: Sequence[Moments]) -> tuple[Array, Stac
 
 
 def _found_again(
-    sweeper: Sweeper, settings: ProgramSettings, solver: str, whole: Subspace
+    sweeper: Sweeper, settings: ProgramSettings, solver: str, whole: Subspace, rotated: Rotated
 ) -> list[Array]:
     """Loadings from each half of the samples, only as exact as a correlation needs them."""
-    problems = []
-    for half in open_halves(sweeper, settings.seed):
+    problems, keys = [], [squared_norms(each) for each in rotated.scores]
+    for half in open_halves(sweeper, keys, settings.seed):
         stack = stack_of(half, settings.scale)
         squares, shape = _measured(half.studies, stack.moments())
         count = min(len(whole.found.values), shape.most_programs)
         find = partial(rough_pairs, stack, whole.deviations, count, settings.seed, solver)
         found = half.checkpoints.remember("pairs", find)
         problems.append(Unrotated.of(stack, replace(whole, found=found), squares > 0))
-    rotated = rotate_each(problems, sweeper.executor, rough=True)
-    return [each.loadings * whole.deviations[:, None] for each in rotated]
+    again = rotate_each(problems, sweeper.executor, rough=True)
+    return [each.loadings * whole.deviations[:, None] for each in again]
 
 
 def _are_small(studies: Studies, count: int) -> bool:

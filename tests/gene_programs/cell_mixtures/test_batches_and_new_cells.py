@@ -1,12 +1,15 @@
 """Batches of cells, and the usages of cells that the programs never saw."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.optimize import nnls
 from support.mixtures import by_type, mixed_cells, prepared, usages
 
 import blast_dask as bd
+from blast_dask.gene_programs.cell_mixtures.profile_tables import starcat_reference
 
 EFFECT = np.random.default_rng(5).lognormal(0, 0.5, 300)
 
@@ -43,7 +46,9 @@ def gap_between_batches(shares, data):
 
 
 def test_a_batch_gets_factors_and_no_program(data, programs):
-    assert gap_between_batches(usages(bd.programs(prepared(data)), data), data) > 0.2
+    with pytest.warns(bd.BlastWarning, match="confined to one value of 'batch'.*batch='batch'"):
+        plain = bd.programs(prepared(data), count=8, recurrence=False)
+    assert gap_between_batches(usages(plain, data), data) > 0.2
     assert programs.sizes["program"] == 4
     assert gap_between_batches(usages(programs, data), data) < 0.06
     factors = programs["mixture/batch_factors"].to_pandas().loc[data.var_names]
@@ -118,6 +123,52 @@ def test_cells_of_an_unknown_batch_are_warned_of(data, programs):
     del new.obs["batch"]
     with pytest.warns(bd.BlastWarning, match="no metadata 'batch'"):
         bd.replicate(programs, one_study(new))
+
+
+def test_a_shallow_donor_is_not_said_to_lack_its_types():
+    data = mixed_cells((900, 900, 300), depth=np.repeat([400, 6, 400], [900, 900, 300])[:, None])
+    programs = bd.programs(prepared(data[data.X.getnnz(axis=1) > 0].copy()), recurrence=False)
+    own = programs.ds.sel(program=by_type(programs))
+    assert (own["prevalence"][1] < own["prevalence"][0] / 10).all()
+    assert not (own["status"][1] == "absent").any()
+    assert own["status"][2, 0] == "absent"
+
+
+def test_a_type_that_the_programs_lack_is_poorly_explained():
+    data = mixed_cells((300,))
+    programs = bd.programs(prepared(data[data.obs["kind"] > 0].copy()), recurrence=False)
+    new = mixed_cells((200,), seed=1)[:, ::-1].copy()
+    explained, is_known = bd.score(programs, new)["explained"].values, new.obs["kind"].values > 0
+    assert explained[is_known].min() > 0.8
+    assert 0 < explained[~is_known].max() < 0.7
+
+
+@pytest.mark.parametrize("form", ["tpm.csv", "starcat.txt"])
+def test_a_table_of_profiles_gives_least_squares_on_scaled_genes(form, tmp_path):
+    data = mixed_cells((200,))
+    counts, profiles = data.X.toarray(), data.varm["profiles"]
+    scaled = profiles / counts.std(axis=0)[:, None]
+    table = pd.DataFrame(1e6 * profiles if "tpm" in form else scaled, data.var_names, list("wxyz"))
+    table.T.assign(foreign=1.0).to_csv(tmp_path / form, sep="," if "csv" in form else "\t")
+    expected = np.array([nnls(scaled, row)[0] for row in counts / counts.std(axis=0)])
+    for given in (tmp_path / form, table):
+        scored = bd.score(given, data)
+        assert_allclose(scored["scores"], expected / expected.sum(axis=1)[:, None], atol=1e-4)
+    assert list(scored["program_name"].values) == list("wxyz")
+    for bad, message in (
+        (table - table.mean(), "z-scores"),
+        (table.T.add_prefix("x"), "only 0 of"),
+    ):
+        with pytest.raises(bd.BlastError, match=message):
+            bd.score(bad, data)
+
+
+def test_the_reference_for_starcat_gives_our_usages_by_its_method():
+    data = mixed_cells()
+    programs = bd.programs(prepared(data), recurrence=False)
+    table, counts = starcat_reference(programs)[data.var_names], data.X.toarray()
+    amounts = np.array([nnls(table.T, row)[0] for row in counts / counts.std(axis=0)])
+    assert np.abs(amounts / amounts.sum(axis=1)[:, None] - usages(programs, data)).mean() < 0.03
 
 
 def test_new_data_must_be_one_study_of_cells(data, programs):

@@ -156,6 +156,18 @@ def test_counts_that_come_in_bursts_do_not_make_scarce_genes_seem_variable():
     assert set(range(1200, 1220)) <= set(chosen)
 
 
+def test_order_and_names_change_nothing(monkeypatch):
+    """The programs beyond the fourth are noise, which any change of the lots would change."""
+    set_sizes(monkeypatch, sampled_cells=300, factorised_cells_for_a_program=16)
+    data, random = mixed_cells(), np.random.default_rng(0)
+    other = data[random.permutation(660), random.permutation(300)].copy()
+    other.obs["donor"] = other.obs["donor"].map({"d0": "z", "d1": "y", "d2": "x"})
+    first, second = (bd.programs(prepared(each), count=7) for each in (data, other))
+    assert_allclose(usages(second, data), usages(first, data), atol=1e-3)
+    assert_array_equal(second["status"].sel(study=list("zyx")), first["status"])
+    assert_allclose(second["recurrence"], first["recurrence"], atol=1e-3)
+
+
 def test_one_thread_gives_the_same(cells, programs):
     with dask.config.set(scheduler="sync"):
         assert_same(bd.programs(cells), programs)
@@ -272,8 +284,10 @@ def test_a_cell_with_none_of_the_genes_has_no_usage(data):
 
 
 @pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
-def test_identical_cells_allow_no_program(data):
-    same = anndata.AnnData(data.X[[0] * 60], data.obs[:60])
+def test_cells_of_one_profile_allow_no_program(data):
+    same = anndata.AnnData(
+        data.X[[0] * 60].multiply(np.arange(1, 61)[:, None]).tocsr(), data.obs[:60]
+    )
     with pytest.raises(bd.BlastError, match="count=6 is too many.* allow 0"):
         bd.programs(prepared(same), count=6, batch="run")
 

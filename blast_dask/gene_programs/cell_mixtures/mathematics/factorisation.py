@@ -1,15 +1,21 @@
 """Z ≈ T V' ≈ W H' with W, H ≥ 0, by coordinate descent. Neither product is ever formed."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
+from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
 from blast_dask.linalg.dense import Array, pseudo_inverse, squared_norms
 from blast_dask.linalg.nonnegative import descend, nonnegative_solutions
+from blast_dask.linalg.varimax import varimax
 
 _MOST_STEPS, _STEPS_BETWEEN_CHECKS, _SWEEPS = 300, 10, 2
-_START_TOLERANCE = 2e-3
-_PARTING_STEPS, _OVERLAP_FOR_MISFIT, _MOST_OVERLAP_COST = 80, 2.0, 0.1
+_START_TOLERANCE = 1e-2
+_VARIMAX_STEPS, _SHARE_OF_THE_MEAN = 40, 0.3
+_PARTING_STEPS, _SETTLING_STEPS = 50, 20
+_OVERLAP_FOR_MISFIT, _MOST_OVERLAP_COST = 2.0, 0.1
 # In noise levels: how far above and below a zero cells count as near it, and their mean square.
 _ZERO_ROUNDS, _REACH_ABOVE, _REACH_BELOW, _MOST_SPREAD_AT_ZERO = 3, 1.5, 3.0, 1.5
 # Beyond these, some programs are all but copies of each other, or two zeros have become one.
@@ -19,7 +25,7 @@ _ERRORS_OF_A_MARKER, _LEAST_KEPT = 1.4, 0.1
 
 @dataclass(frozen=True)
 class Factors:
-    """W' and H', a row for each program, and the share of ‖T V'‖² that they miss."""
+    """This holds W' and H', a row for each program, and the share of ‖T V'‖² that they miss."""
 
     weights: Array
     shapes: Array
@@ -27,7 +33,7 @@ class Factors:
 
 
 def inclusion_chances(scores: Array, values: Array, cells: int, size: int) -> Array:
-    """For a sample of about `size` cells: half is drawn evenly, and half by leverage.
+    """Give each cell its chance to be among about `size`: half evenly, and half by leverage.
 
     A rare type has an axis nearly to itself, so it gets that axis's share of the sample.
     """
@@ -37,49 +43,106 @@ def inclusion_chances(scores: Array, values: Array, cells: int, size: int) -> Ar
     return np.asarray(np.minimum(size * (1 / cells + leverage) / 2, 1))
 
 
-def from_random_start(scores: Array, axes: Array, seed: int) -> Factors:
-    count, random = axes.shape[1], np.random.default_rng(seed)
-    weights, shapes = (random.random((count, len(side)), np.float32) for side in (scores, axes))
-    size = np.vdot(weights @ weights.T, shapes @ shapes.T)
-    shapes *= np.sqrt(np.square(scores, dtype=float).sum() / size)
-    found = Factors(weights, shapes, np.inf)
+def from_start(scores: Array, axes: Array, seed: int, is_guided: bool) -> Factors:
+    """Factorise from random shapes, which are spread about the varimax rotation if `is_guided`.
+
+    Random numbers go only to the genes, so the order of the cells does not matter.
+    """
+    random, size = np.random.default_rng(seed), axes.shape[::-1]
+    if is_guided:
+        rotated = (axes @ varimax(axes, None, _VARIMAX_STEPS)).T
+        rotated *= np.sign(np.sum(rotated**3, axis=1, keepdims=True))
+        # Their order steers the descent. All have one length, so varimax leaves it to rounding.
+        rotated = random.permutation(rotated[np.argsort(np.sum(rotated**4, axis=1))])
+        shapes = np.maximum(rotated, 0) + _SHARE_OF_THE_MEAN * np.abs(axes[:, 0])
+        shapes *= random.exponential(size=size)
+    else:
+        shapes = random.random(size)
+    found = _with_weights(shapes, scores, axes)
     for _ in range(_MOST_STEPS // _STEPS_BETWEEN_CHECKS):
         before, found = found.misfit, _improved(found, scores, axes, _STEPS_BETWEEN_CHECKS, 0)
         if before - found.misfit <= _START_TOLERANCE * found.misfit:
             break
-    return found
+    return _parted(found, scores, axes, _PARTING_STEPS)
+
+
+def consensus(starts: Sequence[Factors], scores: Array, axes: Array) -> Factors:
+    """Match the programs of all starts to those of the most typical one, and take their medians."""
+    mean = axes[:, 0]
+    contrasts = [_unit(each.shapes - np.outer(each.shapes @ mean, mean)) for each in starts]
+
+    def matches(first: Array, second: Array) -> tuple[float, Array]:
+        cosines = first @ second.T
+        own, other = linear_sum_assignment(-cosines)
+        return cosines[own, other].sum(), other
+
+    typical = max(contrasts, key=lambda one: sum(matches(one, other)[0] for other in contrasts))
+    orders = (matches(typical, each)[1] for each in contrasts)
+    shapes = np.median([each.shapes[o] for each, o in zip(starts, orders, strict=True)], axis=0)
+    found = replace(_with_weights(shapes, scores, axes), misfit=min(s.misfit for s in starts))
+    return _parted(found, scores, axes, _SETTLING_STEPS)
+
+
+def stability(
+    found: Factors, others: Sequence[Factors], scores: Array, axes: Array, noise_levels: Array
+) -> Array:
+    """Return each program's mean correlation with its likest in each of the other solutions.
+
+    They are compared as a user would compare them, by their loadings in this sample.
+    """
+    mean = axes[:, 0] / (noise_levels @ axes[:, 0])
+    spreads = np.sqrt(1 + axes[:, 1:] ** 2 @ np.mean(scores[:, 1:] ** 2, axis=0))
+
+    def loadings(each: Factors) -> Array:
+        weights = each.weights.astype(float)
+        rates = pseudo_inverse(weights @ weights.T) @ (weights @ scores) @ axes.T
+        changes = (rates * reciprocal(rates @ noise_levels)[:, None] - mean) / spreads
+        return _unit(changes - changes.mean(axis=1, keepdims=True))
+
+    own = loadings(found)
+    return np.asarray(np.mean([(own @ loadings(each).T).max(axis=1) for each in others], axis=0))
 
 
 def refined(found: Factors, scores: Array, axes: Array, stands_for: Array, noise: Array) -> Factors:
-    """The best start, with its programs parted, their zeros set and their genes denoised.
+    """Set the programs' zeros and denoise their genes.
 
     `noise` is the variance that noise gives the scores on each axis.
     """
-    found, spread = _parted(found, scores, axes), np.sqrt(noise)
+    spread = np.sqrt(noise)
     shapes = _with_true_zeros(found.shapes, scores / spread, axes / spread, stands_for)
     weights = nonnegative_solutions(scores @ (shapes @ axes).T, shapes @ shapes.T)
     return Factors(weights.T, _denoised(shapes, weights, stands_for), found.misfit)
 
 
 def error_factors(shapes: Array, axes: Array, noise: Array) -> Array:
-    """For each program, how many times that `noise` widens the standard error of a usage."""
+    """Return how many times that `noise` widens the standard error of each usage."""
     squares = np.linalg.pinv(shapes @ axes) ** 2
     return np.asarray(np.sqrt(np.maximum(noise @ squares / squares.sum(axis=0).clip(1e-100), 1)))
 
 
-def _parted(found: Factors, scores: Array, axes: Array) -> Factors:
-    """The factors once programs pay for the genes that they share.
+def _unit(rows: Array) -> Array:
+    return np.asarray(rows * reciprocal(np.linalg.norm(rows, axis=1, keepdims=True)))
+
+
+def _with_weights(shapes: Array, scores: Array, axes: Array) -> Factors:
+    shapes = _unit(shapes)
+    weights = nonnegative_solutions(scores @ (shapes @ axes).T, shapes @ shapes.T)
+    return Factors(*(np.ascontiguousarray(a, np.float32) for a in (weights.T, shapes)), np.inf)
+
+
+def _parted(found: Factors, scores: Array, axes: Array, steps: int) -> Factors:
+    """Make programs pay for the genes that they share.
 
     Variants of one cell type otherwise each get a copy of the type's genes, and split its cells
     among them. Now one program keeps the type, and the others what sets them apart. The price
     follows the misfit, so data that are truly mixtures of a few profiles are left as they are.
     """
     cost = min(_OVERLAP_FOR_MISFIT * found.misfit, _MOST_OVERLAP_COST)
-    return _improved(found, scores, axes, _PARTING_STEPS, cost)
+    return replace(_improved(found, scores, axes, steps, cost), misfit=found.misfit)
 
 
 def _with_true_zeros(shapes: Array, scores: Array, axes: Array, stands_for: Array) -> Array:
-    """The shapes once the cells that do not use a program scatter evenly around zero.
+    """Turn the shapes until the cells that do not use a program scatter evenly around zero.
 
     Least squares lifts all of a program's weights until even their noise is positive, which costs
     a rare program most of its contrast. So a plane is fitted through the cells near each zero, and

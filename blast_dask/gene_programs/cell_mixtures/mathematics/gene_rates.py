@@ -22,7 +22,7 @@ SURE_FOLD = 1.5
 
 @dataclass(frozen=True)
 class Design:
-    """For some cells: u, d and w, and the depths that turn their counts into rates."""
+    """Some cells have these u, d and w, and depths that turn their counts into rates."""
 
     usages: Array
     instruments: Array
@@ -32,7 +32,7 @@ class Design:
 
 @dataclass(frozen=True)
 class UsageSums:
-    """Σ w u u' over some cells, and Σ w u in each of their batches."""
+    """This holds Σ w u u' over some cells, and Σ w u in each of their batches."""
 
     squares: Array
     by_batch: dict[int, Array]
@@ -44,14 +44,14 @@ class UsageSums:
         return cls((usages.T * weights) @ usages, dict(zip(present.tolist(), sums, strict=True)))
 
     def gram(self, shifts: Array) -> Array:
-        """Σ w d u', where d is u less its batch's row of `shifts`."""
+        """Return Σ w d u', where d is u less its batch's row of `shifts`."""
         sums = np.array(list(self.by_batch.values()))
         return np.asarray(self.squares - shifts[list(self.by_batch)].T @ sums)
 
 
 @dataclass(frozen=True)
 class RateSums:
-    """Σ w r d' and Σ w r² for each gene, and what the errors need of the cells alone.
+    """This holds Σ w r d' and Σ w r² for each gene, and what the errors need of the cells alone.
 
     `spreads` is Σ w a² u', where a = G⁻¹ d is a cell's pull on the rates, and G all cells' `gram`.
     """
@@ -71,8 +71,8 @@ class RateSums:
 
 @dataclass(frozen=True)
 class Rates:
-    """Genes by programs: β, its distance from the gene's mean in the gene's standard deviations,
-    and its distance from `SURE_FOLD` times that mean in its own standard errors."""
+    """This holds β as genes by programs, its distance from the gene's mean in the gene's standard
+    deviations, and its distance from `SURE_FOLD` times that mean in its own standard errors."""
 
     rates: Array
     loadings: Array
@@ -89,14 +89,14 @@ def cell_weights(depths: Array, typical: float) -> Array:
 
 
 def inverses(grams: Array) -> Array:
-    """Of one Gram matrix or a stack. A program that no cell uses gets rates of 0."""
+    """Invert one Gram matrix or a stack. A program that no cell uses gets rates of 0."""
     scales = reciprocal(np.sqrt(np.abs(np.diagonal(grams, axis1=-2, axis2=-1))))
     outer = scales[..., :, None] * scales[..., None, :]
     return np.asarray(np.linalg.inv(grams * outer + 1e-7 * np.eye(grams.shape[-1])) * outer)
 
 
 def gene_rates(sums: RateSums, gram: Array, usage_sums: Array, overall_inverse: Array) -> Rates:
-    """For genes that the same cells have measured. `gram` and `usage_sums`, Σ u, are theirs."""
+    """Find the rates of genes that the same cells measured, from their `gram` and their Σ u."""
     inverse, total = inverses(gram), gram.sum()
     rates, mean = sums.products @ inverse.T, sums.products.sum(axis=1, keepdims=True) / total
     variance = np.maximum(sums.squares[:, None] / total - mean**2, 0)
@@ -111,7 +111,7 @@ def gene_rates(sums: RateSums, gram: Array, usage_sums: Array, overall_inverse: 
 
 
 def false_sign_rates(excess: Array) -> Array:
-    """For one program: each gene's chance of not being raised, given all genes' `excess`.
+    """Return each gene's chance of not being raised in a program, given all genes' `excess`.
 
     It is the density that the p-values would have if every gene lay just on the bar, over their
     own density, which is estimated as the best that never rises (Grenander's).

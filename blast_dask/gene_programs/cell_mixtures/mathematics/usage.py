@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import ndtr
 
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
 from blast_dask.linalg.dense import Array, pseudo_inverse
@@ -15,13 +16,15 @@ from blast_dask.linalg.sparse import row_sums, scaled_columns, times
 _EACH_HALF, _BOTH_HALVES = 0.25, 3.0
 # The bar is the mean usage, kept within these shares of the usage that is typical of its users.
 _BAR_LIMITS = 0.25, 0.5
+# A user's chance to be high is judged at so many times the bar.
+_TYPICAL_USE = 2.0
 # A gene that the fit gives no counts still has this share of its variance in the average cell.
 _LEAST_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
 class Usage:
-    """What some cells have of each program, as cells by programs.
+    """This is what some cells have of each program, as cells by programs.
 
     Attributes
     ----------
@@ -31,16 +34,19 @@ class Usage:
         The counts that least squares gives each program. They may be negative, and are unbiased.
     is_high
         Marks where a cell surely makes real use of the program.
+    power
+        The chance that a cell of this depth would be high if it did use the program.
     """
 
     shares: Array
     amounts: Array
     is_high: Array
+    power: Array
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """All that is needed to give a cell its usages.
+    """This is all that is needed to give a cell its usages.
 
     Attributes
     ----------
@@ -66,7 +72,7 @@ class Mixture:
     error_factors: Array
 
     def on_genes(self, kept: Array, columns: Array) -> "Mixture":
-        """For counts that have only the genes marked as `kept`. `columns` is over all of them."""
+        """Keep the genes that are marked, for counts that have all genes at these `columns`."""
         return replace(
             self,
             columns=columns[kept],
@@ -76,7 +82,7 @@ class Mixture:
         )
 
     def distinctive(self, signatures: Array, mean: Array) -> Array:
-        """Signatures on the weighted genes, less the part along the `mean` one, which all share."""
+        """Weigh the genes of some signatures, and take out the `mean` one, which all share."""
         shapes, shared = signatures * self.gene_weights[:, None], mean * self.gene_weights
         return np.asarray(shapes - np.outer(shared, shared @ shapes / max(shared @ shared, 1e-100)))
 
@@ -91,14 +97,18 @@ class Mixture:
         means = amounts + _LEAST_VARIANCE * totals * self.bars
         left = row_sums(scaled, squared=True)
         left -= np.sum(amounts * (2 * products - amounts @ self._gram), axis=1)
-        means *= np.maximum(left * reciprocal(means @ self._variances.sum(axis=0)), 1)[:, None]
-        first, second = (
-            (part @ inverse - totals * self.bars) * reciprocal(np.sqrt(means @ variances))
-            for part, (inverse, variances) in zip(parts, self._half_fits, strict=True)
-        )
-        is_high = (np.minimum(first, second) > _EACH_HALF) & (first + second > _BOTH_HALVES)
+        dispersion = np.maximum(left * reciprocal(means @ self._variances.sum(axis=0)), 1)[:, None]
+        bars, excess, expected = totals * self.bars, [], np.zeros(amounts.shape)
+        lacking = _TYPICAL_USE * bars - amounts
+        for part, (inverse, variances) in zip(parts, self._half_fits, strict=True):
+            errors = means @ variances
+            excess.append((part @ inverse - bars) * reciprocal(np.sqrt(dispersion * errors)))
+            errors = np.maximum(errors + lacking * np.diag(variances), 0)
+            expected += (_TYPICAL_USE - 1) * bars * reciprocal(np.sqrt(dispersion * errors))
+        is_high = (np.minimum(*excess) > _EACH_HALF) & (np.add(*excess) > _BOTH_HALVES)
+        power = ndtr((expected - _BOTH_HALVES) / np.sqrt(2)) * (totals > 0)
         shares, unbounded = amounts * reciprocal(totals), products @ pseudo_inverse(self._gram)
-        return Usage(shares.astype(np.float32), unbounded.astype(np.float32), is_high)
+        return Usage(shares.astype(np.float32), unbounded.astype(np.float32), is_high, power)
 
     @cached_property
     def _scales(self) -> Array:
@@ -114,19 +124,19 @@ class Mixture:
 
     @cached_property
     def _variances(self) -> Array:
-        """What one count of each program adds to the variance of each weighted gene."""
+        """One count of each program adds this to the variance of each weighted gene."""
         return np.asarray(self._shapes * self.gene_weights[:, None])
 
     @cached_property
     def _split_shapes(self) -> Array:
-        """The shapes on one half of the genes, and beside them those on the other."""
+        """The shapes on one half of the genes stand beside those on the other."""
         first = _gene_halves(self._shapes)[:, None]
         return np.hstack([self._shapes * first, self._shapes * ~first]).astype(np.float32)
 
     @cached_property
     def _half_fits(self) -> list[tuple[Array, Array]]:
-        """For each half: what turns its products into unconstrained amounts, and what one count of
-        each program adds to their variances."""
+        """Each half has a matrix that turns its products into unbounded amounts, and one of what
+        a count of each program adds to their variances."""
         fits = []
         for part in np.split(self._split_shapes.astype(float), 2, axis=1):
             inverse = pseudo_inverse(part.T @ part)
@@ -144,7 +154,7 @@ def _gene_halves(shapes: Array) -> Array:
 
 
 def high_bars(amounts: Array, stands_for: Array) -> tuple[Array, Array]:
-    """Each program's mean usage and its bar, from a sample whose cells each stand for several."""
+    """Return each program's mean usage and bar, from a sample whose cells stand for several."""
     shares = amounts * reciprocal(amounts.sum(axis=1, keepdims=True))
     mean = stands_for @ shares / stands_for.sum()
     typical = stands_for @ shares**3 * reciprocal(stands_for @ shares**2)

@@ -14,7 +14,7 @@ _SHARE_BY_EXPRESSION = 0.2
 
 @dataclass(frozen=True)
 class GeneSums:
-    """Over cells: in how many a gene is seen, its counts, and their squares over the depth."""
+    """For each gene, these sum the cells that have it, its counts, and their squares over depth."""
 
     detected: Array
     counts: Array
@@ -26,13 +26,17 @@ class GeneSums:
 
 
 def reciprocal(values: Array) -> Array:
-    """1 over each value that is positive, and 0 for the others."""
+    """Return 1 over each value that is positive, and 0 for the others."""
     return np.asarray(np.divide(1, values, out=np.zeros(values.shape), where=values > 0))
 
 
 def variable_genes(sums: GeneSums, cells: int, most: int) -> Array:
-    """The ascending positions of up to `most` genes, given the number of cells with counts."""
+    """Return the positions of up to `most` genes, given the number of cells with counts.
+
+    They are sorted by their counts, so nothing that follows depends on the order of a file's genes.
+    """
     seen = np.flatnonzero(sums.detected >= max(_FEWEST_CELLS, _LEAST_SHARE_OF_CELLS * cells))
+    seen = seen[np.lexsort((sums.squares[seen], sums.detected[seen], sums.counts[seen]))]
     if len(seen) <= most:
         return seen
     total, counts = sums.counts.sum(), sums.counts[seen]
@@ -46,4 +50,4 @@ def variable_genes(sums: GeneSums, cells: int, most: int) -> Array:
     # A faint program shows best in well-counted genes, yet hardly raises their variance.
     merit = counts.copy()
     merit[variable[: most - int(most * _SHARE_BY_EXPRESSION)]] = np.inf
-    return np.sort(seen[np.argsort(-merit, kind="stable")[:most]])
+    return seen[np.sort(np.argsort(-merit, kind="stable")[:most])]

@@ -33,7 +33,7 @@ _SAMPLE_PASSES, _NARROWEST_BLOCK = 3, 32
 
 @dataclass(frozen=True)
 class Shape:
-    """Of Z, with the most axes that may count as programs."""
+    """Z has so many cells and genes, and at most `most` of its axes may count as programs."""
 
     cells: int
     genes: int
@@ -41,16 +41,16 @@ class Shape:
 
     @property
     def width(self) -> int:
-        """Of a block of vectors: a few more than are needed, in whole vector registers."""
+        """A block has a few more vectors than are needed, and fills whole vector registers."""
         return min(max((self.most + 13) // 8 * 8, _NARROWEST_BLOCK), self.genes, self.cells)
 
     @property
     def edge(self) -> float:
-        """A little above the largest eigenvalue of Z'Z that noise gives."""
+        """The edge lies a little above the largest eigenvalue of Z'Z that noise gives."""
         return float(_EDGE_MARGIN * (np.sqrt(self.cells) + np.sqrt(self.genes))) ** 2
 
     def score_noise(self, values: Array) -> Array:
-        """The variance that noise gives the scores on axes with these eigenvalues.
+        """Return the variance that noise gives the scores on axes with these eigenvalues.
 
         It is 1 on a strong axis. A weak one leans towards the noise of the cells that it was found
         in, by as much as the theory of spiked covariance matrices says.
@@ -61,7 +61,7 @@ class Shape:
         return np.asarray(np.maximum(seen * (1 - (1 - ratio / spike**2) / (1 + 1 / spike)), 1))
 
     def above_noise(self, found: Eigenpairs) -> Eigenpairs:
-        """The first axis is the mean profile, and is always kept."""
+        """Keep the axes above the noise, and always the first, which is the mean profile."""
         most, count = (
             min(self.most, self.cells // 2, self.genes // 2),
             sum(found.values > self.edge),
@@ -72,7 +72,7 @@ class Shape:
         return found.first(max(1, min(most, int(count))))
 
     def _apart_from_noise(self, values: Array) -> int:
-        """How many lie beyond the reach of noise and above a gap, since noise leaves no gaps."""
+        """Count those beyond the reach of noise and above a gap, since noise leaves no gaps."""
         sides, singular = np.sqrt([self.cells, self.genes]), np.sqrt(values)
         # The scale of Tracy and Widom's law.
         spread = np.cbrt(np.sum(1 / sides)) / 2
@@ -83,7 +83,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Whitening:
-    """What a sample of the cells tells about all.
+    """A sample of the cells tells this about all of them.
 
     Attributes
     ----------
@@ -102,24 +102,23 @@ class Whitening:
     usual_residual: float
 
     def cell_weights(self, scaled: csr_array, scores: Array, depths: Array) -> Array:
-        """The squares of a, given X / s and its product with the axes."""
+        """Return the squares of a, given X / s and its product with the axes."""
         lengths = row_sums(scaled, squared=True)
         residuals = lengths - squared_norms(scores[:, : self.count].astype(float))
         residuals = _steadied(residuals, self.usual_residual * depths, len(self.noise))
         return np.asarray((len(self.noise) - self.count) * reciprocal(residuals) * (lengths > 0))
 
 
-def whiten_sample(
-    counts: csr_array, depths: Array, expected: Array, most: int, seed: int
-) -> Whitening:
+def whiten_sample(counts: csr_array, depths: Array, expected: Array, most: int) -> Whitening:
     """`expected` is each gene's share of all cells' counts, since a sample may miss a gene."""
     shape, genes = Shape(len(depths), len(expected), most), np.arange(len(expected))
     weights, total = depths.mean() / depths, depths.sum()
     _, sums, squares = column_moments(counts, weights)
     variance = (squares - sums**2 * depths.mean() / total) / shape.cells
-    noise = np.sqrt(np.maximum(variance, 0.25 * expected * depths.mean()))
+    # A half of the cells may have no count at all of a gene.
+    noise = np.sqrt(np.maximum(variance, 0.25 * np.maximum(expected, 1 / total) * depths.mean()))
     least_noise = _LEAST_GENE_NOISE * noise
-    block = np.random.default_rng(seed).standard_normal((len(genes), shape.width))
+    block = np.random.default_rng(0).standard_normal((len(genes), shape.width))
 
     def spectrum(scaled: csr_array, start: Array) -> Eigenpairs:
         return leading_pairs(lambda b: gram_times(scaled, weights, b), start, _SAMPLE_PASSES)
@@ -141,7 +140,7 @@ def whiten_sample(
 
 
 def gram_times(scaled: csr_array, weights: Array, block: Array) -> Array:
-    """Z'Z times a block, given X / s and the squares of a."""
+    """Multiply a block by Z'Z, given X / s and the squares of a."""
     scores = times(scaled, block) * weights[:, None].astype(np.float32)
     return transposed_times(scaled, scores).astype(float)
 
@@ -158,7 +157,7 @@ def leading_pairs(multiply: Callable[[Array], Array], start: Array, passes: int)
 def renewed_noise(
     noise: Array, least: Array, squares: Array, signal: Eigenpairs, shape: Shape
 ) -> Array:
-    """From what the signal leaves of each gene's sum of `squares` in Z."""
+    """Measure each gene's noise by what the signal leaves of its sum of `squares` in Z."""
     # An axis also holds noise. Left in, a gene with an axis to itself would seem to have none.
     left = np.maximum(squares - signal.vectors**2 @ (signal.values - shape.cells), 0)
     freedom = max(shape.cells - len(signal.values), 1)
@@ -166,7 +165,7 @@ def renewed_noise(
 
 
 def rescaled(space: Krylov, factors: Array) -> Krylov:
-    """What the same products tell of Z'Z, once each gene is multiplied by its factor."""
+    """Return what the same products tell of Z'Z once each gene is multiplied by its factor."""
     basis, triangle = np.linalg.qr((space.vectors / factors).T)
     products = np.linalg.inv(triangle).T @ (space.products * factors)
     return Krylov.empty(len(factors)).extended(basis.T, products)
