@@ -9,6 +9,7 @@ from benchmarks import (
     atlas,
     cases,
     cell_programs,
+    choice,
     comparison,
     gaps,
     large,
@@ -21,7 +22,6 @@ from benchmarks import (
     text,
     traits,
     verdicts,
-    workflow,
 )
 from benchmarks.harness import Bench
 
@@ -30,6 +30,7 @@ USUAL = [
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
     *(atlas.donors, atlas.thousand, atlas.h5ad, atlas.same_genes, loops.loops),
     *(loops.analyze_tuning, gaps.gaps_wide, gaps.gaps_tall),
+    *(choice.choice_simulated, choice.smooth_wide, choice.smooth_tall),
     *(text.text, programs_speed.programs_large, programs_speed.programs_many),
     *(traits.many_levels, traits.shuffled_traits, traits.faint_program),
     programs_accuracy.programs_simulated,
@@ -41,7 +42,8 @@ ON_CELLS = [
 ON_REAL_DATA = [
     *(comparison.compare_dealt, comparison.compare_donors, comparison.compare_cut),
     *(comparison.compare_wgcna, comparison.compare_wide),
-    *(programs_accuracy.programs_null, programs_accuracy.programs_real, workflow.recipe_choices),
+    *(programs_accuracy.programs_null, programs_accuracy.programs_real),
+    *(choice.choice_dealt, choice.choice_planted, choice.choice_real),
     *(verdicts.verdicts_noise, verdicts.verdicts_small, verdicts.verdicts_recurrence),
     *(programs_speed.mofa_accuracy, programs_speed.mofa_speed, traits.stimulated_donors),
 ]

@@ -48,7 +48,6 @@ def test_the_readme_runs_in_one_folder(request, capsys):
         ("intervals", "fit"),
         ("programs", "programs"),
         ("trust", "programs"),
-        ("meaning", "programs"),
         pytest.param("traits", "programs", marks=pytest.mark.slow),
         ("new-samples", "programs"),
         ("several-layers", "programs"),
@@ -107,6 +106,11 @@ def test_the_single_cell_tutorial_says_what_comes_out(request, shared, tmp_path)
     strongest = names["strongest"].set_index("within")["program_name"]
     assert set(strongest[["CD14 Mono", "CD16 Mono", "DC"]]) == {named[of["APOBEC3A"]]}
     assert set(strongest[["B", "CD4 Naive T", "CD8 T", "NK"]]) == {named[of["MX1"]]}
+    assert "ambient" in set(names["by_type"]["caution"])
+    assert names["column"].endswith(named[of["MX1"]])
+    assert (tmp_path / "interferon.pdf").exists()
+    written = (tmp_path / "kang/tables/by_unit.csv").read_text("utf-8")
+    assert len(written.splitlines()) == len(names["values"]) + 1
 
 
 def test_the_listed_signatures_are_the_real_ones(request):

@@ -22,6 +22,7 @@ from blast_dask.store.location import StorageOptions
 from blast_dask.store.studies import left_out_genes
 from blast_dask.studies.covariates import ColumnNames, column_names
 from blast_dask.studies.gathering import gathering_once
+from blast_dask.studies.labels import gene_aliases
 from blast_dask.workflow.folder import FIT, PROGRAMS, REPORT, STUDIES, TABLES, open_folder
 from blast_dask.workflow.modelling import Modelling
 from blast_dask.workflow.outputs import ANSWERS, write_page, write_tables
@@ -192,7 +193,9 @@ def run_analysis(
         for line in lines:
             say(line)
         if questions.gene_sets and (studies.attrs.get("settings") or {}).get("ignore_case"):
-            sets = spelt_like(questions.gene_sets, studies["gene"].to_numpy())
+            sets = spelt_like(
+                questions.gene_sets, [*studies["gene"].to_numpy(), *gene_aliases(studies)]
+            )
             questions = replace(questions, gene_sets=sets)
         questions.check(studies, settings.covariates or [])
         with gathering_once(studies):
