@@ -268,9 +268,11 @@ class Design:
         else:
             causes += [f"too few samples have {'an event' if self.is_survival else 'it'}"]
         place = "" if self.within is None else f" within any level of {self.within.name!r}"
+        advice = "Leave it out, or adjust less."
+        if self.of_whole_studies and self.table.are_cells:
+            advice += " If a study holds several donors, make each a study with group_by."
         return BlastError(
-            f"{self.trait.name!r} cannot be tested{place}: {', or '.join(causes)}. Leave it out, "
-            "or adjust less."
+            f"{self.trait.name!r} cannot be tested{place}: {', or '.join(causes)}. {advice}"
         )
 
 

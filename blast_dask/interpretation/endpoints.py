@@ -48,8 +48,9 @@ def survival_columns(survival: Any) -> tuple[str, str]:
 
 def is_clinical(column: str) -> bool:
     """Whether the rules of this module may look at a column that the user did not name."""
-    known = _SURVIVAL_WORDS | _EVENT_WORDS | _OTHER_WORDS | {"tissue"}
-    return bool(known.intersection(words_of(column)))
+    words = set(words_of(column))
+    known = _TIME_WORDS | _SURVIVAL_WORDS | _EVENT_WORDS | _OTHER_WORDS
+    return bool(words) and (words <= known or "tissue" in words)
 
 
 def read_endpoint(

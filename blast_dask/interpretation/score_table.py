@@ -86,8 +86,10 @@ class ScoreTable:
         studies = study_datasets(result)
         held = list(map(metadata_columns, studies.values()))
         columns = list(dict.fromkeys(name for own in held for name in own))
-        work = partial(_summed, keys(columns), with_others)
-        parts = Executor(False).each("Sum cells", work, list(studies.values()))
+        work = partial(_summed, chosen := keys(columns))
+        read = columns if with_others or chosen is None else chosen
+        jobs = [(own.sizes["obs"], _with_only(own, read)) for own in studies.values()]
+        parts = Executor(False).each("Sum cells", work, jobs)
         metadata, sizes, amounts = map(list, zip(*parts, strict=True))
         totals = [own.sum(axis=1, keepdims=True) for own in amounts]
         shares = [a / np.where(t > 0, t, np.nan) for a, t in zip(amounts, totals, strict=True)]
@@ -177,12 +179,18 @@ class ScoreTable:
         return StudyPlaces(np.zeros((count, len(self.programs))), np.zeros(count))
 
 
+def _with_only(study: xr.Dataset, columns: Sequence[str]) -> xr.Dataset:
+    """A task needs neither the cells' labels nor their counts."""
+    kept = {*columns, "amounts" if "amounts" in study.data_vars else "scores"}
+    return study.drop_vars([name for name in study.variables if name not in kept])
+
+
 def _summed(
-    keys: Sequence[str] | None, with_others: bool, study: xr.Dataset
+    keys: Sequence[str] | None, job: tuple[int, xr.Dataset]
 ) -> tuple[dict[str, Array], Array, Array]:
     """Return the metadata, the number of cells and the summed amounts of one study's groups."""
-    count = study.sizes["obs"]
-    metadata = labelled_metadata(study, None if with_others else keys)
+    count, study = job
+    metadata = labelled_metadata(study)
     codes = {name: pd.factorize(values)[0] for name, values in metadata.items()}
     chosen = [np.arange(count)] if keys is None else [codes[k] for k in keys if k in codes]
     groups = Levels.of(np.zeros(count), *chosen)

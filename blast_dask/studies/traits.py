@@ -215,9 +215,10 @@ def unit_of_cells(members: Sequence[Study], unit: str | None = None) -> Trait | 
 def unit_needed(columns: Iterable[str]) -> str:
     """Return the message for cells whose donors are not known."""
     return (
-        "The cells of one donor are not independent, and no metadata is named like a donor or "
-        f"sample; there is {some_of(columns, 12) or 'none'}. Name that column as unit (--unit). If "
-        f"the cells are independent, as in one dish, give unit={EACH_CELL!r}."
+        "The cells of one donor are not independent, and no metadata that is named like a donor "
+        f"or sample tells several apart; there is {some_of(columns, 12) or 'none'}. Name that "
+        "column as unit (--unit). If the cells are independent, as in one dish, give "
+        f"unit={EACH_CELL!r}."
     )
 
 

@@ -9,6 +9,7 @@ from scipy.stats import ttest_ind, ttest_rel
 from support.patients import as_scores, donors_cells, patients
 
 import blast_dask as bd
+from blast_dask.interpretation.questions import TraitQuestions
 
 
 def of_cells(table, counts=1.0):
@@ -303,3 +304,10 @@ def test_pseudobulk_is_paired_by_donor_and_its_rows_stay_apart():
     units = bd.by_unit(bulk)
     assert units["obs"].tolist() == bulk["obs"].to_numpy().tolist()
     np.testing.assert_allclose(units["program_0"], table["p0"])
+
+
+def test_cells_are_summed_whatever_else_is_known_of_each():
+    table = donors_cells().assign(pct_counts_in_top_50_genes=lambda t: t.index)
+    summed = TraitQuestions.of("state", within="kind").table(of_cells(table))
+    assert len(summed.sizes) == 16
+    assert summed.sizes.sum() == len(table)
