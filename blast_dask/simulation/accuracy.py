@@ -40,7 +40,7 @@ def _covariance_error(found: xr.DataArray | xr.DataTree, true: xr.DataArray | xr
 
 
 def _score_error(found: Array, true: Array) -> float:
-    """After the best rotation; a missing or extra factor is compared with zeros."""
+    """Compare scores after the best rotation, and a missing or extra factor with zeros."""
     overlap = np.linalg.svd(found.T @ true, compute_uv=False).sum()
     squared = max(0, np.sum(found**2) + np.sum(true**2) - 2 * overlap)
     return float(np.sqrt(squared / (true.size or found.size or 1)))

@@ -31,10 +31,16 @@ from blast_dask.store.absent_genes import chunks_by_common_genes
 from blast_dask.store.fits import as_fit, require_study
 from blast_dask.store.formats import STUDIES
 from blast_dask.store.location import Location, StorageOptions, StoreLike
-from blast_dask.store.studies import StudiesWriter, open_studies
+from blast_dask.store.studies import (
+    SIZE_GENE,
+    SIZE_PROFILE,
+    StudiesWriter,
+    open_studies,
+)
 from blast_dask.store.transactions.transaction import Transaction
 from blast_dask.studies.covariates import ColumnNames, column_names
 from blast_dask.studies.gathering import Studies, gather_whole
+from blast_dask.studies.labels import GENE_ID, GENE_SYMBOL
 from blast_dask.studies.study import Study
 
 # A band of a studies store's chunks fits in this, also if it runs over more than the common genes.
@@ -190,5 +196,14 @@ def _write(
     if confounded.any():
         warn(message)
     writer = StudiesWriter(transaction, studies.genes[order])
+    _keep_gene_names(writer, studies)
     write_corrected(writer, sweeper, removals, order, int(is_common.sum()))
-    return writer, [message] * bool(confounded.any())
+    return writer, [message] if confounded.any() else []
+
+
+def _keep_gene_names(writer: StudiesWriter, studies: Studies) -> None:
+    """Copy the genes' ids and symbols, and the reference for the sizes of new samples."""
+    kept = {name: values for name, (_, values) in studies.coords_to_keep().items()}
+    names = {name: kept[name] for name in (GENE_ID, GENE_SYMBOL) if name in kept}
+    profile = pd.Series(kept[SIZE_PROFILE], kept[SIZE_GENE]) if SIZE_PROFILE in kept else None
+    writer.write_gene_coords(pd.DataFrame(names, pd.Index(studies.genes, dtype=object)), profile)

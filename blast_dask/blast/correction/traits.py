@@ -54,7 +54,7 @@ def _require_separable(traits: Covariates, basis: Array, own: Sequence[Array], w
 
 
 def confounding_warning(studies: Studies, keep: Sequence[str], kept: Array) -> list[str]:
-    """Of the metadata that differ between the studies, and that the kept traits do not imply."""
+    """Warn of metadata that differ between the studies, and that the kept traits do not imply."""
     origin = np.repeat(np.arange(len(studies.sizes)), studies.sizes)
     known = {stored_name(m, name) for m in studies.members for name in keep}
     known.add((studies.prepared_with or {}).get("group_by"))
@@ -74,10 +74,10 @@ def confounding_warning(studies: Studies, keep: Sequence[str], kept: Array) -> l
     listed = ", ".join(f"{name!r} ({share:.0%})" for share, name in sorted(found)[::-1][:6])
     message = (
         f"The studies differ in sample metadata that are not kept, and explain this much of each: "
-        f"{listed}{', ...' * (len(found) > 6)}. The correction removes their effects along with "
-        "the batch effects. Name those that matter to you in keep (--keep)."
+        f"{listed}{', ...' if len(found) > 6 else ''}. The correction removes their effects "
+        "along with the batch effects. Name those that matter to you in keep (--keep)."
     )
-    return [message] * bool(found)
+    return [message] if found else []
 
 
 def _explained_share(values: Array, origin: Array) -> float:

@@ -19,7 +19,7 @@ _UNSEEN = 1e-4
 
 @dataclass(frozen=True)
 class BatchEffects:
-    """For a block of genes.
+    """What each study adds to a block of genes.
 
     Attributes
     ----------
