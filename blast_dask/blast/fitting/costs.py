@@ -17,7 +17,7 @@ from blast_dask.blast.fitting.samples import (
 from blast_dask.blast.mathematics.rank_search import DEFAULT_MAX_RANK, fold_count
 from blast_dask.blast.mathematics.ranks import PAPER_TAU
 from blast_dask.blast.mathematics.sketch import most_rows
-from blast_dask.blast.posterior.draws import block_genes
+from blast_dask.blast.posterior.draws import MOST_HELD_BYTES, block_genes, draw_bytes
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
 from blast_dask.blast.solvers.randomized import OVERSAMPLING
@@ -205,8 +205,9 @@ class FitCosts(Costs):
     @cached_property
     def _draw_bytes(self) -> int:
         shared, specific = self._likely_ranks
-        noises = len(specific) if self.settings.per_study else 1
-        return 4 * self.settings.draws * self.all_genes * (shared + sum(specific) + noises)
+        size = draw_bytes(self.settings, self.all_genes, shared, specific)
+        # Larger draws are lazy without a store. Ranks below the likely ones may leave them held.
+        return size if self.stored else min(size, MOST_HELD_BYTES)
 
     @cached_property
     def _sampling_block(self) -> tuple[int, int]:

@@ -62,7 +62,7 @@ def fit(
         What `prepare` or `simulate` made; or NumPy, Dask, Zarr or sparse arrays, DataArrays or
         DataFrames, each samples by genes. Labelled genes are matched by label.
     store : path, URL or Zarr store, optional
-        Where to write the fit. Without one it stays in memory.
+        Where to write the fit. Without one it stays in memory, and large draws are lazy.
     shared_rank : int, optional
         The number of shared factors.
     specific_ranks : int, sequence or mapping, optional

@@ -37,12 +37,6 @@ class Conditional:
     residual_squares: Array
     residual_dof: Array
 
-    def predict(self, loadings: Array, noise: Array) -> tuple[Array, Array]:
-        """The mean and the variance of further genes, as samples by genes."""
-        mean = self.mean @ loadings.T
-        spread = [np.einsum("jk,jk->j", loadings @ each, loadings) for each in self.covariance]
-        return mean, np.broadcast_to(np.array(spread) + noise, mean.shape)
-
     def intervals(self, loadings: Array, noise: Array, level: float) -> tuple[Array, Array]:
         """Return the mean of further genes and half their interval's width, as samples by genes.
 

@@ -135,7 +135,8 @@ class Fold:
             noise = estimates.noise[0]
             if own_totals is not None:
                 squares = study.size * statistics.corrected_variance(own_totals, index)
-                dof = prior_dof + max(1, study.size - own.shape[1] - self._center)
+                share = candidate.shared * study.size / statistics.design.samples
+                dof = prior_dof + max(1, study.size - own.shape[1] - share - self._center)
                 noise = (prior_dof * prior_variance + squares) / dof
             evidence = Evidence.of(study.held, np.hstack([estimates.shared, own]), noise)
             total += (evidence.conditional().log_likelihood - study.jacobian / 2).sum()
