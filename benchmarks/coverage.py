@@ -21,7 +21,6 @@ GENES = 500
 # The method was tuned on the seeds below 100.
 FIRST_SEED = 100
 OVARIAN = ("ovarian/GSE51088", "ovarian/GSE6822", "ovarian/GSE8842")
-BREAST = ("breast/EXPO", "breast/NKI", "breast/VDX")
 PAPER_DESIGNS = ("independent", "collinear", "heteroscedastic", "small", "strong")
 Draw = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 

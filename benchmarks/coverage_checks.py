@@ -1,6 +1,8 @@
 """Known pairs, studies that were dealt at random, and predictions of held-out samples."""
 
+import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import xarray as xr
 
 import blast_dask as bd
 from benchmarks import real_data
-from benchmarks.coverage import BREAST, OVARIAN, between, blood, quiet_fit, seeds, tables
+from benchmarks.coverage import OVARIAN, between, blood, quiet_fit, seeds, tables
 from benchmarks.harness import Bench, Result
 
 CLUSTERS = {
@@ -18,21 +20,29 @@ CLUSTERS = {
 }
 
 
+def prepared(folder: str, **keywords: Any) -> xr.DataTree:
+    """Return a folder's studies as `prepare` leaves them, with their gaps."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bd.BlastWarning)
+        return bd.prepare(sorted(real_data.FOLDER.glob(f"{folder}/*.tsv.gz")), None, **keywords)
+
+
 def _interval(found: xr.Dataset) -> str:
     estimate, lower, upper = (found[end].item() for end in ("estimate", "lower", "upper"))
     return f"{estimate:.2f} ({lower:.2f} to {upper:.2f})"
 
 
 def coverage_known_pairs(bench: Bench) -> Iterator[Result]:
-    fit = quiet_fit(real_data.ovarian())
+    fit = quiet_fit(prepared("ovarian"))
     ours, model = (
         bd.correlation(fit, "COL14A1", "EZH1", misfit=m).compute() for m in (True, False)
     )
     detail = f"{_interval(ours)}; misfit=False {_interval(model)}"
     yield Result("COL14A1 and EZH1: shared, at least", ours["lower"].item(), 0.3, detail, True)
-    least = np.min([np.corrcoef(each.T) for each in real_data.ovarian().values()], axis=0)
-    pairs, found = np.nonzero(np.triu(least > 0.5, 1)), bd.correlation(fit).compute()
-    ours, model = found["lower"].values, bd.correlation(fit, misfit=False)["lower"].values
+    frames = list(tables(*OVARIAN, most=None).values())
+    least, genes = np.min([np.corrcoef(each.T) for each in frames], axis=0), frames[0].columns
+    pairs, found = np.nonzero(np.triu(least > 0.5, 1)), bd.correlation(fit, genes)
+    ours, model = found["lower"].values, bd.correlation(fit, genes, misfit=False)["lower"].values
     detail = f"of {len(pairs[0])}; misfit=False {100 * np.mean(model[pairs] > 0.3):.0f}"
     yield Result(
         "over 0.5 in all: surely over 0.3, %", 100 * np.mean(ours[pairs] > 0.3), None, detail
@@ -46,7 +56,7 @@ def coverage_known_pairs(bench: Bench) -> Iterator[Result]:
         best = communities == communities[members].mode()[0]
         detail = f"of {best.sum()} genes, such as {', '.join(best.index[best & members][:4])}"
         yield Result(f"{cluster} cluster: hallmark genes", (best & members).sum(), 5, detail, True)
-    fit = quiet_fit(tables(*BREAST, most=None))
+    fit = quiet_fit(prepared("breast"))
     ours, model = (
         bd.correlation(fit, "NEK2", "DTL", part="total", study="VDX", misfit=m).compute()
         for m in (True, False)
@@ -85,7 +95,7 @@ def coverage_differences(bench: Bench) -> Iterator[Result]:
 
 
 def coverage_predictions(bench: Bench) -> Iterator[Result]:
-    for studies in (real_data.ovarian(), tables(*BREAST, most=None), real_data.cellbench()):
+    for studies in (prepared("ovarian"), prepared("breast"), prepared("cellbench", top_genes=2000)):
         found = []
         for seed in seeds(bench):
             training, test = bd.split(studies, seed=seed)
