@@ -24,6 +24,15 @@ def with_plates(samples, genes, scattered):
     return studies
 
 
+def with_correlations(node):
+    """A sketch is a rounded root of the correlations, and only those are determined."""
+    values = node.to_dataset()
+    if "sketch" not in values:
+        return values
+    root = values["sketch"].to_numpy() / 2**15
+    return values.drop_vars("sketch").assign(correlations=(("one", "other"), root @ root.T))
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("scattered", [(0, 0, 0), (0.1, 0, 0.2)], ids=["whole", "gaps"])
 def test_a_fit_is_the_same(monkeypatch, shape, scattered):
@@ -37,9 +46,8 @@ def test_a_fit_is_the_same(monkeypatch, shape, scattered):
     assert absorbed.attrs["covariates"] == coded.attrs["covariates"]
     for group in ("estimates", "statistics"):
         for node in coded[group].subtree:
-            xr.testing.assert_allclose(
-                absorbed[node.path].to_dataset(), node.to_dataset(), rtol=1e-3, atol=2e-3
-            )
+            found, expected = map(with_correlations, (absorbed[node.path], node))
+            xr.testing.assert_allclose(found, expected, rtol=1e-3, atol=2e-3)
 
 
 @pytest.mark.slow
