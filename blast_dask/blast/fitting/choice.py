@@ -24,7 +24,7 @@ from blast_dask.blast.mathematics.rank_search import FEWEST_SAMPLES, MOST_SHARED
 from blast_dask.blast.mathematics.rank_trials import Candidate
 from blast_dask.blast.mathematics.ranks import PAPER_TAU, RankRule
 from blast_dask.blast.settings import FitSettings
-from blast_dask.blast.solvers.precision import too_large
+from blast_dask.blast.solvers.interface import too_large
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import counted, some_of
 from blast_dask.linalg.dense import Array

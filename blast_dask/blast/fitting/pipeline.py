@@ -53,7 +53,7 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
         if asked.has_open_ranks:
             solver = checkpoints.remember("solver", lambda: _solver_for(run, settings, approach))
         solved = solve(sweeper, settings, solver)
-        side, state = solved.side, solved.state
+        compressor, state = solved.compressor, solved.state
         for message in state.warnings:
             warn(message)
         scored = checkpoints.remember("scores", solved.final_scores)
@@ -61,12 +61,12 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
         design = replace(scores.design(settings), sizes=studies.shapes.sizes)
         is_plain = not (studies.has_gaps or studies.has_covariates)
         _write_scores(studies, scores, [] if is_plain else _VERSION_2_NAMES, output)
-        if side.whitening is not None and not studies.has_gaps:
-            output.put("statistics/whitening", side.whitening)
+        if compressor.whitening is not None and not studies.has_gaps:
+            output.put("statistics/whitening", compressor.whitening)
         model: Model = CompleteModel(studies.names, settings, design)
         found, described = None, RootAttrs()
         if is_plain:
-            found = write_statistics(side, scored, model, output)
+            found = write_statistics(compressor, scored, model, output)
         else:
             model, described = _write_observed(sweeper, scores, model, output)
     doubts = data_warnings(model, output) if studies.earlier_warnings is None else []
@@ -100,7 +100,7 @@ def run_fit(run: Run, asked: FitSettings, approach: Approach, output: Output) ->
         "estimated": [
             name for name in ("shared_rank", "specific_ranks") if getattr(asked, name) is None
         ],
-        "choices": [*choice.reasons, *_limited_scores(side.rule, design)],
+        "choices": [*choice.reasons, *_limited_scores(compressor.rule, design)],
         "prior": asdict(prior),
         "warnings": [
             *studies.all_warnings(bool(settings.scale)),

@@ -6,20 +6,21 @@ from operator import call
 from blast_dask.blast.mathematics.compressed import CompressedStudies
 from blast_dask.blast.mathematics.projection_averaging import find_factors
 from blast_dask.blast.mathematics.ranks import RankRule
-from blast_dask.blast.solvers.interface import Side
-from blast_dask.blast.solvers.precision import needs_double, use_double
+from blast_dask.blast.solvers.interface import Compressor, needs_double, use_double
 from blast_dask.blast.solvers.state import Solution, State
 from blast_dask.engine.graphs.execution import Bulky, Executor
 from blast_dask.linalg.dense import Overflow, leading_eigenpairs
 from blast_dask.sizes import SIZES
 
 
-def solve_exactly(side: Side[Solution], rule: RankRule, state: State[Solution]) -> State[Solution]:
+def solve_exactly(
+    compressor: Compressor[Solution], rule: RankRule, state: State[Solution]
+) -> State[Solution]:
     """Read the data once for the Gram matrices, and wide data once more for JIC."""
-    executor = side.sweeper.executor
+    executor = compressor.sweeper.executor
     while True:
         try:
-            compression = side.compress_exactly(state.dtype)
+            compression = compressor.compress_exactly(state.dtype)
         except Overflow:
             use_double(state)
             continue

@@ -1,20 +1,28 @@
-"""What the solvers ask of a way to sweep the data. `wide` and `tall` provide it."""
+"""What the solvers ask of a way to sweep the data, which `wide` and `tall` provide.
 
+Products are made in float32 until that proves too coarse.
+"""
+
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Generic
 
 from blast_dask.blast.mathematics.compressed import CompressedStudies
 from blast_dask.blast.mathematics.projection_averaging import Factors
+from blast_dask.blast.mathematics.ranks import RankRule
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.state import Scored, Solution, State
 from blast_dask.engine.sweeps.reading import Reading
 from blast_dask.engine.sweeps.sweeper import Sweeper
+from blast_dask.errors import BlastError
 from blast_dask.linalg.dense import Array
 
 # In float32, a squared singular value this far below the first keeps about three digits.
 _WIDEST_SINGLE_RANGE = 1e4
 _SMALLEST_SINGLE = 1e-20
+
+logger = logging.getLogger("blast_dask")
 
 
 def is_too_coarse(values: Array, depth: int) -> bool:
@@ -59,8 +67,8 @@ class Compression(ABC, Generic[Solution]):
         return any(is_too_coarse(*each) for each in spectra)
 
 
-class Side(ABC, Generic[Solution]):
-    """One way to sweep the data: over blocks of genes, or over blocks of samples."""
+class Compressor(ABC, Generic[Solution]):
+    """Compresses the studies, in sweeps over blocks of genes or over blocks of samples."""
 
     def __init__(self, sweeper: Sweeper, settings: FitSettings) -> None:
         self.sweeper, self.settings = sweeper, settings
@@ -98,3 +106,25 @@ class Side(ABC, Generic[Solution]):
     @abstractmethod
     def reweight(self, scored: Scored[Solution]) -> Solution:
         """The solution whose scores weigh each gene by its precision in their own study."""
+
+
+def needs_double(compression: Compression[Any], rule: RankRule, state: State[Any]) -> bool:
+    """Whether this compression lost digits that matter. If so, the state moves to float64."""
+    if state.dtype == "float64" or not compression.too_coarse(rule.depths(state.limits)):
+        return False
+    use_double(state)
+    return True
+
+
+def too_large() -> BlastError:
+    return BlastError("The data are too large to square in float64. Rescale them.")
+
+
+def use_double(state: State[Any]) -> None:
+    if state.dtype == "float64":
+        raise too_large()
+    logger.info("float32 is too coarse for these data; going on in float64.")
+    state.dtype = "float64"
+
+
+Side = Compressor

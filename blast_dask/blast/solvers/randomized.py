@@ -1,7 +1,7 @@
 """The randomized solver: ranks and factors from compressed studies, improved sweep by sweep.
 
 Each sweep compresses every study onto a basis, solves the method exactly on what is left, and
-chooses better bases. How to compress is the business of a `Side`.
+chooses better bases. How to compress is the business of a `Compressor`.
 """
 
 import logging
@@ -12,8 +12,7 @@ import numpy as np
 from blast_dask.blast.mathematics.projection_averaging import Factors, find_factors
 from blast_dask.blast.mathematics.ranks import RankDeficient, RankRule
 from blast_dask.blast.settings import FitSettings
-from blast_dask.blast.solvers.interface import Compression, Side
-from blast_dask.blast.solvers.precision import needs_double, use_double
+from blast_dask.blast.solvers.interface import Compression, Compressor, needs_double, use_double
 from blast_dask.blast.solvers.state import Solution, State
 from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.sweeps.task_shares import pilot_share
@@ -28,20 +27,23 @@ logger = logging.getLogger("blast_dask")
 
 
 def solve_randomized(
-    side: Side[Solution], rule: RankRule, state: State[Solution], checkpoints: Checkpoints
+    compressor: Compressor[Solution],
+    rule: RankRule,
+    state: State[Solution],
+    checkpoints: Checkpoints,
 ) -> State[Solution]:
     """Sweep until the ranks are safe and the covariances have stopped changing."""
-    settings = side.settings
+    settings = compressor.settings
     if saved := checkpoints.load("sweep"):
         state = saved
     elif not state.bases:
-        _extend(side, rule, state, None, None, step=0)
-        for step in range(_PILOT_SWEEPS * (pilot_share(side.sweeper.slicings) > 0)):
-            _sweep(side, rule, state, f"Warm start ({step + 1})", 1 + step, pilot=True)
+        _extend(compressor, rule, state, None, None, step=0)
+        for step in range(_PILOT_SWEEPS * (pilot_share(compressor.sweeper.slicings) > 0)):
+            _sweep(compressor, rule, state, f"Warm start ({step + 1})", 1 + step, pilot=True)
         state.ranks, state.changes = [], []
     while not state.converged and len(state.changes) < settings.max_sweeps:
         count = len(state.changes) + 1
-        _sweep(side, rule, state, f"Sweep ({count})", _PILOT_SWEEPS + count)
+        _sweep(compressor, rule, state, f"Sweep ({count})", _PILOT_SWEEPS + count)
         logger.debug("Sweep %d: ranks %s, change %.1e", count, state.ranks, state.changes[-1])
         checkpoints.save("sweep", state)
     if not state.converged:
@@ -60,7 +62,7 @@ def not_converged(settings: FitSettings, error: float, doubt: str) -> str:
 
 
 def _sweep(
-    side: Side[Solution],
+    compressor: Compressor[Solution],
     rule: RankRule,
     state: State[Solution],
     label: str,
@@ -68,10 +70,10 @@ def _sweep(
     pilot: bool = False,
 ) -> None:
     try:
-        compression = side.compress(state, label, pilot)
+        compression = compressor.compress(state, label, pilot)
     except Overflow:
         use_double(state)
-        compression = side.compress(state, label, pilot)
+        compression = compressor.compress(state, label, pilot)
     sharp = pilot or not needs_double(compression, rule, state)
     before, curves = replace(state), compression.curves(state.limits)
     change, factors = np.nan, None
@@ -82,7 +84,7 @@ def _sweep(
         if (
             not pilot
             and state.changes
-            and (sharp or len(state.changes) + 1 >= side.settings.max_sweeps)
+            and (sharp or len(state.changes) + 1 >= compressor.settings.max_sweeps)
         ):
             raise
         state.ranks = []
@@ -93,12 +95,12 @@ def _sweep(
             change = compression.change(before.solution, factors)
     state.curves, state.limits = curves, rule.widen(state.limits, curves)
     state.changes = [*state.changes, float(change)]
-    _extend(side, rule, state, compression, factors, step)
+    _extend(compressor, rule, state, compression, factors, step)
     state.error = _remaining_error(change, before.residual, state.residual)
     state.converged = bool(
         sharp
         and not pilot
-        and state.error <= side.settings.tolerance
+        and state.error <= compressor.settings.tolerance
         and state.limits == before.limits
         and all(map(rule.is_settled, before.curves, curves))
     )
@@ -115,7 +117,7 @@ def _remaining_error(change: float, earlier_residual: float, residual: float) ->
 
 
 def _extend(
-    side: Side[Solution],
+    compressor: Compressor[Solution],
     rule: RankRule,
     state: State[Solution],
     compression: Compression[Solution] | None,
@@ -125,7 +127,7 @@ def _extend(
     """Choose the bases of the next sweep, making up with random columns for what is not known."""
     earlier, state.bases, residuals = state.bases, [], []
     for study, depth in enumerate(rule.depths(state.limits)):
-        length = side.basis_length(study)
+        length = compressor.basis_length(study)
         width = min(depth + OVERSAMPLING, length)
         known, others = np.zeros((length, 0)), list[Array]()
         if compression is not None:
@@ -134,7 +136,7 @@ def _extend(
                 rank = factors.shared.shape[1] + factors.specific[study].shape[1]
                 span = compression.span(study, earlier[study])
                 residuals.append(share_outside(np.hstack([known[:, :rank], *others]), span))
-        random = generator(side.settings.seed, Purpose.SOLVER, step, study)
+        random = generator(compressor.settings.seed, Purpose.SOLVER, step, study)
         guessed = random.standard_normal((length, width - known.shape[1]))
-        state.bases.append(side.basis(study, [known, guessed, *others], compression))
+        state.bases.append(compressor.basis(study, [known, guessed, *others], compression))
     state.residual = max(residuals, default=np.nan)

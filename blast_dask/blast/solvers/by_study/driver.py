@@ -18,8 +18,7 @@ from blast_dask.blast.mathematics.ranks import Ranks
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study import tasks
 from blast_dask.blast.solvers.by_study.tasks import Precision, Specific, StudySvd
-from blast_dask.blast.solvers.interface import Side
-from blast_dask.blast.solvers.precision import too_large
+from blast_dask.blast.solvers.interface import Compressor, too_large
 from blast_dask.blast.solvers.randomized import OVERSAMPLING, not_converged
 from blast_dask.blast.solvers.state import Scores, State
 from blast_dask.blast.solvers.tall.driver import TallSolution
@@ -161,15 +160,15 @@ class StudySolver:
         return generator(self.precision.seed, Purpose.SOLVER, sweep)
 
 
-def solve_by_study(side: Side[Any], dtype: str, checkpoints: Checkpoints) -> State[Any]:
+def solve_by_study(compressor: Compressor[Any], dtype: str, checkpoints: Checkpoints) -> State[Any]:
     """Find the ranks and factors, to the tolerance of the settings."""
-    settings = side.settings
-    solver = StudySolver(side.sweeper, settings, side.reading(dtype))
+    settings = compressor.settings
+    solver = StudySolver(compressor.sweeper, settings, compressor.reading(dtype))
     ranked = checkpoints.remember("ranks", solver.ranked)
     solver.reading, ranks = replace(solver.reading, dtype=ranked.dtype), ranked.ranks
     width = ranks.shared and ranks.shared + OVERSAMPLING
     specific, shared = checkpoints.remember("specific", lambda: solver.specific(ranks, width))
-    studies = [str(study) for study in range(len(side.sizes))]
+    studies = [str(study) for study in range(len(compressor.sizes))]
     scores = [specific.scores[study] for study in studies]
     shared = converge(
         checkpoints.load("shared") or shared,

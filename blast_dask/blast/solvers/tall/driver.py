@@ -19,7 +19,7 @@ from blast_dask.blast.mathematics.compressed import RowStudies
 from blast_dask.blast.mathematics.conjugate import Design, GeneStatistics
 from blast_dask.blast.mathematics.projection_averaging import Factors, signs
 from blast_dask.blast.mathematics.reweighting import reweighted_factors, weighted_loadings
-from blast_dask.blast.solvers.interface import Compression, Side
+from blast_dask.blast.solvers.interface import Compression, Compressor
 from blast_dask.blast.solvers.state import Scored, Scores, State
 from blast_dask.blast.solvers.tall import tasks
 from blast_dask.engine.sweeps.pooling import CrossProducts
@@ -65,14 +65,16 @@ class TallSolution:
 class _CompressedStudy:
     """One compressed study, after centring and scaling but before whitening."""
 
-    def __init__(self, side: "TallSide", sums: CrossProducts, basis: Array | None, dtype: str):
-        center, self.samples = side.settings.center, sums.samples
+    def __init__(
+        self, compressor: "TallCompressor", sums: CrossProducts, basis: Array | None, dtype: str
+    ):
+        center, self.samples = compressor.settings.center, sums.samples
         product = from_strips(sums.strips) if basis is None else sums.strips[0]
         if not center:
             product = product + np.outer(sums.samples * sums.mean, sums.projected_mean)
         with np.errstate(over="ignore", invalid="ignore"):
             self.center, self.scale, self.sum_squares = sums.moments(
-                center, bool(side.settings.scale)
+                center, bool(compressor.settings.scale)
             )
         if not (np.isfinite(product).all() and np.isfinite(self.sum_squares).all()):
             raise Overflow
@@ -109,7 +111,7 @@ def _factor_projected(
     return (product @ root).T, lambda coordinates: basis @ (root @ coordinates)
 
 
-class TallSide(Side[TallSolution]):
+class TallCompressor(Compressor[TallSolution]):
     _whole: tuple[str, list[_CompressedStudy]] | None = None
 
     def basis_length(self, study: int) -> int:
@@ -193,9 +195,11 @@ class TallCompression(Compression[TallSolution]):
     # The shared directions over genes, which the next basis of every study holds.
     _common: tuple[Factors, Array] | None = None
 
-    def __init__(self, side: TallSide, parts: Sequence[_CompressedStudy]) -> None:
-        self.parts, self._free_samples = parts, side.free_samples
-        self._whitening = np.ones(side.genes) if side.whitening is None else side.whitening
+    def __init__(self, compressor: TallCompressor, parts: Sequence[_CompressedStudy]) -> None:
+        self.parts, self._free_samples = parts, compressor.free_samples
+        self._whitening = (
+            np.ones(compressor.genes) if compressor.whitening is None else compressor.whitening
+        )
         self.studies = RowStudies([part.rows / self._whitening for part in parts])
 
     def divisors(self, study: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from blast_dask.blast.mathematics.compressed import GramStudies
 from blast_dask.blast.mathematics.projection_averaging import Factors, signs
 from blast_dask.blast.mathematics.reweighting import reweighted_factors
-from blast_dask.blast.solvers.interface import Compression, Side
+from blast_dask.blast.solvers.interface import Compression, Compressor
 from blast_dask.blast.solvers.state import Scored, Scores, State
 from blast_dask.blast.solvers.wide import tasks
 from blast_dask.blast.solvers.wide.tasks import PowerSums, score_rows
@@ -37,7 +37,7 @@ class WideSolution:
     axes: list[Array]
 
 
-class WideSide(Side[WideSolution]):
+class WideCompressor(Compressor[WideSolution]):
     def basis_length(self, study: int) -> int:
         return self.sizes[study]
 
@@ -96,14 +96,14 @@ class WideCompression(Compression[WideSolution]):
 
     def __init__(
         self,
-        side: WideSide,
+        compressor: WideCompressor,
         dtype: str,
         strips: list[Array],
         bases: list[Array] | None,
         sums: PowerSums | None,
     ) -> None:
-        self._side, self._dtype, self._bases, self._sums = side, dtype, bases, sums
-        widths = side.sizes if bases is None else [basis.shape[1] for basis in bases]
+        self._compressor, self._dtype, self._bases, self._sums = compressor, dtype, bases, sums
+        widths = compressor.sizes if bases is None else [basis.shape[1] for basis in bases]
         self.studies = GramStudies(from_strips(strips), widths)
 
     def over_samples(self, study: int, coordinates: Array) -> Array:
@@ -116,13 +116,13 @@ class WideCompression(Compression[WideSolution]):
         sums = self._sums.jic if self._sums else None
         if sums is None:
             rows = [np.ascontiguousarray(vectors.T, self._dtype) for _, vectors in spectra]
-            kernel = partial(tasks.jic, self._side.reading(self._dtype), rows)
-            sums = self._side.sweeper.total("Ranks", kernel)
-        parts = zip(sums, self._side.free_samples, spectra, strict=True)
+            kernel = partial(tasks.jic, self._compressor.reading(self._dtype), rows)
+            sums = self._compressor.sweeper.total("Ranks", kernel)
+        parts = zip(sums, self._compressor.free_samples, spectra, strict=True)
         return [jic_curve(each, size)[: len(values)] for each, size, (values, _) in parts]
 
     def solution(self, factors: Factors) -> WideSolution:
-        sizes, rows = self._side.sizes, list(enumerate(self.studies.rows))
+        sizes, rows = self._compressor.sizes, list(enumerate(self.studies.rows))
         shared = factors.shared * math.sqrt(sum(sizes))
         scores = Scores(
             [self.over_samples(s, shared[span]) for s, span in rows],
@@ -133,7 +133,7 @@ class WideCompression(Compression[WideSolution]):
     def change(self, previous: WideSolution, factors: Factors) -> float:
         # The earlier scores lie within these bases, so the Gram matrix knows their loadings too.
         assert self._bases is not None
-        sizes = self._side.sizes
+        sizes = self._compressor.sizes
         earlier = [q.T @ m for q, m in zip(self._bases, previous.scores.shared, strict=True)]
         both = np.hstack([np.vstack(earlier) / math.sqrt(sum(sizes)), factors.shared])
         grams = [both.T @ self.studies.times(both)]
@@ -183,3 +183,6 @@ def _finite(arrays: list[Array]) -> list[Array]:
     if not all(np.isfinite(array).all() for array in arrays):
         raise Overflow
     return arrays
+
+
+WideSide = WideCompressor
