@@ -158,4 +158,4 @@ def test_bad_settings(arrays, keywords, message):
 def test_ranks_beyond_what_the_data_hold(arrays, solver):
     repeated = np.tile(arrays[1][:4], (10, 1))
     with pytest.raises(bd.BlastError, match="'study_2' varies in only 3 directions"):
-        bd.fit([arrays[0], repeated], shared_rank=3, specific_ranks=2, solver=solver)
+        bd.fit([arrays[0], repeated], shared_rank=2, specific_ranks=3, solver=solver)
