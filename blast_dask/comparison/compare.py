@@ -26,14 +26,15 @@ from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import BlastError, require_count, some_of, warn
 from blast_dask.gene_programs.names import program_names, sure_genes
 from blast_dask.interpretation.enrichment import tested_sets
-from blast_dask.interpretation.gene_sets import read_gene_sets
+from blast_dask.interpretation.gene_sets import read_gene_sets, relabelled
 from blast_dask.linalg.dense import Array, consecutive
 from blast_dask.sizes import SIZES
 from blast_dask.store.formats import PROGRAMS, read_attrs
 from blast_dask.store.location import Location, StorageOptions
 from blast_dask.store.programs import as_programs
 from blast_dask.studies.covariates import ColumnNames, column_names
-from blast_dask.studies.gathering import Studies, gather_studies
+from blast_dask.studies.gathering import Studies, gather_studies, opened
+from blast_dask.studies.labels import gene_aliases
 from blast_dask.studies.traits import Trait, unit_of_cells
 
 _FEWEST_SAMPLES, _GENES_OF_A_PROGRAM = 8, 50
@@ -104,11 +105,14 @@ def compare(
     >>> found["q_value"].to_pandas().nsmallest(10)  # doctest: +SKIP
     """
     random = np.random.default_rng(require_count("seed", seed))
-    gathered, unit, units = comparable(studies, unit, covariates, storage_options)
+    studies = opened(studies, storage_options)
+    gathered, unit, units = comparable(studies, unit, covariates)
     whole, common = gathered.whole, np.flatnonzero(gathered.common)
     names, sets = [], []
     if gene_sets is not None:
         given = read_gene_sets(_with_programs(gene_sets, storage_options), storage_options)
+        if isinstance(studies, xr.DataTree) and "gene" in studies.coords:
+            given = relabelled(given, gene_aliases(studies))
         names, members = tested_sets(given, whole.genes[common])
         sets = [common[own] for own in members.tolil().rows]
     deals = Deals.of(whole.sizes, units, random)
@@ -141,12 +145,10 @@ def compare(
 
 
 def comparable(
-    studies: Any, unit: str | None, covariates: ColumnNames, options: StorageOptions = None
+    studies: Any, unit: str | None, covariates: ColumnNames
 ) -> tuple[Studies, str | None, Array | None]:
     """Gather the studies and their units, or refuse them. No value of a store is read."""
-    gathered = gather_studies(
-        studies, options, covariates=covariates, missing="keep", only_selected=True
-    )
+    gathered = gather_studies(studies, covariates=covariates, missing="keep", only_selected=True)
     _check_sizes(gathered)
     return gathered, *_units(gathered, unit)
 

@@ -37,8 +37,10 @@ def comparison(comparison: xr.Dataset, *, count: int = 20) -> Any:
     axes[0].set_yticks(range(len(genes)), [plain(gene) for gene in genes["gene"]])
     axes[0].set(xlabel="Departure", ylim=(len(genes) - 0.3, -0.7))
     called = int((comparison["q_value"] < SURE_Q).sum())
-    where = "looser in" if len(studies) == 2 else "departing most in"
-    axes[0].set_title(f"Genes with q < {SURE_Q}: {called:,}; colour: {where}", fontsize=10)
+    where = "are more loosely tied" if len(studies) == 2 else "depart most"
+    axes[0].set_title(
+        f"Genes: {called:,} with q < {SURE_Q}\nColour: where they {where}", fontsize=10
+    )
     if has_sets:
         _coherence(axes[1], set_table(comparison).head(count * len(studies)), shades)
     if are_few:
@@ -60,4 +62,4 @@ def _coherence(ax: Any, table: pd.DataFrame, shades: dict[str, str]) -> None:
     ax.set_yticks(range(len(own)), [name + star for name, star in zip(names, stars, strict=True)])
     ax.axvline(0, color=GREY, lw=0.8)
     ax.set(xlabel="Coherence, with its 95% interval", ylim=(len(own) - 0.3, -0.7))
-    ax.set_title(f"Gene sets; star: q < {SURE_Q}; filled: preserved", fontsize=10)
+    ax.set_title(f"Gene sets: a star for q < {SURE_Q}\nFilled: preserved there", fontsize=10)

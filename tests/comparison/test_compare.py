@@ -108,6 +108,12 @@ def test_programs_serve_as_gene_sets(tmp_path):
     assert found.sizes["gene_set"] == 5
 
 
+def test_sets_may_list_the_ids_of_renamed_genes():
+    symbols = {gene: f"SYM{gene}" for gene in GENES}
+    studies = bd.prepare(studies_of((30, 30)), None, genes_in="columns", gene_names=symbols)
+    assert bd.compare(studies, gene_sets=MODULES)["set_size"].to_numpy().tolist() == [20] * 4
+
+
 def test_gaps_do_not_pass_for_lost_partners():
     studies = studies_of((150, 150, 150), CUT)
     studies["b"].iloc[::2, 1:12] = np.nan

@@ -26,7 +26,7 @@ function drawCoherence(table) {
   const which = sets.length < names.length ? ` of the ${sets.length} sets that differ most surely` : "";
   draw("coherence", { caption: `Coherence${which}`, note: "A star marks q < 0.05, and a filled dot a set that is preserved.", most: 760 }, traces, {
     height: 100 + sets.length * (few ? 12 + 8 * studies.length : 30), showlegend: few, legend: TOP_LEGEND,
-    xaxis: { title: "Mean correlation of its genes", rangemode: "tozero" }, yaxis: namedAxis(labels, 40),
+    xaxis: { title: "Coherence", rangemode: "tozero" }, yaxis: namedAxis(labels, 40),
   });
 }
 

@@ -13,7 +13,7 @@ for (const component of COMPONENTS.values()) {
   const [loadings, rates] = [unpacked(list.loadings, Int16Array), list.rates === null ? null : unpacked(list.rates, Uint16Array)];
   component.allGenes = list.total;
   component.genes = Array.from(positions, (position, at) => [
-    DATA.genes.labels[position], component, at + 1, Number((loadings[at] * list.loading_step).toPrecision(3)),
+    DATA.genes.labels[position], component, at + 1, Number((loadings[at] * list.loading_step).toPrecision(4)),
     ...(rates ? [Number((10 ** (-rates[at] / list.rate_steps)).toPrecision(2))] : []),
   ]);
 }

@@ -108,7 +108,7 @@ function drawUnits(of, trait) {
   const xaxis = levels
     ? { tickvals: ticks.map(([at]) => at), ticktext: ticks.map(([, name]) => literal(shortened(name, 20))), range: [-0.7, parts.length * width - 1.3], showgrid: false, zeroline: false }
     : { title: literal(trait), zeroline: false };
-  const notes = [figure.is_paired && `Lines join the points of one ${figure.unit}.`, x.length < figure.all_points && `${FORMATS.count(x.length)} of ${FORMATS.count(figure.all_points)} points are shown.`];
+  const notes = [figure.is_paired && `Lines join the points of one ${figure.unit}.`, DATA.are_cells && scores.some((share) => share < 0) && "Noise can take a share under 0.", x.length < figure.all_points && `${FORMATS.count(x.length)} of ${FORMATS.count(figure.all_points)} points are shown.`];
   const room = levels ? { least: 16 * parts.length * width, most: Math.max(420, 40 * parts.length * width) } : { most: 620 };
   draw("units", { of, caption: `Each ${figure.unit}, by ${trait}`, note: notes.filter(Boolean).join(" "), ...room }, [lines, ...dots], {
     height: 360, showlegend: hasParts, legend: TOP_LEGEND, xaxis, yaxis: { title: DATA.are_cells ? "Share of the counts" : "Mean score" },
