@@ -100,12 +100,14 @@ def type_precision(data: AnnData, found: Found) -> float:
     return float(np.mean(best))
 
 
-def best_auroc(marks: Any, found: Found) -> float:
+def auroc(marks: Any, values: Any) -> float:
+    """Return the chance that a marked item has a higher value than another."""
     marks = np.asarray(marks)
-    areas = (rankdata(found.usages, axis=0)[marks].mean(axis=0) - (marks.sum() + 1) / 2) / sum(
-        ~marks
-    )
-    return float(np.abs(areas - 0.5).max() + 0.5)
+    return float((rankdata(values)[marks].mean() - (marks.sum() + 1) / 2) / np.sum(~marks))
+
+
+def best_auroc(marks: Any, found: Found) -> float:
+    return max(abs(auroc(marks, usage) - 0.5) + 0.5 for usage in found.usages.T)
 
 
 def average_precision(marks: Any, values: np.ndarray) -> float:

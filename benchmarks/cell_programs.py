@@ -1,5 +1,6 @@
 """Programs from the counts of single cells: against the truth, and beside cNMF with 20 starts."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import fmean, median
@@ -9,11 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+import blast_dask as bd
 from benchmarks import cell_designs, real_data
 from benchmarks import cell_measures as measures
 from benchmarks.cell_measures import Found, by_us
 from benchmarks.cell_peer import by_cnmf
 from benchmarks.harness import Bench, Result
+from blast_dask.gene_programs.recurrence import recurs
 
 FIRST_SEED = 101
 # None of these had a say in the constants of the method.
@@ -43,7 +46,7 @@ def cells_status(bench: Bench) -> Iterator[Result]:
         for seed in _STATUS_SEEDS:
             data = DESIGNS[name](seed)
             marks = data.obsm["truth"][:, _PARTIAL_TYPE] > 0
-            right.append(_right_statuses(data, by_us(data), marks))
+            right.append(_right_statuses(data, by_us(data, recurrence=False), marks))
         detail = f"{len(right)} seeds; the worst {_listed(sorted(right)[:5])}"
         yield Result(f"{name}: right status", fmean(right), 0.95, detail, at_least=True)
 
@@ -85,6 +88,77 @@ def cells_real(bench: Bench) -> Iterator[Result]:
         marks = data.obs["cell_type"] == line
         right = [_right_statuses(data, found, marks) for found in ours]
         yield Result(f"CellBench: right status of {line}", fmean(right), 1, "", at_least=True)
+
+
+def cells_depth(bench: Bench) -> Iterator[Result]:
+    """Kang's cells are dealt to 8 donors, and four of those are thinned to a third or a fifth."""
+    whole, absent = anndata.read_h5ad(real_data.FOLDER / "kang/control.h5ad"), []
+    for seed, kept in itertools.product(_seeds(bench), (1 / 3, 1 / 5)):
+        data, random = whole.copy(), np.random.default_rng(seed)
+        data.obs["sample"] = (donors := random.permutation(data.n_obs) % 8).astype(str)
+        chances = np.repeat(np.where(donors < 4, kept, 1), np.diff(data.X.indptr))
+        data.X.data = random.binomial(data.X.data.astype(int), chances).astype("f4")
+        data.X.eliminate_zeros()
+        found = by_us(data, seed=seed, recurrence=False)
+        for kind, sizes in pd.crosstab(data.obs["sample"], data.obs["cell_type"]).items():
+            status = measures.statuses(found, data.obs["cell_type"] == kind)
+            absent += list(status[sizes.index[sizes >= 30]] == "absent")
+    yield Result("thinned: types of 30 cells called absent", sum(absent), 0, f"of {len(absent)}")
+
+
+def cells_stable(bench: Bench) -> Iterator[Result]:
+    """Programs that are marked as recurring must survive another seed, and all any order."""
+    kang = anndata.read_h5ad(real_data.FOLDER / "kang/stimulated_and_control.h5ad")
+    for name, data, batch in (("CellBench", cellbench(), "sample"), ("Kang", kang, None)):
+        runs = [by_us(data, seed=seed, batch=batch) for seed in _seeds(bench)]
+        again = []
+        for first, second in itertools.permutations(runs, 2):
+            best = measures.correlations(first.loadings, second.loadings).max(axis=1)
+            again += list(best[recurs(first.programs)] > 0.8)
+        detail = f"{sum(again)} of {len(again)}"
+        yield Result(f"{name}: recurring, with another seed", fmean(again), 0.95, detail, True)
+    random = np.random.default_rng(FIRST_SEED)
+    other = kang[:, random.permutation(kang.n_vars)].copy()
+    samples = kang.obs["sample"].unique()
+    names = {name: f"s{at}" for name, at in zip(samples, random.permutation(16), strict=True)}
+    other.obs["sample"] = other.obs["sample"].map(names).astype(str)
+    first, second = runs[0], by_us(other, seed=FIRST_SEED)
+    status = first.programs["status"].to_pandas().rename(names)
+    changed = (status != second.programs["status"].to_pandas().loc[status.index]).sum().sum()
+    yield Result("Kang, shuffled and renamed: changed statuses", changed, 0, f"of {status.size}")
+    yield Result("largest change of a usage", np.abs(first.usages - second.usages).max(), 0.01, "")
+
+
+def cells_explained(bench: Bench) -> Iterator[Result]:
+    """A type is left out of training, as is a third of the other cells, which it is told from."""
+    data = anndata.read_h5ad(real_data.FOLDER / "kang/control.h5ad")
+    data.obs["sample"] = data.obs["donor"]
+    for kind, target in (("B cells", 0.84), ("NK cells", 0.84), ("CD14+ Monocytes", 0.64)):
+        areas, is_new = [], (data.obs["cell_type"] == kind).to_numpy()
+        for seed in _seeds(bench):
+            held = is_new | (np.random.default_rng(seed).random(data.n_obs) < 1 / 3)
+            found = by_us(data[~held].copy(), seed=seed, recurrence=False)
+            explained = bd.score(found.programs, data[held].copy())["explained"].to_pandas()
+            areas.append(measures.auroc(~is_new[held], explained[data.obs_names[held]]))
+        yield Result(f"{kind} left out: AUROC", median(areas), target, _listed(areas), True)
+
+
+def cells_travel(bench: Bench) -> Iterator[Result]:
+    """Half of Kang's cells get usages from cNMF's tables, and starCAT gets our export."""
+    from starcat import starCAT
+
+    data = anndata.read_h5ad(real_data.FOLDER / "kang/stimulated_and_control.h5ad")[1::2].copy()
+    peer = by_cnmf(data, 8, bench.output)
+    for kind in ("starcat_spectra", "gene_spectra_tpm"):
+        (path,) = bench.output.glob(f"run/run.{kind}.*.txt")
+        ours = bd.score(path, data)["scores"].to_pandas().loc[data.obs_names]
+        least = np.diag(measures.correlations(peer.usages, ours.to_numpy())).min()
+        yield Result(f"{kind}: least correlation with cNMF", least, 0.95, "", at_least=True)
+    found = by_us(data, recurrence=False)
+    bd.export(found.programs, bench.output)
+    reference = starCAT(str(bench.output / "starcat_reference.tsv"), cachedir=str(bench.output))
+    each = np.diag(measures.correlations(found.usages, reference.fit_transform(data)[0].to_numpy()))
+    yield Result("starCAT: median correlation", median(each), 0.95, f"least {min(each):.2f}", True)
 
 
 def cellbench() -> anndata.AnnData:

@@ -24,7 +24,7 @@ FOUR_HALLMARKS = (
 def find(studies: Any, **keywords: Any) -> xr.DataTree:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.BlastWarning)
-        return bd.programs(studies, **keywords)
+        return bd.programs(studies, **{"recurrence": False} | keywords)
 
 
 def programs_simulated(bench: Bench) -> Iterator[Result]:
@@ -163,6 +163,9 @@ def programs_real(bench: Bench) -> Iterator[Result]:
         yield Result(
             f"ovarian: -log p of {hallmark[:20]}", -np.log10(best["p_value"]), 10, detail, True
         )
+        if hallmark in FOUR_HALLMARKS[:2]:
+            active = (found["status"][:, best["program"]] == "active").sum().item()
+            yield Result("ovarian: studies in which it is active", active, 3, "", at_least=True)
 
 
 def _planted(studies: dict[str, pd.DataFrame], seed: int) -> tuple[list[bool], list[bool]]:

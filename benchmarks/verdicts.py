@@ -78,30 +78,54 @@ def is_active(result: Any) -> list[bool]:
 
 @cache
 def _tumours() -> np.ndarray:
-    """The 2,000 most variable complete genes of the largest ovarian study, standardised."""
+    """Return the 2,000 most variable complete genes of the largest ovarian study, standardised."""
     table = real_data.six_ovarian()["GSE51088/expression"].to_pandas().dropna(axis=1)
     table = table[table.var().nlargest(2000).index]
     return ((table - table.mean()) / table.std()).to_numpy()
 
 
 def planted_statuses(samples: int, random: np.random.Generator) -> tuple[list[str], list[str]]:
-    """Where a program was planted and where not, of two that both studies have and one for each."""
+    """Return the statuses where a program was planted, and where it was not.
+
+    Both studies have two of the four, and each has one more. A program that is found counts if
+    half of its 20 leading genes are those of a planted one.
+    """
     has = np.array([[1, 1, 1, 0], [1, 1, 0, 1]], bool)
     loadings = random.uniform(0.5, 1, (2000, 4)) * (random.random((2000, 4)) < 0.06)
     real = random.permutation(_tumours())[: 2 * samples].reshape(2, samples, -1)
     found = find(list(real + random.normal(size=(2, samples, 4)) * has[:, None] @ loadings.T))
-    status = found["status"].to_numpy()[:, matched(loadings, found["loadings"].to_numpy())[1]]
+    leading = np.argsort(-np.abs(found["loadings"].to_numpy()), axis=0)[:20]
+    hits = (loadings > 0)[leading].sum(axis=0)
+    counts = hits.max(axis=1) >= 10
+    status, has = found["status"].to_numpy()[:, counts], has[:, hits[counts].argmax(axis=1)]
     return list(status[has]), list(status[~has])
 
 
+def one_lineage_statuses(samples: int, random: np.random.Generator) -> np.ndarray:
+    """Return the statuses of the contrast of A549 cells, in two studies with them and one not."""
+    tables = {name: y for name, y in real_data.cellbench().items() if "5cl" in name}
+    lines = pd.concat(real_data.cell_lines(name)[y.index] for name, y in tables.items())
+    own, others = (
+        random.permutation(np.flatnonzero((lines == "A549") == a)) for a in (True, False)
+    )
+    rows = others[: 3 * samples].reshape(3, samples)
+    rows[0, :10], rows[1, :5] = own[:10], own[10:15]
+    found = find(list(pd.concat(tables).to_numpy()[rows]))
+    scores = np.vstack([node["scores"] for node in found["studies"].children.values()])
+    return found["status"].to_numpy()[:, matched(np.isin(rows, own).reshape(-1, 1), scores)[1][0]]
+
+
 def verdicts_small(bench: Bench) -> Iterator[Result]:
-    for samples in (30, 48, 86):
-        tries = [planted_statuses(samples, random) for random in seeds(16 * bench.repeats)]
-        # With 30, a program of one study is not found at all, and `programs` warns of that.
-        is_warned = samples < 40
+    for samples in (20, 30, 40):
+        # With fewer samples a program of one study is seldom found, so that needs more tries.
+        count = bench.repeats * {20: 64, 30: 24, 40: 12}[samples]
+        tries = [planted_statuses(samples, random) for random in seeds(count)]
         present, absent = (list(np.hstack(each) == "active") for each in zip(*tries, strict=True))
-        yield share(f"{samples} samples: absences called active", absent, None if is_warned else 10)
+        yield share(f"{samples} samples: absences called active", absent, 10)
         yield share(f"{samples} samples: presences called active", present, 90, at_least=True)
+    marks = np.array([one_lineage_statuses(25, r) == "active" for r in seeds(8 * bench.repeats)])
+    yield share("25 cells without a line: its contrast active", list(marks[:, 2]), None)
+    yield share("25 cells with it: active", list(marks[:, :2].flat), 90, at_least=True)
     studies, absent = real_data.ovarian(), []
     for random, left_out in itertools.product(seeds(bench.repeats), studies):
         found = find({name: y for name, y in studies.items() if name != left_out})

@@ -23,6 +23,12 @@ from blast_dask.gene_programs.pooled_factors.mathematics.activity import (
     Reference,
     ScoreVariance,
 )
+from blast_dask.gene_programs.pooled_factors.mathematics.coherence import (
+    AMPLE_SAMPLES,
+    Coherence,
+    in_strongest,
+    leading_weights,
+)
 from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import CrossFit
 from blast_dask.gene_programs.pooled_factors.presence import presence_against
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
@@ -32,6 +38,7 @@ from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array, pseudo_inverse, squared_norms
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import PROGRAMS_SCHEMA, as_programs, is_of_cells
+from blast_dask.store.results import loaded, study_nodes
 from blast_dask.studies.covariates import with_covariates
 from blast_dask.studies.depth import with_depth_columns
 from blast_dask.studies.gaps import with_gaps
@@ -99,8 +106,6 @@ def replicate(
     kept = {name: known[name] for name in vars(ProgramSettings()) if name in known}
     settings = replace(ProgramSettings(**kept), recurrence=False)
     whole = tree.to_dataset()[["loadings", "noise_variance", "score_variance"]].compute()
-    nodes = tree["studies"].children
-    sizes = [nodes[name].sizes["obs"] if name in nodes else 0 for name in tree["study"].to_numpy()]
     # A gene serves only if its loading on every program is known.
     is_known = whole["loadings"].notnull().all("program").to_numpy()
     (study,) = with_gaps([study], {study.name: None}, keep=True)
@@ -119,7 +124,9 @@ def replicate(
     run = Run(PROGRAMS_SCHEMA, studies, {}, partial(ProgramCosts, settings=settings), None, False)
     layout = begin(run, executor, InputFiles(studies)).layout
     with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
-        found = _look_for(whole, positions, sizes, stack_of(sweeper, settings.scale), settings)
+        found = _look_for(
+            whole, study_nodes(tree), positions, stack_of(sweeper, settings.scale), settings
+        )
     return _labelled(tree, study, *found)
 
 
@@ -145,8 +152,8 @@ def _require_genes(study: str, genes: int, programs: int) -> None:
 
 def _look_for(
     programs: xr.Dataset,
+    trained: Mapping[str, xr.DataTree],
     positions: Array,
-    sizes: list[int],
     stack: Stack,
     settings: ProgramSettings,
 ) -> tuple[dict[str, list[Array]], dict[str, Array], int]:
@@ -168,16 +175,43 @@ def _look_for(
     floor = max(left, 0) / (samples * (genes - count)) * np.diag(inverse)
     agreement = np.zeros((1, 0))
     if count:
-        fit, table = CrossFit.of(loadings, 1 / deviations, samples)
+        fit, table = CrossFit.of(loadings, 1 / deviations, samples, stack.sweeper.studies.genes)
         agreement = fit.cosines(*stack.evidence(deviations, fit, table))[0][None]
     dof = stack.sweeper.studies.shapes.sizes[0] - 1
     variance = ScoreVariance(scores, floor, np.maximum(lengths, 1e-100), genes, dof)
     variances = programs["score_variance"].to_numpy()
+    nodes = [trained.get(name) for name in programs["study"].to_numpy()]
+    sizes = [0 if node is None else node.sizes["obs"] for node in nodes]
     reference = Reference.of(variances, sizes, lengths, genes, LEAST_AGREEMENT_IF_NEW)
-    presence = presence_against([variance], reference, agreement, settings, stack.sweeper.executor)
+    agrees = reference.agrees(agreement, variance.estimate())
+    if count and samples < AMPLE_SAMPLES and all(sizes):
+        weights = leading_weights(scaled)
+        own = Coherence.measured(weights, *stack.scores(weights), moments)
+        agrees &= own.reaches(
+            _modelled(weights, scaled, noise, variances, nodes, positions), samples
+        )
+    presence = presence_against([variance], reference, agrees, settings, stack.sweeper.executor)
     # A study that has none of a program's genes cannot show that it lacks the program.
     presence = replace(presence, status=np.where(lengths > 0, presence.status, "unsure"))
     shares = squared_norms(scaled.T) * samples / moments.sum_squares[used].sum()
     results = presence.activities(shares, scaled, settings.scale)
     results |= {"agreement": agreement, "status": presence.status.astype(object)}
     return {"scores": [scores]}, results, genes
+
+
+def _modelled(
+    weights: Array,
+    loadings: Array,
+    noise: Array,
+    variances: Array,
+    nodes: list[Any],
+    positions: Array,
+) -> Coherence:
+    """Return the coherence that each program implies for its strongest training study."""
+    strongest, found = variances.argmax(axis=0), {}
+    for study in np.unique(strongest).tolist():
+        variance = (weights.T @ loadings) ** 2 @ variances[study] + noise @ weights**2
+        of_genes = loadings**2 @ variances[study] + noise
+        scales = np.nan_to_num(loaded(nodes[study].variables["scale"])[positions])
+        found[study] = Coherence.of(weights, variance, of_genes, scales)
+    return in_strongest(found, strongest)

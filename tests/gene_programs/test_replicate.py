@@ -37,7 +37,7 @@ def test_scores_are_weighted_least_squares_on_the_genes_that_it_has(case):
     loadings = known["loadings"].to_numpy() / root[:, None]
     scores = np.linalg.lstsq(loadings, y.T)[0].T
     np.testing.assert_allclose(result["scores"], scores, atol=1e-3)
-    expected = cross_fitted(y, loadings, 1 / root, loadings)
+    expected = cross_fitted(y, loadings, 1 / root, loadings, genes=some.columns[:-1])
     np.testing.assert_allclose(result["agreement"], expected, atol=1e-3)
     assert result.attrs["genes_used"] == len(root)
 

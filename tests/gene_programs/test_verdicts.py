@@ -63,7 +63,9 @@ def test_the_agreement_of_counts_is_beside_their_depth(samples, monkeypatch):
         found["loadings"].to_numpy() / root[:, None],
     )
     y = ((y - y.mean()) / y.std()).to_numpy(float) / root
-    expected = cross_fitted(y, whitened, 1 / root, whitened, tables["c"].sum(axis=1).to_numpy())
+    expected = cross_fitted(
+        y, whitened, 1 / root, whitened, tables["c"].sum(axis=1).to_numpy(), found["gene"]
+    )
     np.testing.assert_allclose(bd.replicate(found, studies["c"])["agreement"], expected, atol=2e-3)
 
 
@@ -191,11 +193,61 @@ def test_genes_with_hardly_more_values_than_programs_are_not_sure():
     assert (found["lfsr"][400:] < 0.05).sum() <= 2
 
 
-def test_small_studies_with_many_programs_are_warned_of():
-    random = np.random.default_rng(9)
-    loadings = sparse_loadings(random, 5, 2000) * 2
-    with pytest.warns(bd.BlastWarning, match="under 40 samples.*recurrence"):
-        bd.programs([planted(random, 30, loadings) for _ in range(2)])
+def test_a_small_study_of_one_lineage_does_not_have_the_contrast_of_two():
+    """The other lineage's genes are all but silent there, and rise together with contamination."""
+    random, markers = np.random.default_rng(9), np.arange(300) < 40
+
+    def study(is_other):
+        spread = np.where(markers & ~is_other[:, None], 0.1, 1)
+        level = 3 * is_other + 0.15 * random.normal(size=len(is_other))
+        return np.outer(level, markers) + spread * random.normal(size=spread.shape)
+
+    mixed, alike = np.arange(25) < 10, np.zeros(25, bool)
+    found = find([study(mixed), study(mixed), study(alike)], count=1)
+    assert found["status"].values[:, 0].tolist() == ["active", "active", "unsure"]
+    assert found["agreement"].min() > 0.65
+    found = find([study(mixed), study(mixed)], count=1)
+    assert bd.replicate(found, study(mixed))["status"].item() == "active"
+    assert bd.replicate(found, study(alike))["status"].item() == "unsure"
+
+
+@pytest.mark.parametrize("samples", [80, 200, 2000])
+def test_the_noise_of_a_small_panel_is_no_program(samples):
+    random = np.random.default_rng(11)
+    loadings = np.hstack([np.kron(np.eye(4), np.ones(15)), np.zeros((4, 20))])
+    loadings *= random.uniform(1, 2, 80)
+    found = bd.programs([planted(random, samples, loadings) for _ in "ab"], recurrence=False)
+    assert found.sizes["program"] == 4
+    assert matched(loadings.T, found["loadings"].to_numpy())[2].min() > 0.95
+
+
+@pytest.mark.parametrize(("large", "genes"), [(900, 200), (600, 1500)], ids=["tall", "wide"])
+def test_a_large_study_does_not_hide_what_two_small_ones_share(large, genes):
+    random = np.random.default_rng(12)
+    loadings = np.kron(np.eye(3, 10), np.full(genes // 10, 0.8))
+    studies = [planted(random, large, loadings[:2])]
+    alike = [planted(random, 30, loadings[:2]) for _ in "ab"]
+    assert bd.programs(studies + alike, recurrence=False).sizes["program"] == 2
+    studies += [planted(random, 30, loadings) for _ in "ab"]
+    assert bd.programs(studies, count=2).sizes["program"] == 2
+    found = bd.programs(studies)
+    _, own, correlations = matched(loadings.T, found["loadings"].to_numpy())
+    assert found.sizes["program"] == 3
+    assert correlations.min() > 0.9
+    assert found["status"].values[:, own[2]].tolist() == ["absent", "active", "active"]
+
+
+def test_order_and_names_change_no_verdict():
+    random = np.random.default_rng(13)
+    loadings = sparse_loadings(random, 3, 300)
+    tables = [pd.DataFrame(planted(random, n, loadings), columns=GENES) for n in (40, 40, 6, 6)]
+    order = random.permutation(GENES)
+    first = bd.programs(dict(zip("abcd", tables, strict=True)), count=5)
+    shuffled = [table[order].sample(frac=1, random_state=random) for table in tables[::-1]]
+    second = bd.programs(dict(zip("abcd", shuffled, strict=True)), count=5)
+    for name in ("activity_lower", "activity_upper", "agreement"):
+        np.testing.assert_allclose(second[name][::-1], first[name], atol=1e-3)
+    np.testing.assert_allclose(second["recurrence"], first["recurrence"], atol=0.01)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from scipy.optimize import linear_sum_assignment, minimize
 
 from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import gene_halves
 from blast_dask.gene_programs.pooled_factors.mathematics.shrinkage import shrink
+from blast_dask.studies.labels import numbered
 
 
 def matched(expected, found):
@@ -112,7 +113,10 @@ def _noise(y, free):
         left = squares - f + f * (1 - free / (free + 1 / prior)) ** 2
         jic.append(free * np.log(left).sum() + k * max(free, genes) * np.log(min(free, genes)))
     rank = 1 + np.argmin(jic)
-    return (squares - fitted[rank - 1]) / (free - rank) / (1 - rank / genes)
+    noise = (squares - fitted[rank - 1]) / (free - rank) / (1 - rank / genes)
+    leverage = np.sum(right[:rank] ** 2, axis=0)
+    left_out = noise * ((1 - rank / genes) / (1 - leverage)) ** 2
+    return np.maximum(noise, np.minimum(left_out, squares / free))
 
 
 def _rotation(v, scores, start):
@@ -134,9 +138,10 @@ def _rotation(v, scores, start):
     return minimize(criterion, first, method="BFGS", jac="3-point").x.reshape(start.shape)
 
 
-def cross_fitted(y, loadings, shift, reference, depths=None):
+def cross_fitted(y, loadings, shift, reference, depths=None, genes=None):
     """The agreement of whitened, centred data with `reference`, one program at a time."""
-    half, columns = gene_halves(loadings), np.column_stack([loadings, shift])
+    genes = numbered(len(loadings)) if genes is None else np.asarray(genes, object)
+    half, columns = gene_halves(loadings, genes), np.column_stack([loadings, shift])
     cosines = []
     for program in range(loadings.shape[1]):
         pairs = []

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from blast_dask.engine.runs.costs import READ_FLOPS, Costs
 from blast_dask.engine.sweeps.subsets import COPIED_SHARE
 from blast_dask.engine.sweeps.task_shares import pilot_share
+from blast_dask.gene_programs.pooled_factors.mathematics.coherence import AMPLE_SAMPLES
+from blast_dask.gene_programs.pooled_factors.small_studies import small_groups
 from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
     OVERSAMPLING,
     PILOT_SWEEPS,
@@ -45,6 +49,11 @@ class ProgramCosts(Costs):
             of_a_half = _TYPICAL_SWEEPS / 2
         # The means, the scores and the agreement. Wide data are read twice for their genes too.
         others = 3 + 2 * wide
+        sizes = np.array(self.studies.sizes)
+        others += len(sizes) > 1 and sizes.min() < AMPLE_SAMPLES
+        if self.settings.count is None and (groups := list(small_groups(self.studies.sizes))):
+            # Those studies are solved again, and all get scores on what that adds.
+            solving += (solving + 3) * np.sum(np.array(groups) @ sizes) / self.samples + 1 + wide
         cleaning = (self.studies.has_gaps or self.studies.has_covariates) * (2 - wide)
         # A half's samples lie in every chunk, unless they are copied out.
         share = self._copied_share
@@ -89,7 +98,7 @@ class ProgramCosts(Costs):
 
     @property
     def _copied_share(self) -> float:
-        """Of the samples, in each half that is copied."""
+        """Each half that is copied has this share of the samples."""
         share = SIZES.samples_in_a_half / self.samples
         may_copy = self.settings.recurrence and self.stored and not self.layout.wide
         return share if may_copy and share <= COPIED_SHARE else 0

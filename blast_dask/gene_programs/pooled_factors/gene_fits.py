@@ -47,7 +47,7 @@ class GeneFits:
 def complete_fits(
     moments: Sequence[Moments], deviations: Array, rotated: Rotated, free_samples: int
 ) -> GeneFits:
-    """Without gaps or covariates the rotated singular vectors are these fits already."""
+    """The rotated singular vectors are these fits already, if there are no gaps or covariates."""
     centers, scales, squares = (np.column_stack(each) for each in zip(*moments, strict=True))
     gram = sum_of(rotated.score_grams)
     estimates, total = rotated.loadings * deviations[:, None], squares.sum(axis=1)

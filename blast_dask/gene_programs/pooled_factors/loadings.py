@@ -5,7 +5,7 @@ from operator import call
 import numpy as np
 
 from blast_dask.engine.graphs.execution import Bulky, Executor
-from blast_dask.gene_programs.pooled_factors.agreement import Concord
+from blast_dask.gene_programs.pooled_factors.agreement import StudyComparison
 from blast_dask.gene_programs.pooled_factors.gene_fits import GeneFits
 from blast_dask.gene_programs.pooled_factors.mathematics.loading_errors import (
     RoughLoadings,
@@ -23,11 +23,11 @@ def shrunk_loadings(
     fits: GeneFits,
     active: Array,
     rotated: Rotated,
-    concord: Concord,
+    comparison: StudyComparison,
     genes: int,
     executor: Executor,
 ) -> tuple[Array, Array]:
-    """The loadings and their local false sign rates.
+    """Return the loadings and their local false sign rates.
 
     Both are NaN for a gene that no study in which the program is `active` has measured. The
     rotation saw this many `genes`.
@@ -38,20 +38,20 @@ def shrunk_loadings(
     estimates = np.asfortranarray(np.where(shown, fits.estimates, 0))
     rough = RoughLoadings(
         estimates,
-        np.asfortranarray(np.where(shown, fits.errors * concord.widening, 0)),
+        np.asfortranarray(np.where(shown, fits.errors * comparison.widening, 0)),
         rotation_errors(estimates, squared_norms(rotated.loadings.T), genes),
     )
     # The errors of a gene that some study lacks are correlated in a way of their own.
     common = np.flatnonzero(measured.all(axis=1) & rough.regression_errors.all(axis=1))
-    if are_entangled(concord.error_covariance):
-        _correct(rough, common, concord.error_covariance, executor)
+    if are_entangled(comparison.error_covariance):
+        _correct(rough, common, comparison.error_covariance, executor)
     loadings, _, rates = _shrink_each(rough, executor)
     loadings[~shown] = rates[~shown] = np.nan
     return np.ascontiguousarray(loadings), np.ascontiguousarray(rates)
 
 
 def score_gains(loadings: Array, fits: GeneFits) -> Array:
-    """By how much least squares on the shrunk loadings overstates each program's scores."""
+    """Return by how much least squares on the shrunk loadings overstates each program's scores."""
     used = np.isfinite(loadings).all(axis=1) & (fits.noise > 0)
     weighted = (loadings[used] / fits.noise[used, None]).T
     gains = np.diag(pseudo_inverse(weighted @ loadings[used]) @ (weighted @ fits.estimates[used]))
@@ -72,7 +72,7 @@ def _shrink_each(rough: RoughLoadings, executor: Executor) -> Posterior:
 
 
 def _correct(rough: RoughLoadings, genes: Array, covariance: Array, executor: Executor) -> None:
-    """In place, for these genes."""
+    """Correct these genes' estimates in place."""
     alone = _shrink_each(rough, executor)
     for batch in _batches(genes, SIZES.loadings_in_a_graph // len(covariance)):
         blocks = _batches(batch, SIZES.loadings_in_a_task // len(covariance))

@@ -8,7 +8,7 @@ from operator import call
 import numpy as np
 
 from blast_dask.engine.graphs.execution import Bulky, Executor
-from blast_dask.gene_programs.pooled_factors.agreement import Concord
+from blast_dask.gene_programs.pooled_factors.agreement import StudyComparison
 from blast_dask.gene_programs.pooled_factors.mathematics.activity import (
     DRAWS,
     LEAST_AGREEMENT,
@@ -27,7 +27,7 @@ _MOST_TASKS = 32
 
 @dataclass(frozen=True)
 class Presence:
-    """As studies by programs: the variance of the scores, and what is known of its error.
+    """This holds the variance of the scores and what is known of its error, as studies by programs.
 
     `ends` stacks the lower and the upper ends of the bootstrap intervals.
     """
@@ -38,7 +38,7 @@ class Presence:
     status: Array
 
     def activities(self, shares: Array, loadings: Array, scaled: bool) -> dict[str, Array]:
-        """The variables for these `shares` of each study that a variance of 1 would have."""
+        """Return the variables, given the `shares` of each study that a variance of 1 has."""
         lower, upper = after_scaling(self.ends, self.variance, loadings) if scaled else self.ends
         return {
             "activity": self.variance * shares,
@@ -47,45 +47,55 @@ class Presence:
         }
 
 
-def presence_among(concord: Concord, settings: ProgramSettings, executor: Executor) -> Presence:
+def presence_among(
+    comparison: StudyComparison, settings: ProgramSettings, executor: Executor
+) -> Presence:
     """Each study is measured against the one in which the program is strongest."""
-    studies = concord.variances
+    studies = comparison.variances
     variance = np.array([study.estimate() for study in studies])
     strongest, programs = variance.argmax(axis=0), np.arange(variance.shape[1])
-    draws = np.empty((DRAWS, len(strongest)))
+    draws, streams = np.empty((DRAWS, len(strongest))), _streams(studies)
     for study in np.unique(strongest).tolist():
         own = strongest == study
-        draws[:, own] = studies[study].draws(_random(settings.seed, study))[:, own]
+        draws[:, own] = studies[study].draws(_random(settings.seed, streams[study]))[:, own]
     sizes, lengths, genes = [len(s.scores) for s in studies], studies[0].strengths, studies[0].genes
     reference = replace(Reference.of(variance, sizes, lengths, genes, LEAST_AGREEMENT), draws=draws)
-    found = presence_against(studies, reference, concord.agreement, settings, executor)
+    agrees = reference.agrees(comparison.agreement, variance) & (comparison.is_coherent > 0)
+    found = presence_against(studies, reference, agrees, settings, executor)
     # It may have no other study to agree with, so its two halves of the genes must agree.
-    is_incoherent = concord.coherence[strongest, programs] <= LEAST_AGREEMENT
-    found.status[strongest, programs] = np.where(is_incoherent, "unsure", "active")
+    is_unsupported = comparison.support[strongest, programs] <= LEAST_AGREEMENT
+    found.status[strongest, programs] = np.where(is_unsupported, "unsure", "active")
     return found
 
 
 def presence_against(
     studies: Sequence[ScoreVariance],
     reference: Reference,
-    agreement: Array,
+    agrees: Array,
     settings: ProgramSettings,
     executor: Executor,
 ) -> Presence:
+    """`agrees` marks where a study's genes allow it to be active."""
     groups = np.array_split(np.arange(len(studies)), min(len(studies), _MOST_TASKS))
-    jobs = [(Bulky({study: studies[study] for study in group.tolist()}),) for group in groups]
+    streams = _streams(studies)
+    jobs = [(Bulky({streams[s]: studies[s] for s in group.tolist()}),) for group in groups]
     parts = executor.map("Activity", call, jobs, partial(_bounds, reference.draws, settings))
     bounds = [each for part in parts for each in part]
     ends = np.stack([each.variance for each in bounds], axis=1)
     ratio = np.stack([each.ratio for each in bounds], axis=1)
     variance = np.array([study.estimate() for study in studies])
     leak = np.array([study.leak() for study in studies])
-    agrees = reference.agrees(agreement, variance)
     return Presence(variance, ends, leak, status(ratio, agrees, settings.threshold))
 
 
-def _random(seed: int, study: int) -> np.random.Generator:
-    return generator(seed, Purpose.BOOTSTRAP, study)
+def _streams(studies: Sequence[ScoreVariance]) -> list[int]:
+    """Number the studies by their scores, so that their order and names change no bootstrap."""
+    order = np.argsort([np.linalg.norm(study.scores) for study in studies], kind="stable")
+    return list(map(int, np.argsort(order)))
+
+
+def _random(seed: int, stream: int) -> np.random.Generator:
+    return generator(seed, Purpose.BOOTSTRAP, stream)
 
 
 def _bounds(

@@ -24,7 +24,7 @@ _UNSETTLED = (
 
 @dataclass(frozen=True)
 class Rotated:
-    """Whitened loadings L = V A, each study's scores X = T B, and the B = A⁻ᵀ behind them."""
+    """This holds the whitened loadings L = V A, each study's scores X = T B, and B = A⁻ᵀ."""
 
     loadings: Array
     scores: list[Array]
@@ -37,13 +37,13 @@ class Rotated:
 
     @cached_property
     def score_grams(self) -> list[Array]:
-        """X'X of each study."""
+        """These are each study's X'X."""
         return [each.T.astype(float) @ each for each in self.scores]
 
 
 @dataclass(frozen=True)
 class Unrotated:
-    """The axes V, each study's scores T, the sum of their T'T, and what rotates them, if any."""
+    """This holds the axes V, each study's scores T, the sum of T'T, and what rotates them."""
 
     axes: Array
     scores: list[Array]
@@ -55,12 +55,16 @@ class Unrotated:
     @classmethod
     def of(cls, stack: Stack, subspace: Subspace, varies: Array) -> "Unrotated":
         deviations, found, genes = subspace.deviations, subspace.found, int(varies.sum())
-        if not found.values.size:
+        if not subspace.values.size:
             scores = [np.zeros((size, 0)) for size in stack.sizes]
             return cls(np.zeros((stack.genes, 0)), scores, np.zeros((0, 0)), None, deviations, 0)
         axes = stack.projections("Loadings", deviations, found)
         axes *= np.sqrt(genes / found.values)
         scores = stack.sample_projections(deviations, found)
+        if subspace.added is not None and subspace.added.values.size:
+            axes = np.hstack([axes, subspace.added.vectors * math.sqrt(genes)])
+            added = stack.scores(subspace.added.vectors / deviations[:, None])
+            scores = [np.hstack(pair) for pair in zip(scores, added, strict=True)]
         grams = np.array([each.T.astype(float) @ each for each in scores]) / genes
         rows, shares = representatives(squared_norms(axes)[varies], _LEADING_GENES)
         rows = np.flatnonzero(varies)[rows]
@@ -76,7 +80,7 @@ def rotate_subspace(stack: Stack, subspace: Subspace, varies: Array) -> Rotated:
 def rotate_each(
     problems: Sequence[Unrotated], executor: Executor, rough: bool = False
 ) -> list[Rotated]:
-    """Side by side, since each takes one task."""
+    """Rotate them in one graph, since each takes one task."""
     criteria = [each.criterion for each in problems if each.criterion is not None]
     found = iter(executor.each("Rotation", partial(find_rotation, rough=rough), criteria))
     return [

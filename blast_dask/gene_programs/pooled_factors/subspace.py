@@ -13,8 +13,8 @@ from blast_dask.gene_programs.pooled_factors.mathematics.counting import (
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
     MOST_SWEEPS,
-    Aim,
     Spectrum,
+    StoppingRule,
     exact_pairs,
     first_search,
     settle,
@@ -31,17 +31,33 @@ _NOISE_TOLERANCE, _PROGRAM_TOLERANCE = 0.1, 0.02
 
 @dataclass(frozen=True)
 class Subspace:
-    """Each gene's √ψ, and the eigenpairs of the whitened stack that are programs."""
+    """This holds each gene's √ψ, and the eigenpairs of the whitened stack that are programs.
+
+    Small studies may have `added` some, whose vectors are over the genes.
+    """
 
     deviations: Array
     found: Eigenpairs
     warnings: list[str]
+    added: Eigenpairs | None = None
+
+    @property
+    def values(self) -> Array:
+        return np.append(self.found.values, [] if self.added is None else self.added.values)
+
+
+def measured(stack: Stack) -> tuple[Array, StackShape]:
+    """Return each gene's sum of squares, and the shape of the stack."""
+    moments, studies = stack.moments(), stack.sweeper.studies
+    squares = np.sum([each.sum_squares for each in moments], axis=0)
+    free_samples = sum(studies.shapes.sizes) - len(moments)
+    return squares, StackShape(sum(studies.sizes), free_samples, int(np.count_nonzero(squares)))
 
 
 def find_subspace(
     stack: Stack, shape: StackShape, sum_squares: Array, settings: ProgramSettings, solver: str
 ) -> Subspace:
-    """Two SVDs: one to measure the noise, and one of the genes divided by it."""
+    """Take two SVDs: one to measure the noise, and one of the genes divided by it."""
     most, checkpoints = min(settings.most, shape.most_programs), stack.sweeper.checkpoints
     if (settings.count or 0) > most:
         raise BlastError(
@@ -53,7 +69,8 @@ def find_subspace(
     def plain_search() -> Spectrum:
         count = partial(shape.count_near_jic, total=sum_squares.sum())
         start = partial(first_search, stack, ones, most, generator(settings.seed, Purpose.SOLVER))
-        return settle("Noise", stack, ones, Aim(most, count, _NOISE_TOLERANCE), start, checkpoints)
+        rule = StoppingRule(most, count, _NOISE_TOLERANCE)
+        return settle("Noise", stack, ones, rule, start, checkpoints)
 
     def count_of(values: Array) -> int:
         return shape.count_above_noise(values) if settings.count is None else settings.count
@@ -69,9 +86,9 @@ def find_subspace(
     if plain is None:
         found = exact_pairs(stack, deviations, most)
     else:
-        aim = Aim(most, count_of, _PROGRAM_TOLERANCE)
+        rule = StoppingRule(most, count_of, _PROGRAM_TOLERANCE)
         start = partial(whitened_search, stack, plain, deviations)
-        search = settle("Programs", stack, deviations, aim, start, checkpoints)
+        search = settle("Programs", stack, deviations, rule, start, checkpoints)
         found = search.found.first(most)
         if not search.settled:
             warnings.append(
@@ -90,12 +107,12 @@ def find_subspace(
 
 
 def rough_pairs(stack: Stack, deviations: Array, count: int, seed: int, solver: str) -> Eigenpairs:
-    """So many eigenpairs, if the data have them, for noise levels that are known already."""
+    """Find so many eigenpairs, if the data have them, for noise levels that are known already."""
     if solver == "exact" or count == 0:
         return exact_pairs(stack, deviations, count)
-    aim = Aim(count, len, _NOISE_TOLERANCE)
+    rule = StoppingRule(count, len, _NOISE_TOLERANCE)
     start = partial(first_search, stack, deviations, count, generator(seed, Purpose.SOLVER))
-    found = settle("Half", stack, deviations, aim, start, stack.sweeper.checkpoints).found
+    found = settle("Half", stack, deviations, rule, start, stack.sweeper.checkpoints).found
     return found.first(count)
 
 

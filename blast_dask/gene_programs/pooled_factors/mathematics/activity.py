@@ -23,7 +23,7 @@ _MOST_OVERFIT, _LARGEST_OWN_SHARE = 0.8, 0.9
 
 @dataclass(frozen=True)
 class ScoreVariance:
-    """One study's scores X, and the mean square that noise alone would give them.
+    """This holds one study's scores X, and the mean square that noise alone would give them.
 
     `strengths` are ‖L‖² for the whitened loadings, on this many `genes`. `dof` counts the samples
     that centring and covariates leave free.
@@ -41,7 +41,7 @@ class ScoreVariance:
         )
 
     def leak(self) -> Array:
-        """The variance that the error of the rotation moves between this program and the others.
+        """Return the variance that the error of the rotation moves between the programs.
 
         Each pair of programs is rotated by about 1/√p. No number of samples averages that away.
         """
@@ -49,12 +49,17 @@ class ScoreVariance:
         return np.asarray((parts.sum() - parts) / (self.strengths * self.genes))
 
     def draws(self, random: np.random.Generator) -> Array:
-        """A Bayesian bootstrap of the samples, as draws by programs."""
+        """Draw a Bayesian bootstrap of the samples, as draws by programs."""
         squares = np.square(self.scores, dtype=float)
         samples = len(squares)
         if samples <= SIZES.most_bootstrapped_samples:
             weights = random.standard_exponential((DRAWS, samples))
-            means = weights @ squares / weights.sum(axis=1, keepdims=True)
+            # Sorted, so that the order of the samples changes nothing.
+            means = (
+                weights
+                @ squares[np.argsort(squares.sum(axis=1))]
+                / weights.sum(axis=1, keepdims=True)
+            )
         else:
             mean = np.maximum(squares.mean(axis=0), 1e-100)
             shape = mean**2 * (samples + 1) / np.maximum(squares.var(axis=0), 1e-12 * mean**2)
@@ -66,7 +71,7 @@ class ScoreVariance:
 
 @dataclass(frozen=True)
 class Reference:
-    """What a study is measured against, for each program.
+    """A study is measured against this, for each program.
 
     Attributes
     ----------
@@ -86,7 +91,7 @@ class Reference:
     def of(
         cls, variances: Array, sizes: Sequence[int], lengths: Array, genes: int, agreement: float
     ) -> "Reference":
-        """From the variances as studies by programs, and ‖L‖² of the whitened loadings.
+        """Make it from the variances as studies by programs, and ‖L‖² of the whitened loadings.
 
         Among few samples a program correlates by chance with each of the others, and takes in some
         of their loadings. Any study with those then seems to have a little of it. That matters
@@ -108,7 +113,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class Bounds:
-    """The two ends of a study's bootstrap intervals: of its variance, and of that over another."""
+    """These are the ends of the bootstrap intervals of a study's variance, and of its ratio."""
 
     variance: Array
     ratio: Array
@@ -123,7 +128,7 @@ class Bounds:
 
 
 def after_scaling(ends: Array, variance: Array, loadings: Array) -> Array:
-    """The ends of a variance's interval, had the genes been scaled again in each draw.
+    """Return the ends of a variance's interval, had the genes been scaled again in each draw.
 
     More of a program also widens its genes' spread, and scaling by that takes part of it back.
     """
@@ -139,12 +144,12 @@ def overfit_gains(residual: float, singular_squares: Array, genes: int) -> Array
 
 
 def fitted_floor(residual: float, singular_squares: Array, dual: Array, genes: int) -> Array:
-    """What a study with this residual mean square gets from noise in the scores T B."""
+    """Return what a study with this residual mean square gets from noise in the scores T B."""
     gains = overfit_gains(residual, singular_squares, genes)
     return np.asarray(residual / genes * squared_norms(dual.T * gains))
 
 
 def status(ratio: Array, agrees: Array, threshold: float) -> Array:
-    """From the lower and upper ends of the ratio to the strongest study."""
+    """Judge by the lower and upper ends of the ratio to the strongest study."""
     active = (ratio[0] > threshold) & agrees
     return np.select([active, ratio[1] < threshold], ["active", "absent"], "unsure").astype(object)

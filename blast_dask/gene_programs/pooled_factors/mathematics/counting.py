@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.linalg.dense import Array, squared_norms
+from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
 from blast_dask.statistics.jic import jic_curve, jic_sums
 from blast_dask.statistics.whitening import whitening_from
@@ -19,7 +19,7 @@ _GENES_AT_A_TIME = 2**14
 
 @dataclass(frozen=True)
 class StackShape:
-    """The stacked studies: their samples, those left free by centring, and the genes that vary."""
+    """The stack has so many samples, so many left free by centring, and so many genes that vary."""
 
     samples: int
     free_samples: int
@@ -30,19 +30,19 @@ class StackShape:
         return min(self.free_samples, self.genes) // 2
 
     def count_above_noise(self, squares: Array) -> int:
-        """How many of these squared singular values of whitened data are programs."""
+        """Count the programs among these squared singular values of whitened data."""
         edge = _MARGIN * (math.sqrt(self.free_samples) + math.sqrt(self.genes))
         return int(np.count_nonzero(squares > edge**2))
 
     def count_near_jic(self, squares: Array, total: float) -> int:
-        """Roughly JIC's rank, from squared singular values and the sum of all of them."""
+        """Return roughly JIC's rank, from squared singular values and the sum of all of them."""
         longer, shorter = max(self.free_samples, self.genes), min(self.free_samples, self.genes)
         noise = (total - np.cumsum(squares)) / (self.free_samples * self.genes)
         return int(np.count_nonzero(squares > noise * longer * math.log(shorter)))
 
 
 def noise_deviations(sum_squares: Array, projections: Array, shape: StackShape) -> Array:
-    """√ψ, from what the SVD leaves of each gene at JIC's rank; 1 for a gene that never varies.
+    """Return √ψ, from what the SVD leaves of each gene at JIC's rank; 1 if it never varies.
 
     `projections` holds the genes, in rows, on the leading left singular vectors.
     """
@@ -51,7 +51,13 @@ def noise_deviations(sum_squares: Array, projections: Array, shape: StackShape) 
     if projections.shape[1] and shape.free_samples >= _FEWEST_FOR_RESIDUALS:
         sums = sum_of(jic_sums(sum_squares[genes], projections[genes].T) for genes in blocks)
         rank = 1 + int(np.argmin(jic_curve(sums, shape.free_samples)))
-    residual = sum_squares - squared_norms(projections[:, :rank].astype(float))
+    fitted = projections[:, :rank].astype(float) ** 2
+    residual, whole = sum_squares - fitted.sum(axis=1), sum_squares / shape.free_samples
     # Counting the degrees of freedom keeps noise under the edge even in small studies.
-    dof = (shape.free_samples - rank) * (1 - rank / shape.genes)
-    return whitening_from(np.stack([sum_squares / shape.free_samples, residual / dof]))
+    left = 1 - rank / shape.genes
+    noise = residual / (shape.free_samples - rank) / left
+    # In a small panel a gene of pure noise can have an axis to itself, and would seem to have none.
+    # So it is judged by what the other genes predict of it.
+    own = np.maximum(1 - fitted @ (1 / fitted.sum(axis=0)), 1e-6)
+    noise = np.maximum(noise, np.minimum(noise * (left / own) ** 2, whole))
+    return whitening_from(np.stack([whole, noise]))

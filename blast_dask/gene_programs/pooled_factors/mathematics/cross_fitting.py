@@ -7,16 +7,16 @@ are dealt into halves. Scores come from one half, and the evidence for the loadi
 from dataclasses import dataclass
 
 import numpy as np
+from pandas.util import hash_array
 
 from blast_dask.linalg.dense import Array, pseudo_inverse
-from blast_dask.randomness.streams import Purpose, generator
 
 _DEALT_GENES = 8
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """One study's sums over genes, with programs on the last axis.
+    """These are one study's sums over genes, with programs on the last axis.
 
     With R the study's residuals and X its scores, its evidence for the whitened loadings L is
     o = R'X + ‖X‖² L. That of the other studies is r, and its own cross-fitted evidence is e.
@@ -39,7 +39,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class CrossFit:
-    """What a task needs, beside its genes' rows of the table that `of` returns.
+    """A task needs this, beside its genes' rows of the table that `of` returns.
 
     A study's *columns* are its least-squares scores on the loadings and the shift, from the first
     half and from the second, and then any orthonormal columns that are to be projected out.
@@ -56,9 +56,11 @@ class CrossFit:
     samples: int
 
     @classmethod
-    def of(cls, loadings: Array, shift: Array, samples: int) -> tuple["CrossFit", Array]:
+    def of(
+        cls, loadings: Array, shift: Array, samples: int, genes: Array
+    ) -> tuple["CrossFit", Array]:
         """`shift` moves all genes together, as depth or quality does whichever genes they are."""
-        half, both = gene_halves(loadings), np.column_stack([loadings, shift])
+        half, both = gene_halves(loadings, genes), np.column_stack([loadings, shift])
         grams = np.array([both[half == each].T @ both[half == each] for each in (0, 1)])
         return cls(grams, samples), np.column_stack([both, half])
 
@@ -70,7 +72,7 @@ class CrossFit:
         )
 
     def mixing(self, gram: Array) -> Array:
-        """From a study's columns, of this Gram matrix, to X and to the scores behind each e."""
+        """Map a study's columns, of this Gram matrix, to X and to the scores behind each e."""
         width = self.grams.shape[1]
         count, mixing = width - 1, np.zeros((3, len(gram), width - 1))
         inverse = pseudo_inverse(self.grams.sum(axis=0)[:count, :count])
@@ -81,7 +83,7 @@ class CrossFit:
         return mixing
 
     def evidence(self, products: Array, gram: Array, mixing: Array, table: Array) -> Evidence:
-        """For some genes, from their whitened products with the study's columns."""
+        """Sum over some genes, given their whitened products with the study's columns."""
         table = table.astype(float)
         loadings, score_gram = table[:, :-2], mixing[0].T @ gram @ mixing[0]
         own = products @ mixing[0] - loadings @ (score_gram - np.diag(np.diag(score_gram)))
@@ -96,7 +98,7 @@ class CrossFit:
         return Evidence(_inner(own, own), _inner(own, loadings), np.array(pairs), along_by_half)
 
     def cosines(self, evidence: Evidence) -> tuple[Array, Array]:
-        """Of e with the loadings, and with r; NaN where there is nothing to compare.
+        """Return those of e with the loadings and with r, or NaN if there is nothing to compare.
 
         What the other programs and the shift explain is first taken out of each. Two similar
         programs could otherwise agree with any data, by large scores that cancel.
@@ -119,14 +121,15 @@ class CrossFit:
         return _cosine(overlap, pairs[0], length), _cosine(pairs[1], pairs[0], others_length)
 
 
-def gene_halves(loadings: Array) -> Array:
-    """0 or 1 for each gene. Each program's strongest go to the halves in turn, and the rest by lot.
+def gene_halves(loadings: Array, genes: Array) -> Array:
+    """Give each gene 0 or 1: each program's strongest in turn, and the rest by a hash of the label.
 
     Dealing all genes by rank would let the last digit of one loading move half of them.
     """
-    half = generator(0, Purpose.HALVES, 0).permutation(len(loadings)) % 2
+    lots = hash_array(genes)
+    half = np.argsort(np.argsort(lots)) % 2
     for program in loadings.T[::-1]:
-        strongest = np.argsort(-np.abs(program), kind="stable")[:_DEALT_GENES]
+        strongest = np.lexsort((lots, -np.abs(program)))[:_DEALT_GENES]
         half[strongest] = np.arange(len(strongest)) % 2
     return half
 

@@ -39,7 +39,7 @@ class RoughLoadings:
 
 
 def regression_covariance(dual: Array, singular_squares: Array, gains: Array) -> Array:
-    """Of a gene's errors, up to a factor. With `gains` of 1 that is the usual (X'X)⁻¹.
+    """Return that of a gene's errors, up to a factor. With `gains` of 1 it is (X'X)⁻¹.
 
     The scores were fitted to the same data, and the weaker a singular vector is, the further noise
     has rotated it. To first order that multiplies the error along it by its gain.

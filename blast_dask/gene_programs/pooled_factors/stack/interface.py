@@ -1,6 +1,7 @@
 """All studies, centred and scaled, as one matrix Y that is known through sweeps."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import CrossFit, Evidence
@@ -22,40 +23,48 @@ class Stack(ABC):
     @property
     @abstractmethod
     def side(self) -> int:
-        """The number of rows of G."""
+        """G has so many rows."""
+
+    def moments(self) -> list[Moments]:
+        """Return each study's centre, scale and sum of squares."""
+        return [Moments(*study) for study in self._saved_moments]
+
+    @cached_property
+    def _saved_moments(self) -> Array:
+        return self.sweeper.checkpoints.remember("moments", self._read_moments)
 
     @abstractmethod
-    def moments(self) -> list[Moments]:
-        """Each study's centre, scale and sum of squares. The other methods need this first."""
+    def _read_moments(self) -> Array:
+        """Return them as studies by moments by genes."""
 
     @abstractmethod
     def gram(self, deviations: Array) -> Array: ...
 
     @abstractmethod
     def times(self, label: str, deviations: Array, block: Array, pilot: bool) -> Array:
-        """G times a block; in a pilot, an estimate from some of the slabs."""
+        """Multiply a block by G, or in a pilot by an estimate from some of the slabs."""
 
     @abstractmethod
     def whitened_start(
         self, found: Eigenpairs, space: Krylov, deviations: Array
     ) -> tuple[Array, Krylov]:
-        """Directions to try first, and what still holds of a space, once genes are divided."""
+        """Return directions to try, and what still holds of a space, once genes are divided."""
 
     @abstractmethod
     def projections(self, label: str, deviations: Array, found: Eigenpairs) -> Array:
-        """The right singular vectors times the singular values, as genes by components."""
+        """Return the right singular vectors times the singular values, as genes by components."""
 
     @abstractmethod
     def sample_projections(self, deviations: Array, found: Eigenpairs) -> list[Array]:
-        """For each study, its rows of the left singular vectors times the singular values."""
+        """Return each study's rows of the left singular vectors times the singular values."""
 
     @abstractmethod
     def scores(self, weights: Array) -> list[Array]:
-        """Each study times a matrix with a row for each gene."""
+        """Multiply each study by a matrix with a row for each gene."""
 
     @abstractmethod
     def evidence(self, deviations: Array, fit: CrossFit, table: Array) -> list[Evidence]:
-        """Each study's, with its sequencing depth projected out where that is known."""
+        """Return each study's, with its sequencing depth projected out where that is known."""
 
     def depths(self) -> list[Array]:
         members = self.sweeper.studies.members

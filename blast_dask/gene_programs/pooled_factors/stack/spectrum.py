@@ -19,8 +19,8 @@ _NUMERICAL_ZERO = 1e-7
 
 
 @dataclass(frozen=True)
-class Aim:
-    """What must have settled.
+class StoppingRule:
+    """The sweeps stop once the eigenpairs that matter have settled.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ def exact_pairs(stack: Stack, deviations: Array, most: int) -> Eigenpairs:
 
 
 def first_search(stack: Stack, deviations: Array, most: int, random: np.random.Generator) -> Search:
-    """From random directions, moved the right way on some of the slabs if that saves reads."""
+    """Start from random directions, moved the right way on some slabs if that saves reads."""
     directions = random.standard_normal((stack.side, min(most + OVERSAMPLING, stack.side)))
     for step in range(PILOT_SWEEPS * (pilot_share(stack.sweeper.slicings) > 0)):
         block = orthonormal([directions])
@@ -71,7 +71,7 @@ def first_search(stack: Stack, deviations: Array, most: int, random: np.random.G
 
 
 def whitened_search(stack: Stack, plain: Spectrum, deviations: Array) -> Search:
-    """Going on from a search that did not divide the genes."""
+    """Go on from a search that did not divide the genes."""
     directions, space = stack.whitened_start(plain.found, plain.space, deviations)
     return Search(space, directions.T)
 
@@ -80,12 +80,12 @@ def settle(
     label: str,
     stack: Stack,
     deviations: Array,
-    aim: Aim,
+    rule: StoppingRule,
     start: Callable[[], Search],
     checkpoints: Checkpoints,
 ) -> Spectrum:
-    """Sweep until the aim is met, from the last checkpoint or else from the start."""
-    width = min(aim.most + OVERSAMPLING, stack.side)
+    """Sweep until the rule is met, from the last checkpoint or else from the start."""
+    width = min(rule.most + OVERSAMPLING, stack.side)
 
     def times(sweep: int, block: Array) -> Array:
         return stack.times(f"{label} ({sweep})", deviations, block.T, False).T
@@ -93,7 +93,7 @@ def settle(
     def judge(earlier: Search, space: Krylov) -> Step:
         if not earlier.space.values.size:
             return Step(False)
-        return Step(aim.is_met(earlier.space.estimates(width), space.estimates(width)))
+        return Step(rule.is_met(earlier.space.estimates(width), space.estimates(width)))
 
     search, save = checkpoints.load(label) or start(), partial(checkpoints.save, label)
     search = converge(search, times, width, MOST_SWEEPS, judge, save=save)

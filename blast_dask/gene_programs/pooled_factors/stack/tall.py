@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -41,22 +41,20 @@ class _PartialEvidence:
 
 
 class TallStack(Stack):
-    # With a row for each study, in the type of the products.
-    _moments: Moments
     _plain_gram: Array | None = None
 
     @property
     def side(self) -> int:
         return self.genes
 
-    def moments(self) -> list[Moments]:
-        def read() -> Array:
-            sums = self.sweeper.total("Means", partial(pooled_moments, self.dtype))
-            return np.array([sums[s].moments(True, self.scale) for s in range(len(self.sizes))])
+    def _read_moments(self) -> Array:
+        sums = self.sweeper.total("Means", partial(pooled_moments, self.dtype))
+        return np.array([sums[s].moments(True, self.scale) for s in range(len(self.sizes))])
 
-        saved = self.sweeper.checkpoints.remember("moments", read)
-        self._moments = Moments(*np.ascontiguousarray(saved.transpose(1, 0, 2), self.dtype))
-        return [Moments(*study) for study in saved]
+    @cached_property
+    def _moments(self) -> Moments:
+        """These have a row for each study, in the type of the products."""
+        return Moments(*np.ascontiguousarray(self._saved_moments.transpose(1, 0, 2), self.dtype))
 
     def gram(self, deviations: Array) -> Array:
         if self._plain_gram is None:

@@ -16,7 +16,6 @@ from blast_dask.linalg.dense import (
     inner_products,
 )
 from blast_dask.linalg.krylov import Eigenpairs, Krylov
-from blast_dask.linalg.standardize import Moments
 from blast_dask.linalg.sums import sum_of
 
 
@@ -29,12 +28,9 @@ class WideStack(Stack):
     def _reading(self) -> Reading:
         return Reading(self.dtype, True, self.scale)
 
-    def moments(self) -> list[Moments]:
-        def read() -> Array:
-            parts = self.sweeper.total("Means", partial(_moments, self._reading))
-            return np.concatenate([parts[start] for start in sorted(parts)], axis=-1)
-
-        return [Moments(*study) for study in self.sweeper.checkpoints.remember("moments", read)]
+    def _read_moments(self) -> Array:
+        parts = self.sweeper.total("Means", partial(_moments, self._reading))
+        return np.concatenate([parts[start] for start in sorted(parts)], axis=-1)
 
     def gram(self, deviations: Array) -> Array:
         kernel = replace(self._reading, whitening=deviations).gram
