@@ -175,7 +175,7 @@ def test_pairs_of_noise_have_no_factor_beyond_those_of_plain_noise():
     with pytest.warns(bd.BlastWarning, match="No program stands above the noise"):
         assert bd.programs(studies, covariates="patient", recurrence=True).sizes["program"] == 0
     with pytest.warns(bd.BlastWarning):
-        settings = bd.fit(studies, covariates="patient", draws=0).attrs["settings"]
+        settings = bd.fit(studies, covariates="patient", tau=0.2, draws=0).attrs["settings"]
     # JIC cannot go under 1.
     assert (settings["shared_rank"], set(settings["specific_ranks"].values())) == (0, {1})
     ranks = bd.select_ranks(studies, covariates="patient")
