@@ -77,8 +77,9 @@ class FitCosts(Costs):
         cleaning += studies.has_gaps or studies.has_covariates
         checksums = self.stored and studies.uncut is not None
         extra = any(self.layout.copied) + cleaning * (not wide) + checksums
-        # Wide data give their sketches with their statistics, and tall data are read for them.
-        return extra + sweeps + 1 + whitening + (not wide)
+        # Tall data are read for their sketches, and the first slab of wide data for their keys.
+        sketching = 1 / len(self.slicings[0].spans) if wide else 1
+        return extra + sweeps + 1 + whitening + sketching
 
     def tasks(self, solver: str) -> int:
         sweep, reads = self.sweep_tasks(), self._fitting_reads(solver)

@@ -77,7 +77,7 @@ def test_blocks_follow_the_memory_of_the_workers(tmp_path, monkeypatch):
     layouts = []
     for memory in (8e9, 4e9, 0.9e9):
         with_workers_of(monkeypatch, memory, threads=2)
-        run, _ = checked_run(studies, tmp_path, FitSettings(draws=0))
+        run, _ = checked_run(studies, tmp_path, FitSettings(draws=0, **FIXED))
         approach, plan = run.plan()
         layouts.append(approach.layout)
         assert plan.worker_memory <= 0.8 * memory
