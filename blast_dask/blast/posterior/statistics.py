@@ -22,10 +22,10 @@ from blast_dask.blast.posterior.sketches import (
     write_tall_sketches,
 )
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES
-from blast_dask.blast.solvers.interface import Side
+from blast_dask.blast.solvers.interface import Compressor
 from blast_dask.blast.solvers.state import Scored
 from blast_dask.blast.solvers.tall.driver import TallSolution
-from blast_dask.blast.solvers.wide.driver import WideSide
+from blast_dask.blast.solvers.wide.driver import WideCompressor
 from blast_dask.blast.solvers.wide.tasks import gene_statistics, score_rows
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.reading import Reading
@@ -37,12 +37,14 @@ from blast_dask.statistics.cleaning import Trend
 _FEWEST_TASKS, _LARGEST_TASK_BYTES = 4, 48 * 2**20
 
 
-def write_statistics(side: Side[Any], scored: Scored[Any], model: Model, output: Output) -> Totals:
+def write_statistics(
+    compressor: Compressor[Any], scored: Scored[Any], model: Model, output: Output
+) -> Totals:
     """Write each study's statistics, centre and scale, and return the totals over genes."""
     scores = map(np.hstack, zip(scored.scores.shared, scored.scores.specific, strict=True))
-    sketches = sketchings(side.sweeper, scores)
-    if isinstance(side, WideSide):
-        totals, excerpts = _from_a_sweep(side, scored, model, sketches, output)
+    sketches = sketchings(compressor.sweeper, scores)
+    if isinstance(compressor, WideCompressor):
+        totals, excerpts = _from_a_sweep(compressor, scored, model, sketches, output)
         write_tails(excerpts, output)
         return totals
     # A solution of tall data holds all but the sketches already.
@@ -56,8 +58,8 @@ def write_statistics(side: Side[Any], scored: Scored[Any], model: Model, output:
         trend = Trend(center, np.zeros((0, len(center))), np.zeros(0, int))
         return replace(_known(statistics, study), scale=scale, trend=trend)
 
-    write_tall_sketches(side.sweeper, sketches, map(known, range(len(sketches))), output)
-    return statistics.divided_by(side.whitening).totals(side.settings.per_study)
+    write_tall_sketches(compressor.sweeper, sketches, map(known, range(len(sketches))), output)
+    return statistics.divided_by(compressor.whitening).totals(compressor.settings.per_study)
 
 
 def _known(statistics: GeneStatistics, study: int) -> KnownGenes:
@@ -79,9 +81,13 @@ def _block(
 
 
 def _from_a_sweep(
-    side: WideSide, scored: Scored[Any], model: Model, sketches: list[Sketching], output: Output
+    compressor: WideCompressor,
+    scored: Scored[Any],
+    model: Model,
+    sketches: list[Sketching],
+    output: Output,
 ) -> tuple[Totals, list[Excerpt]]:
-    (slicing,), design = side.sweeper.slicings, model.design
+    (slicing,), design = compressor.sweeper.slicings, model.design
     plain = [np.zeros(0)] * len(model.names)
     shared = [np.zeros((0, design.shared_rank))] * len(plain)
     specific = [np.zeros((0, rank)) for rank in design.specific_ranks]
@@ -90,9 +96,9 @@ def _from_a_sweep(
         empty |= sketching.of_no_genes()
     gene_bytes = sum(math.prod(each.shape[1:]) * each.itemsize for each in empty.values())
     per_task = _slabs_per_task(slicing, len(plain), gene_bytes)
-    reading, scores = side.reading(scored.dtype), score_rows(scored.scores)
+    reading, scores = compressor.reading(scored.dtype), score_rows(scored.scores)
     kernel = partial(_of_slabs, reading, scores, model, sketches)
-    with side.sweeper.naming_bad_values():
+    with compressor.sweeper.naming_bad_values():
         return write_by_gene(output, "Statistics", kernel, slicing, empty, per_task)
 
 

@@ -176,7 +176,7 @@ def test_raw_count_files_prepared_like_the_fit(tmp_path):
     [
         (lambda fit, new: bd.project(fit, new, "B"), "no study 'B'.*study=None"),
         (lambda fit, new: bd.project(fit, new.to_numpy().T, "b"), "8 unlabelled columns"),
-        (lambda fit, new: bd.project(fit, new.add_prefix("x"), "b"), "none of the fit's genes"),
+        (lambda fit, new: bd.project(fit, new.add_prefix("x"), "b"), "has none of the .* genes"),
         (lambda fit, new: bd.project(fit, new.assign(g3=-np.inf), "b"), "infinite value in row 0"),
         (lambda fit, new: bd.project(fit, new[:0], "b"), "no samples"),
         (lambda fit, new: bd.project(fit, new[:1], "b", standardize="own"), "several samples"),
