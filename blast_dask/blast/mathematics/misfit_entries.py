@@ -15,7 +15,7 @@ from blast_dask.blast.mathematics import covariance_entries as model
 from blast_dask.blast.mathematics.covariance_entries import GeneParameters, Question
 from blast_dask.blast.mathematics.misfit import StudyDesign, StudyPairs, fisher, in_common
 from blast_dask.blast.mathematics.shrinkage import posterior
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, squared_norms
 
 _TEMPORARIES = 8
 
@@ -65,19 +65,28 @@ class MisfitEntries:
         """Return the entries that the study's samples show."""
         return model.by_tile(self._observed, _TEMPORARIES, left, right, False)[0]
 
-    def observed_root(self, genes: GeneParameters) -> Array:
-        """Return rows whose inner products are about the correlations that the samples show."""
+    def furthest(self, left: GeneParameters, right: GeneParameters) -> Array:
+        """Return roughly the absolute correlations if all misfit were taken, at little cost."""
+        (rows, weights, a), (columns, others, b) = map(self._screened, (left, right))
+        seen = np.abs(rows @ columns.T) / np.maximum(weights @ others.T, 1e-6)
+        ends = (model.estimate_root(self.question, genes).astype("f4") for genes in (left, right))
+        plain, spread = np.abs(model.inner(*ends, paired=False)), np.outer(a, b)
+        spread += np.maximum(seen - plain * spread, 0)
+        return np.asarray(np.fmax(plain, seen / np.minimum(spread, 1)))
+
+    def _screened(self, genes: GeneParameters) -> tuple[Array, Array, Array]:
+        """Return weighted sketches, the studies' weights, and the part's share of the deviation."""
         studies = [(design.samples, design.genes(genes.studies)) for design in self.designs]
-        weights = [np.sqrt(size) * np.isfinite(own.observed_variance) for size, own in studies]
-        # A shared correlation is measured against less than the whole variance, and so is larger.
+        weights, roots = [], []
+        for size, own in studies:
+            chance = squared_norms(own.specific) ** 2 / max(1, own.specific.shape[1])
+            weights.append(np.isfinite(own.observed_variance) / np.sqrt(1 / size + chance))
+            factors = weights[-1] * np.sqrt(size / np.maximum(own.counts, 1))
+            roots.append(np.hstack([own.own, own.residuals]) * factors[:, None])
         whole = _mean_of_known([own.variance for _, own in studies])
-        divisor = sum(weights) * (1 + model.part_variance(self.question, genes) / whole) / 2
-        roots = [
-            np.hstack([own.own, own.residuals], dtype="f4")
-            * np.sqrt(weight / divisor * size / np.maximum(own.counts, 1)).astype("f4")[:, None]
-            for weight, (size, own) in zip(weights, studies, strict=True)
-        ]
-        return np.nan_to_num(np.hstack(roots), copy=False)
+        share = np.sqrt(model.part_variance(self.question, genes) / whole)
+        found = np.hstack(roots, dtype="f4"), np.stack(weights, 1, dtype="f4"), share.astype("f4")
+        return np.nan_to_num(found[0]), np.nan_to_num(found[1]), found[2]
 
     def _estimates(self, left: GeneParameters, right: GeneParameters, paired: bool) -> Array:
         return self._moved(left, right, paired).estimate[None]

@@ -27,8 +27,8 @@ from blast_dask.store.location import StoreLike
 
 _BLOCKS_AT_A_TIME, _BLOCKS_SEARCHED_WHOLE = 16, 10
 _PAIR_BYTES = 2**21
-# Misfit is worked out for the pairs whose model or samples reach these shares of the threshold.
-_NEAR_BY_MODEL, _NEAR_BY_SAMPLES = 0.6, 0.75
+# Misfit is worked out for the pairs that a quick look puts past this share of the threshold.
+_NEAR = 0.85
 
 
 def network(
@@ -145,13 +145,11 @@ def _above(
     """Return the pairs of a block whose estimates pass the threshold, and those estimates."""
     entries, threshold = search
     with single_threaded_blas():
-        rows, columns = (estimate_root(entries.question, genes) for genes in (left, right))
-        near = np.abs(rows @ columns.T) > threshold * (
-            _NEAR_BY_MODEL if _finds_more(entries) else 1
-        )
         if _finds_more(entries):
-            rows, columns = map(entries.observed_root, (left, right))
-            near |= np.abs(rows @ columns.T) > threshold * _NEAR_BY_SAMPLES
+            near = entries.furthest(left, right) > threshold * _NEAR
+        else:
+            rows, columns = (estimate_root(entries.question, genes) for genes in (left, right))
+            near = np.abs(rows @ columns.T) > threshold
         down, across = np.nonzero(np.triu(near, 1) if same else near)
         values = _by_pair(entries.estimates, left, right, down, across)
     strong = np.abs(values) > threshold
