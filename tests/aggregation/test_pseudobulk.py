@@ -71,6 +71,7 @@ def test_sums_and_metadata(monkeypatch, atlas, cells):
     assert_sums_of(bd.pseudobulk(cells)["pseudobulk"], atlas)
 
 
+@pytest.mark.filterwarnings("ignore:.*very few samples")
 def test_a_donor_counts_once(cells):
     bulk = bd.pseudobulk(cells, by="kind", min_cells=3)
     programs = bd.programs(bulk, count=1)

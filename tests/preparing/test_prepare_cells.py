@@ -113,7 +113,7 @@ def test_counts_are_taken_from_where_they_are(fault, as_file, tmp_path, monkeypa
     source = {"a": tmp_path / "a.h5ad" if as_file else data}
     if fault == "negative":
         with pytest.raises(bd.BlastError, match="the value -1 is negative"):
-            bd.prepare(source, tmp_path / "s")
+            bd.prepare(source, tmp_path / "s", cells=True)
         assert not (tmp_path / "s").exists()
     else:
         assert_holds(bd.prepare(source, tmp_path / "s")["a"], table(0, 1200))

@@ -209,6 +209,7 @@ def test_urls_are_read_and_their_secrets_are_not_kept(tmp_path, kind):
 
 @pytest.mark.filterwarnings("ignore:.*samples are duplicates")
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Found .* duplicates")
 def test_a_cluster_gives_the_same_store_from_small_graphs(tmp_path, client, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sizes, build = [], execution.build_graph
@@ -220,8 +221,13 @@ def test_a_cluster_gives_the_same_store_from_small_graphs(tmp_path, client, monk
 
     sources = {kind: LABELLED[kind](tmp_path).name for kind in ("h5ad csc", "tsv")}
     sources |= {"frame": FRAME, "lazy": (ARRAY.chunk(9) + 1).persist()}
-    found = bd.prepare(sources, "s.zarr", counts=True, rank_normal=True)
-    assert found.compute().equals(bd.prepare(sources, None, counts=True, rank_normal=True))
+    # With like=, the repeated samples of every source are kept.
+    like = bd.prepare(FRAME, None, counts=True, rank_normal=True)
+    found = bd.prepare(sources, "s.zarr", like=like)
+    assert len(found.children) == 4
+    assert found.compute().equals(bd.prepare(sources, None, like=like))
+    once = bd.prepare(sources, "once.zarr", counts=True)
+    assert once.compute().equals(bd.prepare(sources, None, counts=True))
     monkeypatch.setattr(execution, "build_graph", measured)
     set_sizes(monkeypatch, band_values=2**20)
     bd.prepare(np.ones((2000, 500), np.float32), "large.zarr")
