@@ -97,6 +97,9 @@ def run_steps(
     settings, studies, moments, least_counts = survey_and_mend(
         studies, genes, normalisation, settings, workspace, report
     )
+    if settings.cells and template is None and len(studies) > 1:
+        # One cell says nothing of how its donor's cells vary.
+        least = max(least, 2)
     late = {n for n, s in studies.items() if len(s.obs) - len(moments[n].empty_samples) < least}
     studies = {name: study for name, study in studies.items() if name not in late}
     if {study.origin for study in studies.values()} != set(sources):
@@ -107,7 +110,8 @@ def run_steps(
     if small := [*small, *sorted(late)]:
         some = report.record_labels("studies_left_out", "small", small)
         amount = counted(len(small), "study")
-        report.say(f"Left out {amount} of under {max(least, 2):,} samples of their own ({some}).")
+        noun = "cells" if settings.cells else "samples"
+        report.say(f"Left out {amount} of under {max(least, 2):,} {noun} of their own ({some}).")
     studies = drop_empty_samples(studies, moments, least_counts, settings, report)
     candidates = complete_enough(genes, studies, moments, settings, report)
     candidates = chosen = without_unmeasured(candidates, genes, moments, settings, report)

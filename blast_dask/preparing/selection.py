@@ -181,7 +181,7 @@ def most_variable(
             )
     share = f"{len(chosen):,} of {counted(total, 'gene')}"
     if settings.cells:
-        report.say(f"Chose {share} for a fit: {rule}.")
+        report.say(f"Chose {share}: {rule}.")
     else:
         report.record("genes", "dropped_as_less_variable", total - len(chosen))
         report.say(f"Kept {share}: {rule}.")

@@ -142,7 +142,8 @@ def match_genes(fit: xr.DataTree, member: Study) -> Array:
         positions = np.where(labels.duplicated(), -1, pd.Index(genes).get_indexer(labels))
     if not (positions >= 0).any():
         raise BlastError(
-            f"Study {member.name!r} has none of the fit's genes: it has {some_of(member.genes)}, "
-            f"and the fit has {some_of(genes)}. Use the same identifiers, with genes in columns."
+            f"Study {member.name!r} has none of the training genes: it has "
+            f"{some_of(member.genes)}, and not {some_of(genes)}. Use the same identifiers, with "
+            "genes in columns."
         )
     return np.asarray(positions)
