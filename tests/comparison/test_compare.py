@@ -109,9 +109,11 @@ def test_programs_serve_as_gene_sets(tmp_path):
 
 
 def test_sets_may_list_the_ids_of_renamed_genes():
-    symbols = {gene: f"SYM{gene}" for gene in GENES}
-    studies = bd.prepare(studies_of((30, 30)), None, genes_in="columns", gene_names=symbols)
-    assert bd.compare(studies, gene_sets=MODULES)["set_size"].to_numpy().tolist() == [20] * 4
+    ids = {gene: f"ENSG{number:011}" for number, gene in enumerate(GENES)}
+    tables = {name: each.rename(columns=ids) for name, each in studies_of((30, 30)).items()}
+    studies = bd.prepare(tables, None, gene_names={id_: gene for gene, id_ in ids.items()})
+    found = bd.compare(studies, gene_sets={"by id": list(ids.values())[:20]})
+    assert found["set_size"].item() == 20
 
 
 def test_gaps_do_not_pass_for_lost_partners():

@@ -183,7 +183,7 @@ def test_cells_are_called_cells_and_their_usages_are_shown(
     analysis = analysis_of_cells(tmp_path)
     for section in ("found", "programs", "explorer", "scores", "tests"):
         assert not re.search("sample|score", prose_of(analysis.report, section), re.IGNORECASE)
-    assert "660 cells from 3 studies" in prose_of(analysis.report, "methods")
+    assert "660 cells from 3 donors" in prose_of(analysis.report, "methods")
     assert "separately in each level of type" in prose_of(analysis.report, "methods")
     (programs,) = data_of(analysis.report)["sets"]
     nodes = analysis.programs["studies"].children.values()
