@@ -85,7 +85,7 @@ def is_at_limit(settings: FitSettings) -> bool:
 
 
 class Chooser:
-    """The steps of the choice. Among many studies, a random group stands for all of them."""
+    """Takes the steps of the choice. Among many studies, a random group stands for all of them."""
 
     def __init__(self, sweeper: Sweeper, asked: FitSettings) -> None:
         self._sweeper, self._asked, self._executor = sweeper, asked, sweeper.executor
@@ -111,7 +111,7 @@ class Chooser:
     def follows_model(self) -> bool:
         """Where noise differs the studies may be on different scales, which JIC would not see."""
         is_settled = self._asked.scale is not None or has_common_noise(self._checks)
-        return follows_model(self._checks) and is_settled
+        return follows_model(self._checks, self._sweeper.studies.shapes.sizes) and is_settled
 
     def choose_model(self) -> Choice:
         """Choose the scaling, the noise and the prior. They do not depend on the ranks."""
@@ -142,7 +142,7 @@ class Chooser:
         return Choice(settings, reasons)
 
     def search(self, settings: FitSettings) -> Search:
-        """The search on the first group, in the units of `unit`."""
+        """Set up the search on the first group, in the units of `unit`."""
         ranks = [check.rank for check in self._checks]
         return self._search(self.group, self._samples, ranks, settings)
 

@@ -14,7 +14,7 @@ from blast_dask.blast.fitting.samples import (
     sampled_slabs,
     study_groups,
 )
-from blast_dask.blast.mathematics.rank_search import DEFAULT_MAX_RANK, fold_count
+from blast_dask.blast.mathematics.rank_search import MOST_SHARED, fold_count
 from blast_dask.blast.mathematics.ranks import PAPER_TAU
 from blast_dask.blast.mathematics.sketch import most_rows
 from blast_dask.blast.posterior.draws import MOST_HELD_BYTES, block_genes, draw_bytes
@@ -133,7 +133,7 @@ class FitCosts(Costs):
         if given.shared_rank is not None or any(specific.values()):
             return replace(self, settings=replace(given, tau=PAPER_TAU))
         free = sum(shapes.sizes) - len(shapes.sizes)
-        shared = min(given.max_rank or DEFAULT_MAX_RANK, free // 2, shapes.genes // 2)
+        shared = min(given.max_rank or MOST_SHARED, free // 2, shapes.genes // 2)
         return replace(self, settings=replace(given, shared_rank=shared, specific_ranks=specific))
 
     @cached_property

@@ -33,7 +33,7 @@ class StudyCheck:
     leftover
         The largest singular value of the standardised residuals, over that of pure noise.
     is_clear
-        Whether the study is large enough to tell, and its weakest factor stands clear of the rest.
+        Whether JIC has a true minimum, and its weakest factor stands clear of the rest.
     noise, variance
         Each gene's variance after and before the factors are taken out.
     """
@@ -61,15 +61,17 @@ def check_study(rule: RankRule, scale: bool, study: int, sample: Array) -> Study
     residuals[:, squared_norms(residuals.T) < _ROUNDING_ERROR * squares] = 0
     lengths = np.append(np.sqrt(squared_norms(rows)), 0)
     has_gap = rank > 0 and lengths[rank - 1] >= _LEAST_GAP * lengths[rank]
-    is_clear = has_gap and len(values) >= _FEWEST_SAMPLES and rank < rule.ceiling(study)
+    is_clear = has_gap and rank < rule.ceiling(study)
     variance = squares / max(1, free)
     noise = np.maximum(squared_norms(residuals.T) / dof, _LEAST_NOISE_SHARE * variance)
     leftover = _leftover(residuals, dof, rank)
     return StudyCheck(rank, dof, leftover, is_clear, noise if rank < free else variance, variance)
 
 
-def follows_model(checks: Sequence[StudyCheck]) -> bool:
-    """Whether JIC's factors leave only noise in every study."""
+def follows_model(checks: Sequence[StudyCheck], sizes: Sequence[int]) -> bool:
+    """Whether JIC's factors leave only noise, and all studies are large enough to show that."""
+    if min(sizes) < _FEWEST_SAMPLES:
+        return False
     return all(check.is_clear and check.leftover <= _MOST_LEFTOVER for check in checks)
 
 

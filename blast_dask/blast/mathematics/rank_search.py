@@ -19,7 +19,7 @@ from blast_dask.linalg.dense import Array
 from blast_dask.randomness.streams import Purpose, generator
 
 # Unless max_rank is given, the most shared factors, and the most of both kinds in one study.
-MOST_SHARED, DEFAULT_MAX_RANK = 50, 60
+MOST_SHARED, _MOST_OF_A_STUDY = 50, 60
 FEWEST_SAMPLES = 3
 _FOLDS = 5
 # One fold will do with this many samples, in all and in the median study.
@@ -77,7 +77,7 @@ class Search:
     @property
     def most(self) -> int:
         """The most factors of one study."""
-        return self.rule.max_rank or DEFAULT_MAX_RANK + max(
+        return self.rule.max_rank or _MOST_OF_A_STUDY + max(
             0, (self.rule.shared or 0) - MOST_SHARED
         )
 

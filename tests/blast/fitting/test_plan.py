@@ -104,7 +104,7 @@ def test_auto_turns_to_the_solver_that_fits_but_a_chosen_one_is_refused(tmp_path
 
 def test_draws_that_cannot_fit_are_refused_at_once(tmp_path, monkeypatch):
     studies = bd.simulate(samples=20, genes=200_000).studies
-    with pytest.raises(bd.BlastError, match="in this process.*Give a store"):
+    with pytest.raises(bd.BlastError, match="in this process.*Ask for fewer draws"):
         bd.fit(studies, draws=1_000_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("usage", "free")(10**9))
     with pytest.raises(bd.BlastError, match="would write about .* GiB.* free. Ask for fewer draws"):
