@@ -94,17 +94,21 @@ def choice_planted(bench: Bench) -> Iterator[Result]:
 
 def choice_real(bench: Bench) -> Iterator[Result]:
     """The ovarian studies' shared network, the effect of units, and prediction."""
-    studies = real_data.ovarian()
-    fit = quiet_fit(studies)
+    prepared = real_data.as_analyze_would("ovarian")
+    fit = quiet_fit(prepared)
     shared, specific = ranks_of(fit)
     yield Result("ovarian: shared rank", shared, 1, f"specific {specific}", at_least=True)
     communities = bd.network(fit)["community"].to_series()
+    clusters = set()
     for name, genes in MARKERS.items():
         own = communities.reindex([gene for gene in genes if gene in fit["gene"]])
+        clusters.update(own.mode()[:1])
         together, detail = max(own.value_counts(), default=0), f"of {len(own)}"
         yield Result(f"ovarian: {name} genes in one cluster", together, 2, detail, at_least=True)
-    cases = {"ovarian": studies, "small": bd.simulate("small", seed=FIRST_SEED).studies}
-    cases["small"] = {k: v["expression"].to_pandas() for k, v in cases["small"].children.items()}
+    detail = f"of {communities.nunique()}"
+    yield Result("ovarian: clusters that those lead", len(clusters), 3, detail, at_least=True)
+    studies, small = _complete_genes(prepared), bd.simulate("small", seed=FIRST_SEED).studies
+    cases: dict[str, Any] = {"ovarian": studies, "small": _complete_genes(small)}
     cases["EXPO in 2"] = dict(zip("ab", dealt(whole_studies()["EXPO"], 2, FIRST_SEED), strict=True))
     for name, tables in cases.items():
         fits = [quiet_fit({k: y * unit for k, y in tables.items()}) for unit in (1, 50, 1 / 50)]
@@ -120,12 +124,19 @@ def choice_real(bench: Bench) -> Iterator[Result]:
         yield Result(label, float(gain) / train.sizes["gene"], 0, "for each value", at_least=True)
 
 
+def _complete_genes(studies: xr.DataTree) -> dict[str, pd.DataFrame]:
+    tables = {name: node["expression"].to_pandas() for name, node in studies.children.items()}
+    complete = np.all([table.notna().all() for table in tables.values()], axis=0)
+    return {name: table.loc[:, complete] for name, table in tables.items()}
+
+
 def _largest_difference(first: xr.DataTree, second: xr.DataTree) -> float:
+    genes = first["gene"].to_numpy()[:300]
     asked = [{"part": "total", "study": name} for name in first.attrs["studies"]] + [{}]
     return max(
         float(abs(a - b).max())
         for a, b in (
-            [bd.correlation(fit, interval=None, **each)["estimate"] for fit in (first, second)]
+            [bd.correlation(fit, genes, **each)["estimate"] for fit in (first, second)]
             for each in asked
         )
     )

@@ -169,6 +169,8 @@ class Chooser:
             )
             if is_at_limit(settings):
                 reasons.append(AT_LIMIT)
+            elif shared == settings.rank_rule(self._sweeper.studies.shapes).safe_shared_rank:
+                reasons.append("The studies have too few samples for more to be tried.")
         if asked.specific_ranks is None and len(settings.specific_ranks) > 1:
             own = [name for name, rank in settings.specific_ranks.items() if rank]
             reasons.append(

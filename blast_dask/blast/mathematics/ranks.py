@@ -186,11 +186,9 @@ class RankRule:
 
     @property
     def safe_shared_rank(self) -> int:
-        """Up to this rank, only studies with a tenth of all samples have their scores limited."""
+        """Up to this rank, only studies with a fifth of all samples have their scores limited."""
         sizes = np.sort(self.sizes)
-        return self.safe_rank(
-            int(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 10, "right")])
-        )
+        return self.safe_rank(int(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 5, "right")]))
 
     def require_directions(self, found: Sequence[int], totals: Sequence[int]) -> None:
         """Refuse a study that varies in no more directions than its specific factors take."""
