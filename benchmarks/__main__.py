@@ -37,7 +37,8 @@ USUAL = [
 ]
 ON_CELLS = [
     *(cell_programs.cells_simulated, cell_programs.cells_status),
-    *(cell_programs.cells_rare, cell_programs.cells_real),
+    *(cell_programs.cells_rare, cell_programs.cells_real, cell_programs.cells_depth),
+    *(cell_programs.cells_stable, cell_programs.cells_explained, cell_programs.cells_travel),
 ]
 ON_REAL_DATA = [
     *(comparison.compare_dealt, comparison.compare_donors, comparison.compare_cut),
