@@ -253,3 +253,24 @@ def test_an_older_fit_answers_as_before_and_says_what_it_lacks(studies, tmp_path
     xr.testing.assert_allclose(found, expected, atol=1e-6)
     with pytest.raises(bd.BlastError, match="Make it again"):
         bd.correlation(path, study="a", versus="b")
+
+
+@pytest.mark.parametrize(
+    ("sizes", "shared", "specific"),
+    [([40], 2, 1), ([30, 30], 0, 0), ([60, 3, 5], 2, [1, 0, 0]), ([25] * 18, 3, 0)],
+    ids=["one study", "no factors", "tiny studies", "many studies"],
+)
+def test_unusual_fits_and_genes_give_ordered_bounds(sizes, shared, specific):
+    studies = small_studies(sizes, 30, 3, [1] * len(sizes))
+    for values in studies:
+        values[:, 0], values[:, 2] = 7, values[:, 1]
+    fit = bd.fit(studies, **RANKS | {"shared_rank": shared, "specific_ranks": specific})
+    for part in ("shared", "specific", "total"):
+        for function in (bd.covariance, bd.correlation):
+            found = function(fit, part=part, study=fit.attrs["studies"][-1]).compute()
+            assert (found["lower"] <= found["estimate"]).all()
+            assert (found["estimate"] <= found["upper"]).all()
+            np.testing.assert_allclose(found["upper"], found["upper"].T, atol=1e-6)
+        assert found["upper"].max() <= 1
+        assert not found["estimate"][0, 1:].any()
+    assert bd.correlation(fit, "1", "2", part="total", study="study_1")["estimate"] > 0.9
