@@ -113,6 +113,24 @@ def test_the_single_cell_tutorial_says_what_comes_out(request, shared, tmp_path)
     assert len(written.splitlines()) == len(names["values"]) + 1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+def test_the_page_on_comparing_says_what_comes_out(request, shared, tmp_path):
+    for name in ("EXPO.tsv.gz", "samples.csv"):
+        (tmp_path / name).symlink_to(shared / "data/breast" / name)
+    (tmp_path / "hallmark.gmt").symlink_to(next((shared / "data/gene_sets").iterdir()))
+    names = run_page(request, "docs/comparing.md")
+    assert set(names["called"].index) == {"MLF1IP", "VGLL1", "HPN", "FAT"}
+    assert names["called"].at["VGLL1", "differs_in"] == "1"
+    partners = names["partners"].loc[["TCF7L1", "CRYAB"], ["observed", "observed_versus"]]
+    assert partners.to_numpy().ravel() == pytest.approx([0.66, 0.22, 0.52, 0.05], abs=0.01)
+    coherence = names["differing"]["coherence"].unstack()
+    assert (len(names["sets"]) // 2, len(coherence)) == (38, 8)
+    assert (coherence["1"] > coherence["0"]).all()
+    assert names["sets"].loc["HALLMARK_DNA_REPAIR", "preserved"].all()
+    assert "Differences between er groups" in prose_of(tmp_path / "er/report.html", "differences")
+
+
 def test_the_listed_signatures_are_the_real_ones(request):
     listed = {}
     calls = "".join(blocks_of(request, "docs/api.md", "text"))
