@@ -16,7 +16,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 from support.fits import WIDE, small_studies
-from support.mixtures import by_type
+from support.mixtures import by_type, mixed_cells
 from support.pages import AWKWARD, LEFT_OUT, analysis_of_cells, awkward_analysis
 
 import blast_dask as bd
@@ -297,9 +297,9 @@ def test_cells_are_drawn_by_type_and_on_their_embedding(browser, tmp_path):
     x, usage = (np.array(page.chart("embedding", f"data[0].{p}")) for p in ("x", "marker.color"))
     assert usage[x < 0.9].min() > usage[x > 0.9].max()
     assert len(page.texts("#forest .ytick")) == 4
-    # Three donors have both runs of each of four types.
-    assert len(page.texts("#units .point")) == 3 * 2 * 4
-    assert len(page.texts("#units .js-line")) == 3 * 4
+    cells = mixed_cells().obs
+    assert len(page.texts("#units .point")) == len(cells.value_counts(["donor", "kind", "run"]))
+    assert len(page.texts("#units .js-line")) == len(cells.value_counts(["donor", "kind"]))
     assert page.texts("h1") == ["Gene programs of 3 donors"]
     assert "counted as an observation" not in page.one("#found").text
     page.assert_quiet()
