@@ -60,11 +60,15 @@ def check_study(rule: RankRule, scale: bool, study: int, sample: Array) -> Study
     residuals, dof = values - left[:, :rank] @ rows[:rank], max(1, free - rank)
     residuals[:, squared_norms(residuals.T) < _ROUNDING_ERROR * squares] = 0
     lengths = np.append(np.sqrt(squared_norms(rows)), 0)
+    leftover = _leftover(residuals, dof, rank)
     has_gap = rank > 0 and lengths[rank - 1] >= _LEAST_GAP * lengths[rank]
+    if rank > 0 and not has_gap and leftover <= _MOST_LEFTOVER:
+        # A few noisy genes can fill the gap, which then shows once the genes are standardised.
+        with_weakest = residuals + np.outer(left[:, rank - 1], rows[rank - 1])
+        has_gap = _leftover(with_weakest, dof + 1, rank - 1) >= _LEAST_GAP * max(1, leftover)
     is_clear = has_gap and rank < rule.ceiling(study)
     variance = squares / max(1, free)
     noise = np.maximum(squared_norms(residuals.T) / dof, _LEAST_NOISE_SHARE * variance)
-    leftover = _leftover(residuals, dof, rank)
     return StudyCheck(rank, dof, leftover, is_clear, noise if rank < free else variance, variance)
 
 

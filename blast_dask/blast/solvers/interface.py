@@ -125,6 +125,3 @@ def use_double(state: State[Any]) -> None:
         raise too_large()
     logger.info("float32 is too coarse for these data; going on in float64.")
     state.dtype = "float64"
-
-
-Side = Compressor

@@ -183,6 +183,3 @@ def _finite(arrays: list[Array]) -> list[Array]:
     if not all(np.isfinite(array).all() for array in arrays):
         raise Overflow
     return arrays
-
-
-WideSide = WideCompressor
