@@ -120,7 +120,7 @@ def draw_per_study(
 ) -> Iterator[Drawn]:
     model = Conditionals(statistics, prior, corrections)
     shared, noise = run_chain(model, calibration, streams)
-    shares = np.float32(statistics.design.sizes) / statistics.design.samples
+    shares = np.array(statistics.design.sizes, np.float32) / statistics.design.samples
     yield None, "noise_variance", np.einsum("s,sdj->dj", shares, noise)
     for study, each in enumerate(noise):
         yield study, "noise_variance", each

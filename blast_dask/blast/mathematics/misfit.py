@@ -104,10 +104,10 @@ class StudyDesign:
         deviation = np.sqrt(np.where(variance > 0, variance, np.nan))[:, None]
         sketch = sketch * np.where(squares > 0, 1 / SKETCH_LENGTH, np.nan)[:, None]
         own, residuals = np.hsplit(sketch, [shared.shape[1] + specific.shape[1]])
+        seen = squares / np.maximum(counts - self.spent, 1)
+        shared, specific = shared / deviation, specific / deviation
         return StudyGenes(
-            *(variance, squares / np.maximum(counts - self.spent, 1)),
-            *(shared / deviation, specific / deviation, own, residuals),
-            *(kurtosis, counts, present),
+            variance, seen, shared, specific, own, residuals, kurtosis, counts, present
         )
 
     def in_variances(self, genes: StudyGenes) -> Discrepancy:

@@ -31,6 +31,11 @@ class Moved(NamedTuple):
     variance: Array
     tails: Array
 
+    def or_else(self, plain: Array) -> "Moved":
+        """Keep the model's entries for a gene that no study of the panel has."""
+        estimate, centre = (np.where(np.isnan(each), plain, each) for each in self[:2])
+        return Moved(estimate, centre, np.nan_to_num(self.variance), self.tails)
+
 
 @dataclass(frozen=True)
 class MisfitEntries:
@@ -69,8 +74,8 @@ class MisfitEntries:
         """Return roughly the absolute correlations if all misfit were taken, at little cost."""
         (rows, weights, a), (columns, others, b) = map(self._screened, (left, right))
         seen = np.abs(rows @ columns.T) / np.maximum(weights @ others.T, 1e-6)
-        ends = (model.estimate_root(self.question, genes).astype("f4") for genes in (left, right))
-        plain, spread = np.abs(model.inner(*ends, paired=False)), np.outer(a, b)
+        x, y = (model.estimate_root(self.question, genes).astype("f4") for genes in (left, right))
+        plain, spread = np.abs(x @ y.T), np.outer(a, b)
         spread += np.maximum(seen - plain * spread, 0)
         return np.asarray(np.fmax(plain, seen / np.minimum(spread, 1)))
 
@@ -194,7 +199,7 @@ class MisfitEntries:
         unit = np.sqrt(units[0] * units[1])
         if not self.question.correlation:
             scaled = moved.estimate * unit, moved.centre * unit, moved.variance * unit**2
-            return Moved(*map(_or_else, scaled, (plain, plain, 0)), moved.tails)
+            return Moved(*scaled, moved.tails).or_else(plain)
         a, b = (model.part_variance(self.question, genes) for genes in (left, right))
         a, b = (a if paired else a[:, None]) / units[0], b / units[1]
 
@@ -207,7 +212,7 @@ class MisfitEntries:
         estimate = np.clip(moved.estimate / spread(moved.estimate), -1, 1)
         centre = np.clip(moved.centre / (divisor := spread(moved.centre)), -1, 1)
         variance = moved.variance / (divisor * np.maximum(1 - centre**2, 0.01)) ** 2
-        return Moved(*map(_or_else, (estimate, centre, variance), (plain, plain, 0)), moved.tails)
+        return Moved(estimate, centre, variance, moved.tails).or_else(plain)
 
 
 @dataclass(frozen=True)
@@ -256,8 +261,3 @@ def _with_unit_diagonal(values: Array, left: GeneParameters, right: GeneParamete
 def _mean_of_known(rows: Sequence[Array]) -> Array:
     counts = np.isfinite(rows).sum(axis=0)
     return np.asarray(np.nansum(rows, axis=0) / np.where(counts > 0, counts, np.nan))
-
-
-def _or_else(values: Array, plain: Array | float) -> Array:
-    """A gene that no study of the panel has keeps the model's entries."""
-    return np.where(np.isnan(values), plain, values)

@@ -84,7 +84,7 @@ class Sketcher:
         rows = min(rows, len(scores))
         groups = math.ceil(rows / _MIXED_ROWS)
         size = math.ceil(rows / groups)
-        signs = generator(0, Purpose.PAIRS, 0, 0).choice(np.int8([-1, 1]), len(scores))
+        signs = generator(0, Purpose.PAIRS, 0, 0).choice(np.array([-1, 1], np.int8), len(scores))
         values, vectors = np.linalg.eigh(scores.T @ scores)
         # A small study may have fewer samples than there are shared factors.
         usable = values > _SINGULAR * values[-1:]

@@ -33,7 +33,9 @@ def data_warnings(model: Model, output: Output) -> list[str]:
         sums = [_of_block(size, *map(np.asarray, slicing.arrays)) for size, slicing in pairs]
     else:
         sums = map_slabs(output.executor, "Checking the scales", kernel, slicings, shares)
-    return study_warnings(dict(zip(model.names, sums, strict=True)), scaled=model.settings.scale)
+    return study_warnings(
+        dict(zip(model.names, sums, strict=True)), scaled=bool(model.settings.scale)
+    )
 
 
 def _sums(sizes: Sequence[int], slabs: Slabs) -> GeneSums:

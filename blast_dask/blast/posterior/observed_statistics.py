@@ -55,7 +55,7 @@ def write_observed_statistics(
     """Write each study's statistics, centre, scale and effects, and count its genes and values."""
     studies, genes = sweeper.studies.whole, len(sweeper.studies.whole.genes)
     both = [np.hstack(pair) for pair in zip(scores.shared, scores.specific, strict=True)]
-    regressing = Regressing.of(studies, both, settings.center, settings.scale)
+    regressing = Regressing.of(studies, both, settings.center, bool(settings.scale))
     rank = scores.shared[0].shape[1]
     variables = partial(_variables, studies.names, regressing, rank, studies.has_covariates)
     with sweeper.open_whole() as whole:

@@ -70,7 +70,8 @@ class KnownGenes:
         slopes = np.nan_to_num(whole(study.slopes)).T
         offsets = None if study.offsets is None else np.nan_to_num(whole(study.offsets)).T
         return cls(
-            *map(whole, (study.sum_squares, study.products, study.counts, study.scale)),
+            *(whole(study.sum_squares), whole(study.products)),
+            *(whole(study.counts), whole(study.scale)),
             Trend(slopes[0], slopes[1:], np.zeros(0, int), offsets),
             regressors,
             has_gaps=study.missing is not None or len(study.genes) < genes,

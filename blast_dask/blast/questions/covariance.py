@@ -204,10 +204,10 @@ def _piece_length(genes: GeneParameters) -> int:
     """Return the genes that a task takes: a stored chunk of the largest array, or 8 MB in all."""
     arrays, count = [a for a in genes.arrays if a is not None], len(genes.position)
     largest = max(arrays, key=lambda array: array.nbytes)
-    gene_bytes = sum(array.nbytes for array in arrays) // count
+    gene_bytes = int(sum(array.nbytes for array in arrays)) // count
     length = max(1, _PIECE_BYTES // gene_bytes)
     if isinstance(largest, da.Array):
-        stored = largest.chunksize[0]
+        stored = int(largest.chunksize[0])
         if stored * gene_bytes <= _LARGEST_STORED_PIECE_BYTES:
             length = max(1, length // stored) * stored
     return int(min(count, length))

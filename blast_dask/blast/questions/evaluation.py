@@ -104,7 +104,8 @@ def _test(fit: xr.DataTree, new: NewSamples, hidden: Array, level: float) -> dic
         meta=np.empty((0, 0, 0)),
     )
     training = fit["statistics"].children[str(new.study)]
-    known_counts = training.get("value_count", fit["estimates"][str(new.study)].sizes["obs"])
+    samples = fit["estimates"][str(new.study)].sizes["obs"]
+    known_counts = training["value_count"].data if "value_count" in training else samples
     likelihood, (counts, inside, errors, squares), known_squares, known_counts = compute(
         likelihood, sums.sum(axis=0), training["sum_squares"].data * new.scale**2, known_counts
     )

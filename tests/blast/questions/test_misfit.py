@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 
 import dask
 import numpy as np
@@ -274,3 +275,17 @@ def test_unusual_fits_and_genes_give_ordered_bounds(sizes, shared, specific):
         assert found["upper"].max() <= 1
         assert not found["estimate"][0, 1:].any()
     assert bd.correlation(fit, "1", "2", part="total", study="study_1")["estimate"] > 0.9
+
+
+@pytest.mark.slow
+def test_real_pairs_that_the_model_alone_gets_wrong(shared):
+    def fitted(folder):
+        files = sorted((shared / "data" / folder).glob("*.tsv.gz"))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bd.BlastWarning)
+            return bd.fit(bd.prepare(files, None), draws=0)
+
+    assert bd.correlation(fitted("ovarian"), "COL14A1", "EZH1")["lower"] > 0.3
+    found = bd.correlation(fitted("breast"), "NEK2", "DTL", part="total", study="VDX").compute()
+    assert found["observed"].item() == pytest.approx(0.04, abs=0.005)
+    assert found["lower"] < 0.04 < found["upper"] < 0.3
