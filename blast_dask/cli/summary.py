@@ -58,7 +58,7 @@ def describe(tree: "DataTree") -> str:
     nodes = tree.children if tree.attrs["format"] == STUDIES.name else study_nodes(tree)
     names = tree.attrs["studies"]
     sizes = [nodes[name].sizes["obs"] for name in names]
-    word = StudyWord.of(tree.attrs)
+    word = StudyWord.of({str(key): value for key, value in tree.attrs.items()})
     lines = [
         f"{word.counted(len(names))}, {sum(sizes):,} {_units(tree)}, {tree.sizes['gene']:,} genes"
     ]
