@@ -108,7 +108,7 @@ def compare(
     studies = opened(studies, storage_options)
     gathered, unit, units = comparable(studies, unit, covariates)
     whole, common = gathered.whole, np.flatnonzero(gathered.common)
-    names, sets = [], []
+    names, sets = list[str](), list[Array]()
     if gene_sets is not None:
         given = read_gene_sets(_with_programs(gene_sets, storage_options), storage_options)
         if isinstance(studies, xr.DataTree) and "gene" in studies.coords:

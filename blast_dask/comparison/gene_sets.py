@@ -124,7 +124,7 @@ def _mean(terms: Array, weights: Array) -> Array:
     return terms.sum(axis=1, keepdims=True) / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
 
 
-def _tested(deals: Deals, sizes: Sequence[int], sums: Array) -> tuple[Array, Array, Array, Array]:
+def _tested(deals: Deals, sizes: Sequence[int], sums: Array) -> tuple[Array, ...]:
     """The coherence, its standard error and degrees of freedom by study, and the p-values."""
     products, squares, observed = _sample_means(sums)
     by_block = [deals.by_block(each) for each in (products, squares, observed)]

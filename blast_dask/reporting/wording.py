@@ -23,7 +23,7 @@ class StudyWord:
     many: str = "studies"
 
     @classmethod
-    def of(cls, attrs: Mapping[str, Any]) -> "StudyWord":
+    def of(cls, attrs: Mapping[Any, Any]) -> "StudyWord":
         """Read it from the attributes of studies, or of a result that was made from them."""
         settings = (
             attrs.get("studies_settings" if "studies_settings" in attrs else "settings") or {}
