@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support.fits import CountingStore, small_studies, stored_simulation
+from support.fits import FIXED, CountingStore, small_studies, stored_simulation
 from support.gaussian import DenseGaussian
 from zarr.storage import LocalStore
 
@@ -94,8 +94,8 @@ def test_intervals_cover_quiet_and_noisy_samples_alike():
 def test_cellbench_coverage_and_selected_ranks(shared):
     files = sorted((shared / "data/cellbench").glob("*.tsv.gz"))
     train, test = bd.split(bd.prepare(files, None, counts=True, top_genes=3000, rank_normal=True))
-    by_jic = bd.evaluate(bd.fit(train, draws=0), test)
-    selected = bd.evaluate(bd.fit(train, draws=0, **bd.select_ranks(train)), test)
+    by_jic = bd.evaluate(bd.fit(train, draws=0, **FIXED), test)
+    selected = bd.evaluate(bd.fit(train, draws=0), test)
     for result in (by_jic, selected):
         assert pd.Series(result["coverage"]).between(0.925, 0.97).all()
     assert (selected["log_likelihood"] > by_jic["log_likelihood"]).all()
