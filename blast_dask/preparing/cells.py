@@ -119,6 +119,9 @@ def _write(studies: Mapping[str, _Study], name: str, start: int, stop: int) -> l
             raise BlastError(f"Study {name!r} changed while it was being read. Run this again.")
         room = slice(pointers[top] - pointers[first], pointers[bottom] - pointers[first])
         data[room] = block.data
+        if (is_fraction := data[room] != block.data).any():
+            # The excerpt showed none of these, so each has been given a place, and keeps it.
+            data[room][is_fraction] = np.maximum(1, np.rint(block.data[is_fraction]))
         indices[room] = block.indices if study.places is None else study.places[block.indices]
         counts = CsrArrays(data[room], block.indices.astype(np.int32, copy=False), block.indptr)
         sums.append(_sums(study, counts, slice(top, bottom), skipped=max(0, own - top)))

@@ -69,16 +69,19 @@ class _Unwanted(NamedTuple):
     warning: str | None = None
 
 
+_NOTHING_UNWANTED = _Unwanted()
+
+
 def run_steps(
     order: Order,
     transaction: Transaction,
     workspace: Workspace,
     marks: Mapping[str, Any],
-    unwanted: _Unwanted | None = None,
+    unwanted: _Unwanted = _NOTHING_UNWANTED,
 ) -> xr.DataTree:
     """Write and publish the store, with `marks` among its root attributes."""
     settings, template, report = order.settings, order.template, Report()
-    unwanted, least = unwanted or _Unwanted(), settings.min_samples or 0
+    least = settings.min_samples or 0
     sources, groups, suspected = _find_samples(order, workspace, report)
     small = leave_out_studies(
         sources, groups, lambda names, size: size < least or bool(names & unwanted.studies)
@@ -171,7 +174,7 @@ def _without_copies(
     studies: Mapping[str, RawStudy],
     moments: Mapping[str, GeneMoments],
 ) -> _Unwanted:
-    rows, positions, emptied = defaultdict(list), {}, set()
+    rows, positions, emptied = defaultdict(list), {}, set[str]()
     for name, row, _, _ in copies:
         rows[name].append(row)
     for name, own in rows.items():

@@ -199,7 +199,7 @@ def _recorded_settings(attrs: Mapping[Any, Any]) -> PrepareSettings:
     is_result = attrs.get("format") in (FIT.name, PROGRAMS.name) or "studies_settings" in attrs
     recorded = attrs.get("studies_settings" if is_result else "settings") or {}
     known = {key: recorded[key] for key in asdict(PrepareSettings()) if key in recorded}
-    settings = PrepareSettings(**{"counts": False, "cells": False, "log": False} | known)
+    settings = replace(PrepareSettings(counts=False, cells=False, log=False), **known)
     if settings.scales is not None:
         return settings
     # Older stores treated all values alike. Arrays that went straight to a fit were left alone.

@@ -252,7 +252,7 @@ def _survey_band(plan: _Plan, name: str, start: int, stop: int) -> dict[str, Gen
     moments = GeneMoments(
         *(observed.astype(np.int32), nonzero.astype(np.int32), mean, squares),
         empty_samples=start + np.flatnonzero(is_empty),
-        largest=float(largest) if settings.cells else 0,
+        largest=float(np.ceil(largest)) if settings.cells else 0,
         library_sizes=np.zeros(0) if sizes is None else sizes[~is_empty],
         row_entries=row_entries,
         excerpt=excerpt,

@@ -39,8 +39,11 @@ class Normalised(Matrix):
     ----------
     reference
         For the sizes of bulk libraries: the counts of the reference genes, and their profile.
+    known_sizes
+        The library sizes of all samples, once a pass has found them.
     """
 
+    known_sizes: NDArray[np.float64] | None = None
     reference: "tuple[Normalised, NDArray[np.float64]] | None" = None
 
     def __init__(
@@ -71,7 +74,13 @@ class Normalised(Matrix):
         return self.raw.bands()
 
     def read(self, start: int, stop: int) -> Block:
-        return stack([self.apply(self.raw.read(*part)) for part in self._parts(start, stop)])
+        sizes, parts = self.known_sizes, self._parts(start, stop)
+        return stack(
+            [
+                self.apply(self.raw.read(a, b), None if sizes is None else sizes[a:b])
+                for a, b in parts
+            ]
+        )
 
     def _parts(self, start: int, stop: int) -> list[tuple[int, int]]:
         return [(start + a, start + b) for a, b in ranges(stop - start, self.bands()[0][1])]

@@ -59,7 +59,10 @@ def write_studies(
     has_gaps = kept.common < len(kept.genes) or (not fill and any(missing.values()))
     means = {name: moments[name].mean[own].astype(np.float32) for name, own in genes.items()}
     summing = _Summing(means, _comparable(studies, moments, kept))
-    matrices: dict[str, Matrix] = dict(normalisation.of(studies, genes))
+    normalised = normalisation.of(studies, genes)
+    for name, matrix in normalised.items():
+        matrix.known_sizes = moments[name].library_sizes
+    matrices: dict[str, Matrix] = dict(normalised)
     arrays = {}
     with writer.spreading(partial(workspace.executor.each, "Labelling")):
         for (name, study), chunks in zip(studies.items(), shapes, strict=True):

@@ -96,7 +96,8 @@ def _pairs(
         _, _, neighbours = _nearest(earlier[originals], earlier)
         mapped = (later - later[copies].mean(axis=0)) * slopes + earlier[originals].mean(axis=0)
         nearest, left, _ = _nearest(mapped, earlier)
-        copies = np.flatnonzero(left < min(limit, _MOST_OF_NEIGHBOUR**2 * np.median(neighbours)))
+        near = _MOST_OF_NEIGHBOUR**2 * float(np.median(neighbours))
+        copies = np.flatnonzero(left < min(limit, near))
         originals = nearest[copies]
     is_enough = len(np.unique(originals)) >= _FEWEST_PAIRS
     return list(zip(copies.tolist(), originals.tolist(), strict=True)) if is_enough else []

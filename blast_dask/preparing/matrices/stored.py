@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import h5py
-import hdf5plugin  # noqa: F401 (gives HDF5 further codecs, such as zstd)
 import numpy as np
 import zarr
 from numpy.typing import NDArray
@@ -34,6 +32,9 @@ class Container:
         file = self.file
         with reading(file.label, "HDF5" if self._is_hdf5 else "Zarr"), ExitStack() as stack:
             if self._is_hdf5:
+                import h5py  # Slow to import.
+                import hdf5plugin  # noqa: F401 (gives HDF5 further codecs, such as zstd)
+
                 handle = file.address if file.is_local else stack.enter_context(file.open())
                 # Without a cache, plain chunks are read straight into place.
                 yield stack.enter_context(h5py.File(handle, "r", rdcc_nbytes=0))

@@ -141,7 +141,8 @@ def _zipped_zarr(file: File) -> File | None:
     if not roots:
         return None
     options = {} if file.is_local else {file.address.split("://")[0]: dict(file.options)}
-    return File(f"zip://{'/'.join(min(roots, key=len))}::{file.address}", file.label, options)
+    top = min(roots, key=len)
+    return File(f"zip://{'/'.join(top)}::{file.address}", file.label, options)
 
 
 def _read_object(place: str, value: Any, request: Request, workspace: Workspace) -> list[Source]:

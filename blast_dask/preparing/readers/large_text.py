@@ -86,7 +86,7 @@ class _LargeText(InPieces):
         is_cut_in_a_line = number + 1 < self.count and not data.endswith(b"\n")
         if len(data) != stop - start or is_cut_in_a_line:
             return None
-        if data.count(b'"') % 2:
+        if b'"' in data and data.count(b'"') % 2:
             return None
         lines = lines_of(self.file.label, io.BytesIO(data), self.request.encoding)
         try:

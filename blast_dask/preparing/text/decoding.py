@@ -48,12 +48,17 @@ def lines_of(
     for magics, advice in _OTHER_FORMATS.items():
         if start[:100].lstrip().startswith(magics):
             raise BlastError(f"{place} is {advice}.")
-    candidates = _WIDE_ENCODINGS if is_wide(start) else ["utf_8", encoding or "cp1252"]
-    # Numbers and punctuation are a mess by the library's measure, so that must refuse nothing.
-    fitting = from_bytes(start, cp_isolation=candidates, threshold=1000)
-    if not fitting:
+    # The library takes numbers and punctuation for a mess, so its judgement of the text is asked
+    # only for the order of bytes. Otherwise the first encoding that fits is right.
+    if is_wide(start):
+        found = from_bytes(start, cp_isolation=_WIDE_ENCODINGS, threshold=1000).best()
+    else:
+        candidates = ["utf_8", encoding or "cp1252"]
+        found = from_bytes(
+            start, steps=1, chunk_size=1, cp_isolation=candidates, threshold=1000
+        ).best()
+    if found is None:
         raise _undecodable(place)
-    found = min(fitting, key=lambda each: each.encoding != "utf_8")
     try:
         text = io.TextIOWrapper(stream, found.encoding)
         while line := text.readline(SIZES.longest_line_bytes + 1):
@@ -71,7 +76,7 @@ def lines_of(
 
 def is_wide(start: bytes) -> bool:
     """Tell whether text that starts so has two or four bytes for a character."""
-    return b"\0" in start[:4096]
+    return 10 * start[:4096].count(0) > len(start[:4096])
 
 
 def _undecodable(place: str) -> BlastError:

@@ -93,7 +93,8 @@ def plan_normalisation(
     for name, study in studies.items():
         values = found[study.origin]
         is_transformed = values.kind == Kind.TRANSFORMED_COUNTS
-        if settings.cells or (is_transformed and scales[study.origin].is_of_counts):
+        needs_rounding = settings.cells and values.has_fractions
+        if needs_rounding or (is_transformed and scales[study.origin].is_of_counts):
             matrix = _Counts(study.matrix, values, is_rounded=bool(settings.cells))
             studies[name] = replace(study, matrix=matrix)
     bulk = {n: s for n, s in studies.items() if scales[s.origin] == Scale.PER_MILLION}

@@ -64,7 +64,8 @@ def recognise(excerpt: sparse.csr_array, *, has_barcodes: bool = False) -> Value
     seen = excerpt.data[np.isfinite(excerpt.data)]
     fractions = float(np.mean(seen != np.rint(seen))) if len(seen) else 0
     largest = np.abs(seen).max(initial=0)
-    unknown = Values(Kind.OTHER, may_be_logs=fractions > 0.5 and largest <= LARGEST_LOG)
+    may_be_logs = bool(fractions > 0.5 and largest <= LARGEST_LOG)
+    unknown = Values(Kind.OTHER, has_fractions=fractions > 0, may_be_logs=may_be_logs)
     if len(seen) and seen.min() > 0:
         unknown = replace(unknown, are_cells=_kind_of_counts(excerpt, has_barcodes).are_cells)
     if min(excerpt.shape[1], len(seen)) < FEWEST_GENES:
@@ -149,7 +150,7 @@ def _whole_share(counts: NDArray[np.float32], *, is_scaled: bool) -> float:
     counts = counts[counts > (1.01 if is_scaled else 0.5)]
     if len(counts) < FEWEST_GENES:
         return 0
-    small = counts[counts <= max(30, np.quantile(counts, 0.2))]
+    small = counts[counts <= max(30, float(np.quantile(counts, 0.2)))]
     nearest = np.rint(small)
     is_whole = (np.abs(small - nearest) < 0.05) & (nearest > is_scaled) & (small < 2**17)
     return float(is_whole.mean()) if len(np.unique(nearest)) > 2 else 0
@@ -176,7 +177,7 @@ def _reach(excerpt: sparse.csr_array) -> float:
     """Give the size that the highest genes reach. A stray column of ages or ids has no say."""
     highest = np.zeros(excerpt.shape[1], np.float32)
     np.fmax.at(highest, excerpt.indices, np.abs(excerpt.data))
-    return float(np.sort(highest)[-max(3, np.count_nonzero(highest) // 100)])
+    return float(np.sort(highest)[-max(3, int(np.count_nonzero(highest)) // 100)])
 
 
 def _zeros(excerpt: sparse.csr_array) -> float:

@@ -29,7 +29,8 @@ class ProfileSums:
         is_detected = (counts > 0) & (counts < np.inf)
         logs = np.log(np.where(is_detected, counts, 1)).sum(axis=0, dtype=float)
         depths = np.log(np.where((totals > 0) & (totals < np.inf), totals, 1))
-        return cls(int(np.sum(totals > 0)), is_detected.sum(axis=0), logs - depths @ is_detected)
+        logs -= np.einsum("i,ij->j", depths, is_detected)
+        return cls(int(np.sum(totals > 0)), np.count_nonzero(is_detected, axis=0), logs)
 
     def __add__(self, other: "ProfileSums") -> "ProfileSums":
         samples = self.samples + other.samples
@@ -50,10 +51,10 @@ def sizes_by_ratios(
     counts: NDArray[np.floating], profile: NDArray[np.float64], totals: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Give each sample's size, in counts. One that has too few reference genes keeps its total."""
-    sizes = totals.copy()
+    sizes, inverse = totals.copy(), (1 / profile).astype(np.float32)
     for sample in np.flatnonzero(totals > 0):
-        ratios = counts[sample] / profile
-        ratios = ratios[~np.isnan(ratios)]
-        if len(ratios) >= FEWEST_GENES and np.mean(ratios == 0) <= _MOST_ZEROS:
-            sizes[sample] = np.median(ratios)
+        ratios = np.sort(counts[sample] * inverse)  # Gaps come last.
+        measured = int(np.searchsorted(ratios, np.nan))
+        if measured >= FEWEST_GENES and ratios[int(_MOST_ZEROS * measured)] > 0:
+            sizes[sample] = (ratios[(measured - 1) // 2] + ratios[measured // 2]) / 2
     return sizes
