@@ -16,7 +16,7 @@ HALLMARKS = FOLDER / "gene_sets" / "h.all.v7.0.symbols.gmt"
 @cache
 def ovarian() -> dict[str, pd.DataFrame]:
     """The 1,620 genes that the three studies have."""
-    return _tables("ovarian", min_studies=None)
+    return _tables("ovarian", min_studies=None, missing="mean")
 
 
 @cache
