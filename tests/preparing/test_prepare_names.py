@@ -6,7 +6,6 @@ from pathlib import Path
 
 import anndata
 import h5py
-import hdf5plugin
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,9 +144,9 @@ def zipped_in_a_folder(path):
     return shutil.make_archive(path, "zip", path.parent, "a.zarr")
 
 
-def with_zstd(path):
-    anndata.AnnData(table()).write_h5ad(path, compression=hdf5plugin.FILTERS["zstd"])
-    return path
+def with_zstd(_):
+    """Writing it here would load the codec, which `prepare` must do itself."""
+    return R_FILES.with_name("zstd.h5ad")
 
 
 @pytest.mark.parametrize("write", [zipped, zipped_in_a_folder, with_zstd])
