@@ -186,7 +186,7 @@ def _look_for(
     agrees = reference.agrees(agreement, variance.estimate())
     if count and samples < AMPLE_SAMPLES and all(sizes):
         weights = leading_weights(scaled)
-        own = Coherence.measured(weights, *stack.scores(weights), moments)
+        own = Coherence.measured(weights, stack.scores(weights)[0], moments)
         agrees &= own.reaches(
             _modelled(weights, scaled, noise, variances, nodes, positions), samples
         )

@@ -127,7 +127,8 @@ def _unit(rows: Array) -> Array:
 def _with_weights(shapes: Array, scores: Array, axes: Array) -> Factors:
     shapes = _unit(shapes)
     weights = nonnegative_solutions(scores @ (shapes @ axes).T, shapes @ shapes.T)
-    return Factors(*(np.ascontiguousarray(a, np.float32) for a in (weights.T, shapes)), np.inf)
+    weights, shapes = (np.ascontiguousarray(each, np.float32) for each in (weights.T, shapes))
+    return Factors(weights, shapes, np.inf)
 
 
 def _parted(found: Factors, scores: Array, axes: Array, steps: int) -> Factors:
