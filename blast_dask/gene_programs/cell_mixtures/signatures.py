@@ -21,7 +21,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.factorisation import (
     from_start,
     inclusion_chances,
     refined,
-    stability,
+    resemblance,
 )
 from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Mixture, high_bars
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
@@ -107,7 +107,11 @@ def _mixture(given: tuple[ScoredSample, list[Factors]]) -> tuple[Mixture, Array]
     sample, starts = given
     scores, axes, scaling, noise = sample.scores, sample.axes, sample.scaling, sample.noise
     agreed = consensus(starts, scores, axes)
-    stable = stability(agreed, starts[_GUIDED_STARTS:] or starts, scores, axes, scaling.noise)
+    guided, free = np.split(
+        resemblance(agreed, starts, scores, axes, scaling.noise), [_GUIDED_STARTS]
+    )
+    # A free start may end far from any good answer, so one of those alone does not count.
+    stable = np.minimum(guided.min(axis=0), free.mean(axis=0) if len(free) else 1)
     best = refined(agreed, scores, axes, sample.stands_for, noise)
     profiles = best.shapes.T * scaling.noise[:, None]
     sizes = profiles.sum(axis=0)

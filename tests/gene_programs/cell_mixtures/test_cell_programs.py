@@ -328,3 +328,8 @@ def test_the_command_takes_a_batch(data, tmp_path, capsys):
         main(["programs", str(tmp_path / "cells.h5ad"), *options])
     assert "4 programs" in capsys.readouterr().out
     assert list(bd.open_programs(tmp_path / "found")["mixture/batch"]) == ["0", "1"]
+
+
+def test_a_donor_with_one_cell_is_left_out():
+    programs = bd.programs(prepared(mixed_cells((200, 1, 200))), recurrence=False)
+    assert list(programs["study"]) == ["d0", "d2"]

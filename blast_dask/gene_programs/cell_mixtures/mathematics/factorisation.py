@@ -83,10 +83,10 @@ def consensus(starts: Sequence[Factors], scores: Array, axes: Array) -> Factors:
     return _parted(found, scores, axes, _SETTLING_STEPS)
 
 
-def stability(
+def resemblance(
     found: Factors, others: Sequence[Factors], scores: Array, axes: Array, noise_levels: Array
 ) -> Array:
-    """Return each program's mean correlation with its likest in each of the other solutions.
+    """Return, for each of the other solutions, each program's correlation with its likest there.
 
     They are compared as a user would compare them, by their loadings in this sample.
     """
@@ -100,7 +100,7 @@ def stability(
         return _unit(changes - changes.mean(axis=1, keepdims=True))
 
     own = loadings(found)
-    return np.asarray(np.mean([(own @ loadings(each).T).max(axis=1) for each in others], axis=0))
+    return np.array([(own @ loadings(each).T).max(axis=1) for each in others])
 
 
 def refined(found: Factors, scores: Array, axes: Array, stands_for: Array, noise: Array) -> Factors:
