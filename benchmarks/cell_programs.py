@@ -20,7 +20,7 @@ from blast_dask.gene_programs.recurrence import recurs
 
 FIRST_SEED = 101
 # None of these had a say in the constants of the method.
-_STATUS_SEEDS = range(301, 351)
+_STATUS_SEEDS, _UNSEEN = range(301, 351), 100
 DESIGNS: dict[str, Callable[[int], anndata.AnnData]] = {
     "mixtures": cell_designs.mixtures,
     "weak mixtures": partial(cell_designs.mixtures, strength=0.5),
@@ -110,7 +110,7 @@ def cells_stable(bench: Bench) -> Iterator[Result]:
     """Programs that are marked as recurring must survive another seed, and all any order."""
     kang = anndata.read_h5ad(real_data.FOLDER / "kang/stimulated_and_control.h5ad")
     for name, data, batch in (("CellBench", cellbench(), "sample"), ("Kang", kang, None)):
-        runs = [by_us(data, seed=seed, batch=batch) for seed in _seeds(bench)]
+        runs = [by_us(data, seed=seed + _UNSEEN, batch=batch) for seed in _seeds(bench)]
         again = []
         for first, second in itertools.permutations(runs, 2):
             best = measures.correlations(first.loadings, second.loadings).max(axis=1)
@@ -122,7 +122,7 @@ def cells_stable(bench: Bench) -> Iterator[Result]:
     samples = kang.obs["sample"].unique()
     names = {name: f"s{at}" for name, at in zip(samples, random.permutation(16), strict=True)}
     other.obs["sample"] = other.obs["sample"].map(names).astype(str)
-    first, second = runs[0], by_us(other, seed=FIRST_SEED)
+    first, second = runs[0], by_us(other, seed=FIRST_SEED + _UNSEEN)
     status = first.programs["status"].to_pandas().rename(names)
     changed = (status != second.programs["status"].to_pandas().loc[status.index]).sum().sum()
     yield Result("Kang, shuffled and renamed: changed statuses", changed, 0, f"of {status.size}")

@@ -33,7 +33,7 @@ from blast_dask.sizes import SIZES
 
 # Guided starts agree with each other, and so settle the programs. Free ones show which programs
 # the data would have given anyway. A half of the cells gets only the first few.
-_GUIDED_STARTS, _FREE_STARTS, STARTS_OF_A_HALF = 5, 3, 3
+_GUIDED_STARTS, _FREE_STARTS, STARTS_OF_A_HALF = 9, 3, 3
 STARTS = _GUIDED_STARTS + _FREE_STARTS
 
 

@@ -14,7 +14,7 @@ from blast_dask.linalg.standardize import Moments
 _LEADING_GENES = 20
 # The bar falls to 0 as samples grow, since two platforms truly differ by half in a program's
 # correlation, and several times in its covariance.
-_HIGHEST_BAR, _FEW_SAMPLES, AMPLE_SAMPLES, _AMPLE_FOR_COVARIANCE = 0.6, 20, 200, 60
+_HIGHEST_BAR, _FEW_SAMPLES, AMPLE_SAMPLES = 0.6, 20, 64
 
 
 def leading_weights(loadings: Array) -> Array:
@@ -53,15 +53,10 @@ class Coherence:
 
     def reaches(self, strongest: "Coherence", samples: int) -> Array:
         """Mark the programs whose correlation and covariance come near the strongest study's."""
-        marks = np.ones(len(self.correlation), bool)
-        for ample, own, best in (
-            (AMPLE_SAMPLES, 1, 1),
-            (_AMPLE_FOR_COVARIANCE, self.loudness, strongest.loudness),
-        ):
-            if samples < ample:
-                bar = _HIGHEST_BAR * min(np.log(ample / samples) / np.log(ample / _FEW_SAMPLES), 1)
-                marks &= self.correlation * own >= bar * strongest.correlation * best
-        return marks
+        smallness = np.log(AMPLE_SAMPLES / samples) / np.log(AMPLE_SAMPLES / _FEW_SAMPLES)
+        bar = _HIGHEST_BAR * min(smallness, 1) * strongest.correlation
+        covaries = self.correlation * self.loudness >= bar * strongest.loudness
+        return np.asarray((samples >= AMPLE_SAMPLES) | (self.correlation >= bar) & covaries)
 
 
 def in_strongest(studies: dict[int, Coherence], strongest: Array) -> Coherence:
