@@ -20,7 +20,7 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import re
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.gene_programs.cell_mixtures.stored import KnownPrograms, mean_usage
 from blast_dask.linalg.dense import Array
-from blast_dask.linalg.sparse import column_moments
+from blast_dask.linalg.sparse import column_moments, row_sums
 from blast_dask.store.location import StorageOptions, redact
 
 # cNMF fits usages on so many genes, also where its table has all.
@@ -58,7 +58,7 @@ def read_profiles(given: Any, storage_options: StorageOptions) -> pd.DataFrame:
 
 
 def programs_of_table(table: pd.DataFrame, cells: Cells) -> KnownPrograms:
-    """As in starCAT, each gene is weighed by its standard deviation in these cells."""
+    """As in cNMF, each gene is weighed by the standard deviation of its TPM in these cells."""
     studies = cells.sweeper.studies
     sums, squares = cells.total("Genes", _sums) / sum(studies.sizes)
     columns = pd.Index(studies.genes).get_indexer(table.columns)
@@ -100,10 +100,12 @@ def starcat_reference(programs: xr.DataTree) -> pd.DataFrame:
 
 
 def _sums(counts: csr_array) -> Array:
-    return np.array(column_moments(counts, np.ones(counts.shape[0]))[1:])
+    """Sum each gene's share of a cell's counts, and its square."""
+    per_count = reciprocal(row_sums(counts))
+    return np.array([per_count @ counts, column_moments(counts, per_count**2).squares])
 
 
 def _overdispersion(means: Array, spreads: Array) -> Array:
-    """Return each gene's variance over what counting and the steadiest abundant genes give."""
-    abundant = np.argsort(-means)[:20]
-    return np.asarray(spreads**2 / (means + ((spreads / means)[abundant].min() * means) ** 2))
+    """Return each gene's variance over what the typical and the steadiest abundant genes give."""
+    abundant, ratios = np.argsort(-means)[:20], spreads**2 / means
+    return np.asarray(ratios / (np.median(ratios) + (spreads / means)[abundant].min() ** 2 * means))

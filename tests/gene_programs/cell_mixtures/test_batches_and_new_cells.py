@@ -147,6 +147,7 @@ def test_a_type_that_the_programs_lack_is_poorly_explained():
 def test_a_table_of_profiles_gives_least_squares_on_scaled_genes(form, tmp_path):
     data = mixed_cells((200,))
     counts, profiles = data.X.toarray(), data.varm["profiles"]
+    counts /= counts.sum(axis=1, keepdims=True)
     scaled = profiles / counts.std(axis=0)[:, None]
     table = pd.DataFrame(1e6 * profiles if "tpm" in form else scaled, data.var_names, list("wxyz"))
     table.T.assign(foreign=1.0).to_csv(tmp_path / form, sep="," if "csv" in form else "\t")
