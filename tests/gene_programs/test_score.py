@@ -139,7 +139,7 @@ def test_er_negative_tumours_keep_their_level_one_at_a_time(breast):
     tables = {name: node["expression"].to_pandas() for name, node in breast.children.items()}
     with_them = bd.programs(breast)["studies/NKI/scores"].to_pandas()
     level = with_them[with_them[is_negative].mean().abs().idxmax()][chosen.index].mean()
-    found = bd.programs(tables | {"NKI": table.drop(chosen.index)})
+    found = bd.programs(tables | {"NKI": table.drop(chosen.index)}, missing="keep")
     others = found["studies/NKI/scores"].to_pandas().reindex(table.index[is_negative])
     program = others.mean().abs().idxmax()
     alone = [

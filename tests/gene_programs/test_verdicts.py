@@ -257,19 +257,29 @@ def test_the_six_ovarian_studies(shared):
     assert np.abs(found["loadings"]).max() < 1
     scores = pd.concat([node["scores"].to_pandas() for node in found["studies"].children.values()])
     for sample in ("GSM214079", "GSM1238146"):
-        assert found["caution"][scores.loc[sample].abs().idxmax()] == "few samples"
+        assert found["caution"][scores.loc[sample].abs().idxmax()] == "few samples,one study"
         assert sample in found.attrs["warnings"][-1]
     table = bd.enrich(found, real_data.HALLMARKS)
     for hallmark in FOUR_HALLMARKS[:3]:
         best = found.sel(
             program=table.query(f"gene_set == 'HALLMARK_{hallmark}'")["program"].iloc[0]
         )
+        assert (best["status"] == "active").sum() >= 5
         assert not (best["status"] == "absent").any()
         assert best["recurrence"] > 0.6
 
 
 @pytest.mark.slow
-def test_the_benchmarks_of_noise_and_small_studies_hold(shared, tmp_path):
-    bench = Bench(tmp_path, 1)
-    results = [*verdicts.verdicts_noise(bench), *verdicts.verdicts_small(bench)]
+def test_the_benchmark_of_noise_holds(shared, tmp_path):
+    results = verdicts.verdicts_noise(Bench(tmp_path, 1))
     assert [str(result) for result in results if not result.holds] == []
+
+
+@pytest.mark.slow
+def test_planted_programs_of_small_studies_are_active_only_where_they_are(shared):
+    """The sizes are pooled, since each has too few absences on so few seeds."""
+    tries = [verdicts.planted_statuses(n, r) for n in (20, 30, 40) for r in verdicts.seeds(24)]
+    present, absent = (np.hstack(each) == "active" for each in zip(*tries, strict=True))
+    assert len(absent) > 50
+    assert absent.mean() <= 0.1
+    assert present.mean() >= 0.9

@@ -35,7 +35,7 @@ def test_scipy_cannot_improve_on_a_hundred_ovarian_programs(shared, monkeypatch)
         return searches[0][1]
 
     monkeypatch.setattr("blast_dask.gene_programs.pooled_factors.rotating.find_rotation", recorded)
-    bd.programs(real_data.ovarian(), count=100)
+    bd.programs(real_data.ovarian(), count=100, recurrence=False)
     ((criterion, (found, settled)),) = searches
 
     def objective(flat):
