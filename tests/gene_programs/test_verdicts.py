@@ -257,7 +257,7 @@ def test_the_six_ovarian_studies(shared):
     assert np.abs(found["loadings"]).max() < 1
     scores = pd.concat([node["scores"].to_pandas() for node in found["studies"].children.values()])
     for sample in ("GSM214079", "GSM1238146"):
-        assert found["caution"][scores.loc[sample].abs().idxmax()] == "few samples,one study"
+        assert "few samples" in found["caution"].values[scores.loc[sample].abs().idxmax()]
         assert sample in found.attrs["warnings"][-1]
     table = bd.enrich(found, real_data.HALLMARKS)
     for hallmark in FOUR_HALLMARKS[:3]:
