@@ -59,8 +59,9 @@ FORBIDDEN = re.compile(r'[<>:"|?*]|\.$|^(con|aux|nul)(\.|$)', re.IGNORECASE)
 
 def write_stores(folder):
     coords = {"gene": [f"g{number}" for number in range(40)], "aux": ("obs", np.arange(30))}
-    arrays = [xr.DataArray(values, coords, ("obs", "gene")) for values in VALUES]
-    sources = {name: arrays[number % 2] + number for number, name in enumerate(NAMES)}
+    values = np.random.default_rng(0).normal(size=(len(NAMES), 30, 40))
+    arrays = [xr.DataArray(each, coords, ("obs", "gene")) for each in values]
+    sources = dict(zip(NAMES, arrays, strict=True))
     studies = bd.prepare(sources, folder / "studies.zarr")
     bd.fit(studies, folder / "fit.zarr", **SETTINGS)
     return bd.sample(folder / "fit.zarr", folder / "fit.zarr", draws=3, overwrite=True)

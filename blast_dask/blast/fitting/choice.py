@@ -85,19 +85,20 @@ def is_at_limit(settings: FitSettings) -> bool:
 
 
 class Chooser:
-    """Takes the steps of the choice. Among many studies, a random group stands for all of them."""
+    """These are the steps of the choice. Among many studies, a random group stands for all."""
 
     def __init__(self, sweeper: Sweeper, asked: FitSettings) -> None:
         self._sweeper, self._asked, self._executor = sweeper, asked, sweeper.executor
         self.group, *self._other_groups = study_groups(sweeper.studies.sizes, asked.seed)
         samples = read_samples(sweeper, self.group, asked.seed)
         # In a unit of their own, data that differ by a factor get the same choice.
-        widest = max(float(np.ptp(each, axis=0).max()) for each in samples)
-        self.unit = widest or 1.0
+        ranges = [float(np.ptp(each, axis=0).max()) for each in samples if len(each) > 1]
+        self.unit = max(ranges, default=0) or 1.0
         if not np.isfinite(self.unit * self.unit):
             raise too_large()
         self._samples = samples
-        self.can_hold_out = widest > 0 and max(map(len, samples)) >= FEWEST_SAMPLES
+        # A study that does not seem to vary is left to the solver, which sees all of it.
+        self.can_hold_out = all(ranges) and max(map(len, samples)) >= FEWEST_SAMPLES
 
     @cached_property
     def _checks(self) -> list[StudyCheck]:

@@ -18,6 +18,7 @@ from blast_dask.blast.mathematics.rank_search import MOST_SHARED, fold_count
 from blast_dask.blast.mathematics.ranks import PAPER_TAU
 from blast_dask.blast.mathematics.sketch import most_rows
 from blast_dask.blast.posterior.draws import MOST_HELD_BYTES, block_genes, draw_bytes
+from blast_dask.blast.posterior.sketches import VALUES_OF_A_TURN
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
 from blast_dask.blast.solvers.randomized import OVERSAMPLING
@@ -164,6 +165,16 @@ class FitCosts(Costs):
         return tasks * search + (1 + held) * sample, (1 + held) * sample
 
     @cached_property
+    def _sketching_bytes(self) -> int:
+        """A worker may hold the sums of a turn of tall studies, and twice more as it sends them."""
+        if self.layout.wide:
+            return 0
+        count, threads = len(self.studies.sizes), self.resources.threads
+        of_one = most_rows(count, self.all_genes) * self.all_genes
+        slab = self.all_genes * max(map(min, self.studies.sizes, self.layout.lengths))
+        return 12 * (min(count * of_one, max(VALUES_OF_A_TURN, of_one)) + threads * slab)
+
+    @cached_property
     def _mask_bytes(self) -> int:
         rows = sum(len(member.obs) for member in self.studies.members if member.scattered)
         return rows * self.all_genes // 8
@@ -259,6 +270,7 @@ class FitCosts(Costs):
     def _parts(self, solver: str) -> dict[str, int]:
         threads, sizes, deepest = self.resources.threads, self.studies.sizes, max(self._depths)
         sweep, solve = self._study_bytes() if self._by_study(solver) else self._sweep_bytes(solver)
+        sweep = max(sweep, self._sketching_bytes)
         chunk, task = self._sampling_block
         shared, specific = self._likely_ranks
         held = 5 * max(1, shared, *specific) + 6 + 2 * len(sizes) * self.settings.per_study

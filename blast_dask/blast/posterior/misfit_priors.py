@@ -33,7 +33,8 @@ def write_misfit_priors(studies: Studies, center: bool, output: Output) -> None:
         arrays = {path: output.arrays[path] for design in group for path in design.paths}
         held = {path: a if isinstance(a, StoredArray) else a[genes] for path, a in arrays.items()}
         jobs.append((Bulky(partial(kernel, group, held)),))
-    shared, *own = output.executor.map("Misfit", _with_genes, jobs, genes)
+    fitted = partial(output.executor.map, "Misfit", _with_genes, jobs, genes)
+    shared, *own = output.checkpoints.remember("misfit", fitted)
     output.put("diagnostics/misfit_priors", np.concatenate(own))
     output.put("diagnostics/shared_misfit_prior", shared)
 

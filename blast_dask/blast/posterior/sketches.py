@@ -30,7 +30,7 @@ from blast_dask.studies.gathering import Studies
 _STRETCHES, _LONGEST_STRETCH, _GENES_OF_A_STRETCH = 8, 1024, 32
 _MOST_SAMPLED_ROWS = 2048
 # Tall studies are swept in turns, so that this process holds only so many sums at once.
-_VALUES_OF_A_TURN = 2**24
+VALUES_OF_A_TURN = 2**24
 
 # Some values of one study's sampled genes, in pieces whose names sort in their order.
 Excerpt: TypeAlias = dict[str, Array]
@@ -144,6 +144,7 @@ def sketchings(sweeper: Sweeper, scores: Iterable[Array]) -> list[Sketching]:
     found = [Sketching(name, Sketcher.of(own, rows), sampled) for name, own in pairs]
     if not sweeper.is_wide:
         return found
+    # The keys are never stored, so a resumed run reads them again.
     first = [Share(0, [0])]
     (secrets,) = map_slabs(sweeper.executor, "Sketch keys", _secrets, sweeper.slicings, first)
     return list(map(Sketching.with_secret, found, secrets))
@@ -167,7 +168,7 @@ def write_tall_sketches(
 ) -> None:
     """Read tall studies once more, and write their sketches and `tail_weights`."""
     largest = max(each.sketcher.rows for each in sketches) * len(sweeper.studies.genes)
-    step, tails = max(1, _VALUES_OF_A_TURN // largest), []
+    step, tails = max(1, VALUES_OF_A_TURN // largest), []
     studies = zip(sketches, known, strict=True)
     for start in range(0, len(sketches), step):
         turn, slicings = list(islice(studies, step)), sweeper.slicings[start : start + step]

@@ -45,16 +45,12 @@ def test_prepare_doubts_an_orientation_that_the_labels_contradict(counts):
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-def test_prepare_remarks_on_counts_that_were_not_declared(counts, kind):
-    def remarks(values, **keywords):
-        report = bd.prepare([kind(values)], None, **keywords).attrs["preparation"]["report"]
-        return any("only whole numbers" in line for line in report)
+def test_counts_that_were_not_declared_are_taken_for_counts(counts, kind):
+    def prepared(**keywords):
+        return bd.prepare([kind(counts["a"].to_numpy())], None, **keywords)["study_1/expression"]
 
-    values = counts["a"].to_numpy().copy()
-    assert remarks(values)
-    assert not remarks(values, counts=True)
-    values[-1, -1] = 0.5
-    assert not remarks(values)
+    np.testing.assert_array_equal(prepared(), prepared(counts=True))
+    assert prepared().max() < counts["a"].max().max() / 10
 
 
 @pytest.mark.parametrize("function", [bd.project, bd.log_likelihood])
@@ -62,8 +58,8 @@ def test_new_samples_on_another_scale_are_noticed(counts, fit, function):
     raw = counts["c"]
     function(fit, bd.prepare([raw], None, like=fit), None)
     for data, sign in (
-        (raw, "values above 9.2"),
-        (bd.prepare([raw], None), "counts=False"),
+        (raw, "values above 23.3"),
+        (bd.prepare([raw], None, counts=False), "counts=False"),
         (bd.prepare([raw], None, counts=True, rank_normal=True)["study_1"], "rank_normal=True"),
     ):
         with pytest.warns(bd.BlastWarning, match=f"{sign}.*like=fit"):

@@ -230,8 +230,7 @@ def test_warnings_of_the_data_are_given_once_and_kept():
     studies["b"] = 30 * studies["b"]
     with pytest.warns(bd.BlastWarning, match="different scales.*in 'b'"):
         plain = fitted(studies, scale=False)
-    with pytest.warns(bd.BlastWarning, match="different scales.*in 'b'"):
-        prepared = bd.prepare(studies, None)
+    prepared = bd.prepare(studies, None)
     assert fitted(prepared, scale=False).attrs["warnings"] == plain.attrs["warnings"] != []
     assert fitted(prepared, scale=True).attrs["warnings"] == []
     assert fitted(prepared).attrs["warnings"] == []

@@ -78,7 +78,8 @@ def test_moments_under_the_joint_calibration(studies):
 def test_genes_share_no_random_numbers():
     # Repeats of 64 genes would get equal draws from any two blocks that shared a stream.
     repeated = [np.tile(y, 40) for y in small_studies([40, 50], 64, 2, (1, 1))]
-    fit = bd.fit(repeated, shared_rank=2, specific_ranks=1, calibration="none", draws=1000)
+    model = {"shared_rank": 2, "specific_ranks": 1, "noise": "pooled"}
+    fit = bd.fit(repeated, **model, calibration="none", draws=1000)
     parts = [v.reshape(1000, 2560, -1) for k, v in variables_of(fit).items() if "posterior" in k]
     columns = np.concatenate(parts, axis=2)[:, ::8].reshape(1000, -1)
     assert np.abs(np.corrcoef(columns.T) - np.eye(columns.shape[1])).max() < 6 / np.sqrt(1000)

@@ -165,8 +165,8 @@ def test_raw_count_files_prepared_like_the_fit(tmp_path):
     fit = bd.fit(bd.split(studies)[0], shared_rank=3, specific_ranks=1, draws=0)
     counts["b"].iloc[:4, ::-1].T.to_csv(tmp_path / "new.tsv", sep="\t")
     found = bd.project(fit, bd.prepare(tmp_path / "new.tsv", None, like=fit), "b")
-    logs = np.log1p(1e4 * counts["b"].div(counts["b"].sum(axis=1), axis=0))
-    xr.testing.assert_allclose(found, bd.project(fit, logs[:4], "b"), atol=1e-4)
+    trained = studies["b/expression"].to_pandas()
+    xr.testing.assert_allclose(found, bd.project(fit, trained[:4], "b"), atol=1e-4)
     with pytest.raises(bd.BlastError, match="like=fit"):
         bd.project(fit, tmp_path / "new.tsv", "b")
 

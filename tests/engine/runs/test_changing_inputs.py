@@ -23,8 +23,8 @@ def saved(folder, shape=WIDE, **options):
     ]
 
 
-def after_the_first_sweep(change):
-    return strike("*", change, visit=2)
+def after_the_first_sweep(change, shape=WIDE):
+    return strike("Ranks" if shape is WIDE else "Scores", change)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_one_edited_value_stops_the_fit(tmp_path, given, shape, stored):
     studies = [da.from_zarr(array) * 2 for array in arrays] if given == "lazy" else arrays
     output = tmp_path / "fit.zarr"
     with (
-        after_the_first_sweep(lambda: arrays[1].__setitem__((5, 7), 30)),
+        after_the_first_sweep(lambda: arrays[1].__setitem__((5, 7), 30), shape),
         pytest.raises(bd.BlastError, match="changed while they were being read"),
     ):
         bd.fit(studies, output if stored else None, draws=0)

@@ -127,6 +127,7 @@ def test_finished_stages_and_blocks_are_not_redone(studies, undisturbed, tmp_pat
     with stages_run() as tasks:
         fit = bd.fit(studies, tmp_path, **SETTINGS)
     assert tasks.keys() == {
+        "Sketch keys",
         "Checking the scales",
         "Checking finished work",
         "Sampling",
@@ -146,7 +147,8 @@ def test_finished_sweeps_are_not_redone(studies, undisturbed, tmp_path):
     assert_identical(bd.fit(store, tmp_path, **SETTINGS), undisturbed)
     # This store cannot say whether it has changed, so one read goes to checking that.
     left = undisturbed["diagnostics"].sizes["sweep"] - 3
-    assert sum(store.sizes) / (450 * 4000 * 4) == pytest.approx(1 + left + 1, rel=0.01)
+    # One of the four slabs is read once more, for the keys of the sketches.
+    assert sum(store.sizes) / (450 * 4000 * 4) == pytest.approx(1 + left + 1.25, rel=0.01)
 
 
 @pytest.mark.parametrize("shape", [WIDE, TALL], ids=["wide", "tall"])

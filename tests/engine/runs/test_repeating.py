@@ -39,7 +39,7 @@ def test_a_run_goes_on_with_its_plan_on_larger_workers(larger, small, tmp_path, 
     with_workers_of(monkeypatch, small)
     with stages_run() as tasks:
         expected = run("unbroken")
-    solving = set(takewhile("Statistics".__ne__, tasks))
+    solving = set(takewhile("Sketch keys".__ne__, tasks))
     assert solving
     interrupted("Statistics", lambda: run("resumed"))
     with_workers_of(monkeypatch, LARGE)
