@@ -1,9 +1,16 @@
 """Every use of another package's private names. tests/test_compat.py says when one changes."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
+import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+from xarray.indexes import PandasIndex
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
@@ -44,6 +51,76 @@ def inside_xarray(source: Any) -> Any:
     while type(source).__module__.startswith("xarray."):
         source = getattr(source, "array", getattr(source, "_array", None))
     return source
+
+
+class _Unread(BackendArray):
+    """xarray reads this column whenever its values are needed."""
+
+    def __init__(self, column: Any) -> None:
+        self.column, self.shape, self.dtype = column, column.shape, column.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        read, outer = self.column.__getitem__, indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, outer, read)
+
+
+def lazy_variable(dim: str, column: Any, attrs: Mapping[str, Any] | None = None) -> xr.Variable:
+    """Unlike a Dask array, this takes only microseconds to make, and can be grouped by."""
+    return xr.Variable((dim,), indexing.LazilyIndexedArray(_Unread(column)), attrs, fastpath=True)
+
+
+def unread_column(variable: xr.Variable) -> Any:
+    """Give the column of a `lazy_variable` that is neither read nor indexed, or else None."""
+    data = variable._data
+    if isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, _Unread):
+        (key,), size = data.key.tuple, data.array.shape[0]
+        if isinstance(key, slice) and range(size)[key] == range(size):
+            return data.array.column
+    return None
+
+
+class _AlignsWithPandasIndex(type):
+    """xarray joins only indexes of equal classes, as in ``reindex``."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is PandasIndex
+
+    def __hash__(cls) -> int:
+        return hash(PandasIndex)
+
+
+class _LazyIndex(PandasIndex, metaclass=_AlignsWithPandasIndex):
+    """This is xarray's usual index, but for reading its labels when they are first needed."""
+
+    column: Any = None
+
+    @cached_property
+    def index(self) -> pd.Index:  # type: ignore[override]
+        return pd.Index(np.asarray(self.column), object, name=self.dim)
+
+    def _copy(self, deep: bool = True, memo: Any = None) -> Any:
+        return self if self.column is not None else super()._copy(deep, memo)
+
+    def create_variables(self, variables: Any = None) -> Any:
+        if self.column is None:
+            return super().create_variables(variables)
+        return {self.dim: lazy_variable(str(self.dim), self.column)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.column is None:
+            return PandasIndex, (self.index, self.dim, self.coord_dtype)
+        return _lazy_index, (self.dim, self.column)
+
+
+def _lazy_index(dim: str, column: Any) -> _LazyIndex:
+    index = _LazyIndex.__new__(_LazyIndex)
+    index.column, index.dim, index.coord_dtype = column, dim, column.dtype
+    return index
+
+
+def lazy_labels(dim: str, column: Any) -> tuple[xr.Variable, xr.Index]:
+    """Give the coordinate of a dimension and its index, neither of which has been read."""
+    return lazy_variable(dim, column), _lazy_index(dim, column)
 
 
 def inside_wrappers(store: Store) -> Store:

@@ -57,7 +57,8 @@ def warn(message: str | BlastWarning) -> None:
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
     """Yield a list of the warnings that are issued meanwhile. They are shown as usual."""
-    token = _noted.set(noted := [])
+    noted: list[str] = []
+    token = _noted.set(noted)
     try:
         yield noted
     finally:

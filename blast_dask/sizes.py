@@ -17,7 +17,6 @@ class Sizes:
     band_values: int = 4 * 2**20
     # With twice as many bands as this or more, a task takes several.
     ample_tasks: int = 100
-    sparse_run_values: int = 2**18
     # The compiled loop looks logs up in a table, and is slow if more counts than this miss it.
     most_untabled_share: float = 0.1
     text_piece_bytes: int = 24 * 2**20
@@ -36,6 +35,8 @@ class Sizes:
     # The stored values in a slab of sparse counts, and in a chunk of them.
     slab_entries: int = 2**22
     chunk_entries: int = 2**18
+    # The labels of cells in a chunk. Their metadata and scores have chunks in proportion.
+    chunk_labels: int = 2**16
     # The bytes of a slab that the planner tries, in turn.
     slab_budgets: Sequence[int] = tuple(256 * 2**20 // 2**step for step in range(8))
     # Labels and other small arrays are written in tasks if there are more than one task takes.
@@ -43,6 +44,11 @@ class Sizes:
     # In values. The slabs, which the planner has sized, bound it too.
     largest_held_study: int = 2**40
     export_band_values: int = 2**22
+    # Scores of more samples, or of more studies, are one Parquet table and not a CSV file for each.
+    largest_score_table: int = 100_000
+    most_score_tables: int = 50
+    # The report draws on a random sample of so many cells.
+    reported_cells: int = 250_000
     export_text_values: int = 2**18
     # A category with more levels is absorbed: it gets no columns in a design.
     most_coded_levels: int = 64

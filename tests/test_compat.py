@@ -69,3 +69,25 @@ def test_any_file_system_copies(tmp_path):
     )
     assert (tmp_path / "b").read_text() == "text"
     assert _compat.s3_delete(system) is None
+
+
+class CountedColumn:
+    shape, dtype, reads = (3,), np.dtype(object), 0
+
+    def __getitem__(self, key):
+        self.reads += 1
+        return np.array(["a", "b", "c"], object)[key]
+
+    def __array__(self, dtype=None, copy=None):
+        return self[:]
+
+
+def test_xarray_reads_lazy_labels_only_when_it_needs_them():
+    column = CountedColumn()
+    labels, index = _compat.lazy_labels("obs", column)
+    lazy = xr.Dataset({"x": ("obs", [1, 2, 3])}, xr.Coordinates({"obs": labels}, {"obs": index}))
+    assert _compat.unread_column(lazy.copy().variables["obs"]) is column
+    assert column.reads == 0
+    assert lazy["x"].sel(obs="b") == 2
+    assert list(lazy["x"].reindex(obs=["c", "a"])) == [3, 1]
+    assert list(lazy["x"] + xr.DataArray([10], {"obs": ["c"]})) == [13]

@@ -8,6 +8,7 @@ import pandas as pd
 from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.linalg.dense import Array
 from blast_dask.statistics.levels import Levels
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.labels import plain_values
 from blast_dask.studies.safe_names import safe_column_names, safe_study_names
@@ -36,6 +37,7 @@ class Grouping:
     warnings: list[str]
 
     @classmethod
+    @reusing_chunks()
     def of(cls, studies: Studies, by: str | None, min_cells: int) -> "Grouping":
         trait = _kinds(studies, by)
         levels, warnings = np.array(trait.levels or [], object), []
@@ -62,6 +64,7 @@ class Grouping:
         cells = np.array([np.bincount(own[own >= 0], minlength=is_kept.sum()) for own in targets])
         return cls(safe_study_names(levels[is_kept].tolist()), targets, cells, warnings)
 
+    @reusing_chunks()
     def metadata(self, studies: Studies) -> tuple[dict[str, Array], list[str]]:
         """Columns over the samples, in the order of `cells`; and those of numbered categories."""
         kept, members = np.concatenate(self.targets) >= 0, studies.members

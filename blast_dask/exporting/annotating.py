@@ -12,6 +12,7 @@ from blast_dask.linalg.dense import Array
 from blast_dask.store.fits import require_study
 from blast_dask.store.location import StoreLike
 from blast_dask.store.results import is_programs, scored_samples, study_nodes
+from blast_dask.store.rows import reusing_chunks
 
 
 def annotate(
@@ -83,6 +84,7 @@ def _add_columns(adata: Any, scores: Array, programs: pd.DataFrame, key: str) ->
     adata.uns[f"{key}_programs"] = programs.assign(column=np.array(columns, object))
 
 
+@reusing_chunks()
 def _scores(
     adata: Any, result: xr.DataTree | xr.Dataset, study: str | None, study_key: str | None
 ) -> Array:

@@ -11,7 +11,7 @@ from pyarrow import csv
 _FORMULA = r"^([\s\pZ]*[=+@-]|[\t\r])"
 
 
-def table_bytes(table: pd.DataFrame, header: bool = True) -> bytes:
+def table_bytes(table: pd.DataFrame, header: bool = True, delimiter: str = ",") -> bytes:
     """Return its columns, and not its index. Without `header`, the rows continue another table."""
     names = _as_text(pd.Series(table.columns)).to_pylist()
     columns = [
@@ -21,7 +21,11 @@ def table_bytes(table: pd.DataFrame, header: bool = True) -> bytes:
     content = io.BytesIO()
     # Without this mark Excel takes the file for the local code page, and garbles ↓ and é.
     content.write(codecs.BOM_UTF8 if header else b"")
-    csv.write_csv(pa.table(columns, names), content, csv.WriteOptions(include_header=header))
+    csv.write_csv(
+        pa.table(columns, names),
+        content,
+        csv.WriteOptions(include_header=header, delimiter=delimiter),
+    )
     return content.getvalue()
 
 

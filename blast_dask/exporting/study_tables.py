@@ -1,6 +1,5 @@
 """A studies store as CSV tables, which are written band by band so that no study is held whole."""
 
-import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,12 @@ from blast_dask.engine.sweeps.slab_sizes import chunk_shape
 from blast_dask.exporting.csv_text import table_bytes
 from blast_dask.linalg.dense import consecutive
 from blast_dask.sizes import SIZES
+from blast_dask.store.disk import whole_file
 from blast_dask.studies.study import Study
 
 
 def sample_table(member: Study) -> pd.DataFrame:
-    return metadata_table(member.metadata, pd.Index(member.obs, name="sample"))
+    return metadata_table(member.metadata, pd.Index(np.asarray(member.obs), name="sample"))
 
 
 def metadata_table(metadata: Mapping[str, Any], samples: pd.Index) -> pd.DataFrame:
@@ -32,21 +32,15 @@ def write_expression(member: Study, genes_in_rows: bool, path: Path) -> None:
     """Write the genes that it has. The first cell says what the rows are, and a gap is empty."""
     assert member.genes is not None
     genes = pd.Index(member.genes[member.marks()], object, name="gene")
-    samples = pd.Index(member.obs, object, name="sample")
+    samples = pd.Index(np.asarray(member.obs), object, name="sample")
     rows, columns = (genes, samples) if genes_in_rows else (samples, genes)
     done, step = 0, max(1, SIZES.export_text_values // len(columns))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with unfinished.open("wb") as file:
-            for band in _bands(member, int(genes_in_rows)):
-                for part in (band[at : at + step] for at in range(0, len(band), step)):
-                    table = pd.DataFrame(part, rows[done : done + len(part)], columns)
-                    file.write(table_bytes(table.reset_index(allow_duplicates=True), done == 0))
-                    done += len(part)
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    with whole_file(path) as file:
+        for band in _bands(member, int(genes_in_rows)):
+            for part in (band[at : at + step] for at in range(0, len(band), step)):
+                table = pd.DataFrame(part, rows[done : done + len(part)], columns)
+                file.write(table_bytes(table.reset_index(allow_duplicates=True), done == 0))
+                done += len(part)
 
 
 def _bands(member: Study, axis: int) -> Iterator[Any]:

@@ -6,19 +6,23 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
 from blast_dask.errors import BlastError
 from blast_dask.exporting.csv_text import table_bytes
+from blast_dask.exporting.score_file import write_scores
 from blast_dask.exporting.study_tables import metadata_table, sample_table, write_expression
+from blast_dask.gene_programs.cell_mixtures.profile_tables import starcat_reference
 from blast_dask.gene_programs.names import with_names
+from blast_dask.sizes import SIZES
 from blast_dask.store.absent_genes import chunks_by_common_genes
+from blast_dask.store.disk import whole_file
 from blast_dask.store.formats import STUDIES
 from blast_dask.store.location import Location, StoreLike, redact, write_file
-from blast_dask.store.programs import TRUST, as_programs
+from blast_dask.store.programs import TRUST, as_programs, is_of_cells
 from blast_dask.store.results import (
     as_scored,
     is_programs,
@@ -27,11 +31,13 @@ from blast_dask.store.results import (
     sample_metadata,
     study_nodes,
 )
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.store.studies import is_studies_store
 from blast_dask.studies.gathering import gather_whole, opened
 
 # A file's stem, and what makes its table.
 NamedTable: TypeAlias = tuple[str, Callable[[], pd.DataFrame]]
+WriteFile: TypeAlias = Callable[[BinaryIO], object]
 
 _BY_STUDY = ["status", "activity", "activity_lower", "activity_upper", "agreement", "prevalence"]
 
@@ -58,8 +64,11 @@ def export(
         ``<study>.counts.csv``, with genes in rows.
         For programs it gets ``program_activity.csv``, ``program_trust.csv``,
         ``program_loadings.csv``, ``program_lfsr.csv`` and ``<study>.program_scores.csv``, and
-        for those of cells ``program_profiles.csv``. For new samples it gets ``scores.csv``, and
+        for those of cells ``program_profiles.csv`` and ``starcat_reference.tsv``, which starCAT
+        reads. For new samples it gets ``scores.csv``, with ``explained`` for cells, and
         from `replicate` also ``replication.csv``.
+        The programs' scores of over 100,000 samples or 50 studies are one table instead,
+        ``program_scores.parquet``.
     programs : programs, or their store, optional
         To write beside the fit.
     overwrite : bool
@@ -69,10 +78,11 @@ def export(
         if programs is not None:
             raise BlastError("Programs go beside a fit, not beside studies. Export them apart.")
         return _export_studies(opened(fit, None), folder, overwrite)
-    tables = result_tables(*fit_and_programs(fit, programs))
-    paths = [free_path(os.path.join(folder, f"{stem}.csv"), overwrite) for stem, _ in tables]
-    for path, (_, table) in zip(paths, tables, strict=True):
-        write_table(table(), path)
+    files = result_files(*fit_and_programs(fit, programs))
+    paths = [free_path(os.path.join(folder, name), overwrite) for name in files]
+    for path, write in zip(paths, files.values(), strict=True):
+        with whole_file(path) as file, reusing_chunks():
+            write(file)
     return paths
 
 
@@ -120,20 +130,45 @@ def fit_and_programs(
     return None, first
 
 
-def result_tables(
+def result_files(
     fit: xr.DataTree | None, programs: xr.DataTree | xr.Dataset | None
-) -> list[NamedTable]:
-    """Each maker holds only its own group, so that it can be sent to a task."""
+) -> dict[str, WriteFile]:
+    """Name each file and what writes it. That holds only its own groups, and can go to a task."""
     tables = [] if fit is None else list(_fit_tables(fit))
     if isinstance(programs, xr.Dataset):
         tables += _new_sample_tables(programs)
     elif programs is not None:
         tables += _program_tables(programs)
-    return [(stem, partial(_with_labels, make)) for stem, make in tables]
+    files: dict[str, WriteFile] = {
+        f"{stem}.csv": partial(_write_with_labels, make) for stem, make in tables
+    }
+    if not isinstance(programs, xr.DataTree):
+        return files
+    if is_of_cells(programs):
+        files["starcat_reference.tsv"] = partial(_write_tab_separated, starcat_reference(programs))
+    return files | _score_files(programs)
 
 
-def _with_labels(make: Callable[[], pd.DataFrame]) -> pd.DataFrame:
-    return make().reset_index(allow_duplicates=True)
+def _score_files(programs: xr.DataTree) -> dict[str, WriteFile]:
+    studies = {name: node.to_dataset() for name, node in study_nodes(programs).items()}
+    samples = sum(study.sizes["obs"] for study in studies.values())
+    if samples > SIZES.largest_score_table or len(studies) > SIZES.most_score_tables:
+        bare = {name: study[["scores"]] for name, study in studies.items()}
+        numbers = programs["program"].to_numpy().tolist()
+        return {"program_scores.parquet": partial(write_scores, bare, numbers)}
+    makers = (partial(_scores, study, {"scores": "program"}) for study in studies.values())
+    return {
+        f"{stem}.program_scores.csv": partial(_write_with_labels, make)
+        for stem, make in zip(file_stems(list(studies)), makers, strict=True)
+    }
+
+
+def _write_with_labels(make: Callable[[], pd.DataFrame], file: BinaryIO) -> None:
+    file.write(table_bytes(make().reset_index(allow_duplicates=True)))
+
+
+def _write_tab_separated(table: pd.DataFrame, file: BinaryIO) -> None:
+    file.write(table_bytes(table.reset_index(), delimiter="\t"))
 
 
 def free_path(path: "str | os.PathLike[str]", overwrite: bool, *suffixes: str) -> Path:
@@ -190,11 +225,11 @@ def _program_tables(programs: xr.DataTree) -> Iterator[NamedTable]:
     yield "program_lfsr", partial(as_frame, root, "lfsr", "program")
     if "profiles" in root.data_vars:
         yield "program_profiles", partial(as_frame, root, "profiles", "program")
-    for stem, node in _by_stem(programs):
-        yield f"{stem}.program_scores", partial(_scores, node, {"scores": "program"})
 
 
 def _new_sample_tables(scored: xr.Dataset) -> Iterator[NamedTable]:
+    if "explained" in scored.data_vars:
+        scored = scored.set_coords("explained")
     yield "scores", partial(_scores, scored.transpose("obs", ...), {"scores": "program"})
     if "status" in scored.data_vars:
         columns = {name: scored[name].to_numpy() for name in _BY_STUDY if name in scored.data_vars}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import counted, some_of
 from blast_dask.gene_programs.method import FoundPrograms
 from blast_dask.gene_programs.names import leading_genes
@@ -55,10 +56,15 @@ class Cautions:
     warnings: list[str]
 
 
-def find_cautions(found: FoundPrograms, studies: Studies, depth_remedy: str) -> Cautions:
+def find_cautions(
+    found: FoundPrograms, studies: Studies, depth_remedy: str, executor: Executor
+) -> Cautions:
     """Mark the doubtful programs. `depth_remedy` says how to be rid of one of depth."""
-    carrying = _carrying_samples(found.scores)
-    straight, curved = _depth_correlations(found.scores, studies)
+    given = zip(found.scores, (member.library_sizes for member in studies.members), strict=True)
+    second, fourth, *of_depth = np.sum(executor.each("Cautions", _score_sums, list(given)), axis=0)
+    # This is m if m samples have equal scores, and the others none.
+    carrying = second**2 / np.where(fourth > 0, fourth, np.nan)
+    straight, curved = _depth_correlations(*of_depth)
     marks = {
         "depth": (curved > _DEPTH_CORRELATION) | (curved**2 - straight**2 > _BEND_SHARE),
         "few samples": carrying < min(_FEW_SAMPLES, _FEW_SHARE * sum(studies.sizes)),
@@ -78,34 +84,24 @@ def find_cautions(found: FoundPrograms, studies: Studies, depth_remedy: str) -> 
     return Cautions(carrying, straight, np.array(caution, object), warnings)
 
 
-def _carrying_samples(scores: Sequence[Array]) -> Array:
-    """Return (Σx²)²/Σx⁴, which is m if m samples have equal scores and the others none."""
-    squares = (np.square(each, dtype=float) for each in scores)
-    second, fourth = np.sum([(each.sum(axis=0), squared_norms(each.T)) for each in squares], axis=0)
-    return np.asarray(second**2 / np.where(fourth > 0, fourth, np.nan))
+def _score_sums(study: tuple[Array, Array | None]) -> Array:
+    """Sum a study's scores squared, to the fourth power, and for `_depth_correlations`."""
+    scores, sizes = study[0][:].astype(float, order="C"), study[1]
+    sums = np.zeros((6, scores.shape[1]))
+    sums[:2] = squared_norms(scores.T), squared_norms(scores.T**2)
+    if sizes is not None:
+        depth, centred = np.log(sizes) - np.log(sizes).mean(), scores - scores.mean(axis=0)
+        sums[2:4] = depth @ centred, squared_norms(centred.T @ depth_basis(sizes, len(sizes)))
+        sums[4], sums[5] = squared_norms(centred.T), depth @ depth
+    return sums
 
 
-def _depth_correlations(scores: Sequence[Array], studies: Studies) -> tuple[Array, Array]:
+def _depth_correlations(
+    products: Array, explained: Array, squares: Array, depth_squares: Array
+) -> tuple[Array, Array]:
     """Correlate scores with the log library size within studies, as a line and as a curve."""
-    products, explained, squares = np.zeros((3, scores[0].shape[1]))
-    depth_squares = 0.0
-    for own, member in zip(scores, studies.members, strict=True):
-        if member.library_sizes is None:
-            continue
-        depth = np.log(member.library_sizes)
-        columns = np.column_stack(
-            [depth - depth.mean(), depth_basis(member.library_sizes, len(own))]
-        )
-        # In the scores' own type, since with a million cells a copy in float64 takes long.
-        centred = own - own.mean(axis=0, dtype=float).astype(own.dtype)
-        along = centred.T @ columns.astype(own.dtype)
-        products += along[:, 0]
-        squares += np.einsum("ik,ik->k", centred, centred, dtype=float)
-        depth_squares += np.var(depth) * len(depth)
-        explained += squared_norms(along[:, 1:])
-    squares[(squares == 0) | (depth_squares < 1e-12)] = np.nan
-    straight = products / np.sqrt(squares * max(depth_squares, 1e-12))
-    return straight, np.sqrt(explained / squares)
+    squares = np.where((squares == 0) | (depth_squares < 1e-12), np.nan, squares)
+    return products / np.sqrt(squares * depth_squares.clip(1e-12)), np.sqrt(explained / squares)
 
 
 def _is_of_one_study(strengths: Array, is_active: Array) -> Array:
@@ -139,7 +135,7 @@ def _of_few_samples(
 ) -> str:
     ends, parts = np.cumsum(studies.sizes), []
     for program in programs[:5].tolist():
-        sizes = np.abs(np.concatenate([each[:, program] for each in scores]))
+        sizes = np.abs(np.concatenate([each[:][:, program].copy() for each in scores]))
         rows = np.argsort(-sizes, kind="stable")[: round(carrying[program])]
         members = [(studies.members[s], ends[s]) for s in np.searchsorted(ends, rows, "right")]
         labels = [m.obs[row - end] for (m, end), row in zip(members, rows, strict=True)]

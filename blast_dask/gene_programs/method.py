@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from blast_dask.engine.runs.costs import Costs
+from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
@@ -19,7 +20,7 @@ class FoundPrograms:
     loadings, lfsr
         All genes by programs.
     scores
-        For each study, samples by programs.
+        For each study, samples by programs. Those of cells may be in the output already.
     strengths
         How much each study has of each program, on the scale that its status goes by.
     variables, study_variables
@@ -46,13 +47,13 @@ class Method:
     costs
         Takes the fields that all `Costs` have, and ``settings``.
     find
-        Takes the planner's solver last. It reads the studies and keeps its checkpoints only
-        through the sweeper, so with `Sweeper.of_samples` it runs on a subset of the samples.
+        Takes the planner's solver, and the output for what is too large to return. It reads the
+        studies and keeps its checkpoints only through the sweeper.
     depth_remedy
         Ends the warning of a program that follows sequencing depth.
     """
 
     schema: Schema
     costs: Callable[..., Costs]
-    find: Callable[[Sweeper, ProgramSettings, str], FoundPrograms]
+    find: Callable[[Sweeper, ProgramSettings, str, Output], FoundPrograms]
     depth_remedy: str

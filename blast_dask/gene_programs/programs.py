@@ -157,8 +157,8 @@ def _find_and_write(
 ) -> RootAttrs:
     method = _method_for(studies)
     with open_sweeper(studies, approach.layout, output.executor, output.checkpoints) as sweeper:
-        found = method.find(sweeper, settings, approach.solver)
-    cautions = find_cautions(found, studies, method.depth_remedy)
+        found = method.find(sweeper, settings, approach.solver, output)
+    cautions = find_cautions(found, studies, method.depth_remedy, output.executor)
     for message in cautions.warnings:
         warn(message)
     return write_programs(found, cautions, studies, settings, approach.solver, output)

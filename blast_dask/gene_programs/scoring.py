@@ -21,6 +21,7 @@ from blast_dask.preparing.naming import studies_store_among
 from blast_dask.preparing.prepare import prepare
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import TAKEN_NAMES, as_programs, is_of_cells
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.store.studies import open_studies
 from blast_dask.studies.gathering import named_studies
 from blast_dask.studies.labels import plain_values
@@ -146,6 +147,7 @@ def prepared_like(
             yield prepare(one_sample, folder, progress=progress, **keywords)
 
 
+@reusing_chunks()
 def scored_dataset(
     programs: xr.DataTree | pd.DataFrame,
     members: Sequence[Study],

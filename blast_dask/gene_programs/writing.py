@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from blast_dask.engine.runs.metadata import write_metadata
+from blast_dask.engine.runs.metadata import write_cell_metadata, write_metadata
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.runs.run import RootAttrs
 from blast_dask.gene_programs.cautions import Cautions
@@ -36,26 +36,22 @@ def write_programs(
         "caution": cautions.caution,
         **found.variables,
     }
-    with output.in_tasks():
-        for name, values in variables.items():
-            output.put(name, values)
-        for member, scores, own in zip(
-            studies.members, found.scores, found.study_variables, strict=True
-        ):
-            group = f"studies/{member.name}"
-            listed = write_metadata(output, group, member, TAKEN_NAMES)
-            output.put(f"{group}/scores", scores, dim=None, dtype=float, **listed)
-            for name, values in own.items():
-                output.put(f"{group}/{name}", values)
+    for name, values in variables.items():
+        output.put(name, values)
+    of_cells: RootAttrs = {"format_version": CELLS_VERSION} if studies.are_cells else {}
+    if of_cells and output.is_stored:
+        of_cells |= write_cell_metadata(output, studies.members, TAKEN_NAMES)
+    else:
+        with output.in_tasks():
+            _write_each_study(found, studies, output)
     covariates = studies.members[0].covariates
     resolved = {
         "count": count,
         "solver": solver,
         "covariates": covariates and list(covariates.names),
     }
-    version = {"format_version": CELLS_VERSION} if studies.are_cells else {}
     return (
-        version
+        of_cells
         | {
             "studies": studies.names,
             "settings": asdict(settings) | resolved,
@@ -72,3 +68,14 @@ def write_programs(
             else {"studies_settings": dict(studies.prepared_with)}
         )
     )
+
+
+def _write_each_study(found: FoundPrograms, studies: Studies, output: Output) -> None:
+    for member, scores, own in zip(
+        studies.members, found.scores, found.study_variables, strict=True
+    ):
+        group = f"studies/{member.name}"
+        listed = write_metadata(output, group, member, TAKEN_NAMES)
+        output.put(f"{group}/scores", scores, dtype=None if studies.are_cells else float, **listed)
+        for name, values in own.items():
+            output.put(f"{group}/{name}", values)

@@ -1,5 +1,6 @@
 """The scores and metadata of a result, with a row for each sample or each group of cells."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from blast_dask.store.results import (
     scored_samples,
     study_datasets,
 )
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.studies.traits import Trait
 
 _CELL_BARCODE = re.compile("[ACGT]{12}")
@@ -58,10 +60,18 @@ class ScoreTable:
     groups: CellGroups | None = None
 
     @classmethod
+    @reusing_chunks()
     def of(cls, result: xr.DataTree | xr.Dataset) -> "ScoreTable":
         return replace(
             cls.among(program_labels(result), list(scored_samples(result))), result=result
         )
+
+    @classmethod
+    def sampled(cls, result: xr.DataTree, share: float) -> "ScoreTable":
+        """Read, in tasks, a seeded sample with this share of each study's cells."""
+        studies, work = list(study_datasets(result).items()), partial(_sampled, share)
+        found = Executor(False).each("Sample cells", work, studies)
+        return replace(cls.among(program_labels(result), found), result=result)
 
     @classmethod
     def among(cls, programs: Array, studies: Sequence[ScoredSamples]) -> "ScoreTable":
@@ -199,3 +209,13 @@ def _summed(
         amounts = np.nan_to_num(loaded(study.variables[name].transpose("obs", ...)))
     constant = {n: groups.first(v) for n, v in metadata.items() if groups.is_constant(codes[n])}
     return constant, groups.sizes, groups.indicators @ amounts
+
+
+def _sampled(share: float, named: tuple[str, xr.Dataset]) -> ScoredSamples:
+    (name, study), size = named, named[1].sizes["obs"]
+    rows = np.sort(np.random.default_rng(size).choice(size, math.ceil(share * size), False))
+    obs, scores = (
+        loaded(study.variables[each].transpose("obs", ...)) for each in ("obs", "scores")
+    )
+    metadata = {column: values[rows] for column, values in labelled_metadata(study).items()}
+    return ScoredSamples(name, obs[rows], scores[rows], metadata)

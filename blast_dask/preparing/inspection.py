@@ -69,7 +69,11 @@ def inspect_data(
     if not settings.rank_normal:
         doubt(unlogged(by_gene) if raw and is_training else [])
         doubt(other_scales(by_gene), ScaleWarning)
-        compared = {name: sums[name] for name in logged if by_gene[name].genes >= FEWEST_GENES}
+        compared = {
+            name: sums[name]
+            for name in logged
+            if name in sums and by_gene[name].genes >= FEWEST_GENES
+        }
         doubt(far_samples(compared, labels, suspected))
     if is_training and Scale.PER_10K in scales.values() and not settings.cells:
         doubt(_single_cells(moments), SingleCellWarning)

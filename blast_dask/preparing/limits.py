@@ -3,7 +3,7 @@
 from blast_dask.errors import BlastError
 
 MOST_LABELS = 50_000_000
-MOST_STUDIES = 2_000
+MOST_STUDIES = 20_000
 LONGEST_LABEL = 10_000
 LONGEST_PREAMBLE = 10_000
 

@@ -123,10 +123,13 @@ def run_steps(
     elif settings.rank_normal:
         _check_enough_to_rank(studies)
     kept = (candidates if settings.cells else chosen).grouped()
-    writer = StudiesWriter(transaction, genes[kept.genes])
-    write = write_cells if settings.cells else write_studies
-    sums = write(writer, studies, normalisation, moments, kept, settings, workspace)
-    if unwanted.warning is None and (copies := _copies(moments, sums, kept, settings, workspace)):
+    writer, sums = StudiesWriter(transaction, genes[kept.genes], bool(settings.cells)), {}
+    if settings.cells:
+        copies = write_cells(writer, studies, normalisation, moments, kept, workspace)
+    else:
+        sums = write_studies(writer, studies, normalisation, moments, kept, settings, workspace)
+        copies = [] if unwanted.warning else _copies(moments, sums, kept, workspace)
+    if unwanted.warning is None and copies:
         unwanted = unwanted._replace(warning=copies_warning(copies, studies, template is None))
         if template is None:
             # As a step, so that a run which resumes does not clear what the next round wrote.
@@ -153,14 +156,9 @@ def _copies(
     moments: Mapping[str, GeneMoments],
     sums: Mapping[str, SampleSums],
     kept: Selection,
-    settings: PrepareSettings,
     workspace: Workspace,
 ) -> list[Copy]:
     found = identical_samples(sums, kept.common, workspace.executor)
-    if settings.cells:
-        # Cells are compared on few genes, so their totals must agree too.
-        sizes = {name: each.library_sizes for name, each in moments.items()}
-        return [each for each in found if sizes[each[0]][each[1]] == sizes[each[2]][each[3]]]
     excerpts = {name: each.excerpt for name, each in moments.items() if each.excerpt.size}
     if len(excerpts) > 1:
         (rescaled,) = workspace.executor.each("Comparing studies", rescaled_copies, [excerpts])

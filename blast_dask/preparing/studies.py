@@ -14,6 +14,7 @@ from blast_dask.preparing.matrices.workspace import Workspace
 from blast_dask.preparing.naming import check_study_count
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.source import Source
+from blast_dask.store.columns import Metadata, Values
 from blast_dask.store.formats import check_study_names
 from blast_dask.studies.labels import Labels, natural_order, numbered, plain_values, text_labels
 from blast_dask.studies.safe_names import safe_column_names, safe_study_names
@@ -32,14 +33,16 @@ class RawStudy:
     origin: str
     matrix: Matrix
     obs: Labels
-    metadata: dict[str, NDArray[Any]]
+    metadata: Metadata
     categorical: tuple[str, ...] = ()
 
     def restricted(self, rows: NDArray[np.intp], matrix: Matrix | None = None) -> "RawStudy":
         """These samples only. `matrix` is their values, if those have been copied out."""
-        metadata = {name: values[rows] for name, values in self.metadata.items()}
         matrix = matrix or SomeRows(self.matrix, rows)
-        return replace(self, matrix=matrix, obs=self.obs[rows], metadata=metadata)
+        # The cells of a donor mostly lie together, and then their labels need no copy.
+        is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+        own = slice(rows[0], rows[-1] + 1) if is_run else rows
+        return replace(self, matrix=matrix, obs=self.obs[own], metadata=self.metadata.at(own))
 
     def without(self, rows: NDArray[np.intp]) -> "RawStudy":
         return self.restricted(np.delete(np.arange(len(self.obs)), rows))
@@ -136,7 +139,7 @@ def _whole_study(
 ) -> RawStudy:
     columns = list(source.samples.metadata)
     safe = [stored[column] for column in columns]
-    metadata = dict(zip(safe, map(plain_values, source.samples.metadata.values()), strict=True))
+    metadata = dict(zip(safe, map(_compact, source.samples.metadata.values()), strict=True))
     renamed = [f"{old} to {new}" for old, new in zip(columns, safe, strict=True) if old != new]
     if renamed:
         remarks.append((name, f"renamed sample metadata ({some_of(renamed)})"))
@@ -146,9 +149,18 @@ def _whole_study(
     categorical = tuple(
         new
         for new, values in zip(safe, source.samples.metadata.values(), strict=True)
-        if getattr(values, "dtype", None) == "category" and metadata[new].dtype != object
+        if getattr(values, "dtype", None) == "category" and metadata[new].dtype.kind != "O"
     )
-    return RawStudy(name, matrix, labels, metadata, categorical)
+    return RawStudy(name, matrix, labels, Metadata(metadata), categorical)
+
+
+def _compact(values: Any) -> Values:
+    """Categories of text stay codes, which take an eighth of the room."""
+    if isinstance(values, pd.Series) and values.dtype == "category":
+        levels = plain_values(values.cat.categories)
+        if levels.dtype == object and len(set(levels)) == len(levels):
+            return pd.Categorical.from_codes(values.cat.codes, pd.Index(levels, object))
+    return plain_values(values)
 
 
 def _groups(source: Source, column: str) -> Groups:

@@ -105,7 +105,7 @@ def component_sets(
             labels or list(_factor_labels(source, names)),
             list(islice(remaining, len(source.loadings))),
             [str(label)[:_LONGEST_LABEL] for label in np.concatenate(samples.obs)[shown]],
-            len(scores.have_gaps),
+            len(scores.have_gaps) if source.study else sum(contents.sizes),
             rounded(scores.at(shown).T.astype(float).round(2 + contents.are_cells), 6),
             [_grouping(trait, scores, shown) for trait in traits],
             _embedding(samples, shown),

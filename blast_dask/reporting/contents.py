@@ -12,7 +12,9 @@ from blast_dask.interpretation.association import Associations
 from blast_dask.interpretation.designs import Design
 from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.reporting.wording import StudyWord
+from blast_dask.sizes import SIZES
 from blast_dask.store.programs import is_of_cells
+from blast_dask.store.results import study_nodes
 
 
 @dataclass(frozen=True)
@@ -103,5 +105,12 @@ class Contents:
         return list(dict.fromkeys(each.unit.name if each.unit else "study" for each in averaged))
 
     @cached_property
+    def sizes(self) -> list[int]:
+        return [node.sizes["obs"] for node in study_nodes(self.main).values()]
+
+    @cached_property
     def samples(self) -> ScoreTable:
+        """The page draws on all samples, or on a random sample of very many cells."""
+        if self.are_cells and (share := SIZES.reported_cells / sum(self.sizes)) < 1:
+            return ScoreTable.sampled(self.main, share)
         return ScoreTable.of(self.main)

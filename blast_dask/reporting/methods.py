@@ -16,7 +16,7 @@ from blast_dask.store.results import loaded, study_nodes
 
 
 def methods_paragraph(contents: Contents) -> str:
-    samples = counted(sum(map(len, contents.samples.scores)), contents.sample_noun)
+    samples = counted(sum(contents.sizes), contents.sample_noun)
     version = contents.main.attrs.get("versions", {}).get("blast-dask", "")
     studies = contents.study.counted(len(contents.studies))
     sentences = [f"We analysed {samples} from {studies} with blast-dask {version}."]

@@ -142,7 +142,8 @@ def write_report(contents: Contents, target: Path, color_by: str = "study") -> N
     page = environment.from_string(_asset("page.html")).render(
         contents=contents,
         data=data,
-        samples=sum(map(len, contents.samples.scores)),
+        samples=sum(contents.sizes),
+        drawn_on=sum(map(len, contents.samples.scores)),
         genes=contents.main.sizes["gene"],
         summary=Summary.of(contents, described, sets[0].labels if sets else [], links),
         recurring=RECURRING,
@@ -191,7 +192,7 @@ def _script_safe_json(data: _PageData) -> str:
 
 
 def _study_table(contents: Contents) -> Table:
-    table = pd.DataFrame({"study": contents.studies, "samples": map(len, contents.samples.scores)})
+    table = pd.DataFrame({"study": contents.studies, "samples": contents.sizes})
     if contents.fit is not None:
         table["own"] = table["study"].map(contents.fit.attrs["settings"]["specific_ranks"])
         if gaps := contents.fit.attrs.get("gaps"):

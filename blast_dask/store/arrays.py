@@ -214,7 +214,7 @@ class StoredArray:
             chunk_values = np.asarray(values[in_region])
             if chunk_values.shape != self.chunks:
                 fill = self._array.fill_value if self._plain is None else self._plain["fill_value"]
-                chunk_values = np.full(self.chunks, self.dtype.type(fill))
+                chunk_values = np.full(self.chunks, self.dtype.type(fill), self.dtype)
                 chunk_values[in_chunk] = values[in_region]
             flat = np.ascontiguousarray(chunk_values, self.dtype).reshape(-1)
             data = compressed(flat, self._compressor) if self._compressor else flat.view(np.uint8)
@@ -225,7 +225,8 @@ class StoredArray:
     def lazy(self) -> da.Array:
         """A Dask array over this one, which `behind` can unwrap again."""
         meta = np.empty((0,) * self.ndim, self.dtype)
-        name = f"read-{self.location.prefix.rpartition('/')[2] or 'array'}-{tokenize(self)}"
+        stem = self.location.prefix.rpartition("/")[2].replace("X", "counts") or "array"
+        name = f"read-{stem}-{tokenize(self.__dask_tokenize__())}"
         return da.from_array(self, self.chunks, name=name, fancy=False, meta=meta)
 
     def chunk_keys(self) -> list[str]:

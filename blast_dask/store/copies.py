@@ -25,7 +25,7 @@ def is_copy(root: Location, attrs: Mapping[str, Any], index: Mapping[str, bytes]
         return False
     # Stores of the first release have none. There Zarr's own library must have described both the
     # genes and the root, since adding an attribute to our store rewrites only that one.
-    genes = (root / "gene/zarr.json").read() or b""
+    genes = (root / "gene/zarr.json").read() or (root / "var/gene/zarr.json").read() or b""
     if b'"storage_transformers"' not in genes:
         return False
     return not ((root / "zarr.json").read() or b"").startswith(describe_group()[:16])

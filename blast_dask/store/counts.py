@@ -1,11 +1,12 @@
 """A study of single cells: its counts as a sparse matrix, and their logs, taken as they are read.
 
-On disk the counts are a group in AnnData's encoding of a CSR matrix.
+On disk the counts of all studies are one group, in AnnData's encoding of a CSR matrix.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,11 +17,14 @@ from blast_dask.linalg.sparse_rows import CsrArrays, fill_selected_logs, selecte
 from blast_dask.sizes import SIZES
 from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.store.layout import even_length, panel_length
+from blast_dask.store.location import Location
 from blast_dask.store.problems import DamagedError
+from blast_dask.store.rows import read_rows
 from blast_dask.store.tree import ENTRY, TreeWriter
 
 COUNTS = "counts"
 _EXAMINED_CELLS = 32
+_AMPLE_CHUNKS = 256
 _ARRAY_ATTRS = {"encoding-type": "array", "encoding-version": "0.2.0"}
 
 _See: TypeAlias = Callable[[CsrArrays], None]
@@ -49,9 +53,10 @@ class CsrParts(NamedTuple):
         pointers = np.append(0, np.cumsum(row_entries, dtype=np.int64))
         encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
         tree.add_group(path, encoding | {"shape": [len(row_entries), genes]})
-        tree.write(f"{path}/indptr", ["pointer"], pointers, attrs=_ARRAY_ATTRS, compress=True)
-        # A study that is one slab is always read whole, so larger chunks only save files.
-        longest = SIZES.chunk_entries * (4 if pointers[-1] <= SIZES.slab_entries else 1)
+        length, ends = [8 * SIZES.chunk_labels], {"attrs": _ARRAY_ATTRS, "compress": True}
+        stored = tree.create(f"{path}/indptr", ["pointer"], pointers.shape, "i8", length, **ends)
+        stored.write((), pointers)
+        longest = int(np.clip(pointers[-1] // _AMPLE_CHUNKS, *SIZES.chunk_entries * np.r_[1, 8]))
         shape, chunks = [pointers[-1]], [even_length(pointers[-1], longest)]
         types = {
             "data": np.min_scalar_type(int(largest)),
@@ -67,20 +72,27 @@ class CsrParts(NamedTuple):
         """Read these rows, in rising order. All that lies between them is read too."""
         pointers = self.pointers[rows[0] : rows[-1] + 2]
         entries = slice(int(pointers[0]), int(pointers[-1]))
-        data, indices = (
-            each.read(entries, each.new_buffer()) for each in (self.data, self.indices)
-        )
+        data, indices = (read_rows(each, entries.start, entries.stop) for each in self[:2])
+        lengths = np.diff(pointers)
+        if not (len(data) == len(indices) == entries.stop - entries.start and lengths.min() >= 0):
+            raise self._damaged()
+        if len(rows) < len(lengths):
+            starts, lengths = self.pointers[rows] - pointers[0], lengths[rows - rows[0]]
+            pointers = np.append(0, np.cumsum(lengths))
+            own = np.repeat(starts - pointers[:-1], lengths) + np.arange(pointers[-1])
+            data, indices = data[own], indices[own]
         # SciPy trusts these, and would write outside its arrays. Unsigned, a negative is large.
-        is_inside = indices.view(f"u{indices.itemsize}").max(initial=0) < self.genes
-        is_whole = len(data) == len(indices) == entries.stop - entries.start
-        is_whole &= (self.pointers[0], self.pointers[-1]) == (0, self.data.shape[0])
-        if not (is_inside and is_whole and (np.diff(pointers) >= 0).all()):
-            raise DamagedError.at(self.indices.location, "the parts of its counts do not agree")
-        found = CsrArrays(data, indices, (pointers - pointers[0]).astype(np.int32))
-        if len(rows) == len(pointers) - 1:
-            return found
-        some = self.matrix(found)[rows - rows[0]]
-        return CsrArrays(some.data, some.indices, some.indptr)
+        if indices.view(f"u{indices.itemsize}").max(initial=0) >= self.genes:
+            raise self._damaged()
+        return CsrArrays(data, indices, (pointers - pointers[0]).astype(np.int32))
+
+    def check_ends(self) -> None:
+        """The pointers of a whole matrix must span its entries."""
+        if (self.pointers[0], self.pointers[-1]) != (0, self.data.shape[0]):
+            raise self._damaged()
+
+    def _damaged(self) -> DamagedError:
+        return DamagedError.at(self.indices.location, "the parts of its counts do not agree")
 
     def matrix(self, arrays: CsrArrays) -> sparse.csr_array:
         parts = arrays.data, arrays.indices.astype(np.int32, copy=False), arrays.indptr
@@ -94,8 +106,8 @@ class StoredCounts(StoredArray):
     Attributes
     ----------
     library_sizes, measured
-        For all cells and all genes of the store. A gene that is not measured has no entries, and
-        is NaN in a dense block.
+        For all cells and all genes of the store. A gene that is not measured has no
+        entries, and is NaN in a dense block.
     rows, columns
         The cells, in rising order, and the genes.
     total
@@ -116,20 +128,23 @@ class StoredCounts(StoredArray):
         cells, genes = self.shape = len(self.rows), len(self.columns)
         self.chunks = (panel_length(cells, max(1, genes), 4), genes)
         self.ndim, self.dtype, self._plain_files = 2, np.dtype(np.float32), False
+
+    @property
+    def location(self) -> Location:  # type: ignore[override]
         data = self.parts.data.location
-        self.location = replace(data, prefix=data.prefix.rpartition("/")[0])
+        return replace(data, prefix=data.prefix.rpartition("/")[0])
 
     def __dask_tokenize__(self) -> Any:
-        return self.parts.data.__dask_tokenize__(), self.rows, self.columns, self.total
+        return self.parts.data.__dask_tokenize__(), self.starts, self.columns, self.total
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Every sweep sends all studies to each worker, so their arrays over cells are shrunk."""
         data, indices, pointers, genes = self.parts
-        by_cell = map(
-            _narrowed, (np.diff(pointers), self.library_sizes, np.diff(self.rows, prepend=0))
-        )
+        first, stop = (int(self.rows[0]), int(self.rows[-1]) + 1) if len(self.rows) else (0, 0)
+        lengths, sizes = np.diff(pointers[first : stop + 1]), self.library_sizes[first:stop]
+        by_cell = map(_narrowed, (lengths, sizes, np.diff(self.rows, prepend=first)))
         rest = self.measured, self.columns, self.total, self.is_sparse
-        return _restored, (data, indices, genes, *by_cell, *rest)
+        return _restored, (data, indices, genes, int(pointers[first]), *by_cell, *rest)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -138,7 +153,16 @@ class StoredCounts(StoredArray):
     @property
     def row_entries(self) -> NDArray[np.int64]:
         """For each cell, how many of the store's genes it has counts of."""
-        return np.diff(self.parts.pointers)[self.rows]
+        return np.asarray(self.parts.pointers[self.rows + 1] - self.starts)
+
+    @property
+    def starts(self) -> NDArray[np.int64]:
+        return np.asarray(self.parts.pointers[self.rows])
+
+    @property
+    def entries_read(self) -> int:
+        """Some of a study's cells lie in all of its chunks, so all between them are read too."""
+        return int(self.parts.pointers[self.rows[-1] + 1] - self.parts.pointers[self.rows[0]])
 
     @cached_property
     def entries(self) -> int:
@@ -208,6 +232,16 @@ class StoredCounts(StoredArray):
         return np.split(rows, np.flatnonzero(np.diff(band)) + 1)
 
 
+def end_to_end(studies: Sequence[Any]) -> StoredCounts | None:
+    """Join studies into one, if they lie in this order in one matrix and have the same genes."""
+    first = studies[0]
+    for before, each in pairwise(studies):
+        is_next = each.parts is first.parts and each.rows[0] > before.rows[-1]
+        if not (is_next and np.array_equal(each.columns, first.columns)):
+            return None
+    return replace(first, rows=np.concatenate([each.rows for each in studies]))
+
+
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
     """Give the values in the smallest type that holds them all exactly."""
     narrow = values.astype(np.min_scalar_type(min(int(values.max(initial=0)), 2**63)))
@@ -215,8 +249,8 @@ def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _restored(data: StoredArray, indices: StoredArray, genes: int, *others: Any) -> StoredCounts:
-    lengths, sizes, steps, measured, *rest = others
-    parts = CsrParts(data, indices, np.append(0, np.cumsum(lengths, dtype=np.int64)), genes)
+    first, lengths, sizes, steps, measured, *rest = others
+    parts = CsrParts(data, indices, first + np.append(0, np.cumsum(lengths, dtype=np.int64)), genes)
     return StoredCounts(
         parts, sizes.astype(float), measured, np.cumsum(steps, dtype=np.intp), *rest
     )

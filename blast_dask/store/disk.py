@@ -6,8 +6,9 @@ import platform
 import re
 import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from blast_dask.store.buckets import map_on_threads
 
@@ -33,13 +34,14 @@ def shown_path(key: str) -> str:
     return re.sub("[\uf020-\uf07e]", lambda found: chr(ord(found[0]) - _PRIVATE), key)
 
 
-def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
-    """Write buffers to a file that appears whole or not at all; if `durable`, on the disk too."""
+@contextmanager
+def whole_file(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
+    """Yield a file that appears whole or not at all; if `durable`, on the disk too."""
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with unfinished.open("wb") as file:
-            file.writelines(parts)
+            yield file
         if durable:
             flush(unfinished)
         unfinished.replace(path)
@@ -48,6 +50,12 @@ def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
         raise
     if durable:
         flush(path.parent)
+
+
+def write_file(path: Path, *parts: Any, durable: bool = False) -> None:
+    """Write these buffers as a `whole_file`."""
+    with whole_file(path, durable) as file:
+        file.writelines(parts)
 
 
 def _files_in(folder: "str | Path") -> Iterator[os.DirEntry[str]]:

@@ -72,7 +72,7 @@ FIT_SCHEMA_2 = Schema(FIT, VARIABLES | VERSION_2_VARIABLES)
 
 
 def schema_of(attrs: Mapping[Any, Any]) -> Schema:
-    return FIT_SCHEMA if attrs["format_version"] == 1 else FIT_SCHEMA_2
+    return FIT_SCHEMA_2 if "gaps" in attrs or "covariates" in attrs else FIT_SCHEMA
 
 
 def has_gaps(fit: xr.DataTree) -> bool:

@@ -13,6 +13,8 @@ from blast_dask.errors import BlastError, StoreError
 from blast_dask.store.location import Location
 
 WORK_FOLDER = "_work"
+# For results of bulk counts, to whose scale an earlier release would bring new data wrongly.
+PER_MILLION_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,9 @@ class Format:
     opener: str
 
 
-STUDIES = Format("blast-dask-studies", 4, "a studies store", "open_studies")
-FIT = Format("blast-dask-fit", 2, "a fit", "open_fit")
-PROGRAMS = Format("blast-dask-programs", 2, "a programs store", "open_programs")
+STUDIES = Format("blast-dask-studies", 5, "a studies store", "open_studies")
+FIT = Format("blast-dask-fit", 3, "a fit", "open_fit")
+PROGRAMS = Format("blast-dask-programs", 4, "a programs store", "open_programs")
 _FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
 
 # A study is a group beside these variables and dimensions, so it cannot share their names.

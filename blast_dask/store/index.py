@@ -21,7 +21,7 @@ _NAME = "index.json.gz"
 
 def hosts_in(manifest: Mapping[str, list[str]]) -> list[str]:
     """The arrays in whose folders a store with these arrays keeps its index."""
-    hosts = (("", "gene"), ("posterior", "chain"))
+    hosts = (("", "gene"), ("var", "gene"), ("posterior", "chain"))
     return [
         f"{group}/{name}".lstrip("/") for group, name in hosts if name in manifest.get(group, ())
     ]
@@ -30,7 +30,7 @@ def hosts_in(manifest: Mapping[str, list[str]]) -> list[str]:
 def host_of(key: str, hosts: list[str]) -> str | None:
     """Which of these hosts has the copy of a key."""
     for_draws = key.startswith("posterior/") and "posterior/chain" in hosts
-    return "posterior/chain" if for_draws else "gene" if "gene" in hosts else None
+    return "posterior/chain" if for_draws else next((h for h in hosts if h.endswith("gene")), None)
 
 
 def pack_index(host: str, copies: Mapping[str, bytes]) -> tuple[str, bytes]:
@@ -41,7 +41,7 @@ def pack_index(host: str, copies: Mapping[str, bytes]) -> tuple[str, bytes]:
 
 def has_index(root: Location) -> bool:
     try:
-        return (root / "gene" / _NAME).exists()
+        return any((root / host / _NAME).exists() for host in ("gene", "var/gene"))
     except PermissionError:
         # A server that may not be listed calls an absent key forbidden.
         return False

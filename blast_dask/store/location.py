@@ -3,13 +3,14 @@
 import os
 import re
 import shutil
+import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
@@ -18,7 +19,7 @@ from blast_dask._compat import default_buffer_prototype, inside_wrappers, sync
 from blast_dask.errors import StoreError, import_extra
 from blast_dask.store import buckets
 from blast_dask.store.buckets import Item, Result
-from blast_dask.store.disk import file_versions, shown_path, write_file
+from blast_dask.store.disk import file_versions, shown_path, whole_file, write_file
 
 StoreLike: TypeAlias = "str | os.PathLike[str] | Store"
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -118,6 +119,16 @@ class Location:
             write_file(self.path, data, durable=durable)
         else:
             sync(self.store.set(self.prefix, default_buffer_prototype().buffer.from_bytes(data)))
+
+    def write_by(self, write: Callable[[BinaryIO], object]) -> None:
+        """Have a function write this key as a file, which need not fit in memory."""
+        with tempfile.TemporaryDirectory(prefix="blast-dask-") as scratch:
+            with whole_file(path := self.path or Path(scratch, "file")) as file:
+                write(file)
+            if self.path is None and isinstance(self.store, FsspecStore):
+                sync(self.store.fs._put_file(str(path), self._remote_path))
+            elif self.path is None:
+                self.write(path.read_bytes())
 
     def write_if_absent(self, data: bytes) -> None:
         """Write unless the key exists; atomic on local disks and on S3."""

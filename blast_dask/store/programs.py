@@ -32,7 +32,9 @@ VARIABLES = {
 PROGRAMS_SCHEMA = Schema(PROGRAMS, VARIABLES)
 
 # Programs of cells have a later format version, since their scores and activity mean other things.
-CELLS_VERSION = 2
+# In version 2, each study had arrays of its own.
+CELLS_VERSION = 4
+_OF_CELLS = (2, CELLS_VERSION)
 _NOT_OF_CELLS = "noise_variance", "agreement", "score_variance", "score_gain", "center", "scale"
 CELL_VARIABLES = {
     **{path: own for path, own in VARIABLES.items() if not path.endswith(_NOT_OF_CELLS)},
@@ -50,6 +52,8 @@ CELL_VARIABLES = {
     "mixture/error_factors": Variable(("program",), "a usage's error over that of counting"),
     "mixture/highest_prevalence": Variable(("program",), "what status compares prevalence with"),
 }
+BY_CELL = ("scores", "amounts")
+CELL_VARIABLES |= {name: CELL_VARIABLES[f"studies/*/{name}"] for name in BY_CELL}
 CELL_PROGRAMS_SCHEMA = Schema(PROGRAMS, CELL_VARIABLES)
 # What tells how far a program can be trusted.
 TRUST = ("recurrence", "caution", "carrying_samples", "depth_correlation")
@@ -81,7 +85,7 @@ def open_programs(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    of_cells = (read_attrs(location) or {}).get("format_version") == CELLS_VERSION
+    of_cells = (read_attrs(location) or {}).get("format_version") in _OF_CELLS
     return _filled_in((CELL_PROGRAMS_SCHEMA if of_cells else PROGRAMS_SCHEMA).open(location))
 
 
@@ -112,7 +116,7 @@ def _filled_in(programs: xr.DataTree) -> xr.DataTree:
 def is_of_cells(programs: xr.DataTree) -> bool:
     """Whether they were found in the counts of single cells, so that their scores are usages."""
     is_programs = programs.attrs.get("format") == PROGRAMS.name
-    return is_programs and programs.attrs.get("format_version") == CELLS_VERSION
+    return is_programs and programs.attrs.get("format_version") in _OF_CELLS
 
 
 def as_programs(

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from blast_dask._compat import unread_column
 from blast_dask.errors import BlastError
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import as_fit
@@ -125,9 +125,7 @@ def scored_samples(
     for name in nodes if studies is None else studies:
         variables = nodes[name].variables
         scores = loaded(variables[variable].transpose("obs", ...))
-        yield ScoredSamples(
-            name, variables["obs"].to_numpy(), scores, labelled_metadata(nodes[name])
-        )
+        yield ScoredSamples(name, loaded(variables["obs"]), scores, labelled_metadata(nodes[name]))
 
 
 def labelled_metadata(
@@ -147,5 +145,7 @@ def _as_labels(numbers: NDArray[Any]) -> NDArray[Any]:
 
 def loaded(variable: xr.Variable) -> NDArray[Any]:
     """Its values. A plain stored array is read here, since a graph for each study is slow."""
-    stored = behind(variable.data) if isinstance(variable.data, da.Array) else None
+    if (column := unread_column(variable)) is not None:
+        return np.asarray(column)
+    stored = behind(variable.data) if variable.chunks else None
     return np.asarray(variable.to_numpy() if stored is None else stored.read())

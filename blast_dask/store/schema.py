@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import xarray as xr
 
+from blast_dask.store.cell_table import study_groups
 from blast_dask.store.formats import Format, read_finished
 from blast_dask.store.location import Location
-from blast_dask.store.tree import Written, open_tree
+from blast_dask.store.rows import Rows
+from blast_dask.store.tree import STUDY_SIZES, Group, Written, open_tree
 
 
 class Variable(NamedTuple):
@@ -31,7 +34,8 @@ class Schema:
 
     def open(self, location: Location, written: Written | None = None) -> xr.DataTree:
         names = {path.rpartition("/")[2] for path in self.variables}
-        tree = open_tree(location, read_finished(location, self.kind), names, written)
+        attrs = read_finished(location, self.kind)
+        tree = open_tree(location, attrs, names, written, partial(_divide_into_studies, attrs))
         # Sample metadata may be called like a variable of another group, such as "status".
         for node in tree.leaves:
             for name in [n for n in node.data_vars if not self.declared(f"{node.path[1:]}/{n}")]:
@@ -39,3 +43,16 @@ class Schema:
                 del node[str(name)]
                 node.coords[name] = values
         return tree
+
+
+def _divide_into_studies(attrs: Mapping[str, Any], groups: dict[str, Group]) -> None:
+    """Show each study's rows of what is stored for all cells together."""
+    if STUDY_SIZES not in attrs:
+        return
+    by_cell, groups[""].unread = groups[""].unread, {}
+    for name, span, study in list(study_groups(groups, attrs)):
+        for variable, array in by_cell.items():
+            study.data_vars[variable] = xr.Variable(
+                array.dims, Rows(array, span).lazy(), array.attrs
+            )
+        groups[f"studies/{name}"] = study

@@ -1,8 +1,6 @@
 """The studies store: one samples-by-genes array for each study, on common genes."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +11,15 @@ from numpy.typing import DTypeLike, NDArray
 from blast_dask.errors import BlastWarning, ScaleWarning, SmallStudyWarning, StoreError
 from blast_dask.store.absent_genes import OWN_GENES, PartlyMeasured
 from blast_dask.store.arrays import StoredArray, behind
-from blast_dask.store.counts import COUNTS, CsrParts, StoredCounts
+from blast_dask.store.cell_table import StudyCells, encoding_of, frame_encoding, write_cell_table
+from blast_dask.store.cells import (
+    ROOT_ENCODING,
+    VAR,
+    divide_into_studies,
+    join_counts,
+    write_measured,
+)
+from blast_dask.store.counts import COUNTS, CsrParts
 from blast_dask.store.formats import STUDIES, read_attrs, read_finished
 from blast_dask.store.library_sizes import (
     LIBRARY_SIZES,
@@ -23,10 +29,18 @@ from blast_dask.store.library_sizes import (
 )
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.transactions.transaction import Transaction
-from blast_dask.store.tree import Group, TreeWriter, Written, new_stamp, open_tree
+from blast_dask.store.tree import (
+    STUDY_SIZES,
+    Group,
+    Spread,
+    TreeWriter,
+    Written,
+    new_stamp,
+    open_tree,
+)
 
-# Earlier versions have no sparse counts.
-_CELLS_VERSION = 3
+# Version 3 had a matrix of counts for each study.
+_CELLS_VERSION = 5
 # Earlier versions would bring new counts to the wrong scale, and not know the sums of cells.
 _SIZES_VERSION = 4
 _LEFT_OUT = "left_out"
@@ -60,16 +74,23 @@ class Gaps(NamedTuple):
 class StudiesWriter:
     """Lays out a studies store inside an open transaction."""
 
-    def __init__(self, transaction: Transaction, genes: Sequence[str] | NDArray[Any]) -> None:
+    def __init__(
+        self, transaction: Transaction, genes: Sequence[str] | NDArray[Any], of_cells: bool = False
+    ) -> None:
         self._transaction = transaction
         self._tree = TreeWriter(transaction.staged)
-        self._labels = as_labels(genes)
-        self._tree.write("gene", ["gene"], self._labels)
-        self._genes = len(genes)
+        self._labels, self._genes = as_labels(genes), len(genes)
+        self._prefix, self._gene_columns = f"{VAR}/" if of_cells else "", list[str]()
+        self._write_of_genes("gene", "gene", self._labels)
         self._names: list[str] = []
         self._gaps: dict[str, dict[str, int]] = {}
-        self._has_cells = False
+        self._cell_attrs: dict[str, Any] = {}
         self.spreading = self._tree.spreading
+
+    def _write_of_genes(self, name: str, dim: str, values: NDArray[Any]) -> None:
+        attrs = encoding_of(values.dtype) if self._prefix else None
+        self._tree.write(self._prefix + name, [dim], values, attrs=attrs)
+        self._gene_columns.append(name)
 
     def add_study(
         self,
@@ -108,19 +129,25 @@ class StudiesWriter:
 
     def add_cells(
         self,
-        name: str,
-        obs: NDArray[Any],
-        metadata: Mapping[str, NDArray[Any]],
+        studies: Sequence[StudyCells],
+        spread: Spread,
         *,
         row_entries: NDArray[Any],
         largest: float,
-        gaps: Gaps | None,
-        categorical: Collection[str],
+        measured: Sequence[NDArray[np.bool_]] | None,
     ) -> CsrParts:
-        """As `add_study`, for sparse counts with so many entries in each row, up to `largest`."""
-        self._add_labels(name, obs, metadata, gaps, categorical)
-        self._has_cells = True
-        return CsrParts.create(self._tree, f"{name}/{COUNTS}", row_entries, self._genes, largest)
+        """Write the labels of all cells, and return their empty matrix for tasks to fill.
+
+        It has so many entries in each row, up to `largest`. If some study lacks genes, `measured`
+        marks those of each.
+        """
+        self._names = [study.name for study in studies]
+        self._cell_attrs = write_cell_table(self._tree, studies, spread) | ROOT_ENCODING
+        if measured is not None:
+            write_measured(self._tree, measured)
+            for name, own in zip(self._names, measured, strict=True):
+                self._gaps[name] = {"absent_genes": int(np.sum(~own)), "missing_values": 0}
+        return CsrParts.create(self._tree, "X", row_entries, self._genes, largest)
 
     def _add_labels(
         self,
@@ -155,11 +182,11 @@ class StudiesWriter:
                 if ((column != "") & (column != own)).any():
                     coords[f"{prefix}{name}"] = column.to_numpy(object)
         for name, values in coords.items():
-            self._tree.write(name, [GENE_COORDS[name]], values)
+            self._write_of_genes(name, GENE_COORDS[name], values)
 
     def write_left_out_genes(self, labels: NDArray[Any]) -> None:
-        """Inside the folder of ``gene``, where no other reader looks."""
-        place = self._tree.root / "gene" / _LEFT_OUT
+        """They go inside the folder of ``gene``, where no other reader looks."""
+        place = self._tree.root / f"{self._prefix}gene" / _LEFT_OUT
         array = StoredArray.create(place, [_LEFT_OUT], labels.shape, object, compress=True)
         array.write((), labels)
 
@@ -167,13 +194,15 @@ class StudiesWriter:
         self, attrs: Mapping[str, Any], library_sizes: Sequence[NDArray[np.float64]] = ()
     ) -> xr.DataTree:
         """Mark the store complete, with these root attributes, and open it."""
-        if library_sizes:
+        if self._cell_attrs:
+            self._tree.add_group(VAR, frame_encoding("gene", self._gene_columns[1:]))
+        elif library_sizes:
             write_library_sizes(self._tree.root, library_sizes)
             attrs = {**attrs, LIBRARY_SIZES: True}
         own = {"id": new_stamp(), "studies": self._names, "arrays": self._tree.manifest()}
         # A release that knows only version 1 would take a gap for a lost chunk.
         gaps = {"format_version": 2, "gaps": self._gaps} if self._gaps else {}
-        cells = {"format_version": _CELLS_VERSION} if self._has_cells else {}
+        cells = self._cell_attrs and self._cell_attrs | {"format_version": _CELLS_VERSION}
         is_per_million = attrs.get("settings", {}).get("library_size") == 10**6
         sizes = {"format_version": _SIZES_VERSION} if is_per_million else {}
         self._transaction.publish({**attrs, **own, **gaps, **cells, **sizes})
@@ -205,8 +234,9 @@ def _kind_in_older_store(text: str) -> str:
 
 def left_out_genes(store: Location) -> list[str] | None:
     """The genes that the sources had and the store lacks; None if it has no record of them."""
-    place = store / "gene" / _LEFT_OUT
-    return None if read_attrs(place) is None else list(StoredArray.open(place).read())
+    places = (store / genes / _LEFT_OUT for genes in ("gene", f"{VAR}/gene"))
+    place = next((place for place in places if read_attrs(place) is not None), None)
+    return None if place is None else list(StoredArray.open(place).read())
 
 
 def is_studies_store(location: Location) -> bool:
@@ -251,8 +281,10 @@ def _open(location: Location, written: Written | None = None) -> xr.DataTree:
         if attrs.get(LIBRARY_SIZES):
             samples = {name: len(groups[name].coords["obs"]) for name in attrs["studies"]}
             sizes.update(read_library_sizes(location, samples))
-        for name, own in sizes.items() if attrs.get("settings", {}).get("cells") else ():
-            _add_counts(groups[name], groups.pop(f"{name}/{COUNTS}"), own, groups[""], attrs)
+        if STUDY_SIZES in attrs:
+            divide_into_studies(groups, attrs)
+        elif attrs.get("settings", {}).get("cells"):
+            join_counts(groups, attrs, sizes)
 
     variables = (
         {"expression", COUNTS} if "pseudobulk" in attrs.get("settings", {}) else {"expression"}
@@ -267,7 +299,7 @@ def _open(location: Location, written: Written | None = None) -> xr.DataTree:
             study["expression"] = _over_all_genes(study["expression"].data, study["measured"].data)
     for name, own in sizes.items():
         study = tree.children[name]
-        study.variables["expression"].encoding |= as_encoding(own, study.indexes["obs"])
+        study.variables["expression"].encoding |= as_encoding(own, study.variables["obs"])
     return tree
 
 
@@ -293,26 +325,6 @@ def _check_copy(study: xr.DataTree, label: str) -> None:
         f"{label} was written by xarray, and its study {study.name!r} {problem}. Open the original "
         "with open_studies, not with plain xarray, and make your changes to that tree."
     )
-
-
-def _add_counts(
-    study: Group, stored: Group, sizes: NDArray[np.float64], root: Group, attrs: Mapping[str, Any]
-) -> None:
-    """The counts and their logs, from the study's group of sparse parts."""
-    genes, pointers = len(root.coords["gene"]), stored.coords["indptr"].to_numpy()
-    parts = CsrParts(stored.entries["data"], stored.entries["indices"], pointers, genes)
-    columns, every = _all_genes(genes)
-    measured = study.coords["measured"].data if "gaps" in attrs else every
-    counts = StoredCounts(parts, sizes, measured, np.arange(len(sizes)), columns)
-    logs = replace(counts, total=attrs["settings"]["library_size"])
-    for name, array in (("expression", logs), (COUNTS, counts)):
-        study.data_vars[name] = xr.Variable(array.dims, array.lazy())
-
-
-@lru_cache(maxsize=1)
-def _all_genes(count: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """Their positions and marks. Studies share these, so a graph holds them only once."""
-    return np.arange(count), np.ones(count, bool)
 
 
 def _over_all_genes(values: Any, measured: Any) -> xr.Variable:

@@ -28,11 +28,20 @@ from blast_dask.store.location import Location
 
 # The dimension of the values that a sparse matrix stores.
 ENTRY = "entry"
+# The root attribute of a store in which the cells of all studies lie end to end.
+STUDY_SIZES = "study_sizes"
 
 _CHUNK_ELEMENTS = 2**20
 _LARGEST_WAITING_BYTES = 2**20
 _MOST_TASKS = 128
-_PRIVATE_ATTRS = ("arrays", "origin")
+_PRIVATE_ATTRS = (
+    "arrays",
+    "origin",
+    STUDY_SIZES,
+    "cell_columns",
+    "encoding-type",
+    "encoding-version",
+)
 # xarray does not see the library sizes, so it leaves them behind.
 _NOT_OF_COPIES = (*_PRIVATE_ATTRS, LIBRARY_SIZES)
 
@@ -242,15 +251,16 @@ def new_stamp() -> str:
 
 @dataclass
 class Group:
-    """The variables of one node. The `entries` of a sparse matrix are yet to be made lazy."""
+    """A node has these variables. Its `unread` arrays are yet to be made lazy."""
 
     data_vars: dict[str, xr.Variable] = field(default_factory=dict)
     coords: dict[str, xr.Variable] = field(default_factory=dict)
-    entries: dict[str, StoredArray] = field(default_factory=dict)
+    unread: dict[str, StoredArray] = field(default_factory=dict)
+    indexes: dict[str, xr.Index] | None = None
 
     def dataset(self) -> xr.Dataset:
-        lazy = {name: (ENTRY, array.lazy(), array.attrs) for name, array in self.entries.items()}
-        return xr.Dataset(self.data_vars | lazy, self.coords)
+        lazy = {name: (array.dims, array.lazy()) for name, array in self.unread.items()}
+        return xr.Dataset(self.data_vars | lazy, xr.Coordinates(self.coords, self.indexes))
 
 
 def open_tree(
@@ -269,10 +279,17 @@ def open_tree(
     manifest = attrs.get("arrays", {})
     copies = _copies(location, manifest)
     if is_copy(location, attrs, copies):
+        if STUDY_SIZES in attrs:
+            raise StoreError(
+                f"{location.label} is a copy that plain xarray made of a store of cells, and "
+                "cannot be divided into its studies. Open the original with open_studies or "
+                "open_programs, and make your changes to that tree."
+            )
         tree = open_copy(location)
         tree.attrs = {key: value for key, value in tree.attrs.items() if key not in _NOT_OF_COPIES}
         return tree
     listed = [(group, name) for group, names in manifest.items() for name in names]
+    unread = {ENTRY, "obs", "pointer", "category"} if STUDY_SIZES in attrs else {ENTRY}
     descriptions, labels = written or Written({}, {})
 
     def open_array(group: str, name: str) -> _Opened:
@@ -282,7 +299,7 @@ def open_tree(
         array = _GuardedArray.described(location / path, description)
         is_coordinate = array.dims == (name,) or name not in (variables or manifest[group])
         is_large = not is_coordinate and {"gene", "obs"} & set(array.dims) and 0 not in array.shape
-        if array.dims == (ENTRY,):
+        if unread.intersection(array.dims):
             return _Opened(array, False, None)
         if path in labels and not is_large:
             return _Opened(array, is_coordinate, labels[path].copy())
@@ -296,10 +313,12 @@ def open_tree(
         array.root, array.stamp = location, attrs["draws_id" if has_draws else "id"]
         array.originals = [originals[each] for each in {None, group} & originals.keys()]
         own = groups[shown_path(group)]
-        if array.dims == (ENTRY,):
-            own.entries[name] = array
+        if unread.intersection(array.dims):
+            own.unread[name] = array
             continue
-        described = {key: value for key, value in array.attrs.items() if key != "coordinates"}
+        described = {
+            k: v for k, v in array.attrs.items() if k not in ("coordinates", *_PRIVATE_ATTRS)
+        }
         (own.coords if is_coordinate else own.data_vars)[shown_path(name)] = xr.Variable(
             array.dims, array.lazy() if values is None else values, described, fastpath=True
         )

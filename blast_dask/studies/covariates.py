@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from blast_dask.errors import BlastError, some_of
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.studies.depth import with_depth
 from blast_dask.studies.study import Study
 from blast_dask.studies.traits import Trait, as_covariates
@@ -29,6 +30,7 @@ def column_names(keyword: str, names: Any) -> list[str]:
     return list(dict.fromkeys(map(str, listed)))
 
 
+@reusing_chunks()
 def with_covariates(
     members: Sequence[Study], names: Sequence[str]
 ) -> tuple[list[Study], list[str]]:

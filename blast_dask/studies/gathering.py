@@ -111,7 +111,8 @@ class Studies:
                     "cells, prepare it again with exclude= (--exclude)."
                 )
             counts = replace(member.values, total=None, is_sparse=True)
-            sizes = counts.library_sizes[counts.rows]
+            sizes = member.library_sizes
+            sizes = counts.library_sizes[counts.rows] if sizes is None else sizes
             members.append(replace(member, values=counts, library_sizes=sizes))
         return replace(self.whole, members=members)
 
@@ -152,7 +153,8 @@ class Studies:
 
     def locations(self) -> list[Location]:
         """The stores that these studies are read from, as far as can be seen."""
-        return [stored.location for array in self.arrays for stored in stored_sources(array)]
+        found = (stored.location for array in self.arrays for stored in stored_sources(array))
+        return list({(id(place.store), place.prefix): place for place in found}.values())
 
 
 def opened(studies: Any, storage_options: StorageOptions = None) -> Any:
@@ -284,7 +286,7 @@ def named_studies(studies: Any) -> dict[str, Any]:
 
 def _refuse_if_transposed(member: Study) -> None:
     """Sample ids such as S1 repeat across studies, and would be matched as genes."""
-    if genes_in_by_look(member.obs, member.genes) == "rows":
+    if genes_in_by_look(np.asarray(member.obs), member.genes) == "rows":
         raise BlastError(
             f"Study {member.name!r} seems to have its genes in rows ({some_of(member.obs)}), and "
             "a fit takes samples by genes. Pass table.T, or use prepare. If the rows are samples, "

@@ -29,6 +29,8 @@ def text_labels(values: Iterable[Any]) -> Labels:
         return np.append(text_labels(values.cat.categories), "")[values.cat.codes.to_numpy()]
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if values.dtype == object else values.tolist()
+    if isinstance(values, np.ndarray) and values.dtype.kind == "T":
+        return values.astype(object)
     if is_text(values):
         return np.array(values)
     return np.array([v if type(v) is str else _as_text(v) for v in values], dtype=object)

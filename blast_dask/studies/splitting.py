@@ -10,6 +10,7 @@ import xarray as xr
 from blast_dask.errors import BlastError, require_count, require_positive
 from blast_dask.linalg.dense import Array
 from blast_dask.randomness.streams import Purpose, generator
+from blast_dask.store.columns import Metadata, some_rows
 from blast_dask.store.counts import COUNTS, StoredCounts
 from blast_dask.store.library_sizes import as_encoding
 from blast_dask.store.location import StorageOptions
@@ -87,13 +88,13 @@ def with_samples(member: Study, rows: Array, values: StudyArray | None = None) -
         values = whole.with_rows(rows)
     elif values is None:
         values = (whole if isinstance(whole, np.ndarray) else member.lazy())[rows]
-    metadata = {name: column[rows] for name, column in member.metadata.items()}
+    metadata = Metadata(member.metadata).at(rows)
     covariates = member.covariates and member.covariates.of_samples(rows)
     sizes = None if member.library_sizes is None else member.library_sizes[rows]
     return replace(
         member,
         values=values,
-        obs=member.obs[rows],
+        obs=some_rows(member.obs, rows),
         metadata=metadata,
         covariates=covariates,
         library_sizes=sizes,
@@ -107,10 +108,11 @@ def _dataset(member: Study) -> xr.Dataset:
     }
     if member.measured is not None or member.scattered:
         coords["measured"] = "gene", member.marks()
-    encoding = as_encoding(member.library_sizes, member.obs)
+    obs = xr.Variable("obs", np.asarray(member.obs))
+    encoding = as_encoding(member.library_sizes, obs)
     values, variables = member.values, {}
     if isinstance(values, StoredCounts):
         variables[COUNTS] = xr.Variable(values.dims, replace(values, total=None).lazy())
         values = values.lazy()
     expression = xr.Variable(("obs", "gene"), values, encoding=encoding)
-    return xr.Dataset({"expression": expression} | variables, {"obs": member.obs} | coords)
+    return xr.Dataset({"expression": expression} | variables, {"obs": obs} | coords)

@@ -13,11 +13,12 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from blast_dask._compat import block_type, is_in_memory
+from blast_dask._compat import block_type, is_in_memory, unread_column
 from blast_dask.errors import BlastError, some_of
 from blast_dask.statistics.design import Covariates
 from blast_dask.store.absent_genes import PartlyMeasured
 from blast_dask.store.arrays import StoredArray, behind
+from blast_dask.store.columns import Column, Metadata, Values
 from blast_dask.store.counts import StoredCounts
 from blast_dask.store.library_sizes import library_sizes_of
 from blast_dask.studies.labels import Labels, numbered, text_labels
@@ -32,6 +33,8 @@ class Study:
 
     Attributes
     ----------
+    obs, metadata
+        Those of a store of cells stay on disk until they are looked at.
     categories
         The metadata that are numbers, but stand for categories.
     measured
@@ -45,7 +48,7 @@ class Study:
     name: str
     values: StudyArray
     genes: Labels | None
-    obs: Labels
+    obs: Labels | Column
     metadata: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     measured: NDArray[np.bool_] | None = None
     scattered: bool = False
@@ -128,7 +131,9 @@ def as_study(name: str, value: Any, gene_labels: GeneLabels | None = None) -> St
         if "expression" not in value.data_vars:
             raise BlastError(f"Study {name!r} has no variable 'expression'. Pass the array itself.")
         value = value["expression"]
-    genes, obs, metadata, measured, sizes = None, None, dict[str, Any](), None, None
+    genes, measured, sizes = None, None, None
+    obs: Labels | Column | None = None
+    metadata: Mapping[str, Any] = {}
     categories: tuple[str, ...] = ()
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         marks = value.coords.get("measured")
@@ -136,7 +141,7 @@ def as_study(name: str, value: Any, gene_labels: GeneLabels | None = None) -> St
             measured = marks.to_numpy()
         sizes = library_sizes_of(value)
         value, genes, obs, columns = _from_xarray(value)
-        metadata = {key: _plain(column.to_numpy()) for key, column in columns.items()}
+        metadata = Metadata({key: _plain(column) for key, column in columns.items()})
         categories = tuple(key for key, column in columns.items() if _is_categorical(column))
     elif isinstance(value, pd.DataFrame):
         is_numbered = value.columns.equals(pd.RangeIndex(value.shape[1]))
@@ -150,26 +155,31 @@ def as_study(name: str, value: Any, gene_labels: GeneLabels | None = None) -> St
     )
 
 
-def _from_xarray(array: xr.DataArray) -> tuple[Any, pd.Index | None, Labels | None, dict[str, Any]]:
+def _from_xarray(array: xr.DataArray) -> tuple[Any, pd.Index | None, Any, dict[str, Any]]:
     if array.dims[0] == "gene" or array.dims[1] == "obs":
         array = array.transpose()
     if array.chunks is None and not is_in_memory(array):
         array = array.chunk(array.encoding.get("preferred_chunks") or "auto")
-    samples, genes = map(array.indexes.get, array.dims)
-    obs = None if samples is None else text_labels(samples)
     coords = array.coords.variables
+    obs = unread_column(coords[array.dims[0]]) if array.dims[0] in coords else None
+    if obs is None and array.dims[0] in array.xindexes:
+        obs = text_labels(array.get_index(array.dims[0]))
+    genes = array.get_index(array.dims[1]) if array.dims[1] in array.xindexes else None
     columns = [c for c in coords if coords[c].dims == array.dims[:1] and c != array.dims[0]]
     names = safe_column_names(list(map(str, columns)))
     return array.data, genes, obs, {n: coords[c] for n, c in zip(names, columns, strict=True)}
 
 
-def _plain(values: NDArray[Any]) -> NDArray[Any]:
+def _plain(column: xr.Variable) -> Values:
+    if (stored := unread_column(column)) is not None:
+        return stored
+    values = column.to_numpy()
     return values if values.dtype.kind in "biuf" else text_labels(values)
 
 
 def _is_categorical(column: xr.Variable) -> bool:
     is_marked = column.attrs.get("categorical") or isinstance(column.dtype, pd.CategoricalDtype)
-    return bool(is_marked) and column.to_numpy().dtype.kind in "iuf"
+    return bool(is_marked) and _plain(column).dtype.kind in "iuf"
 
 
 def _from_frame(name: str, frame: pd.DataFrame) -> NDArray[Any]:

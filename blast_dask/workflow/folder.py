@@ -174,7 +174,7 @@ def _upgraded(folder: Folder, saved: dict[str, Any]) -> dict[str, Any]:
 
 def _is_own_name(name: str) -> bool:
     """A record that was edited must not lead outside the folder."""
-    return name == REPORT or bool(re.fullmatch(rf"{TABLES}/[^/\\]+\.(csv|parquet)", name))
+    return name == REPORT or bool(re.fullmatch(rf"{TABLES}/[^/\\]+\.(csv|tsv|parquet)", name))
 
 
 def _in_the_way(address: str, names: list[str]) -> StoreError:

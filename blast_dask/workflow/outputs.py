@@ -1,15 +1,17 @@
 """The tables and the page of `analyze`. Each table is made and written in a task."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 import xarray as xr
 
 from blast_dask.engine.graphs.execution import Bulky, Executor
 from blast_dask.exporting.csv_text import table_bytes
-from blast_dask.exporting.tables import result_tables
+from blast_dask.exporting.tables import WriteFile, result_files
 from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.page import write_report
 from blast_dask.store.location import Location
@@ -26,8 +28,10 @@ def write_tables(
     executor: Executor,
 ) -> None:
     """No table of an earlier run stays behind, since it would describe other programs."""
-    tables = {f"{TABLES}/{stem}.csv": make for stem, make in result_tables(fit, programs)}
-    tables |= {name: table.copy for name, table in answers.items() if table is not None}
+    tables = {f"{TABLES}/{name}": write for name, write in result_files(fit, programs).items()}
+    for name, table in answers.items():
+        if table is not None:
+            tables[name] = partial(_write_answer, table)
     folder.claim(tables)
     folder.remove(set(folder.record.files) - {*tables, REPORT})
     folder.save()
@@ -35,8 +39,12 @@ def write_tables(
     executor.map("Tables", _write, jobs, folder / "")
 
 
-def _write(root: Location, name: str, make: Callable[[], pd.DataFrame]) -> None:
-    (root / name).write(table_bytes(make()))
+def _write_answer(table: pd.DataFrame, file: BinaryIO) -> None:
+    file.write(table_bytes(table))
+
+
+def _write(root: Location, name: str, write: WriteFile) -> None:
+    (root / name).write_by(write)
 
 
 def write_page(folder: Folder, contents: Contents, color_by: str) -> None:

@@ -137,20 +137,11 @@ def test_progress_on_a_cluster(client, capsys):
 @pytest.mark.slow
 def test_cellbench_by_both_solvers_separates_the_cell_lines(run, shared):
     files = sorted((shared / "data/cellbench").glob("*.tsv.gz"))
-    options = ["--counts", "--top-genes", 3000, "--draws", 5]
-    run("fit", *files, *options, "-o", "fit.zarr")
-    run(
-        "fit",
-        "fit.studies.zarr",
-        "--draws",
-        5,
-        "--solver",
-        "randomized",
-        "--workers",
-        2,
-        "-o",
-        "other.zarr",
-    )
+    # The paper's rule stops at a gap in the spectrum, which the randomized solver needs.
+    options = ["--tau", 0.2, "--draws", 5]
+    run("fit", *files, "--top-genes", 3000, *options, "-o", "fit.zarr")
+    randomized = ["--solver", "randomized", "--workers", 2]
+    run("fit", "fit.studies.zarr", *options, *randomized, "-o", "other.zarr")
     fit, other = bd.open_fit("fit.zarr"), bd.open_fit("other.zarr")
     assert ranks_of(fit) == ranks_of(other)
     assert worst_error(other, loadings_of(fit)) < 1e-3
@@ -166,14 +157,14 @@ def test_cellbench_by_both_solvers_separates_the_cell_lines(run, shared):
     assert right.groupby(level=0).mean().min() > 0.95
 
 
-def test_ovarian_reports_its_matching_and_what_to_try(run, shared):
+@pytest.mark.slow
+def test_ovarian_reports_its_matching_and_what_was_chosen(run, shared):
     files = sorted((shared / "data/ovarian").glob("*.tsv.gz"))
-    printed = run("fit", *files, "--scale", "--draws", 5, "-o", "fit.zarr")
+    printed = run("fit", *files, "--draws", 5, "-o", "fit.zarr")
     assert "1,620 in common" in printed.out
     assert "missing values" in printed.out
-    assert "No shared factor" in printed.err
-    assert "tau=0.27" in printed.err
-    assert "No shared factor" in run("summary", "fit.zarr").out
+    assert bd.open_fit("fit.zarr").attrs["settings"]["shared_rank"] >= 10
+    assert "predicts held-out samples best" in " ".join(run("summary", "fit.zarr").out.split())
 
 
 def test_a_disk_that_is_too_full_is_worth_another_try(tmp_path, monkeypatch, capsys):

@@ -74,9 +74,9 @@ def test_anndata_opens_the_counts(tmp_path):
     annotated(TABLES["a"]).write_h5ad(tmp_path / "a.h5ad")
     assert main(["prepare", str(tmp_path / "a.h5ad"), "--cells", "-o", str(tmp_path / "s")]) == 0
     root = zarr.open_group(tmp_path / "s", mode="r")
-    assert root.attrs["format_version"] == 3
-    np.testing.assert_array_equal(anndata.io.read_elem(root["a/counts"]).toarray(), TABLES["a"])
-    backed = anndata.io.sparse_dataset(root["a/counts"])
+    assert root.attrs["format_version"] == 5
+    np.testing.assert_array_equal(anndata.io.read_elem(root["X"]).toarray(), TABLES["a"])
+    backed = anndata.io.sparse_dataset(root["X"])
     np.testing.assert_array_equal(backed[5:40].toarray(), TABLES["a"][5:40])
 
 
@@ -157,7 +157,7 @@ def test_an_interrupted_run_goes_on_and_damage_is_noticed(tmp_path):
         cells = bd.prepare(source, tmp_path / "s", cells=True)
     assert tasks["Writing (done before)"] == 2
     assert_holds(cells["a"], TABLES["a"])
-    (tmp_path / "s/a/counts/data/c/1").unlink()
+    (tmp_path / "s/X/data/c/1").unlink()
     with pytest.raises(bd.StoreError, match="this chunk is lost"):
         cells["a/expression"].compute()
 
@@ -239,7 +239,7 @@ def test_an_interrupted_fit_goes_on_after_the_files_were_touched(keywords, tmp_p
     sheet = pd.DataFrame({"age": np.arange(len(labels)) % 7.5}, labels)
     cells = bd.prepare(TABLES, tmp_path / "s", cells=True, samples=sheet)
     interrupted("Estimates", lambda: bd.fit(cells, tmp_path / "f", **RANKS, **keywords))
-    (tmp_path / "s/a/counts/data/c/0").touch()
+    (tmp_path / "s/X/data/c/0").touch()
     with stages_run() as tasks:
         fit = bd.fit(cells, tmp_path / "f", **RANKS, **keywords)
     assert "Checking the data" in tasks

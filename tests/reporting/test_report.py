@@ -279,7 +279,7 @@ def test_no_program_at_all(tmp_path):
 def test_the_page_stays_small(studies, samples, tmp_path):
     sizes = {"studies": studies, "samples": samples, "genes": 2000 if samples < 100 else 150}
     simulated = bd.simulate("strong", tmp_path / "s", **sizes, shared_rank=50, specific_ranks=0)
-    found = bd.programs(simulated.studies, count=50)
+    found = bd.programs(simulated.studies, count=50, recurrence=False)
     random = np.random.default_rng(0)
     for node in found["studies"].children.values():
         node.coords["age"] = "obs", random.normal(size=samples)

@@ -138,7 +138,7 @@ def test_a_lost_array_is_an_error(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "format version 3, newer.*Upgrade"),
+        ({"format_version": 9}, "format version 9, newer.*Upgrade"),
         ({"complete": False}, "unfinished.*run the same command again"),
         ({"format": "other"}, "not a fit written by blast-dask"),
         ({"format": "blast-dask-studies"}, "is a studies store, not a fit"),

@@ -100,7 +100,7 @@ def test_a_study_without_gaps_joins_studies_with_them(original, save, tmp_path):
 def test_a_copy_of_sparse_cells_is_refused_with_a_remedy(save, tmp_path):
     counts = {name: table.round().astype(int) for name, table in TABLES.items()}
     bd.prepare(counts, tmp_path / "cells.zarr", cells=True)
-    with pytest.raises(bd.StoreError, match="library sizes"):
+    with pytest.raises(bd.StoreError, match="cells.*open_studies"):
         bd.open_studies(save(plain(tmp_path / "cells.zarr")))
 
 

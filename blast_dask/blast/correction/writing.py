@@ -60,7 +60,7 @@ def write_corrected(
         )
         target = writer.add_study(
             member.name,
-            member.obs,
+            np.asarray(member.obs),
             dict(zip(names, member.metadata.values(), strict=True)),
             dtype=studies.dtype,
             chunks=shape,

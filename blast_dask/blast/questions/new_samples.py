@@ -98,7 +98,7 @@ class NewSamples:
     @property
     def coords(self) -> dict[str, Any]:
         metadata = {name: ("obs", values) for name, values in self.member.metadata.items()}
-        return {"obs": self.member.obs} | metadata
+        return {"obs": np.asarray(self.member.obs)} | metadata
 
     def shifted(self, values: da.Array, positions: Array, sign: int) -> da.Array:
         """Samples by these genes, plus or minus what the covariates add."""
@@ -243,7 +243,7 @@ def _conditional(*parts: Evidence) -> Conditional:
 def _weights(fit: xr.DataTree, study: str | None) -> dict[str, Array]:
     """How much each training study counts: for each gene, if there are gaps or covariates."""
     names = fit.attrs["studies"] if study is None else [study]
-    if fit.attrs["format_version"] == 1:
+    if "value_count" not in fit["statistics"][names[0]]:
         counts = {name: np.array([fit["estimates"][name].sizes["obs"]]) for name in names}
     else:
         (counts,) = compute({name: fit["statistics"][name]["value_count"].data for name in names})

@@ -32,10 +32,12 @@ from blast_dask.errors import BlastError
 from blast_dask.sizes import deal
 from blast_dask.stages import begin_stage, begin_task
 from blast_dask.store.problems import UnreachableError
+from blast_dask.store.rows import reusing_chunks
 
 T = TypeVar("T")
 
 _ATTEMPTS = 8
+_MOST_TASKS = 64
 _LARGEST_GRAPH_BYTES = 6 * 2**20
 
 
@@ -159,8 +161,9 @@ class Executor:
         return found if combine else [result for results in found for result in results]
 
     def each(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """`function` of each item, in a task. Both may be large."""
-        return self.map(label, call, [(Bulky(item),) for item in items], Bulky(function))
+        """Give `function` of each item, from tasks that take neighbours. Both may be large."""
+        jobs, groups = [(Bulky(item),) for item in items], deal([1] * len(items), _MOST_TASKS)
+        return self.map(label, call, jobs, Bulky(function), groups=groups)
 
     @contextmanager
     def _checking_newcomers(self, client: Any) -> Iterator[None]:
@@ -204,7 +207,7 @@ class _Sealed:
 
 def _run(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
     begin_task(stage)
-    with single_threaded_blas():
+    with single_threaded_blas(), reusing_chunks():
         return function(*(a.value if isinstance(a, _Box | _Sealed) else a for a in arguments))
 
 

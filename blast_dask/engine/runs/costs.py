@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from blast_dask.engine.graphs.resources import Resources
 from blast_dask.engine.sweeps.slab_sizes import Layout, copy_block
 from blast_dask.engine.sweeps.slabs import Slicing
@@ -53,7 +55,8 @@ class Costs(ABC):
 
     @property
     def label_bytes(self) -> int:
-        return _LABEL_BYTES * (self.all_genes + self.samples)
+        held = (m.obs for m in self.studies.members if isinstance(m.obs, np.ndarray))
+        return _LABEL_BYTES * (self.all_genes + sum(map(len, held)))
 
     @cached_property
     def copy_bytes(self) -> int:

@@ -18,7 +18,9 @@ from blast_dask.errors import StoreError
 from blast_dask.linalg.sums import sum_of
 from blast_dask.store.arrays import StoredArray
 from blast_dask.store.buckets import map_on_threads
+from blast_dask.store.cell_table import StudyCells, write_cell_table
 from blast_dask.store.problems import DamagedError
+from blast_dask.store.rows import scores_in_a_chunk
 from blast_dask.store.schema import Schema
 from blast_dask.store.transactions.transaction import Transaction
 from blast_dask.store.tree import TreeWriter, Written
@@ -41,6 +43,7 @@ class Output:
         self._transaction = transaction
         self.executor = executor
         self._tree = None if transaction is None else TreeWriter(transaction.staged)
+        self.is_stored = transaction is not None
         self._dims: dict[str, tuple[str, ...]] = {}
         self._coordinate_attrs: dict[str, dict[str, Any]] = {}
         self.arrays: dict[str, Target] = {}
@@ -78,6 +81,19 @@ class Output:
         dims = self._dims[path]
         chunks = [chunk_genes if dim == "gene" else n for dim, n in zip(dims, shape, strict=True)]
         self.arrays[path] = self._tree.create(path, dims, shape, dtype, chunks, attrs=attrs)
+
+    def create_by_cell(self, path: str, shape: Sequence[int]) -> StoredArray | None:
+        """Add a variable over the cells of all studies, unless the result stays in memory."""
+        if self._tree is None:
+            return None
+        attrs = self._declare(path, None)
+        chunks = [scores_in_a_chunk(shape[0]), *shape[1:]]
+        return self._tree.create(path, self._dims[path], shape, np.float32, chunks, attrs=attrs)
+
+    def put_cells(self, studies: Sequence[StudyCells]) -> dict[str, Any]:
+        """Store the labels and metadata of all cells, and return the root attributes for them."""
+        assert self._tree is not None
+        return write_cell_table(self._tree, studies, partial(self.executor.each, "Storing"))
 
     def fill(
         self,

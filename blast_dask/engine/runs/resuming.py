@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from blast_dask._version import __version__
 from blast_dask.engine.checkpoints import Checkpoints
@@ -14,6 +13,7 @@ from blast_dask.engine.sweeps.slab_sizes import Layout
 from blast_dask.engine.sweeps.sweeper import open_sweeper
 from blast_dask.engine.sweeps.watching import same_checksums
 from blast_dask.store.arrays import StoredArray, places_read
+from blast_dask.store.columns import Column, Values, in_memory, unread
 from blast_dask.store.location import Location
 from blast_dask.store.transactions.finished import fingerprint
 from blast_dask.studies.gathering import Studies
@@ -22,7 +22,8 @@ from blast_dask.studies.gathering import Studies
 def recipe(studies: Studies, settings: Mapping[str, Any]) -> dict[str, Any]:
     """All that a user chose and that decides the result, apart from the values of the data."""
     labels = [studies.whole.genes, *(member.obs for member in studies.members)]
-    metadata = [{name: _checksum(own) for name, own in m.metadata.items()} for m in studies.members]
+    columns = (unread(member.metadata) for member in studies.members)
+    metadata = [{name: _checksum(values) for name, values in own.items()} for own in columns]
     gaps = [[m.scattered, np.packbits(m.marks()).tobytes().hex()] for m in studies.whole.members]
     return (
         dict(settings)
@@ -36,7 +37,10 @@ def recipe(studies: Studies, settings: Mapping[str, Any]) -> dict[str, Any]:
     )
 
 
-def _checksum(values: NDArray[Any]) -> str:
+def _checksum(values: Values) -> str:
+    if isinstance(values, Column) and values.rows is None:
+        return f"{values.stored.checksum} {values.span}"
+    values = in_memory(values)
     is_text = values.dtype.kind not in "biuf"
     data = "\0".join(values).encode(errors="backslashreplace") if is_text else values.tobytes()
     return f"{values.dtype} {hashlib.sha256(data).hexdigest()}"
@@ -52,7 +56,9 @@ class InputFiles:
     """
 
     def __init__(self, studies: Studies) -> None:
-        self.places = [place for array in studies.arrays for place in places_read(array)]
+        # The cells of all studies lie in the same array.
+        places = (place for array in studies.arrays for place in places_read(array))
+        self.places = list({(id(place.store), place.prefix): place for place in places}.values())
         self._marks = self._look()
         are_stored = all(isinstance(array, StoredArray) for array in studies.arrays)
         self.version = fingerprint(self._marks) if are_stored and all(self._marks) else None

@@ -22,9 +22,10 @@ from blast_dask.engine.sweeps.rechunking import temporary_folder
 from blast_dask.engine.sweeps.slab_sizes import Approach, Layout
 from blast_dask.engine.sweeps.watching import ChangedDataError
 from blast_dask.errors import BlastError
-from blast_dask.store.formats import format_attrs
+from blast_dask.store.formats import PER_MILLION_VERSION, format_attrs
 from blast_dask.store.location import Location
 from blast_dask.store.problems import NoRoomError
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.store.schema import Schema
 from blast_dask.store.transactions.transaction import Transaction, check_output
 from blast_dask.store.tree import new_stamp
@@ -150,8 +151,10 @@ def _resume(
 def _filled(
     run: Run, fill: Fill, approach: Approach, output: Output, files: InputFiles
 ) -> RootAttrs:
-    with single_threaded_blas():
+    with single_threaded_blas(), reusing_chunks():
         attrs = fill(approach, output)
+    if (run.studies.prepared_with or {}).get("library_size") == 10**6:
+        attrs["format_version"] = PER_MILLION_VERSION
     for name, (dim, values) in run.studies.coords_to_keep().items():
         output.put(name, values, dim)
     # Files may be touched without being changed, as to keep them on a scratch disk.

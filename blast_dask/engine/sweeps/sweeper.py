@@ -112,7 +112,8 @@ class Sweeper:
         """What the kernel gives in each task, in the order of the slabs."""
         shares = share_out(self.slicings, task_count(self.slicings))
         with self.naming_bad_values():
-            return map_slabs(self.executor, label, kernel, slicings or self.slicings, shares)
+            given, groups = slicings or self.slicings, pack_shares(self.slicings, shares)
+            return map_slabs(self.executor, label, kernel, given, shares, groups=groups)
 
     def by_sample(self, label: str, kernel: Callable[[Slabs], Array]) -> list[Array]:
         """For each tall study, the rows that the kernel gives for its slabs, stacked."""

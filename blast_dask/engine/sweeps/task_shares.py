@@ -48,9 +48,8 @@ def share_out(slicings: Sequence[Slicing], tasks: int, pilot: bool = False) -> l
 def pack_shares(slicings: Sequence[Slicing], shares: Sequence[Share]) -> list[range]:
     """Say which shares each task takes. Small studies of cells are quick, and go together."""
     studies = [slicing.arrays[0] for slicing in slicings]
-    # Some of a study's cells lie in all of its chunks.
-    sizes = [s.parts.pointers[-1] for s in studies if isinstance(s, StoredCounts) and s.is_sparse]
-    if not sizes:
+    sizes = [each.entries_read for each in studies if isinstance(each, StoredCounts)]
+    if len(sizes) < len(studies):
         return deal([1] * len(shares), len(shares))
     read = [sizes[at] * len(slabs) / len(slicings[at].spans) + 1 for at, slabs in shares]
     return deal(read, max(_FEWEST_TASKS, int(sum(read)) // (_SLABS_IN_A_PACK * SIZES.slab_entries)))

@@ -1,15 +1,17 @@
 """Which batch each cell is in, and each batch's factors."""
 
 import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import call
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
-from blast_dask.engine.graphs.execution import Bulky
+from blast_dask.engine.graphs.execution import Bulky, Executor
 from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import (
     ROUNDS,
@@ -20,7 +22,9 @@ from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import (
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.gene_programs.cell_mixtures.survey import Sample
-from blast_dask.linalg.dense import Array, consecutive
+from blast_dask.linalg.dense import Array
+from blast_dask.store.columns import Metadata
+from blast_dask.store.rows import reusing_chunks
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.labels import Labels, natural_order
 from blast_dask.studies.traits import Trait, stored_name
@@ -54,6 +58,7 @@ def has_batches(studies: Studies, column: str) -> bool:
     return column == "study" or _is_metadata(studies, column)
 
 
+@reusing_chunks()
 def batch_labels(studies: Studies, column: str) -> Labels:
     """Return each cell's batch, as text."""
     if column == "study" and not _is_metadata(studies, column):
@@ -68,6 +73,7 @@ def _is_metadata(studies: Studies, column: str) -> bool:
     return any(stored_name(member, column) for member in studies.members)
 
 
+@reusing_chunks()
 def check_batches(studies: Studies, column: str | None) -> list[str]:
     """Refuse a column that cannot be batches, and give the warnings about one that can."""
     if column is None:
@@ -115,7 +121,7 @@ def _follows_trait(studies: Studies, batches: Batches, column: str) -> list[str]
     return [message] if traits else []
 
 
-def technology_warnings(studies: Studies, usages: list[Array]) -> list[str]:
+def technology_warnings(studies: Studies, usages: list[Any], executor: Executor) -> list[str]:
     """Warn if most usage lies in programs that are each confined to one technology.
 
     That may be metadata that are named like one, a trait of whole studies, or the study itself.
@@ -123,13 +129,13 @@ def technology_warnings(studies: Studies, usages: list[Array]) -> list[str]:
     metadata = studies.members[0].metadata
     named = [name for name in metadata if _TECHNOLOGY.search(name)]
     of_studies = [name for name, own in metadata.items() if (own == own[0]).all()]
-    for column in dict.fromkeys([*named, *of_studies, None]):
-        if column is None:
-            groups = np.repeat(np.arange(len(usages)), studies.sizes)
-        else:
-            values = np.concatenate(Trait.among(studies.members, column).values)
-            groups = pd.factorize(values, use_na_sentinel=False)[0]
-        if (share := _confined_share(groups, usages)) > 0.5:
+    columns = list(dict.fromkeys([*named, *of_studies]))
+    given = [(Metadata(m.metadata), own) for m, own in zip(studies.members, usages, strict=True)]
+    found = executor.each("Usage by technology", partial(_usage_by_level, columns), given)
+    for column in [*columns, None]:
+        by_level = [own[column] for own in found] if column else []
+        by_study = [{study: own[None]} for study, own in enumerate(found)]
+        if (share := _confined_share(by_level or by_study)) > 0.5:
             where, name = (f"value of {column!r}", column) if column else ("study", "study")
             return [
                 f"{share:.0%} of all usage lies in programs that are each confined to one {where}. "
@@ -140,15 +146,29 @@ def technology_warnings(studies: Studies, usages: list[Array]) -> list[str]:
     return []
 
 
-def _confined_share(groups: Array, usages: list[Array]) -> float:
+def _usage_by_level(columns: list[str], study: tuple[Metadata, Any]) -> dict[str | None, Any]:
+    """For each level of each column, and under None for all, count cells and sum their usage."""
+    metadata, usages = study[0], np.insert(study[1][:], 0, 1, axis=1)
+    found: dict[str | None, Any] = {None: usages.sum(axis=0, dtype=float)}
+    for column in columns:
+        values = metadata[column] if column in metadata else np.full(len(usages), "")
+        if (values == values[0]).all():
+            found[column] = {str(values[0]): found[None]}
+        else:
+            sums = pd.DataFrame(usages).groupby(values, dropna=False, sort=False).sum()
+            found[column] = dict(zip(map(str, sums.index), sums.to_numpy(float), strict=True))
+    return found
+
+
+def _confined_share(studies: Sequence[Mapping[Any, Array]]) -> float:
     """Return the share of usage in programs that one group uses far more than any other."""
-    sizes, spans = np.bincount(groups), consecutive(list(map(len, usages)))
-    if not 2 <= len(sizes) <= len(groups) / _FEWEST_CELLS:
+    groups: dict[Any, Any] = defaultdict(float)
+    for level, own in (pair for study in studies for pair in study.items()):
+        groups[level] += own
+    table = np.array(list(groups.values()))
+    sizes, sums = table[:, 0], table[:, 1:]
+    if not 2 <= len(sizes) <= sizes.sum() / _FEWEST_CELLS:
         return 0
-    sums = np.zeros((len(sizes), usages[0].shape[1]))
-    for span, own in zip(spans, usages, strict=True):
-        present, among = np.unique(groups[span], return_inverse=True)
-        sums[present] += csr_array((np.ones_like(own[:, 0]), (among, np.arange(len(own))))) @ own
     means = np.sort((sums / sizes[:, None])[sizes >= _FEWEST_CELLS], axis=0)
     if len(means) < 2 or not sums.any():
         return 0

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from blast_dask.engine.runs.costs import Costs
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
+from blast_dask.gene_programs.cell_mixtures.reading import JOINED_CELLS, JOINED_ENTRIES
 from blast_dask.gene_programs.cell_mixtures.signatures import STARTS, STARTS_OF_A_HALF, sample_size
 from blast_dask.gene_programs.cell_mixtures.survey import most_genes
 from blast_dask.gene_programs.settings import ProgramSettings
@@ -35,12 +36,13 @@ class UsageCosts(Costs):
         return round(self.reads(solver) * (2 * self.sweep_tasks() - 1))
 
     def output_size(self) -> int:
-        return 12 * self.samples * self._count
+        return 8 * self.samples * self._count
 
     def memory(self, solver: str) -> tuple[int, int]:
-        usages = 8 * self.samples * self._count
-        # With the amounts, they are gathered on one worker, arrive in pieces, and are joined.
-        return self.resources.threads * self._slab_bytes + 2 * usages, 3 * usages
+        # Usages and amounts that go to no store arrive in pieces, and are joined.
+        held = 0 if self.stored else 8 * self.samples * self._count
+        chunk = 16 * min(self.samples, SIZES.chunk_labels // 2) * self._count
+        return self.resources.threads * (self._slab_bytes + chunk) + held, 2 * held
 
     def remedy(self, solver: str) -> str:
         return "Give fewer cells at a time"
@@ -56,7 +58,8 @@ class UsageCosts(Costs):
 
     @property
     def _slab_bytes(self) -> int:
-        return max(
+        joined = _ENTRY_BYTES * JOINED_ENTRIES + 16 * JOINED_CELLS * self._count
+        return joined + max(
             min(length, counts.shape[0])
             * (_ENTRY_BYTES * counts.entries // counts.shape[0] + _USAGE_BYTES * self._count)
             for counts, length in zip(self._stored, self.layout.lengths, strict=True)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import BlastError, warn
 from blast_dask.gene_programs.cell_mixtures.axes import Problem, find_starts
@@ -26,7 +27,7 @@ from blast_dask.gene_programs.method import FoundPrograms, Method
 from blast_dask.gene_programs.recurrence import open_halves, recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
-from blast_dask.store.programs import CELL_PROGRAMS_SCHEMA
+from blast_dask.store.programs import BY_CELL, CELL_PROGRAMS_SCHEMA
 from blast_dask.studies.gathering import Studies
 
 _DEPTH_REMEDY = (
@@ -66,7 +67,9 @@ def checked_counts(studies: Studies, settings: ProgramSettings) -> Studies:
     return replace(studies, warnings=[*studies.warnings, *warnings])
 
 
-def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> FoundPrograms:
+def find_mixtures(
+    sweeper: Sweeper, settings: ProgramSettings, solver: str, output: Output
+) -> FoundPrograms:
     cells, studies, remember = Cells(sweeper), sweeper.studies, sweeper.checkpoints.remember
     batches = Batches.of(studies, settings.batch)
     survey = remember("survey", partial(survey_genes, cells))
@@ -75,7 +78,9 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
     (mixture, stability), *again = remember("mixtures", find)
     count, level = len(mixture.bars), settings.level
     _require_count(settings, count, survey)
-    usages = find_usages(cells, mixture, batches.of_cells, depths=survey.depths)
+    targets = (output.create_by_cell(name, (len(survey.depths), count)) for name in BY_CELL)
+    stored = list(filter(None, targets))
+    usages = find_usages(cells, mixture, batches.of_cells, survey.depths, targets=stored)
     highest = usages.tally.highest_prevalence(level)
     status = usages.tally.status(highest, settings.threshold, level)
     genes = ProgramGenes(*np.zeros((3, len(studies.genes), 0)))
@@ -84,7 +89,7 @@ def find_mixtures(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> F
         genes = remember("genes", partial(describe_genes, cells, *given, status == "active"))
     warnings = [*_count_warnings(count, settings), *empty_cell_warnings(usages)]
     if settings.batch is None and count:
-        warnings += technology_warnings(studies, usages.shares)
+        warnings += technology_warnings(studies, usages.shares, sweeper.executor)
     for message in warnings:
         warn(message)
     variables = {
@@ -124,9 +129,8 @@ def _mixtures(
     if problems[0].shape.most < 2:
         return [nothing]
     keys = cells.by_study(survey.fingerprints)
-    for half in map(
-        Cells, open_halves(sweeper, keys, settings.seed) if settings.recurrence else ()
-    ):
+    for some in open_halves(sweeper, keys, settings.seed) if settings.recurrence else ():
+        half = Cells(some, are_some=True)
         own = half.sweeper.checkpoints.remember(
             "survey", partial(survey_genes, half, survey.columns)
         )

@@ -40,7 +40,9 @@ _DEPTH_REMEDY = (
 )
 
 
-def find_programs(sweeper: Sweeper, settings: ProgramSettings, solver: str) -> FoundPrograms:
+def find_programs(
+    sweeper: Sweeper, settings: ProgramSettings, solver: str, _: object
+) -> FoundPrograms:
     studies, executor, remember = sweeper.studies, sweeper.executor, sweeper.checkpoints.remember
     stack = stack_of(sweeper, settings.scale)
     moments = stack.moments()

@@ -13,12 +13,13 @@ from scipy import sparse
 
 from blast_dask.errors import BlastError, some_of
 from blast_dask.preparing.files import File
-from blast_dask.preparing.matrices.bands import Matrix
+from blast_dask.preparing.matrices.bands import Matrix, ranges
 from blast_dask.preparing.matrices.stored import Container, DenseInContainer, SparseInContainer
 from blast_dask.preparing.matrices.workspace import Workspace
 from blast_dask.preparing.readers.arrays import as_matrix
 from blast_dask.preparing.source import Axis, Request, Source
 from blast_dask.preparing.vocabulary import squeezed
+from blast_dask.sizes import SIZES
 from blast_dask.studies.labels import text_labels
 
 _RNA = ("rna", "mrna", "scrna", "gex", "geneexpression", "expression")
@@ -42,10 +43,8 @@ def read_stored_anndata(
         place, request, layers, root.__getitem__, has_x=has_x, has_raw=has_raw
     )
     matrix, by_column = _stored_matrix(container, within + key, root[key])
-    obs, var = (
-        _read_frame(place, root[k]) for k in ("obs", "raw/var" if key == "raw/X" else "var")
-    )
-    source = _source(place, matrix, by_column, obs, var, layer)
+    var = _read_frame(place, root["raw/var" if key == "raw/X" else "var"])
+    source = _source(place, matrix, by_column, _read_samples(place, root["obs"]), var, layer)
     if request.wants_embedding:
         _add_embedding(source, root.get("obsm", {}))
     return source
@@ -105,7 +104,7 @@ def read_anndata(place: str, data: Any, request: Request, workspace: Workspace) 
         values = values.to_memory() if hasattr(values, "to_memory") else values
         matrix, by_column = as_matrix(place, values, workspace)
     obs, var = (f.to_memory() if hasattr(f, "to_memory") else f for f in (data.obs, holder.var))
-    source = _source(place, matrix, by_column, obs, var, layer)
+    source = _source(place, matrix, by_column, _axis(obs), var, layer)
     if request.wants_embedding:
         _add_embedding(source, data.obsm)
     return source
@@ -188,6 +187,29 @@ def _stored_matrix(container: Container, key: str, node: Any) -> tuple[Matrix, b
     return SparseInContainer(container, key, node, (major, minor)), by_column
 
 
+def _read_samples(place: str, node: Any) -> Axis:
+    """The labels of an atlas would take gigabytes as Python's strings, so they stay NumPy's."""
+    from anndata import io  # Slow to import.
+
+    is_frame = node.attrs.get("encoding-version") == "0.2.0"
+    index = node[_index_key(node)] if is_frame else None
+    if index is None or index.attrs.get("encoding-type") != "string-array":
+        return _axis(_read_frame(place, node))
+    labels = np.empty(index.shape, np.dtypes.StringDType())
+    text = index.asstr() if hasattr(index, "asstr") else index
+    for start, stop in ranges(len(labels), SIZES.chunk_labels):
+        labels[start:stop] = text[start:stop]
+    names = map(str, node.attrs["column-order"])
+    columns = {name: pd.Series(io.read_elem(node[name]), copy=False) for name in names}
+    if any(len(values) != len(labels) for values in columns.values()):
+        raise ValueError("the columns of its obs differ in length")
+    return Axis(labels, columns)
+
+
+def _axis(frame: pd.DataFrame) -> Axis:
+    return Axis(text_labels(frame.index), {str(name): frame[name] for name in frame.columns})
+
+
 def _read_frame(place: str, node: Any) -> pd.DataFrame:
     from anndata import io  # Slow to import.
 
@@ -217,15 +239,16 @@ def _frame_from_columns(columns: dict[str, Any], index: str) -> pd.DataFrame:
     return pd.DataFrame(fitting, labels)
 
 
-def _source(place: str, matrix: Matrix, by_column: bool, obs: Any, var: Any, layer: str) -> Source:
-    if (matrix.shape[::-1] if by_column else matrix.shape) != (len(obs), len(var)):
+def _source(
+    place: str, matrix: Matrix, by_column: bool, rows: Axis, var: Any, layer: str
+) -> Source:
+    assert rows.labels is not None
+    if (matrix.shape[::-1] if by_column else matrix.shape) != (len(rows.labels), len(var)):
         raise BlastError(
-            f"{place} is damaged: its matrix does not have {len(obs):,} samples and "
+            f"{place} is damaged: its matrix does not have {len(rows.labels):,} samples and "
             f"{len(var):,} genes, as its labels do. Write it again."
         )
-    rows = Axis(text_labels(obs.index), {str(name): obs[name] for name in obs.columns})
-    columns = Axis(text_labels(var.index), {str(name): var[name] for name in var.columns})
-    source = Source(place, "AnnData", matrix, rows, columns, by_column, "columns", layer=layer)
+    source = Source(place, "AnnData", matrix, rows, _axis(var), by_column, "columns", layer=layer)
     source.corner = str(var.index.name or "")
     if layer != "X":
         source.notes.append(f"read the layer {layer!r}")

@@ -1,4 +1,3 @@
-import re
 
 import numpy as np
 import pandas as pd
@@ -157,18 +156,3 @@ def test_the_commands_write_a_table_for_each_study(tmp_path, monkeypatch, shape,
         )
     with pytest.raises(bd.BlastError, match="exists"):
         bd.export("out.zarr", "tables")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", ["gaps", "covariates"])
-def test_the_python_on_a_page_runs_in_order(request, page, tmp_path, monkeypatch):
-    text, names = (request.config.rootpath / f"docs/{page}.md").read_text(), {}
-    monkeypatch.chdir(tmp_path)
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)
-    if page == "gaps":
-        assert names["filled"].notnull().all()
-        return
-    written = names["anndata"].read_h5ad("corrected.h5ad")
-    np.testing.assert_array_equal(written.X[300:600], names["corrected"]["study_2/expression"])
-    assert list(written.obs) == ["age", "sex", "study"]

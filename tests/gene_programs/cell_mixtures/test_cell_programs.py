@@ -101,7 +101,7 @@ def test_loadings_are_a_weighted_regression(programs, data):
 
 
 def test_activity_is_the_mean_usage_with_students_interval(programs):
-    scores, own = programs["studies/d0/scores"].to_numpy(), programs.ds.sel(study="d0")
+    scores, own = programs["studies/d0/scores"].astype(float).values, programs.ds.sel(study="d0")
     assert_allclose(own["activity"], scores.mean(axis=0))
     interval = stats.ttest_1samp(scores, 0).confidence_interval()
     assert_allclose([own["activity_lower"], own["activity_upper"]], interval)
@@ -112,6 +112,7 @@ def test_large_data_go_by_slabs_and_samples(monkeypatch):
     data = mixed_cells((1500, 1500))
     data = data[(data.obs["kind"] != 3) | (np.arange(3000) % 30 == 0)].copy()
     set_sizes(monkeypatch, slab_entries=2**16, sampled_cells=120, factorised_cells_for_a_program=16)
+    set_sizes(monkeypatch, chunk_labels=2**13)
     with stages_run() as tasks:
         programs = bd.programs(prepared(data))
     assert_finds_the_types(programs, data, 0.9)
@@ -122,11 +123,11 @@ def test_small_studies_share_tasks_and_each_keeps_its_own_cells(tmp_path):
     data = mixed_cells([20 + size for size in range(40)])
     with stages_run() as tasks:
         programs = bd.programs(prepared(data, tmp_path / "cells"), tmp_path / "found")
-    assert tasks["Usages"] == 16
-    assert min(tasks["Labelling"], tasks["Storing"]) >= 2
+    assert tasks["Genes of programs"] == 1
+    assert min(tasks["Usages"], tasks["Labelling"], tasks["Storing"]) >= 2
     assert_finds_the_types(programs, data)
     xr.testing.assert_identical(bd.open_programs(tmp_path / "found").load(), programs.load())
-    assert programs["studies/d0/scores"].dtype == float
+    assert programs["studies/d0/scores"].dtype == np.float32
 
 
 def test_many_bands_share_a_task_to_the_same_effect(data, monkeypatch, tmp_path):
@@ -144,7 +145,7 @@ def test_some_cells_are_the_same_after_their_way_to_a_worker(cells):
     some = behind(cells["d1/expression"].data).with_rows(np.array([3, 4, 200]))
     sent = pickle.loads(pickle.dumps(some))
     assert_array_equal(sent.read(), cells["d1/expression"][[3, 4, 200]])
-    assert_array_equal(sent.library_sizes, some.library_sizes, strict=True)
+    assert_array_equal(sent.library_sizes[sent.rows], some.library_sizes[some.rows], strict=True)
 
 
 def test_counts_that_come_in_bursts_do_not_make_scarce_genes_seem_variable():
@@ -188,14 +189,15 @@ def test_an_interrupted_run_goes_on(cells, programs, stage, tmp_path):
     assert next(name for name in tasks if not name.startswith("Checking")) == stage
     assert_same(found, programs)
     assert is_of_cells(found)
-    assert found.attrs["format_version"] == 2
+    assert found.attrs["format_version"] == 4
 
 
 def test_the_plan_counts_reads_and_bytes(cells):
     planned = plan_programs(cells, count=4, recurrence=False)
     with stages_run() as tasks:
         found = bd.programs(cells, count=4, recurrence=False)
-    assert planned.reads == pytest.approx(sum(count == 3 for count in tasks.values()), abs=1)
+    reads = [name for name in tasks if name.startswith(("Genes", "Sample", "Axes", "U"))]
+    assert planned.reads == pytest.approx(len(set(reads) - {"Usage by technology"}), abs=1)
     numbers = sum(v.nbytes for node in found.subtree for v in node.data_vars.values())
     assert planned.output_size == pytest.approx(numbers, rel=0.2)
 

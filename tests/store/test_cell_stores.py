@@ -1,0 +1,155 @@
+"""Stores of cells and of their programs hold all studies end to end, and open lazily."""
+
+import pickle
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from support.faults import interrupted
+from support.mixtures import mixed_cells, prepared
+from support.pages import data_of, prose_of
+from support.sizes import set_sizes
+
+import blast_dask as bd
+from blast_dask.store.arrays import StoredArray
+
+pytestmark = pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
+
+
+@pytest.fixture(scope="module")
+def data():
+    """The donors' cells are mixed, and the metadata are of every kind."""
+    data = mixed_cells(sizes=[90, 40, 130, 70], genes=130)
+    data = data[np.random.default_rng(0).permutation(data.n_obs)].copy()
+    data.obs["type"] = pd.Categorical(np.array(["T", "B", "é", None])[data.obs["kind"]])
+    data.obs["quality"], data.obs["good"] = np.arange(data.n_obs) / 7, data.obs["run"] > 0
+    return data
+
+
+@pytest.fixture(scope="module")
+def folder(data, tmp_path_factory):
+    """Studies straddle the chunks of every array."""
+    folder = tmp_path_factory.mktemp("cells")
+    data.write_h5ad(folder / "cells.h5ad")
+    with pytest.MonkeyPatch.context() as patch:
+        set_sizes(patch, chunk_labels=32, chunk_entries=3000, band_values=6000)
+        bd.programs(prepared(folder / "cells.h5ad", folder / "s"), folder / "p")
+    return folder
+
+
+def files_in(folder):
+    return sum(path.is_file() for path in folder.rglob("*"))
+
+
+@pytest.mark.filterwarnings("ignore:Did not read zarr as consolidated")
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_anndata_reads_a_store_of_cells(data, folder, is_lazy):
+    if is_lazy:
+        found = anndata.experimental.read_lazy(folder / "s").to_memory()
+    else:
+        found = anndata.read_zarr(folder / "s")
+    expected = data[data.obs.sort_values("donor", kind="stable").index]
+    assert list(found.obs_names) == list(expected.obs_names)
+    assert list(found.var_names) == list(expected.var_names)
+    np.testing.assert_array_equal(found.X.toarray(), expected.X.toarray())
+    np.testing.assert_array_equal(found.obs["blast_study"], expected.obs["donor"])
+    for name, column in expected.obs.items():
+        assert found.obs[name].astype(str).tolist() == column.astype(str).tolist()
+
+
+@pytest.mark.parametrize("path", ["s/d2/counts", "p/studies/d2/scores"])
+def test_a_study_has_its_own_labels_and_metadata(data, folder, path):
+    opener = bd.open_studies if path[0] == "s" else bd.open_programs
+    found, expected = opener(folder / path[0])[path[2:]], data.obs[data.obs["donor"] == "d2"]
+    for each in (found, pickle.loads(pickle.dumps(found)), found.compute()):
+        assert list(each.to_pandas().index) == list(expected.index)
+        assert list(each["type"].values) == list(expected["type"].astype(object).fillna(""))
+        np.testing.assert_array_equal(each["quality"], expected["quality"])
+        assert each["good"].dtype == bool
+    some = list(expected.index[[5, 2]])
+    xr.testing.assert_equal(found.sel(obs=some), found.isel(obs=[5, 2]))
+    xr.testing.assert_equal(found.reindex(obs=some), found.isel(obs=[5, 2]))
+    assert (found - xr.DataArray([1, 2], {"obs": some})).sizes["obs"] == 2
+    assert found.groupby("type").mean().sizes["type"] == 4
+
+
+def test_stored_usages_are_those_in_memory(data, folder):
+    stored, held = bd.open_programs(folder / "p"), bd.programs(folder / "s")
+    for name, node in held["studies"].children.items():
+        xr.testing.assert_allclose(stored["studies"][name].dataset, node.dataset, atol=1e-3)
+
+
+def test_opening_reads_no_cell_and_one_donor_no_other(folder, monkeypatch):
+    def noting(self, index, buffer):
+        read.append((self.location.prefix, index))
+        return plain(self, index, buffer)
+
+    read, plain = [], StoredArray._read_file
+    monkeypatch.setattr(StoredArray, "_read_file", noting)
+    programs = bd.open_programs(folder / "p")
+    assert not [path for path, _ in read if path.startswith(("obs", "scores", "amounts"))]
+    read.clear()
+    programs["studies/d1/scores"].to_numpy()
+    length = zarr.open_array(folder / "p/scores").chunks[0]
+    assert set(read) == {("scores", (at, 0)) for at in range(90 // length, 129 // length + 1)}
+
+
+def test_the_files_do_not_follow_the_donors(tmp_path):
+    for donors in (2, 60):
+        data = mixed_cells(sizes=[600 // donors] * donors, genes=130)
+        bd.analyze(data, tmp_path / str(donors), group_by="donor", count=4)
+    for store in ("studies.zarr", "programs.zarr"):
+        assert files_in(tmp_path / "60" / store) == files_in(tmp_path / "2" / store)
+    assert files_in(tmp_path / "60/tables") <= files_in(tmp_path / "2/tables")
+
+
+def test_sources_may_have_other_columns_and_kinds(data, tmp_path):
+    first, second = data[:100].copy(), data[100:, :120].copy()
+    first.obs, second.obs = first.obs[["kind", "run"]], second.obs[["type", "run"]]
+    second.obs["run"] = np.where(second.obs["run"] > 0, "late", "0")
+    found = bd.prepare({"a": first, "b": second}, tmp_path, cells=True, min_studies=1)
+    assert set(found["a"].coords) == {"obs", "gene", "measured", "kind", "run"}
+    assert set(found["b"].coords) == {"obs", "gene", "measured", "type", "run"}
+    np.testing.assert_array_equal(found["a/kind"], first.obs["kind"])
+    assert [set(found[f"{name}/run"].values) for name in "ab"] == [{"0", "1"}, {"0", "late"}]
+    assert np.isnan(found["b/counts"].sel(gene="g125")).all()
+    assert anndata.read_zarr(tmp_path).varm["measured"].sum(axis=0).tolist() == [130, 120]
+
+
+def test_large_scores_are_one_parquet_table(data, folder, tmp_path, monkeypatch):
+    set_sizes(monkeypatch, largest_score_table=100)
+    programs = bd.open_programs(folder / "p")
+    names = [path.name for path in bd.export(programs, tmp_path) if "scores" in path.name]
+    assert names == ["program_scores.parquet"]
+    table = pd.read_parquet(tmp_path / names[0]).set_index("obs").loc[data.obs_names]
+    for name, own in (data.obs.assign(study=data.obs["donor"])).items():
+        assert table[name].astype(str).tolist() == own.astype(str).tolist()
+    scores = programs["studies/d3/scores"].to_pandas()
+    np.testing.assert_array_equal(table.loc[scores.index].filter(like="program_"), scores)
+
+
+def test_the_page_says_that_it_draws_on_a_sample(folder, tmp_path, monkeypatch):
+    set_sizes(monkeypatch, reported_cells=165)
+    page = bd.report(folder / "p", tmp_path / "page.html")
+    assert "a random 165 of the 330 cells" in prose_of(page, "scores")
+    shown, programs = data_of(page)["sets"][0], bd.open_programs(folder / "p")
+    scores = pd.concat([node["scores"].to_pandas() for node in programs["studies"].leaves])
+    np.testing.assert_allclose(shown["scores"], scores.loc[shown["sample_names"]].T, atol=6e-4)
+
+
+def test_metadata_that_were_edited_in_place_outdate_the_programs(data, tmp_path):
+    prepared(data, store := tmp_path / "s")
+    bd.analyze(store, tmp_path / "out", count=4)
+    zarr.open_array(store / "obs/quality")[0] = -1
+    assert bd.analyze(store, tmp_path / "out", count=4).programs["studies/d0/quality"][0] == -1
+
+
+def test_a_chunk_of_usages_that_a_crash_cost_is_written_again(folder, tmp_path):
+    interrupted("Genes of programs", lambda: bd.programs(folder / "s", tmp_path / "p"))
+    next(tmp_path.glob("p/_work/*/store/scores/c/0/0")).write_bytes(b"")
+    found, expected = bd.programs(folder / "s", tmp_path / "p"), bd.open_programs(folder / "p")
+    for path in ("studies/d0/scores", "loadings"):
+        np.testing.assert_allclose(found[path], expected[path], atol=1e-4)
