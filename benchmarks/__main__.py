@@ -11,9 +11,12 @@ from benchmarks import (
     cell_programs,
     choice,
     comparison,
+    coverage,
+    coverage_checks,
     gaps,
     large,
     loops,
+    many_cells,
     programs_accuracy,
     programs_speed,
     projection,
@@ -29,7 +32,7 @@ USUAL = [
     *(cases.paper, cases.wide, cases.tall, cases.many, cases.small, cases.startup),
     *(scaling.tenfold, scaling.speedup, large.reads, projection.projected),
     *(atlas.donors, atlas.thousand, atlas.h5ad, atlas.same_genes, loops.loops),
-    *(loops.analyze_tuning, gaps.gaps_wide, gaps.gaps_tall),
+    *(coverage.coverage_simulated, traits.many_strata, gaps.gaps_wide, gaps.gaps_tall),
     *(choice.choice_simulated, choice.smooth_wide, choice.smooth_tall),
     *(text.text, programs_speed.programs_large, programs_speed.programs_many),
     *(traits.many_levels, traits.shuffled_traits, traits.faint_program),
@@ -47,9 +50,12 @@ ON_REAL_DATA = [
     *(choice.choice_dealt, choice.choice_planted, choice.choice_real),
     *(verdicts.verdicts_noise, verdicts.verdicts_small, verdicts.verdicts_recurrence),
     *(programs_speed.mofa_accuracy, programs_speed.mofa_speed, traits.stimulated_donors),
+    *(coverage.coverage_real, coverage_checks.coverage_known_pairs),
+    *(coverage_checks.coverage_differences, coverage_checks.coverage_predictions),
+    *(traits.unequal_depth, traits.ambient_rna),
 ]
 LARGEST = [
-    *(atlas.analyze_cells, atlas.analyze_counts, scale_out.scale_out_wide),
+    *(atlas.analyze_cells, many_cells.ten_million, scale_out.scale_out_wide),
     *(scale_out.scale_out_cells, atlas.million, large.beyond_memory),
 ]
 CASES = {case.__name__: case for case in [*USUAL, *ON_REAL_DATA, *ON_CELLS, *LARGEST]}

@@ -33,8 +33,7 @@ _PROGRAMS = {
     "programs": f"{_PREPARE % 'cells=True'}; bd.programs(s, out + '/p')",
     "scanpy": f"{_SCANPY_CHOICE % True}; sc.pp.pca(a)",
 }
-_ANALYZE = "import blast_dask as bd; bd.analyze(path, out, group_by='donor', %s=True)"
-_RELEASE = "283e7eb"
+_ANALYZE = "import blast_dask as bd; bd.analyze(path, out, group_by='donor')"
 _SCANPY_ON_OUR_GENES = (
     f"{_SCANPY_CHOICE % False}; "
     "a = a[:, open(path + '.genes').read().split()].copy(); sc.pp.pca(a, mask_var=None)"
@@ -127,19 +126,8 @@ def million(bench: Bench) -> Iterator[Result]:
 def analyze_cells(bench: Bench) -> Iterator[Result]:
     """From 200,000 cells of 100 donors to the report, against scanpy's way to PCA."""
     path = write_h5ad(bench.folder / "cells.h5ad", 100, 2000)
-    seconds, _ = _timed({"analyze": _ANALYZE % "cells", "scanpy": _PROGRAMS["scanpy"]}, path, bench)
-    yield ratio("--cells", seconds, "analyze", "scanpy", 2)
-
-
-def analyze_counts(bench: Bench) -> Iterator[Result]:
-    """The same file as logged counts, with a fit, against a release from the git history."""
-    path, release = write_h5ad(bench.folder / "cells.h5ad", 100, 2000), bench.folder / "release"
-    source = f"git+{Path(__file__).parents[1].as_uri()}@{_RELEASE}"
-    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", release]
-    subprocess.run([*install, source], check=True)
-    code = _ANALYZE % "counts"
-    programs = {"analyze": code, _RELEASE: f"sys.path.insert(0, {str(release)!r}); {code}"}
-    yield ratio("--counts", _timed(programs, path, bench)[0], "analyze", _RELEASE, 0.5)
+    seconds, _ = _timed({"analyze": _ANALYZE, "scanpy": _PROGRAMS["scanpy"]}, path, bench)
+    yield ratio("--cells", seconds, "analyze", "scanpy", 0.7)
 
 
 @contextmanager

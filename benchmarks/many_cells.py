@@ -1,0 +1,72 @@
+"""What `analyze` costs for each cell and each donor, on very many cells of few genes."""
+
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from subprocess import DEVNULL, Popen
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import blast_dask as bd
+from benchmarks.harness import Bench, PeakMemory, Result
+
+GENES, TYPES, MARKERS, DONORS, _BAND = 400, 20, 15, 2000, 100_000
+
+
+def ten_million(bench: Bench) -> Iterator[Result]:
+    """A million cells and ten million, each of 2,000 donors, with tests within 20 cell types."""
+    peaks = {}
+    for cells in (10**6, 10**7):
+        path, folder = write_atlas(bench.folder / "atlas.h5ad", cells), bench.folder / str(cells)
+        words = [path, "--group-by=donor", "--traits=disease", "--within=cell_type", "-o", folder]
+        started = time.perf_counter()
+        process = Popen([sys.executable, "-m", "blast_dask", "analyze", *words], stdout=DEVNULL)
+        with PeakMemory([process.pid]) as peak:
+            if process.wait():
+                raise SystemExit("The command failed.")
+        peaks[cells], name = peak.bytes, f"{cells:,} cells"
+        yield Result(f"{name}: seconds", time.perf_counter() - started, None, "")
+        yield Result(f"{name}: peak memory, GB", peak.bytes / 1e9, 2.5, "")
+        yield Result(f"{name}: files", sum(each.is_file() for each in folder.rglob("*")), 3000, "")
+        started = time.perf_counter()
+        count = bd.open_programs(folder / "programs.zarr").sizes["program"]
+        yield Result(f"{name}: seconds to open", time.perf_counter() - started, None, "")
+        yield Result(f"{name}: programs", count, TYPES, "", at_least=True)
+    yield Result("bytes for a further cell", (peaks[10**7] - peaks[10**6]) / 9e6, 150, "")
+
+
+def write_atlas(path: Path, cells: int, donors: int = DONORS) -> Path:
+    """The cells have barcodes and 12 columns of metadata. Their counts are written band by band."""
+    random = np.random.default_rng(0)
+    is_marker = np.arange(GENES) // MARKERS == np.arange(TYPES)[:, None]
+    rates = random.gamma(2, 0.05, GENES) * np.where(is_marker, 25, 1)
+    donor, kind = np.sort(random.integers(donors, size=cells)), random.integers(TYPES, size=cells)
+    codes = {"donor": donor, "cell_type": kind, "disease": donor % 2}
+    codes |= {f"note_{number}": donor % (number + 3) for number in range(6)}
+    obs = {
+        name: pd.Categorical.from_codes(own, [f"{name}_{level}" for level in range(own.max() + 1)])
+        for name, own in codes.items()
+    }
+    obs |= {f"quality_{number}": random.random(cells, "f4") for number in range(3)}
+    table = pd.DataFrame(obs, [f"ACGTACGTAC{cell:09}-1" for cell in range(cells)])
+    genes = pd.DataFrame(index=[f"GENE{gene}" for gene in range(GENES)])
+    anndata.AnnData(obs=table, var=genes).write_h5ad(path)
+    with h5py.File(path, "a") as file:
+        group, lengths = file.create_group("X"), [np.zeros(1, int)]
+        group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0"})
+        group.attrs["shape"] = cells, GENES
+        for name, dtype in (("data", "f4"), ("indices", "i4")):
+            group.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**18,))
+        for start in range(0, cells, _BAND):
+            band = sparse.csr_array(random.poisson(rates[kind[start:][:_BAND]]).astype("f4"))
+            lengths.append(np.diff(band.indptr))
+            for name in ("data", "indices"):
+                group[name].resize((len(group[name]) + band.nnz,))
+                group[name][-band.nnz :] = getattr(band, name)
+        group["indptr"] = np.cumsum(np.concatenate(lengths))
+    return path
