@@ -1,4 +1,4 @@
-"""The figures of docs/gaps.md and docs/covariates.md: python examples/gap_simulations.py [REPEATS]
+"""Gaps and covariates in docs/accuracy.md: python examples/gap_simulations.py [REPEATS]
 
 Each replicate has 4 studies of 200 samples and 1,500 genes, with 10 shared and 5 specific factors,
 drawn as in the paper's simulations. Fits are given the true ranks, and are otherwise the default.

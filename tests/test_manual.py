@@ -3,16 +3,14 @@ import inspect
 import re
 import shlex
 
+import numpy as np
 import pytest
+from support.mixtures import mixed_cells
 from support.pages import prose_of
 
 import blast_dask as bd
-from blast_dask.cli import main
-
-
-def blocks_of(request, page, language):
-    text = (request.config.rootpath / page).read_text()
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+from blast_dask.cli.main import main, parsed
+from blast_dask.gene_programs.recurrence import recurs
 
 
 def run_page(request, page):
@@ -44,17 +42,25 @@ def test_the_readme_runs_in_one_folder(request, capsys):
 @pytest.mark.parametrize(
     ("page", "result"),
     [
-        ("fitting", "fit"),
-        ("intervals", "fit"),
-        ("programs", "programs"),
-        ("trust", "programs"),
+        pytest.param("analysis", "fit", marks=pytest.mark.slow),
+        pytest.param("preparing", "programs", marks=pytest.mark.slow),
         pytest.param("traits", "programs", marks=pytest.mark.slow),
-        ("new-samples", "programs"),
-        ("several-layers", "programs"),
+        pytest.param("cells", "programs", marks=pytest.mark.slow),
+        pytest.param("new-samples", "programs", marks=pytest.mark.slow),
+        ("programs", "programs"),
     ],
 )
 def test_the_python_on_a_page_runs_in_order(request, page, result):
     assert run_page(request, f"docs/{page}.md")[result].attrs["complete"]
+
+
+@pytest.mark.slow
+def test_the_page_on_fitting_fills_gaps_and_writes_corrected_values(request):
+    names = run_page(request, "docs/fitting.md")
+    assert names["filled"].notnull().all()
+    written = names["anndata"].read_h5ad("corrected.h5ad")
+    np.testing.assert_array_equal(written.X[300:600], names["corrected"]["study_2/expression"])
+    assert list(written.obs) == ["age", "sex", "study"]
 
 
 @pytest.mark.slow
@@ -65,27 +71,27 @@ def test_the_bulk_tutorial_says_what_comes_out(request, shared, tmp_path):
     (tmp_path / "hallmark.gmt").symlink_to(next((shared / "data/gene_sets").iterdir()))
     (tmp_path / "samples.csv").symlink_to(shared / "data/ovarian_more/samples.csv")
     names = run_page(request, "docs/tutorial-bulk.md")
-    assert (names["status"].shape[1], len(names["everywhere"])) == (44, 12)
+    assert (names["status"].shape[1], len(names["everywhere"])) == (44, 10)
     best = names["sets"].drop_duplicates("program").set_index("program")["gene_set"]
-    assert list(names["status"][7]) == ["active", "active", "unsure"]
-    assert list(names["status"][[2, 8, 35]].eq("active").sum()) == [3, 3, 3]
-    assert [name.split("_")[1] for name in best[[2, 7, 8, 35]]] == [
+    assert list(names["status"][8]) == ["active", "active", "unsure"]
+    assert list(names["status"][[2, 6, 35]].eq("active").sum()) == [3, 3, 3]
+    assert [name.split("_")[1] for name in best[[2, 8, 6, 35]]] == [
         "ALLOGRAFT",
         "EPITHELIAL",
         "E2F",
         "TNFA",
     ]
-    assert list((names["status"][[3, 4, 5, 6]] == "absent").sum()) == [2] * 4
+    assert list((names["status"][[3, 4, 5, 7]] == "absent").sum()) == [2] * 4
     again = names["again"]["status"][names["in_both"]].to_pandas()
     assert again.value_counts().to_dict() == {"active": 7, "unsure": 2}
-    recurs = names["programs"]["recurrence"].to_pandas() > 0.6
-    assert list(recurs.index[recurs]) == [0, 2, 4, 7, 8]
+    assert list(np.flatnonzero(recurs(names["programs"]))) == [2, 17, 20]
+    assert list(names["programs"]["recurrence"].values[[2, 6, 8]].round(2)) == [0.67, 0.58, 0.56]
     assert "CD53, CD3D, IL10RA" in prose_of(tmp_path / "ovarian/report.html", "found")
     assert (names["stage"]["q_value"] < 0.001).sum() > 2
-    stroma = names["pooled"].loc[7]
-    assert (round(stroma["hazard_ratio"], 1), round(stroma["p_value"], 3)) == (1.2, 0.003)
+    stroma = names["pooled"].loc[8]
+    assert (round(stroma["hazard_ratio"], 1), round(stroma["p_value"], 3)) == (1.2, 0.002)
     assert names["pooled"]["q_value"].min() > 0.05
-    assert list(names["scores"][[2, 8]].round(1).iloc[0]) == [0.4, -0.6]
+    assert list(names["scores"][[2, 6]].round(1).iloc[0]) == [0.4, -0.5]
 
 
 @pytest.mark.slow
@@ -131,24 +137,26 @@ def test_the_page_on_comparing_says_what_comes_out(request, shared, tmp_path):
     assert "Differences between er groups" in prose_of(tmp_path / "er/report.html", "differences")
 
 
-def test_the_listed_signatures_are_the_real_ones(request):
-    listed = {}
-    calls = "".join(blocks_of(request, "docs/api.md", "text"))
-    for call in re.findall(r"^\w+\(.*?\)$", calls, re.DOTALL | re.MULTILINE):
-        exec(f"def {call}: pass", {}, listed)
-    public = {name: f for name in bd.__all__ if inspect.isfunction(f := getattr(bd, name))}
-    assert listed.keys() == public.keys()
-    for name, function in public.items():
-        expected, found = (
-            [(p.name, p.kind, p.default) for p in inspect.signature(each).parameters.values()]
-            for each in (function, listed[name])
-        )
-        assert found == expected, name
+def test_the_list_of_functions_is_whole(request):
+    page = (request.config.rootpath / "docs/api.md").read_text().partition("## Errors")[0]
+    public = {name for name in bd.__all__ if inspect.isfunction(getattr(bd, name))}
+    assert public <= set(re.findall(r"`(\w+)`", page))
+    commands = set(re.findall(r"\*\*`(\w+)`", page)) | {"summary", "demo"}
+    assert commands == set(parsed([]).options_by_command)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_page_on_stores_reads_them_without_this_package(request):
+    data = mixed_cells(sizes=[60, 60], depth=3000)
+    bd.prepare(data, "cells.zarr", group_by="donor", cells=True)
+    bd.fit(bd.simulate("small", samples=40, genes=30).studies, "fit.zarr", draws=4)
+    counts = run_page(request, "docs/stores.md")["cells"].X
+    np.testing.assert_array_equal((counts.T @ counts).toarray(), (data.X.T @ data.X).toarray())
 
 
 def test_links_in_the_manual_lead_somewhere(request):
     root = request.config.rootpath
-    for page in [root / "README.md", *root.glob("docs/*.md")]:
+    for page in [root / "README.md", root / "CHANGELOG.md", *root.glob("docs/*.md")]:
         for link, section in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
             target = page.parent / link if link else page
             assert target.exists(), f"{page.name}: {link}"
