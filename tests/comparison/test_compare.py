@@ -139,6 +139,7 @@ def test_a_covariate_of_one_study_is_taken_out():
 
 
 @pytest.mark.parametrize("sizes", [(40, 50), (500, 400)], ids=["wide", "tall"])
+@pytest.mark.slow
 def test_a_store_in_small_slabs_on_a_cluster_gives_the_same(sizes, tmp_path, monkeypatch, client):
     studies = {name: each.astype("f4") for name, each in studies_of(sizes, CUT).items()}
     set_sizes(monkeypatch, compared_sample_side=100)

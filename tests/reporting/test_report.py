@@ -176,6 +176,7 @@ def test_the_methods_name_the_genes_that_gave_the_scores(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
 @pytest.mark.parametrize("most_on_the_driver", [0, 10**6])
+@pytest.mark.slow
 def test_cells_are_called_cells_and_their_usages_are_shown(
     most_on_the_driver, monkeypatch, tmp_path
 ):

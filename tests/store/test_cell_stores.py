@@ -97,6 +97,7 @@ def test_opening_reads_no_cell_and_one_donor_no_other(folder, monkeypatch):
     assert set(read) == {("scores", (at, 0)) for at in range(90 // length, 129 // length + 1)}
 
 
+@pytest.mark.slow
 def test_the_files_do_not_follow_the_donors(tmp_path):
     for donors in (2, 60):
         data = mixed_cells(sizes=[600 // donors] * donors, genes=130)
@@ -140,6 +141,7 @@ def test_the_page_says_that_it_draws_on_a_sample(folder, tmp_path, monkeypatch):
     np.testing.assert_allclose(shown["scores"], scores.loc[shown["sample_names"]].T, atol=6e-4)
 
 
+@pytest.mark.slow
 def test_metadata_that_were_edited_in_place_outdate_the_programs(data, tmp_path):
     prepared(data, store := tmp_path / "s")
     bd.analyze(store, tmp_path / "out", count=4)

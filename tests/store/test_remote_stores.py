@@ -115,6 +115,7 @@ def test_an_interrupted_replacement_is_finished_by_the_next_run(url, stage, when
 
 
 @pytest.mark.parametrize("key", ["ETag", "etag"])
+@pytest.mark.slow
 def test_a_finished_run_is_skipped_however_a_bucket_spells_its_versions(folder, key, monkeypatch):
     def tagged(system, path):
         found = listed(system, path)

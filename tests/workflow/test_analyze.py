@@ -89,6 +89,7 @@ def test_studies_that_were_edited_in_place_outdate_the_results(tmp_path):
     np.testing.assert_allclose(after[path], before[path] + 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_comparison_is_that_of_compare(given, again):
     done = analyze(given, again, compare=True)
     xr.testing.assert_identical(done.comparison, bd.compare(done.studies, gene_sets=done.programs))
@@ -96,6 +97,7 @@ def test_a_comparison_is_that_of_compare(given, again):
     np.testing.assert_allclose(written, done.comparison["q_value"].sel(gene=written.index))
 
 
+@pytest.mark.slow
 def test_new_questions_need_no_new_model(given, again, calls):
     stamp = bd.open_studies(again / "studies.zarr").attrs["id"]
     bd.sample(again / "fit.zarr", again / "fit.zarr", draws=2)
@@ -122,6 +124,7 @@ def test_only_what_a_change_outdates_is_made_again(given, again, calls):
     assert not list((again / "tables").glob("study_3*"))
 
 
+@pytest.mark.slow
 def test_a_failure_loses_no_finished_stage(given, finished, tmp_path, calls):
     interrupted("Statistics", lambda: analyze(given, tmp_path))
     assert_identical(analyze(given, tmp_path).fit, finished.fit)

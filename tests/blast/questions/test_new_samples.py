@@ -143,6 +143,7 @@ def test_lazy_data_give_lazy_results_without_a_compute(stored, new):
     assert not bd.project(stored, new, "b").chunks
 
 
+@pytest.mark.slow
 def test_on_a_cluster(client, stored, new):
     assert_dense(stored, da.from_array(new.to_numpy(), (8, 20)), "b", new.to_numpy())
     studies = bd.simulate(studies=2, samples=40, genes=300, shared_rank=2, specific_ranks=1).studies

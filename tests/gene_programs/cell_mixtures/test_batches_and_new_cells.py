@@ -128,7 +128,7 @@ def test_cells_of_an_unknown_batch_are_warned_of(data, programs):
 def test_a_shallow_donor_is_not_said_to_lack_its_types():
     data = mixed_cells((900, 900, 300), depth=np.repeat([400, 6, 400], [900, 900, 300])[:, None])
     programs = bd.programs(prepared(data[data.X.getnnz(axis=1) > 0].copy()), recurrence=False)
-    own = programs.ds.sel(program=by_type(programs))
+    own = programs.dataset.sel(program=by_type(programs))
     assert (own["prevalence"][1] < own["prevalence"][0] / 10).all()
     assert not (own["status"][1] == "absent").any()
     assert own["status"][2, 0] == "absent"

@@ -46,7 +46,9 @@ def programs(cells):
 
 def assert_same(found, expected):
     for node in expected.subtree:
-        xr.testing.assert_identical(found[node.path].ds.drop_attrs(), node.ds.drop_attrs())
+        xr.testing.assert_identical(
+            found[node.path].dataset.drop_attrs(), node.dataset.drop_attrs()
+        )
 
 
 def assert_finds_the_types(programs, data, least=0.97):
@@ -59,7 +61,7 @@ def test_types_their_genes_and_their_donors_are_found(loops, cells, data):
     programs = bd.programs(cells)
     assert_finds_the_types(programs, data)
     assert_allclose(usages(programs, data).sum(axis=1), 1, rtol=1e-5)
-    own = programs.ds.sel(gene=data.var_names.tolist(), program=by_type(programs))
+    own = programs.dataset.sel(gene=data.var_names.tolist(), program=by_type(programs))
     assert_allclose(own["profiles"].sum("gene"), 1)
     assert np.abs(own["profiles"] - data.varm["profiles"]).sum("gene").max() < 0.1
     assert_array_equal(own["lfsr"] < 0.05, np.arange(300)[:, None] // MARKERS == np.arange(4))
@@ -73,7 +75,7 @@ def test_types_their_genes_and_their_donors_are_found(loops, cells, data):
 
 
 def test_usages_are_nonnegative_least_squares(programs, data):
-    mixture = programs["mixture"].ds.sel(gene=data.var_names.tolist())
+    mixture = programs["mixture"].dataset.sel(gene=data.var_names.tolist())
     weights = mixture["gene_weights"].to_numpy()
     design = mixture["signatures"].to_numpy() * weights[:, None]
     amounts = np.array([nnls(design, row * weights)[0] for row in data.X.toarray()])
@@ -81,7 +83,7 @@ def test_usages_are_nonnegative_least_squares(programs, data):
 
 
 def test_amounts_are_least_squares_with_no_bound(programs, cells, data):
-    mixture = programs["mixture"].ds.sel(gene=data.var_names.tolist())
+    mixture = programs["mixture"].dataset.sel(gene=data.var_names.tolist())
     weights = mixture["gene_weights"].to_numpy()[:, None]
     expected = np.linalg.lstsq(mixture["signatures"] * weights, data.X.toarray().T * weights)[0].T
     assert expected.min() < -10
@@ -101,7 +103,10 @@ def test_loadings_are_a_weighted_regression(programs, data):
 
 
 def test_activity_is_the_mean_usage_with_students_interval(programs):
-    scores, own = programs["studies/d0/scores"].astype(float).values, programs.ds.sel(study="d0")
+    scores, own = (
+        programs["studies/d0/scores"].astype(float).values,
+        programs.dataset.sel(study="d0"),
+    )
     assert_allclose(own["activity"], scores.mean(axis=0))
     interval = stats.ttest_1samp(scores, 0).confidence_interval()
     assert_allclose([own["activity_lower"], own["activity_upper"]], interval)
@@ -119,6 +124,7 @@ def test_large_data_go_by_slabs_and_samples(monkeypatch):
     assert min(tasks["Usages"], tasks["Factorising"]) >= 4
 
 
+@pytest.mark.slow
 def test_small_studies_share_tasks_and_each_keeps_its_own_cells(tmp_path):
     data = mixed_cells([20 + size for size in range(40)])
     with stages_run() as tasks:

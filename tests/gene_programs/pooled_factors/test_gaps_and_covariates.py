@@ -64,6 +64,7 @@ def test_loadings_are_those_of_a_regression_for_each_gene(shape, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_what_no_active_study_measured_is_nan(shape, tmp_path):
     studies, truth = altered(shape, absent=0.3, scattered=0.05)
     found = bd.programs(studies, tmp_path, missing="keep")
