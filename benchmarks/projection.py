@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.choice import PAPER_RULE
 from benchmarks.harness import Bench, PeakMemory, Result, workers
 from blast_dask.blast.fitting.fit import checked_run
 from blast_dask.blast.mathematics.conjugate import Prior
@@ -18,7 +20,7 @@ from blast_dask.blast.posterior.estimates import write_estimates
 from blast_dask.blast.posterior.statistics import write_statistics
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.state import Scored, Scores, State
-from blast_dask.blast.solvers.wide.driver import WideSide, WideSolution
+from blast_dask.blast.solvers.wide.driver import WideCompressor, WideSolution
 from blast_dask.engine.graphs.execution import Executor, build_graph, pickled_size
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.sweeper import open_sweeper
@@ -47,6 +49,8 @@ class _Recorder(Executor):
         self.results: list[Result] = []
 
     def map(self, label: str, *arguments: Any, **keywords: Any) -> list[Any]:
+        if label == "Sketch keys":
+            return [list(range(COUNT))]
         started = time.perf_counter()
         graph = build_graph(label, *arguments, **keywords)
         size, sent = pickled_size(graph.tasks), pickled_size(graph.bulky)
@@ -62,8 +66,8 @@ class _Recorder(Executor):
 def projected(bench: Bench) -> Iterator[Result]:
     studies_path, recorder = _empty_studies(bench.folder / "studies"), _Recorder()
     with PeakMemory([os.getpid()]) as driver:
-        with workers(1, "4GB"):
-            run, settings = checked_run(studies_path, bench.output, FitSettings())
+        with workers(1, "4GB"), patch("blast_dask.engine.runs.run.check_disk"):
+            run, settings = checked_run(studies_path, bench.output, FitSettings(**PAPER_RULE))
             approach, plan = run.plan()
         studies, target = run.studies, run.target
         print(plan)
@@ -71,17 +75,17 @@ def projected(bench: Bench) -> Iterator[Result]:
         with Transaction(target, FIT, overwrite=False) as transaction:
             output = Output(FIT_SCHEMA, transaction, recorder)
             with open_sweeper(studies, approach.layout, recorder, output.checkpoints) as sweeper:
-                side = WideSide(sweeper, settings)
+                compressor = WideCompressor(sweeper, settings)
                 scores = Scores(_blocks(SHARED), _blocks(SPECIFIC))
                 solution = WideSolution(scores, _blocks(SHARED))
                 with suppress(_Built):
-                    side.compress(
+                    compressor.compress(
                         State("float32", [30] * COUNT, _blocks(WIDTH), solution), "Sweep", False
                     )
                 sweep_jobs = recorder.jobs
                 model = CompleteModel(studies.names, settings, scores.design(settings))
                 with suppress(_Built):
-                    write_statistics(side, Scored(solution, scores, "float32"), model, output)
+                    write_statistics(compressor, Scored(solution, scores, "float32"), model, output)
             prior, paths = Prior(1, 1, 1, [1] * COUNT, 1), model.statistics_paths()
             no_genes = {path: np.zeros((0, *output.arrays[path].shape[1:])) for path in paths}
             with suppress(_Built):

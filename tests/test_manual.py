@@ -9,6 +9,7 @@ from support.mixtures import mixed_cells
 from support.pages import prose_of
 
 import blast_dask as bd
+from benchmarks.__main__ import CASES
 from blast_dask.cli.main import main, parsed
 from blast_dask.gene_programs.recurrence import recurs
 
@@ -152,6 +153,13 @@ def test_the_page_on_stores_reads_them_without_this_package(request):
     bd.fit(bd.simulate("small", samples=40, genes=30).studies, "fit.zarr", draws=4)
     counts = run_page(request, "docs/stores.md")["cells"].X
     np.testing.assert_array_equal((counts.T @ counts).toarray(), (data.X.T @ data.X).toarray())
+
+
+def test_the_benchmarks_that_the_manual_names_exist(request):
+    text = "".join(page.read_text() for page in request.config.rootpath.glob("docs/*.md"))
+    named = " ".join(re.findall(r"python -m benchmarks ([\w ]+)", text)).split()
+    assert named
+    assert set(named) <= set(CASES)
 
 
 def test_links_in_the_manual_lead_somewhere(request):

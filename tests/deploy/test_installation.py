@@ -42,7 +42,7 @@ def test_installed_package_runs_the_demo_and_analyze(source, has_compiler, tmp_p
         "out",
     )
     assert data_of(tmp_path / "out/report.html")["grid"]["studies"] == ["study_1", "cells"]
-    table.to_parquet(tmp_path / "table.parquet")
-    command = [tmp_path / "clean/bin/blast-dask", "prepare", "table.parquet", "-o", "parquet.zarr"]
+    table.to_excel(tmp_path / "table.xlsx")
+    command = [tmp_path / "clean/bin/blast-dask", "prepare", "table.xlsx", "-o", "excel.zarr"]
     hint = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
-    assert 'pip install "pyarrow>=' in hint
+    assert 'pip install "openpyxl>=' in hint
