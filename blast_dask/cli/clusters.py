@@ -1,6 +1,7 @@
 """Where a command runs: on threads, on local workers that it starts, or on a given scheduler."""
 
 import argparse
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +44,7 @@ def local_cluster(workers: int, memory_limit: str | None, dashboard: bool = Fals
     """A client of single-threaded worker processes that listen on loopback only."""
     import logging
 
+    import dask
     from dask.utils import parse_bytes
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -56,7 +58,18 @@ def local_cluster(workers: int, memory_limit: str | None, dashboard: bool = Fals
             f"A worker needs 300MB or more, and --memory-limit is {memory_limit or limit}. "
             "Give a size such as 2GB, or use fewer --workers."
         )
+    # The nanny's default makes every block's memory go back to the system and be faulted in anew.
+    sizes = {"MALLOC_TRIM_THRESHOLD_": 64 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
+    settings: dict[str, Any] = {
+        f"distributed.nanny.pre-spawn-environ.{name}": os.environ.get(name, str(size))
+        for name, size in sizes.items()
+    }
+    if not dashboard:
+        # Only the dashboard shows what these measure, and they take a tenth of a core each.
+        settings["distributed.worker.profile.enabled"] = False
+        settings["distributed.admin.tick.interval"] = "500ms"
     with (
+        dask.config.set(settings),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

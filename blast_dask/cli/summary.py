@@ -6,6 +6,7 @@ from statistics import median_low
 from typing import TYPE_CHECKING
 
 from blast_dask.cli.options import add_storage_option
+from blast_dask.errors import counted
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -72,7 +73,7 @@ def describe(tree: "DataTree") -> str:
         some = len(active) - every - one - none
         spread = f": {every} active in all {word.many}, {some} in some, {one} in one"
         spread += f", {none} surely in none" if none else ""
-        lines.append(f"{len(active)} programs" + (spread if len(names) > 1 else ""))
+        lines.append(counted(len(active), "program") + (spread if len(names) > 1 else ""))
         lines += _trust(tree)
         for name in ("active", "unsure", "absent"):
             columns[name] = (status == name).sum(axis=1).tolist()

@@ -115,7 +115,8 @@ def open_fit(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    return _completed(schema_of(read_finished(location, FIT)).open(location))
+    attrs = read_finished(location, FIT)
+    return _completed(schema_of(attrs).open(location, attrs))
 
 
 def _completed(fit: xr.DataTree) -> xr.DataTree:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from blast_dask.errors import BlastError
-from blast_dask.store.formats import PROGRAMS, check_kind, read_attrs
+from blast_dask.store.formats import PROGRAMS, check_kind, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.schema import Schema, Variable
 
@@ -85,8 +85,9 @@ def open_programs(
         raises when it is read.
     """
     location = Location.of(store, storage_options)
-    of_cells = (read_attrs(location) or {}).get("format_version") in _OF_CELLS
-    return _filled_in((CELL_PROGRAMS_SCHEMA if of_cells else PROGRAMS_SCHEMA).open(location))
+    attrs = read_finished(location, PROGRAMS)
+    schema = CELL_PROGRAMS_SCHEMA if attrs["format_version"] in _OF_CELLS else PROGRAMS_SCHEMA
+    return _filled_in(schema.open(location, attrs))
 
 
 def _filled_in(programs: xr.DataTree) -> xr.DataTree:

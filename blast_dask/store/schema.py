@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from blast_dask.store.cell_table import study_groups
-from blast_dask.store.formats import Format, read_finished
+from blast_dask.store.formats import Format
 from blast_dask.store.location import Location
 from blast_dask.store.rows import Rows
 from blast_dask.store.tree import STUDY_SIZES, Group, Written, open_tree
@@ -32,9 +32,10 @@ class Schema:
         parts[1:-1] = ["*"] * len(parts[1:-1])
         return self.variables.get("/".join(parts))
 
-    def open(self, location: Location, written: Written | None = None) -> xr.DataTree:
+    def open(
+        self, location: Location, attrs: Mapping[str, Any], written: Written | None = None
+    ) -> xr.DataTree:
         names = {path.rpartition("/")[2] for path in self.variables}
-        attrs = read_finished(location, self.kind)
         tree = open_tree(location, attrs, names, written, partial(_divide_into_studies, attrs))
         # Sample metadata may be called like a variable of another group, such as "status".
         for node in tree.leaves:

@@ -22,7 +22,7 @@ from blast_dask.engine.sweeps.rechunking import temporary_folder
 from blast_dask.engine.sweeps.slab_sizes import Approach, Layout
 from blast_dask.engine.sweeps.watching import ChangedDataError
 from blast_dask.errors import BlastError
-from blast_dask.store.formats import PER_MILLION_VERSION, format_attrs
+from blast_dask.store.formats import PER_MILLION_VERSION, format_attrs, read_finished
 from blast_dask.store.location import Location
 from blast_dask.store.problems import NoRoomError
 from blast_dask.store.rows import reusing_chunks
@@ -103,7 +103,7 @@ def carry_out(run: Run, fill: Fill, progress: bool | None) -> xr.DataTree:
             stamps = {"id": new_stamp(), "draws_id": new_stamp()}
             transaction.publish(attrs | stamps | {"arrays": output.manifest()})
             written = output.written()
-    return run.schema.open(run.target, written)
+    return run.schema.open(run.target, read_finished(run.target, run.schema.kind), written)
 
 
 def begin(
