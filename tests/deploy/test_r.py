@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,9 @@ def test_the_recipe_runs(tmp_path):
     blocks = re.findall(r"```r\n(.*?)```", (ROOT / "docs/r.md").read_text(), re.DOTALL)
     (tmp_path / "recipe.R").write_text("\n".join([DATA, *blocks, CHECKS]))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(
-        ["Rscript", "recipe.R"], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True
-    )
+    # R would put the system's libraries first, and so another build's libpython.
+    environment = os.environ | {
+        "PATH": path,
+        "R_LD_LIBRARY_PATH": sysconfig.get_config_var("LIBDIR"),
+    }
+    subprocess.run(["Rscript", "recipe.R"], cwd=tmp_path, env=environment, check=True)
