@@ -4,7 +4,7 @@ Counts are Poisson. In `ACTIVE` genes, which are the most variable, the log of t
 factors, up to a ceiling. All further genes are background. A cell has about 7% of 20,000 genes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -28,27 +28,33 @@ _LIBRARY_SIZE = 10_000
 def write_h5ad(path: Path, donors: int, cells: int, genes: int = 20_000) -> Path:
     """Raw counts of `cells` from each donor, in CSR, with the column ``donor``."""
     import anndata
-    import h5py
     import pandas as pd
 
     labels = pd.Categorical(np.repeat(_names(donors), cells))
     obs = pd.DataFrame({"donor": labels}, [f"cell_{i}" for i in range(donors * cells)])
     var = pd.DataFrame(index=[f"gene_{i}" for i in range(genes)])
     anndata.AnnData(obs=obs, var=var).write_h5ad(path)
+    add_counts(path, (len(obs), genes), _bands(donors, cells, genes))
+    return path
+
+
+def add_counts(path: Path, shape: tuple[int, int], bands: Iterable[sparse.csr_array]) -> None:
+    """Give an h5ad file its X in CSR, one band of cells at a time."""
+    import h5py
+
     with h5py.File(path, "a") as file:
         group = file.create_group("X")
         group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0"})
-        group.attrs["shape"] = len(obs), genes
+        group.attrs["shape"] = shape
         lengths = [np.zeros(1, np.int64)]
         for name, dtype in (("data", "f4"), ("indices", "i4")):
             group.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**18,))
-        for band in _bands(donors, cells, genes):
+        for band in bands:
             lengths.append(np.diff(band.indptr))
             for name in ("data", "indices"):
                 group[name].resize((len(group[name]) + band.nnz,))
                 group[name][-band.nnz :] = getattr(band, name)
         group["indptr"] = np.cumsum(np.concatenate(lengths))
-    return path
 
 
 def write_studies(path: Path, donors: int, cells: int) -> Path:

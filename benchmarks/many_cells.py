@@ -7,12 +7,12 @@ from pathlib import Path
 from subprocess import DEVNULL, Popen
 
 import anndata
-import h5py
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 import blast_dask as bd
+from benchmarks.donors import add_counts
 from benchmarks.harness import Bench, PeakMemory, Result
 
 GENES, TYPES, MARKERS, DONORS, _BAND = 400, 20, 15, 2000, 100_000
@@ -56,17 +56,6 @@ def write_atlas(path: Path, cells: int, donors: int = DONORS) -> Path:
     table = pd.DataFrame(obs, [f"ACGTACGTAC{cell:09}-1" for cell in range(cells)])
     genes = pd.DataFrame(index=[f"GENE{gene}" for gene in range(GENES)])
     anndata.AnnData(obs=table, var=genes).write_h5ad(path)
-    with h5py.File(path, "a") as file:
-        group, lengths = file.create_group("X"), [np.zeros(1, int)]
-        group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0"})
-        group.attrs["shape"] = cells, GENES
-        for name, dtype in (("data", "f4"), ("indices", "i4")):
-            group.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**18,))
-        for start in range(0, cells, _BAND):
-            band = sparse.csr_array(random.poisson(rates[kind[start:][:_BAND]]).astype("f4"))
-            lengths.append(np.diff(band.indptr))
-            for name in ("data", "indices"):
-                group[name].resize((len(group[name]) + band.nnz,))
-                group[name][-band.nnz :] = getattr(band, name)
-        group["indptr"] = np.cumsum(np.concatenate(lengths))
+    counts = (random.poisson(rates[kind[start:][:_BAND]]) for start in range(0, cells, _BAND))
+    add_counts(path, (cells, GENES), (sparse.csr_array(band.astype("f4")) for band in counts))
     return path
