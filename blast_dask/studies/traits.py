@@ -171,11 +171,6 @@ class Trait:
         )
         return replace(each, values=np.split(each.values[0][places], ends[:-1]))
 
-    def is_level(self, position: int) -> "Trait":
-        """Return 1 for the samples of one level, and 0 for those of the others."""
-        values = [np.where(np.isnan(own), np.nan, own == position) for own in self.values]
-        return replace(self, values=values, levels=None)
-
 
 def words_of(name: str) -> list[str]:
     """Split a column's name, as in ``days_to_death``, ``OS.time`` or ``PatientID``."""
