@@ -31,6 +31,7 @@ from blast_dask.linalg.krylov import MOST_BLOCKS
 from blast_dask.sizes import SIZES
 
 _MB = 2**20
+_MISFIT_BYTES = 64 * _MB
 _ASSUMED_RANK = 10
 _TYPICAL_SWEEPS, _TYPICAL_SWEEPS_AFTER_WARM_START = 5, 3
 # The exact solver is worth some more: it needs no gap in the spectrum.
@@ -166,13 +167,13 @@ class FitCosts(Costs):
 
     @cached_property
     def _sketching_bytes(self) -> int:
-        """A worker may hold the sums of a turn of tall studies, and twice more as it sends them."""
+        """A worker may hold a turn's sums, their parts, and two more copies as it sends them."""
         if self.layout.wide:
             return 0
         count, threads = len(self.studies.sizes), self.resources.threads
         of_one = most_rows(count, self.all_genes) * self.all_genes
         slab = self.all_genes * max(map(min, self.studies.sizes, self.layout.lengths))
-        return 12 * (min(count * of_one, max(VALUES_OF_A_TURN, of_one)) + threads * slab)
+        return 16 * min(count * of_one, max(VALUES_OF_A_TURN, of_one)) + 12 * threads * slab
 
     @cached_property
     def _mask_bytes(self) -> int:
@@ -270,7 +271,8 @@ class FitCosts(Costs):
     def _parts(self, solver: str) -> dict[str, int]:
         threads, sizes, deepest = self.resources.threads, self.studies.sizes, max(self._depths)
         sweep, solve = self._study_bytes() if self._by_study(solver) else self._sweep_bytes(solver)
-        sweep = max(sweep, self._sketching_bytes)
+        # The misfit is measured next, before the sketches' memory has gone back to the system.
+        sweep = max(sweep, self._sketching_bytes + _MISFIT_BYTES)
         chunk, task = self._sampling_block
         shared, specific = self._likely_ranks
         held = 5 * max(1, shared, *specific) + 6 + 2 * len(sizes) * self.settings.per_study

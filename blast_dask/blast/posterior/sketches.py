@@ -30,7 +30,7 @@ from blast_dask.studies.gathering import Studies
 _STRETCHES, _LONGEST_STRETCH, _GENES_OF_A_STRETCH = 8, 1024, 32
 _MOST_SAMPLED_ROWS = 2048
 # Tall studies are swept in turns, so that this process holds only so many sums at once.
-VALUES_OF_A_TURN = 2**24
+VALUES_OF_A_TURN = 2**23
 
 # Some values of one study's sampled genes, in pieces whose names sort in their order.
 Excerpt: TypeAlias = dict[str, Array]
