@@ -70,16 +70,11 @@ class MixtureCosts(UsageCosts):
     """These costs include finding the programs."""
 
     def reads(self, solver: str) -> float:
-        """A half's cells lie in every chunk."""
-        return (_OTHER_SWEEPS + _TYPICAL_AXES_SWEEPS) * (1 + 2 * self.settings.recurrence)
+        return _OTHER_SWEEPS + _TYPICAL_AXES_SWEEPS
 
     def tasks(self, solver: str) -> int:
-        return (
-            super().tasks(solver)
-            + STARTS
-            + 2
-            + 2 * (STARTS_OF_A_HALF + 2) * self.settings.recurrence
-        )
+        halves = 2 * self.settings.recurrence
+        return super().tasks(solver) + STARTS + 3 + halves * (STARTS_OF_A_HALF + 3)
 
     def output_size(self) -> int:
         return super().output_size() + 8 * self._count * (4 * self.genes + 5 * len(self._stored))
@@ -91,11 +86,11 @@ class MixtureCosts(UsageCosts):
         sample = 8 * min(SIZES.sampled_values, sum(counts.entries for counts in self._stored))
         starts = 40 * min(self.samples, sample_size(self._count)) * self._count
         worker += (3 * threads + self.waiting_results()) * by_gene
-        # With recurrence, the samples of all cells and of both halves are whitened side by side.
-        samples = 1 + 2 * self.settings.recurrence
-        whitening = min(threads, samples) * (4 * sample + 2 * space)
-        driver = max(driver + 12 * by_gene, (2 + samples) * sample, 3 * space)
-        # Depths, fingerprints, weights, batches and lots.
+        # With recurrence, the sample and both its halves are whitened side by side.
+        parts = 1 + 2 * self.settings.recurrence
+        whitening = min(threads, parts) * (4 * sample + 2 * space)
+        driver = max(driver + 12 * by_gene, 3 * sample, (2 + parts) * space)
+        # Depths, fingerprints, weights, batches, halves and lots.
         return max(worker, whitening, threads * starts), driver + 48 * self.samples
 
     def remedy(self, solver: str) -> str:

@@ -38,11 +38,9 @@ class Cells:
     """The cells of all studies, end to end.
 
     A kernel takes one slab's counts, in CSR, and its rows of each array that goes `beside` them.
-    `are_some` says that they are only some of a run's cells, such as a half.
     """
 
     sweeper: Sweeper
-    are_some: bool = False
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -60,7 +58,7 @@ class Cells:
     ) -> tuple[T, list[Any]]:
         """The sum of the kernel's first results, and its second ones in the order of the slabs."""
         # The first sweep of a run records the studies' checksums, by which it can be resumed.
-        is_first = self.sweeper.needs_digest and not (beside or self.are_some)
+        is_first = self.sweeper.needs_digest and not beside
         sweeper = self.sweeper if is_first else self._joined
         split = (each if isinstance(each, list) else self.by_study(each) for each in beside)
         if sweeper is not self.sweeper:

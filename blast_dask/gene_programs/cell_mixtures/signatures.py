@@ -8,17 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from blast_dask.engine.graphs.execution import Bulky, Executor
-from blast_dask.gene_programs.cell_mixtures.axes import (
-    Problem,
-    Scaling,
-    Start,
-    find_axes,
-)
+from blast_dask.gene_programs.cell_mixtures.axes import Problem, Scaling, find_axes, in_parts
 from blast_dask.gene_programs.cell_mixtures.mathematics.factorisation import (
     Factors,
     consensus,
     error_factors,
     from_start,
+    guide,
     inclusion_chances,
     refined,
     resemblance,
@@ -35,6 +31,8 @@ from blast_dask.sizes import SIZES
 # the data would have given anyway. A half of the cells gets only the first few.
 _GUIDED_STARTS, _FREE_STARTS, STARTS_OF_A_HALF = 9, 3, 3
 STARTS = _GUIDED_STARTS + _FREE_STARTS
+# A start takes only so many of the sample. Their consensus is then settled on all of it.
+_CELLS_OF_A_START = 5000
 
 
 def sample_size(count: int) -> int:
@@ -44,7 +42,7 @@ def sample_size(count: int) -> int:
 
 @dataclass(frozen=True)
 class ScoredSample:
-    """This holds a sample's rows of T, and how many cells each stands for.
+    """This holds a sample's rows of T, in a random order, and how many cells each stands for.
 
     `noise` is the variance that noise gives the scores on each of the `axes`.
     """
@@ -56,27 +54,34 @@ class ScoredSample:
     noise: Array
 
 
-def score_sample(problem: Problem, start: Start | None) -> ScoredSample | None:
-    """Draw the sample that is factorised, or return None if there is no program."""
-    checkpoints = problem.cells.sweeper.checkpoints
-    return (
-        None if start is None else checkpoints.remember("scored", partial(_scored, problem, start))
-    )
-
-
-def _scored(problem: Problem, start: Start) -> ScoredSample | None:
-    axes, shape, batches = find_axes(problem, start), problem.shape, problem.batches
-    signal = axes.found.first(shape.most) if problem.count else shape.above_noise(axes.found)
+def score_samples(problem: Problem) -> list[ScoredSample]:
+    """Draw each part's sample that is factorised. There is none if there is no program."""
+    axes, shapes = find_axes(problem), problem.shapes
+    found = [s.estimates(shape.width) for s, shape in zip(axes.spaces, shapes, strict=True)]
+    whole = found[0].first(shapes[0].most) if problem.count else shapes[0].above_noise(found[0])
     # One axis is only the profile that all cells share.
-    if len(signal.values) < 2:
-        return None
-    scaling, weighed = axes.scaling, int(np.count_nonzero(axes.weights))
-    kernel = partial(_sampled_scores, scaling, signal, weighed)
+    if len(whole.values) < 2:
+        return []
+    pairs = zip(found, shapes, strict=True)
+    signals = [own.first(min(len(whole.values), shape.most)) for own, shape in pairs]
+    if min(len(signal.values) for signal in signals) < 2:
+        signals = [whole]
+    is_weighed = axes.weights > 0
+    marks = [is_weighed, *(is_weighed & (problem.halves == half) for half in (1, 2))]
+    sizes = [int(np.count_nonzero(each)) for each in marks[: len(signals)]]
+    kernel = partial(_sampled_scores, axes.scaling, signals, sizes)
     lots = problem.survey.lots(generator(problem.seed, Purpose.SOLVER, 1))
-    _, parts = problem.cells.total_and_rows("Unusual cells", kernel, batches, axes.weights, lots)
-    scores, stands_for = (np.concatenate(each) for each in zip(*parts, strict=True))
-    noise = Shape(weighed, len(scaling.noise), 0).score_noise(signal.values)
-    return ScoredSample(scaling, signal.vectors, scores, stands_for, noise)
+    beside = problem.batches, problem.halves, axes.weights, lots
+    _, slabs = problem.cells.total_and_rows("Unusual cells", kernel, *beside)
+    samples = []
+    for signal, size, pieces in zip(signals, sizes, zip(*slabs, strict=True), strict=True):
+        scores, stands_for, own_lots = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(own_lots * stands_for, kind="stable")
+        noise = Shape(size, shapes[0].genes, 0).score_noise(signal.values)
+        samples.append(
+            ScoredSample(axes.scaling, signal.vectors, scores[order], stands_for[order], noise)
+        )
+    return samples
 
 
 def factorise(
@@ -86,20 +91,27 @@ def factorise(
 
     The samples go in one graph, since each gives only a few tasks.
     """
+    guides = executor.each("Rotating", guide, [sample.axes for sample in samples])
     seeds = generator(seed, Purpose.SOLVER, 2).integers(2**62, size=(len(samples), STARTS))
-    counts = [STARTS] + [STARTS_OF_A_HALF] * (len(samples) - 1)
+    counts = [STARTS_OF_A_HALF if at else STARTS for at in range(len(samples))]
     jobs = [
         (at, int(seeds[at, start]), start < _GUIDED_STARTS)
         for at, count in enumerate(counts)
         for start in range(count)
     ]
-    tries = executor.map("Factorising", _from_seed, jobs, Bulky(samples))
+    given = [
+        (s.scores[:_CELLS_OF_A_START], s.axes, g) for s, g in zip(samples, guides, strict=True)
+    ]
+    tries = executor.map("Factorising", _from_seed, jobs, Bulky(given))
     starts = [tries[span] for span in consecutive(counts)]
     return executor.each("Refining", _mixture, list(zip(samples, starts, strict=True)))
 
 
-def _from_seed(samples: Sequence[ScoredSample], at: int, seed: int, is_guided: bool) -> Factors:
-    return from_start(samples[at].scores, samples[at].axes, seed, is_guided)
+def _from_seed(
+    given: Sequence[tuple[Array, Array, Array]], at: int, seed: int, is_guided: bool
+) -> Factors:
+    scores, axes, rotated = given[at]
+    return from_start(scores, axes, seed, rotated if is_guided else None)
 
 
 def _mixture(given: tuple[ScoredSample, list[Factors]]) -> tuple[Mixture, Array]:
@@ -125,16 +137,28 @@ def _mixture(given: tuple[ScoredSample, list[Factors]]) -> tuple[Mixture, Array]
 
 def _sampled_scores(
     scaling: Scaling,
-    signal: Eigenpairs,
-    cells: int,
+    signals: Sequence[Eigenpairs],
+    sizes: Sequence[int],
     counts: csr_array,
     batches: Array,
+    halves: Array,
     weights: Array,
     lots: Array,
-) -> tuple[None, tuple[Array, Array]]:
-    """Return rows of T, each weighted for the cells that it stands for, and their number."""
-    scores = times(scaling(counts, batches), signal.vectors) * np.sqrt(weights)[:, None]
+) -> tuple[None, list[tuple[Array, Array, Array]]]:
+    parts = zip(signals, sizes, in_parts(scaling(counts, batches), halves), strict=False)
+    return None, [
+        _chosen_cells(signal, size, scaled, weights[rows], lots[rows])
+        for signal, size, (scaled, rows) in parts
+    ]
+
+
+def _chosen_cells(
+    signal: Eigenpairs, cells: int, scaled: csr_array, weights: Array, lots: Array
+) -> tuple[Array, Array, Array]:
+    """Return rows of T, each weighted for the cells that it stands for, their number, and lots."""
+    scores = times(scaled, signal.vectors) * np.sqrt(weights)[:, None]
     chances = inclusion_chances(scores, signal.values, cells, sample_size(len(signal.values)))
     chosen = (lots < chances) & (weights > 0)
     stands_for = 1 / chances[chosen]
-    return None, ((scores[chosen] * np.sqrt(stands_for)[:, None]).astype(np.float32), stands_for)
+    weighted = (scores[chosen] * np.sqrt(stands_for)[:, None]).astype(np.float32)
+    return weighted, stands_for, lots[chosen]

@@ -8,7 +8,7 @@ import numpy as np
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.errors import BlastError, warn
-from blast_dask.gene_programs.cell_mixtures.axes import Problem, find_starts
+from blast_dask.gene_programs.cell_mixtures.axes import Problem
 from blast_dask.gene_programs.cell_mixtures.batches import (
     Batches,
     check_batches,
@@ -17,14 +17,13 @@ from blast_dask.gene_programs.cell_mixtures.batches import (
 from blast_dask.gene_programs.cell_mixtures.costs import MixtureCosts
 from blast_dask.gene_programs.cell_mixtures.genes import ProgramGenes, describe_genes
 from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Mixture
-from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
-from blast_dask.gene_programs.cell_mixtures.signatures import factorise, score_sample
+from blast_dask.gene_programs.cell_mixtures.signatures import factorise, score_samples
 from blast_dask.gene_programs.cell_mixtures.stored import mixture_variables
 from blast_dask.gene_programs.cell_mixtures.survey import Survey, survey_genes
 from blast_dask.gene_programs.cell_mixtures.usages import empty_cell_warnings, find_usages
 from blast_dask.gene_programs.method import FoundPrograms, Method
-from blast_dask.gene_programs.recurrence import open_halves, recurrence
+from blast_dask.gene_programs.recurrence import recurrence
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
 from blast_dask.store.programs import BY_CELL, CELL_PROGRAMS_SCHEMA
@@ -117,39 +116,20 @@ CELL_MIXTURES = Method(CELL_PROGRAMS_SCHEMA, MixtureCosts, find_mixtures, _DEPTH
 def _mixtures(
     cells: Cells, survey: Survey, batches: Batches, settings: ProgramSettings
 ) -> list[tuple[Mixture, Array]]:
-    """Factorise all cells and then, for recurrence, each half on the same genes.
+    """Factorise all cells and, for recurrence, each half. Each comes with its programs' stability.
 
-    Each mixture comes with its programs' stability, and has fewer than `count` if its cells allow
-    no more.
+    A mixture has fewer programs than `count` if its cells allow no more.
     """
-    sweeper, ones = cells.sweeper, np.ones((len(batches.names), len(survey.columns)))
-    none = np.zeros(0)
+    ones, none = np.ones((len(batches.names), len(survey.columns))), np.zeros(0)
     nothing = Mixture(survey.columns, ones[0], ones[:0].T, ones, none, none), none
-    problems = [_problem(cells, survey, batches, settings)]
-    if problems[0].shape.most < 2:
-        return [nothing]
-    keys = cells.by_study(survey.fingerprints)
-    for some in open_halves(sweeper, keys, settings.seed) if settings.recurrence else ():
-        half = Cells(some, are_some=True)
-        own = half.sweeper.checkpoints.remember(
-            "survey", partial(survey_genes, half, survey.columns)
-        )
-        problems.append(
-            _problem(half, own, Batches.of(half.sweeper.studies, settings.batch), settings)
-        )
-    starts = find_starts(problems)
-    if (whole := score_sample(problems[0], starts[0])) is None:
-        return [nothing]
-    halves = [half.with_count(whole.axes.shape[1]) for half in problems[1:]]
-    samples = [whole, *map(score_sample, halves, starts[1:])]
-    found = iter(factorise(list(filter(None, samples)), settings.seed, sweeper.executor))
-    return [nothing if sample is None else next(found) for sample in samples]
-
-
-def _problem(cells: Cells, survey: Survey, batches: Batches, settings: ProgramSettings) -> Problem:
     most = settings.max_count if settings.count is None else settings.count
-    shape = Shape(survey.cells, len(survey.columns), min(most, _most_programs(survey)))
-    return Problem(cells, survey, batches.of_cells, shape, settings.count, settings.seed)
+    problem = Problem(
+        cells, survey, batches.of_cells, most, settings.count, settings.seed, settings.recurrence
+    )
+    if problem.shapes[0].most < 2:
+        return [nothing]
+    samples = cells.sweeper.checkpoints.remember("scored", partial(score_samples, problem))
+    return factorise(samples, settings.seed, cells.sweeper.executor) or [nothing]
 
 
 def _most_programs(survey: Survey) -> int:

@@ -56,6 +56,7 @@ class Survey:
 class Sample:
     """This holds some cells on the variable genes, and all cells' sums as batches by genes."""
 
+    rows: Array
     pieces: list[csr_array]
     depths: Array
     batches: Array
@@ -75,18 +76,12 @@ def most_genes(studies: Studies) -> int:
     return min(int(wanted), len(studies.genes))
 
 
-def survey_genes(cells: Cells, given: Array | None = None) -> Survey:
-    """Only the genes that all studies have count towards depth, or can be chosen.
-
-    With `given` columns, those are taken.
-    """
+def survey_genes(cells: Cells) -> Survey:
+    """Only the genes that all studies have count towards depth, or can be chosen."""
     common, most = cells.sweeper.studies.common, most_genes(cells.sweeper.studies)
     sums, parts = cells.total_and_rows("Genes", partial(_sums_and_depths, np.flatnonzero(common)))
     depths, fingerprints = map(np.concatenate, zip(*parts, strict=True))
-    if given is None:
-        chosen = variable_genes(sums, int(np.count_nonzero(depths)), most)
-    else:
-        chosen = np.searchsorted(np.flatnonzero(common), given)
+    chosen = variable_genes(sums, int(np.count_nonzero(depths)), most)
     shares, values = sums.counts[chosen] / max(depths.sum(), 1), sums.detected[chosen].sum()
     return Survey(depths, fingerprints, np.flatnonzero(common)[chosen], shares, float(values))
 
@@ -103,7 +98,7 @@ def draw_sample(
     batch_sums = np.zeros((batches.max() + 1, len(survey.columns)))
     for batch, own in sums.items():
         batch_sums[batch] = own
-    return Sample(parts, survey.depths[chosen], batches[chosen], batch_sums)
+    return Sample(np.flatnonzero(chosen), parts, survey.depths[chosen], batches[chosen], batch_sums)
 
 
 def _sums_and_depths(common: Array, counts: csr_array) -> tuple[GeneSums, tuple[Array, Array]]:

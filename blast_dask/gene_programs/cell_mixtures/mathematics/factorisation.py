@@ -43,21 +43,26 @@ def inclusion_chances(scores: Array, values: Array, cells: int, size: int) -> Ar
     return np.asarray(np.minimum(size * (1 / cells + leverage) / 2, 1))
 
 
-def from_start(scores: Array, axes: Array, seed: int, is_guided: bool) -> Factors:
-    """Factorise from random shapes, which are spread about the varimax rotation if `is_guided`.
+def guide(axes: Array) -> Array:
+    """Return the varimax rotation of the axes, as rows whose strongest genes are positive."""
+    rotated = (axes @ varimax(axes, None, _VARIMAX_STEPS)).T
+    rotated *= np.sign(np.sum(rotated**3, axis=1, keepdims=True))
+    # Their order steers the descent. All have one length, so varimax leaves it to rounding.
+    return np.asarray(rotated[np.argsort(np.sum(rotated**4, axis=1))])
+
+
+def from_start(scores: Array, axes: Array, seed: int, rotated: Array | None) -> Factors:
+    """Factorise from random shapes, which are spread about the `guide` if that is given.
 
     Random numbers go only to the genes, so the order of the cells does not matter.
     """
     random, size = np.random.default_rng(seed), axes.shape[::-1]
-    if is_guided:
-        rotated = (axes @ varimax(axes, None, _VARIMAX_STEPS)).T
-        rotated *= np.sign(np.sum(rotated**3, axis=1, keepdims=True))
-        # Their order steers the descent. All have one length, so varimax leaves it to rounding.
-        rotated = random.permutation(rotated[np.argsort(np.sum(rotated**4, axis=1))])
-        shapes = np.maximum(rotated, 0) + _SHARE_OF_THE_MEAN * np.abs(axes[:, 0])
-        shapes *= random.exponential(size=size)
-    else:
+    if rotated is None:
         shapes = random.random(size)
+    else:
+        shapes = np.maximum(random.permutation(rotated), 0)
+        shapes += _SHARE_OF_THE_MEAN * np.abs(axes[:, 0])
+        shapes *= random.exponential(size=size)
     found = _with_weights(shapes, scores, axes)
     for _ in range(_MOST_STEPS // _STEPS_BETWEEN_CHECKS):
         before, found = found.misfit, _improved(found, scores, axes, _STEPS_BETWEEN_CHECKS, 0)
@@ -88,14 +93,17 @@ def resemblance(
 ) -> Array:
     """Return, for each of the other solutions, each program's correlation with its likest there.
 
-    They are compared as a user would compare them, by their loadings in this sample.
+    They are compared as a user would compare them, by their loadings in this sample. A solution
+    may be of its first cells only.
     """
     mean = axes[:, 0] / (noise_levels @ axes[:, 0])
     spreads = np.sqrt(1 + axes[:, 1:] ** 2 @ np.mean(scores[:, 1:] ** 2, axis=0))
 
     def loadings(each: Factors) -> Array:
         weights = each.weights.astype(float)
-        rates = pseudo_inverse(weights @ weights.T) @ (weights @ scores) @ axes.T
+        rates = (
+            pseudo_inverse(weights @ weights.T) @ (weights @ scores[: weights.shape[1]]) @ axes.T
+        )
         changes = (rates * reciprocal(rates @ noise_levels)[:, None] - mean) / spreads
         return _unit(changes - changes.mean(axis=1, keepdims=True))
 
