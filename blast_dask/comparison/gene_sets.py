@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 
 from blast_dask.comparison.deals import Deals, squared_t
 from blast_dask.comparison.genes import leading_loadings, some_samples
@@ -47,8 +48,8 @@ def compare_sets(
         sums = sweeper.total("Coherence", partial(_set_sums, reader, genes[used], own[:, used]))
         parts += sweeper.executor.each("Testing sets", partial(_tested, deals, sizes), [sums])
     coherence, error, freedom, p_value = (np.hstack(each) for each in zip(*parts, strict=True))
-    quantile = stats.t.ppf((1 + _LEVEL) / 2, freedom)
-    margin = np.hypot(quantile * error, stats.norm.ppf((1 + _LEVEL) / 2) * chance_spread)
+    quantile = scipy.stats.t.ppf((1 + _LEVEL) / 2, freedom)
+    margin = np.hypot(quantile * error, scipy.stats.norm.ppf((1 + _LEVEL) / 2) * chance_spread)
     return {
         "coherence": coherence,
         "coherence_lower": np.maximum(coherence - quantile * error, -1),
@@ -56,7 +57,7 @@ def compare_sets(
         "random_coherence": chance,
         "preserved": coherence - chance > margin,
         "set_p_value": p_value,
-        "set_q_value": stats.false_discovery_control(p_value),
+        "set_q_value": scipy.stats.false_discovery_control(p_value),
     }
 
 

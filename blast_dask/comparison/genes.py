@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.stats import false_discovery_control
+import scipy
 
 from blast_dask.comparison.deals import Deals, excess, excess_variance, squared_t
 from blast_dask.comparison.normal_scores import NormalScores, without_gaps
@@ -95,7 +95,8 @@ class GeneTest:
         null = np.sort(statistics[tested, 0 if self.deals.are_all else 1 :], axis=None)
         departure, (p_value, q_value) = statistics[:, 0], np.full((2, len(genes)), np.nan)
         p_value[tested] = 1 - np.searchsorted(null, departure[tested]) / (len(null) + 1)
-        q_value[tested] = false_discovery_control(p_value[tested]) if tested.any() else []
+        if tested.any():
+            q_value[tested] = scipy.stats.false_discovery_control(p_value[tested])
         departure = np.where(tested, departure.astype(float), np.nan)
         return {"departure": departure, "p_value": p_value, "q_value": q_value, "study": study}
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy.stats import false_discovery_control
 
 from blast_dask.errors import BlastError, warn
 from blast_dask.gene_programs.names import has_names, with_names
@@ -194,4 +194,5 @@ def _with_q_values(table: pd.DataFrame) -> pd.DataFrame:
 
 def _adjusted(p_values: pd.Series) -> pd.Series:
     known = p_values.dropna()
-    return pd.Series(false_discovery_control(known.to_numpy()), known.index).reindex(p_values.index)
+    q_values = scipy.stats.false_discovery_control(known.to_numpy())
+    return pd.Series(q_values, known.index).reindex(p_values.index)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import scipy.sparse
 import xarray as xr
-from scipy.stats import false_discovery_control, hypergeom
 
 from blast_dask.errors import BlastError, require_choice, warn
 from blast_dask.gene_programs.names import SURE_LFSR, with_names
@@ -86,7 +86,7 @@ def enrich(
         hits.sort_indices()
         overlaps = np.diff(hits.indptr).astype(int)
         pairs, which = np.unique(np.c_[overlaps, sizes], axis=0, return_inverse=True)
-        chances = hypergeom.sf(pairs[:, 0] - 1, known.sum(), pairs[:, 1], len(chosen))
+        chances = scipy.stats.hypergeom.sf(pairs[:, 0] - 1, known.sum(), pairs[:, 1], len(chosen))
         shared = np.split(genes[chosen][hits.indices], hits.indptr[1:-1])
         rows = pd.DataFrame(
             {"program": program, "direction": direction, "gene_set": names, "size": sizes}
@@ -97,7 +97,7 @@ def enrich(
     if not parts:
         return with_names(pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS), tree)
     table = pd.concat(parts, ignore_index=True)
-    table["q_value"] = false_discovery_control(table["p_value"].clip(0, 1))
+    table["q_value"] = scipy.stats.false_discovery_control(table["p_value"].clip(0, 1))
     return with_names(table.sort_values("p_value", kind="stable", ignore_index=True), tree)
 
 

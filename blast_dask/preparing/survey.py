@@ -12,7 +12,7 @@ from scipy import sparse
 from blast_dask.errors import BlastError
 from blast_dask.preparing.checks.rescaled import genes_to_compare
 from blast_dask.preparing.checks.zeros import GeneZeros, far_zeros, least_counts_of_a_cell
-from blast_dask.preparing.matrices.bands import Block, dense
+from blast_dask.preparing.matrices.bands import Block, dense, ranges
 from blast_dask.preparing.matrices.workspace import Workspace, add_by_study, band_jobs
 from blast_dask.preparing.report import Report
 from blast_dask.preparing.settings import PrepareSettings, Scale
@@ -23,6 +23,7 @@ from blast_dask.studies.labels import Labels
 
 # float32, in which every source is read, holds whole numbers exactly up to here.
 _LARGEST_COUNT = 2**24
+_CACHED_VALUES = 2**16
 _FAULTS = {
     "infinite": "is infinite or beyond float32, as after a log of zero. Mend it, or make it NaN.",
     "negative": (
@@ -270,16 +271,16 @@ def _is_all_missing(block: Block, is_finite: bool) -> NDArray[np.bool_]:
 
 
 def _dense_moments(block: Block, is_finite: bool) -> tuple[Any, Any, Any, Any]:
-    observed, values = np.full(block.shape[1], len(block)), block.astype(np.float64)
-    missing = None if is_finite else np.isnan(block)
-    if missing is not None:
-        values[missing] = 0
-        observed -= missing.sum(axis=0)
-    nonzero, mean = np.count_nonzero(values, axis=0), values.sum(axis=0) / np.maximum(observed, 1)
-    values -= mean
-    if missing is not None:
-        values[missing] = 0
-    return observed, nonzero, mean, np.einsum("ij,ij->j", values, values)
+    is_seen = True if is_finite else ~np.isnan(block)
+    observed = np.full(block.shape[1], len(block)) if is_finite else np.sum(is_seen, axis=0)
+    nonzero = observed - np.sum(block == 0, axis=0, dtype=np.int32)
+    mean = block.sum(axis=0, dtype=float, where=is_seen) / np.maximum(observed, 1)
+    squares = np.zeros(len(mean))
+    for start, stop in ranges(len(block), max(1, _CACHED_VALUES // len(mean))):
+        values = block[start:stop] - mean
+        values = values if is_finite else np.nan_to_num(values)
+        squares += np.einsum("ij,ij->j", values, values)
+    return observed, nonzero, mean, squares
 
 
 def _moments_of_logs(totals: NDArray[np.float64], samples: int) -> tuple[Any, Any, Any, Any]:

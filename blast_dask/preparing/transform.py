@@ -95,8 +95,8 @@ class Normalised(Matrix):
             return super().read_dense(start, stop)
         values, targets = np.empty((stop - start, self.shape[1]), np.float32), self._targets()
         for first, last in self._parts(start, stop):
-            raw = self.raw.read(first, last)
-            factors = self._factors(self.totals(raw))
+            raw, known = self.raw.read(first, last), self.known_sizes
+            factors = self._factors(self.totals(raw) if known is None else known[first:last])
             fill_scaled_logs(values[first - start : last - start], raw, factors, targets)
         return values
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from blast_dask.linalg.dense import Array
 from blast_dask.statistics.regression import Effect
@@ -50,7 +50,7 @@ class RandomEffects:
         return cls(
             Effect(np.where(dof > 0, mean, np.nan), error, dof, samples),
             between / (between + typical),
-            stats.chi2.sf(np.sum(weights * squares, axis=0), dof),
+            scipy.stats.chi2.sf(np.sum(weights * squares, axis=0), dof),
         )
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from blast_dask.linalg.dense import Array, squared_norms
 from blast_dask.statistics.levels import Levels
@@ -28,13 +28,13 @@ class Effect:
 
     @property
     def interval(self) -> tuple[Array, Array]:
-        reach = stats.t.ppf((1 + _LEVEL) / 2, self.dof) * self.error
+        reach = scipy.stats.t.ppf((1 + _LEVEL) / 2, self.dof) * self.error
         return self.estimate - reach, self.estimate + reach
 
     @property
     def p_value(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * stats.t.sf(np.abs(self.estimate) / self.error, self.dof)
+            return 2 * scipy.stats.t.sf(np.abs(self.estimate) / self.error, self.dof)
 
     @property
     def explained(self) -> Array:
@@ -116,7 +116,7 @@ class Regression:
             return np.full(len(self.residual), np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (self.residual - larger.residual) / gained / (larger.residual / larger.dof)
-        return np.asarray(stats.f.sf(ratio, gained, larger.dof))
+        return np.asarray(scipy.stats.f.sf(ratio, gained, larger.dof))
 
 
 def generalised_inverse(gram: Array) -> tuple[Array, int]:

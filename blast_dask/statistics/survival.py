@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from blast_dask.linalg.dense import Array
 from blast_dask.statistics.design import independent_columns
@@ -53,7 +53,7 @@ def log_hazard_ratios(
         elif found.is_settled and variance > 0:
             estimates[program], errors[program] = slope / own.std(), np.sqrt(variance) / own.std()
     effect = Effect(estimates, errors, np.inf, samples)
-    return effect, np.where(np.isinf(estimates), stats.chi2.sf(ratios, 1), effect.p_value)
+    return effect, np.where(np.isinf(estimates), scipy.stats.chi2.sf(ratios, 1), effect.p_value)
 
 
 class _Maximum(NamedTuple):

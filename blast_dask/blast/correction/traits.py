@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from blast_dask.errors import BlastError, some_of
 from blast_dask.linalg.dense import Array, consecutive

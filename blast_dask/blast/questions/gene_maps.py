@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import xarray as xr
 from scipy.cluster.hierarchy import leaves_list, linkage
@@ -47,13 +46,15 @@ class CorrelationMaps:
 class NetworkMap:
     """The best-connected genes of a network, in falling order of degree, with a place for each."""
 
-    graph: nx.Graph
+    graph: Any
     places: dict[str, Array]
     degrees: Array
     communities: Array
 
     @classmethod
     def of(cls, network: xr.Dataset, most: int) -> "NetworkMap":
+        import networkx as nx  # Slow to import.
+
         order = np.argsort(-network["degree"].to_numpy(), kind="stable")[:most]
         kept = network.isel(gene=order)
         inside = [kept[end].to_series().isin(kept["gene"].values) for end in ("source", "target")]

@@ -6,7 +6,6 @@ from itertools import combinations_with_replacement
 from typing import Any, TypeGuard
 
 import dask
-import networkx as nx
 import numpy as np
 import xarray as xr
 
@@ -188,6 +187,8 @@ def _intervals(part: Part, pairs: Array) -> Array:
 
 
 def _louvain(count: int, ends: Array, values: Array) -> Array:
+    import networkx as nx  # Slow to import.
+
     community = np.zeros(count, int)
     if count:
         graph = nx.Graph()
@@ -200,6 +201,8 @@ def _louvain(count: int, ends: Array, values: Array) -> Array:
 
 def as_graph(found: xr.Dataset) -> Any:
     """A networkx graph. Weights are absolute, since layouts cannot use negative ones."""
+    import networkx as nx
+
     graph = nx.Graph()
     graph.add_nodes_from(found.drop_dims("edge").to_dataframe().to_dict("index").items())
     for edge in found.drop_dims("gene").to_dataframe().to_dict("records"):

@@ -30,15 +30,21 @@ class Resources:
 def current_resources() -> Resources:
     client = current_client()
     if client is None:
-        synchronous = current_scheduler() is dask.local.get_sync
-        threads = 1 if synchronous else dask.config.get("num_workers", None) or CPU_COUNT
-        return Resources(False, threads, own_memory())
+        return Resources(False, thread_count(), own_memory())
     workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
     limited = [worker for worker in workers if worker["memory_limit"]]
     if not limited:
         return Resources(True, max((w["nthreads"] for w in workers), default=1), None, len(workers))
     tightest = min(limited, key=lambda worker: worker["memory_limit"] / worker["nthreads"])
     return Resources(True, tightest["nthreads"], tightest["memory_limit"], len(workers))
+
+
+def thread_count() -> int:
+    """Return the number of tasks that can run at once."""
+    if (client := current_client()) is not None:
+        return sum(client.nthreads().values())
+    is_synchronous = current_scheduler() is dask.local.get_sync
+    return 1 if is_synchronous else dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def own_memory() -> int:

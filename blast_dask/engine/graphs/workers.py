@@ -1,6 +1,7 @@
 """The cluster's workers: waiting for one, and checking that each is ready for a run."""
 
 import logging
+import sys
 import threading
 import time
 import uuid
@@ -8,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
+import dask
 from dask.base import get_scheduler
 
 from blast_dask._compat import is_dask_task
@@ -23,7 +25,9 @@ logger = logging.getLogger("blast_dask")
 
 def current_scheduler() -> Any:
     """The function that Dask has been told to compute with, or None."""
-    return get_scheduler()
+    # Asking imports distributed, which is slow. No client can exist before that.
+    is_told = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    return get_scheduler() if is_told else None
 
 
 def current_client() -> Any:

@@ -71,11 +71,13 @@ def _nearest(
     parts, lengths = [], np.vecdot(others, others)
     for start in range(0, len(samples), _BLOCK):
         block = samples[start : start + _BLOCK]
-        squares = np.vecdot(block, block)[:, None] - 2 * block @ others.T + lengths
-        first, second = np.partition(squares, 1, axis=1)[:, :2].T / samples.shape[1]
-        parts.append((squares.argmin(axis=1), first, second - first))
+        squares = -2 * block @ others.T
+        squares += lengths
+        rows, nearest = np.arange(len(block)), squares.argmin(axis=1)
+        least, squares[rows, nearest] = squares[rows, nearest], np.inf
+        parts.append((nearest, least + np.vecdot(block, block), squares.min(axis=1) - least))
     nearest, distances, leads = map(np.concatenate, zip(*parts, strict=True))
-    return nearest, distances, leads
+    return nearest, distances / samples.shape[1], leads / samples.shape[1]
 
 
 def _pairs(

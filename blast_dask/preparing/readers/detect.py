@@ -15,7 +15,7 @@ import zarr
 from scipy import sparse
 
 from blast_dask.engine.graphs.execution import Bulky
-from blast_dask.engine.graphs.resources import current_resources
+from blast_dask.engine.graphs.resources import thread_count
 from blast_dask.errors import BlastError, some_of
 from blast_dask.preparing.files import File, is_compressed, reading
 from blast_dask.preparing.matrices.bands import InMemory
@@ -95,8 +95,7 @@ def _read_files(
     workspace: Workspace,
 ) -> dict[str, Source]:
     """Files are read side by side on the workers, and large ones in pieces."""
-    resources = current_resources()
-    shared = (request, workspace.scratch, len(files) < resources.threads * resources.workers)
+    shared = (request, workspace.scratch, len(files) < thread_count())
     jobs = [(file,) for file in files.values()]
     read = workspace.map(
         "Reading", _read_file, jobs, shared, keys=list(keys.values()), worth_keeping=_is_copied

@@ -44,7 +44,9 @@ def lines_of(
     start = stream.read(examined or 2 * SIZES.text_piece_bytes)
     if stream.read(1):
         start = start.rstrip(bytes(range(128, 256)))  # The last character may be cut in two.
-    stream.seek(0)
+        stream.seek(0)
+    else:
+        stream = io.BytesIO(start)
     for magics, advice in _OTHER_FORMATS.items():
         if start[:100].lstrip().startswith(magics):
             raise BlastError(f"{place} is {advice}.")
@@ -53,7 +55,7 @@ def lines_of(
     if is_wide(start):
         found = from_bytes(start, cp_isolation=_WIDE_ENCODINGS, threshold=1000).best()
     else:
-        candidates = ["utf_8", encoding or "cp1252"]
+        candidates, start = ["utf_8", encoding or "cp1252"], start[:1] if start.isascii() else start
         found = from_bytes(
             start, steps=1, chunk_size=1, cp_isolation=candidates, threshold=1000
         ).best()

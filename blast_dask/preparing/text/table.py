@@ -173,11 +173,10 @@ class Table:
         # Most tables have words first and then only numbers, which need not be split here.
         is_simple = leading + gaps + 1 == layout.width and delimiter == self._joint
         is_simple &= not layout.blank_columns
-        cell = rf'(?:"[^"]*"|[^"{delimiter}]*)[{delimiter}]'
-        words = re.compile(rf"(?:{cell}){{{leading}}}")
+        words = re.compile(leading * rf'("[^"]*"|[^"{delimiter}]*)[{delimiter}]')
         for line in self._lines:
             number = self._lines.number
-            is_usual = line[:1].isalnum()
+            is_usual = line[:2].lstrip('"')[:1].isalnum()
             if not is_usual and is_blank(line):
                 continue
             if not is_usual and is_comment(line) and not self._is_row(line):
@@ -187,7 +186,7 @@ class Table:
             found = words.match(line) if is_simple else None
             row = line[found.end() :] if found else ""
             if found and row.count(delimiter) == gaps and '"' not in row:
-                cells = split(found.group(), delimiter)
+                cells = [cell.strip('"').strip() for cell in found.groups()]
             else:
                 cells = self._split_row(line, number)
                 # A delimiter inside a cell is masked, so that it cannot shift the others.
