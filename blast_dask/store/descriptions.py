@@ -55,10 +55,10 @@ def plain_description(description: bytes | None) -> dict[str, Any] | None:
         dtype, chunks = dtype_of(found), found["chunk_grid"]["configuration"]
         parts = found["dimension_names"], found["shape"], dtype, chunks["chunk_shape"]
         is_same = found == _metadata(*parts, compressor_of(found), found["attributes"])
-        is_whole = len(found["dimension_names"]) == len(found["shape"]) and min(found["shape"]) >= 0
+        is_whole = len(parts[0]) == len(parts[1]) and min(parts[1], default=0) >= 0
     except (ValueError, KeyError, TypeError):
         return None
-    return found if is_same and is_whole and dtype.kind in "fiuO" else None
+    return found if is_same and is_whole and dtype.kind in "bfiuO" else None
 
 
 def dtype_of(metadata: Mapping[str, Any]) -> np.dtype[Any]:

@@ -31,7 +31,7 @@ from blast_dask.linalg.dense import Array
 from blast_dask.studies.gathering import Shapes
 
 # The check needs fewer values than the search, and is all that the paper's data pay for.
-_CHECKED_ROWS, _CHECKED_GENES = 400, 1000
+_CHECKED_ROWS, _CHECKED_GENES = 300, 1000
 # Scaling changes the units of every result, so it must gain this log-likelihood for each value.
 _LEAST_GAIN_OF_SCALING = 0.005
 _ROUGH_FOLDS = 2

@@ -120,7 +120,7 @@ def _leftover(residuals: Array, dof: int, rank: int) -> float:
     if genes <= rank:
         return 0.0
     gram = unit @ unit.T if len(unit) <= genes else unit.T @ unit
-    largest = np.sqrt(leading_eigenpairs(gram.astype(float), 1)[0][0])
+    largest = np.sqrt(np.linalg.eigvalsh(gram)[-1])
     # Noise of the same total size would fill dof × (genes − rank) dimensions evenly.
     of_noise = (np.sqrt(dof) + np.sqrt(genes - rank)) * np.sqrt(genes / (dof * (genes - rank)))
     return float(largest / of_noise)
