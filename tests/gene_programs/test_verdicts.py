@@ -211,6 +211,15 @@ def test_a_small_study_of_one_lineage_does_not_have_the_contrast_of_two():
     assert bd.replicate(found, study(alike))["status"].item() == "unsure"
 
 
+def test_a_small_panel_of_few_samples_gets_its_true_count():
+    """Here JIC is lowest at the highest rank, where the factors fit the noise too."""
+    random = np.random.default_rng(1)
+    loadings = np.hstack([np.kron(np.eye(4), np.ones(15)), np.zeros((4, 20))])
+    loadings *= random.uniform(1, 2, 80)
+    found = bd.programs([planted(random, 30, loadings) for _ in "ab"], recurrence=False)
+    assert found.sizes["program"] == 4
+
+
 @pytest.mark.parametrize("samples", [80, 200, 2000])
 def test_the_noise_of_a_small_panel_is_no_program(samples):
     random = np.random.default_rng(11)

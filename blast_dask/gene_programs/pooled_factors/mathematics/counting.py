@@ -14,6 +14,7 @@ from blast_dask.statistics.whitening import whitening_from
 _MARGIN = 1.1
 # With fewer free samples some genes are fitted almost exactly, and would pass for a program.
 _FEWEST_FOR_RESIDUALS = 30
+_HIGH_LEVERAGE = 0.25
 _GENES_AT_A_TIME = 2**14
 
 
@@ -50,7 +51,11 @@ def noise_deviations(sum_squares: Array, projections: Array, shape: StackShape) 
     rank = 0
     if projections.shape[1] and shape.free_samples >= _FEWEST_FOR_RESIDUALS:
         sums = sum_of(jic_sums(sum_squares[genes], projections[genes].T) for genes in blocks)
-        rank = 1 + int(np.argmin(jic_curve(sums, shape.free_samples)))
+        curve = jic_curve(sums, shape.free_samples)
+        rank = 1 + int(np.argmin(curve))
+        if rank == shape.most_programs:
+            # So many factors fit the noise too, and JIC falls again.
+            rank = 1 + int(np.argmax(np.diff(curve, append=np.inf) > 0))
     fitted = projections[:, :rank].astype(float) ** 2
     residual, whole = sum_squares - fitted.sum(axis=1), sum_squares / shape.free_samples
     # Counting the degrees of freedom keeps noise under the edge even in small studies.
@@ -58,6 +63,7 @@ def noise_deviations(sum_squares: Array, projections: Array, shape: StackShape) 
     noise = residual / (shape.free_samples - rank) / left
     # In a small panel a gene of pure noise can have an axis to itself, and would seem to have none.
     # So it is judged by what the other genes predict of it.
-    own = np.maximum(1 - fitted @ (1 / fitted.sum(axis=0)), 1e-6)
-    noise = np.maximum(noise, np.minimum(noise * (left / own) ** 2, whole))
+    own = np.maximum(1 - fitted @ (1 / fitted.sum(axis=0)), 1e-6) / left
+    predicted = np.maximum(noise, np.minimum(noise / own**2, whole))
+    noise = np.where(own < 1 - _HIGH_LEVERAGE, predicted, noise)
     return whitening_from(np.stack([whole, noise]))
