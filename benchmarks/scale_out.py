@@ -1,4 +1,7 @@
-"""What many workers would gain, projected from the time of each task on one thread."""
+"""What many workers would gain, projected from the time of each task on one thread.
+
+The scheduler's own time comes from a real cluster of two workers. None of it is taken to overlap.
+"""
 
 import shutil
 import time
@@ -10,11 +13,14 @@ from typing import Any
 
 import dask
 from dask.callbacks import Callback
+from distributed import get_client
 from threadpoolctl import threadpool_limits
 
 import blast_dask as bd
 from benchmarks.donors import write_h5ad
 from benchmarks.harness import Bench, Result, workers
+
+_IDLE_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -45,15 +51,15 @@ class Trace:
     def driver(self) -> float:
         return self.seconds - sum(map(sum, self.graphs))
 
-    def speedup(self, count: int) -> float:
-        """At best: transfers are free, and a graph takes its fair share or its longest task."""
+    def speedup(self, count: int, scheduling: float) -> float:
+        """Transfers are free, and a graph takes its fair share or its longest task."""
         graphs = sum(max(sum(tasks) / count, *tasks) for tasks in self.graphs if tasks)
-        return self.seconds / (self.driver + graphs)
+        return self.seconds / (self.driver + graphs + scheduling)
 
 
 def scale_out_wide(bench: Bench) -> Iterator[Result]:
     with bench.data(samples=1000, genes=400_000) as studies:
-        yield from _projected("wide", bench, partial(bench.fit, studies, draws=50), 18)
+        yield from _projected("wide", bench, partial(bench.fit, studies, draws=50), 20)
 
 
 def scale_out_cells(bench: Bench) -> Iterator[Result]:
@@ -63,7 +69,7 @@ def scale_out_cells(bench: Bench) -> Iterator[Result]:
         # A small run does the imports.
         small = write_h5ad(bench.folder / "small.h5ad", 2, 200)
         bd.analyze(small, bench.folder / "small", cells=True, group_by="donor")
-        yield from _projected("analyze --cells", bench, job, 12)
+        yield from _projected("analyze --cells", bench, job, 18)
 
 
 def _projected(
@@ -73,14 +79,27 @@ def _projected(
     bd.fit(bd.simulate("small").studies, draws=1)
     trace = Trace.of(job)
     shutil.rmtree(bench.output)
-    detail = f"{trace.driver:.3g} of {trace.seconds:.3g} s on the driver"
-    yield Result(f"{name}: 32 workers, projected", trace.speedup(32), target, detail, True)
-    seconds = {}
-    for count in (1, 2):
-        with workers(count, "2GB"):
-            seconds[count] = bench.medians(job=job)["job"]
-    real, projected = seconds[1] / seconds[2], trace.speedup(2)
-    detail = (
-        f"{real:.2f} measured ({seconds[1]:.3g} s / {seconds[2]:.3g} s), {projected:.2f} projected"
-    )
+    with workers(1, "2GB"):
+        one, _ = _on_cluster(bench, job)
+    with workers(2, "2GB"):
+        two, scheduling = _on_cluster(bench, job)
+    detail = f"of {trace.seconds:.3g} s, driver {trace.driver:.3g} s, scheduler {scheduling:.3g} s"
+    yield Result(f"{name}: 32 workers", trace.speedup(32, scheduling), target, detail, True)
+    yield Result(f"{name}: the same, if scheduling were free", trace.speedup(32, 0), None, "")
+    real, projected = one / two, trace.speedup(2, scheduling) / trace.speedup(1, scheduling)
+    detail = f"{real:.2f} measured ({one:.3g} s / {two:.3g} s), {projected:.2f} projected"
     yield Result(f"{name}: 2 workers, error", abs(real / projected - 1), 0.25, detail)
+
+
+def _on_cluster(bench: Bench, job: Callable[[], object]) -> tuple[float, float]:
+    """Return the job's seconds, and the processor seconds that it adds to the scheduler's thread.
+
+    The client sends its graphs and takes their results on that thread too.
+    """
+    clock = partial(get_client().run_on_scheduler, time.thread_time)
+    before = clock()
+    time.sleep(_IDLE_SECONDS)
+    began, started = clock(), time.perf_counter()
+    seconds = bench.medians(job=job)["job"]
+    idle = (began - before) / _IDLE_SECONDS * (time.perf_counter() - started)
+    return seconds, (clock() - began - idle) / bench.repeats

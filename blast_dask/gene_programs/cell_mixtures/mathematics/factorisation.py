@@ -15,7 +15,7 @@ _MOST_STEPS, _STEPS_BETWEEN_CHECKS, _SWEEPS = 300, 10, 2
 _START_TOLERANCE = 1e-2
 _VARIMAX_STEPS, _SHARE_OF_THE_MEAN = 40, 0.3
 _PARTING_STEPS, _SETTLING_STEPS = 50, 20
-_OVERLAP_FOR_MISFIT, _MOST_OVERLAP_COST = 2.5, 0.1
+_OVERLAP_FOR_MISFIT, _MOST_OVERLAP_COST = 3.0, 0.05
 # In noise levels: how far above and below a zero cells count as near it, and their mean square.
 _ZERO_ROUNDS, _REACH_ABOVE, _REACH_BELOW, _MOST_SPREAD_AT_ZERO = 3, 1.5, 3.0, 1.5
 # Beyond these, some programs are all but copies of each other, or two zeros have become one.
