@@ -11,6 +11,7 @@ from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.linalg.dense import Array, squared_norms
 from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.sizes import SIZES
+from blast_dask.studies.gathering import Studies
 from blast_dask.studies.study import Study
 
 # Programs above this are far likelier than others to come out again in new studies.
@@ -20,6 +21,7 @@ ONE_STUDY = "one study"
 _FEWEST_TO_DIVIDE = 8
 # Covariates that make groups this small, such as a patient's two samples, keep each together.
 _SMALL_GROUP = 5
+_SPLITS, _FEW_SAMPLES, _FEW_VALUES = 3, 1000, 2**23
 
 
 def recurs(programs: xr.DataTree | xr.Dataset) -> Array:
@@ -28,9 +30,18 @@ def recurs(programs: xr.DataTree | xr.Dataset) -> Array:
     return np.asarray((programs["recurrence"].to_numpy() > RECURRING) & ~np.array(is_of_one, bool))
 
 
+def split_count(studies: Studies) -> int:
+    """Among few samples, one split into halves is much of a lottery, and several cost little."""
+    samples = sum(studies.sizes)
+    return _SPLITS if samples <= _FEW_SAMPLES and samples * len(studies.genes) <= _FEW_VALUES else 1
+
+
 def open_halves(sweeper: Sweeper, keys: Sequence[Array], seed: int) -> list[Sweeper]:
-    """Return sweepers over the two halves, or none if the samples are too few to be halved."""
-    halves = sample_halves(sweeper.studies.members, keys, seed)
+    """Return sweepers over each split's two halves, or none if the samples are too few for that."""
+    splits = range(split_count(sweeper.studies))
+    halves = [
+        half for at in splits for half in sample_halves(sweeper.studies.members, keys, seed, at)
+    ]
     if not all(any(map(len, rows)) for rows in halves):
         return []
     return [
@@ -42,18 +53,22 @@ def open_halves(sweeper: Sweeper, keys: Sequence[Array], seed: int) -> list[Swee
 def recurrence(loadings: Array, of_halves: Sequence[Array]) -> Array:
     """Return the least of the correlations among a program's loadings and both halves'.
 
-    A half's are over the same genes, and in any number and order. Without halves it is NaN.
+    A half's are over the same genes, and in any number and order. Further pairs of halves are
+    averaged. Without halves it is NaN.
     """
     if not of_halves:
         return np.full(loadings.shape[1], np.nan)
     whole = _standardized(loadings)
-    first, second = (_matched(whole, _standardized(found)) for found in of_halves)
-    pairs = [(whole, first), (whole, second), (first, second)]
-    return np.asarray(np.min([np.einsum("jk,jk->k", *pair) for pair in pairs], axis=0).clip(0, 1))
+    matched = np.array([_matched(whole, _standardized(found)) for found in of_halves])
+    first, second = matched[::2], matched[1::2]
+    correlations = [
+        (a * b).sum(axis=1) for a, b in ((first, whole), (second, whole), (first, second))
+    ]
+    return np.asarray(np.min(correlations, axis=0).clip(0, 1).mean(axis=0))
 
 
 def sample_halves(
-    members: list[Study], keys: Sequence[Array], seed: int
+    members: list[Study], keys: Sequence[Array], seed: int, split: int = 0
 ) -> tuple[list[Array], list[Array]]:
     """Give each half its rows of each study. Of very many samples, both get a seeded sample.
 
@@ -71,7 +86,7 @@ def sample_halves(
         else:
             groups = _groups(member)
             in_order = pd.unique(groups[np.argsort(keys[study], kind="stable")])
-            lots = generator(seed, Purpose.HALVES).permutation(len(in_order))
+            lots = generator(seed, Purpose.HALVES, split).permutation(len(in_order))
             lots = lots[np.argsort(in_order)][groups]
             kept = max(share, 2 * _FEWEST_TO_DIVIDE / (size - member.covariate_count))
             sides = np.where(lots < kept * len(in_order), lots % 2, -1)

@@ -13,6 +13,7 @@ from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
     OVERSAMPLING,
     PILOT_SWEEPS,
 )
+from blast_dask.gene_programs.recurrence import split_count
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.krylov import MOST_BLOCKS
 from blast_dask.sizes import SIZES
@@ -58,6 +59,7 @@ class ProgramCosts(Costs):
         # A half's samples lie in every chunk, unless they are copied out.
         share = self._copied_share
         halves = 2 * (bool(share) + (share or 1) * (2 + of_a_half)) * self.settings.recurrence
+        halves *= split_count(self.studies)
         return any(self.layout.copied) + cleaning + others + solving + halves
 
     def tasks(self, solver: str) -> int:

@@ -84,6 +84,8 @@ def presence_against(
     parts = executor.map("Activity", call, jobs, partial(_bounds, reference.draws, settings))
     bounds = [each for part in parts for each in part]
     ends = np.stack([each.variance for each in bounds], axis=1)
+    # A bootstrap cannot draw the large squares that a study's samples happen to lack.
+    ends[1] *= np.array([[1 + 2 / max(study.dof, 1)] for study in studies])
     ratio = np.stack([each.ratio for each in bounds], axis=1)
     variance = np.array([study.estimate() for study in studies])
     leak = np.array([study.leak() for study in studies])
