@@ -72,27 +72,27 @@ def test_the_bulk_tutorial_says_what_comes_out(request, shared, tmp_path):
     (tmp_path / "hallmark.gmt").symlink_to(next((shared / "data/gene_sets").iterdir()))
     (tmp_path / "samples.csv").symlink_to(shared / "data/ovarian_more/samples.csv")
     names = run_page(request, "docs/tutorial-bulk.md")
-    assert (names["status"].shape[1], len(names["everywhere"])) == (44, 10)
+    assert (names["status"].shape[1], len(names["everywhere"])) == (44, 12)
     best = names["sets"].drop_duplicates("program").set_index("program")["gene_set"]
-    assert list(names["status"][8]) == ["active", "active", "unsure"]
-    assert list(names["status"][[2, 6, 35]].eq("active").sum()) == [3, 3, 3]
-    assert [name.split("_")[1] for name in best[[2, 8, 6, 35]]] == [
+    assert list(names["status"][7]) == ["active", "active", "unsure"]
+    assert list(names["status"][[2, 8, 35]].eq("active").sum()) == [3, 3, 3]
+    assert [name.split("_")[1] for name in best[[2, 7, 8, 35]]] == [
         "ALLOGRAFT",
         "EPITHELIAL",
         "E2F",
         "TNFA",
     ]
-    assert list((names["status"][[3, 4, 5, 7]] == "absent").sum()) == [2] * 4
+    assert list((names["status"][[3, 4, 5, 6]] == "absent").sum()) == [2] * 4
     again = names["again"]["status"][names["in_both"]].to_pandas()
     assert again.value_counts().to_dict() == {"active": 7, "unsure": 2}
-    assert list(np.flatnonzero(recurs(names["programs"]))) == [2, 17, 20]
-    assert list(names["programs"]["recurrence"].values[[2, 6, 8]].round(2)) == [0.67, 0.58, 0.56]
+    assert list(np.flatnonzero(recurs(names["programs"]))) == [0, 2, 7, 8]
+    assert list(names["programs"]["recurrence"].values[[2, 7, 8]].round(2)) == [0.73, 0.61, 0.63]
     assert "CD53, CD3D, IL10RA" in prose_of(tmp_path / "ovarian/report.html", "found")
     assert (names["stage"]["q_value"] < 0.001).sum() > 2
-    stroma = names["pooled"].loc[8]
-    assert (round(stroma["hazard_ratio"], 1), round(stroma["p_value"], 3)) == (1.2, 0.002)
+    stroma = names["pooled"].loc[7]
+    assert (round(stroma["hazard_ratio"], 1), round(stroma["p_value"], 3)) == (1.2, 0.003)
     assert names["pooled"]["q_value"].min() > 0.05
-    assert list(names["scores"][[2, 6]].round(1).iloc[0]) == [0.4, -0.5]
+    assert list(names["scores"][[2, 8]].round(1).iloc[0]) == [0.4, -0.6]
 
 
 @pytest.mark.slow

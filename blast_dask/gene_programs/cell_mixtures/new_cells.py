@@ -52,8 +52,10 @@ class NewCells:
     def verdicts(self, programs: xr.DataTree) -> dict[str, Array]:
         """Judge each study by the bars of those that the programs were found in."""
         settings, tally = programs.attrs["settings"], self.usages.tally
-        highest = programs["mixture/highest_prevalence"].to_numpy()
-        status = tally.status(highest, settings["threshold"], settings["level"])
+        highest, bars = (
+            programs["mixture"][n].values for n in ("highest_prevalence", "high_usage")
+        )
+        status = tally.status(highest, bars, settings["threshold"], settings["level"])
         return tally.activities(settings["level"]) | {
             "prevalence": tally.prevalence,
             "status": np.where(self.is_covered, status, "unsure"),

@@ -81,7 +81,7 @@ def find_mixtures(
     stored = list(filter(None, targets))
     usages = find_usages(cells, mixture, batches.of_cells, survey.depths, targets=stored)
     highest = usages.tally.highest_prevalence(level)
-    status = usages.tally.status(highest, settings.threshold, level)
+    status = usages.tally.status(highest, mixture.bars, settings.threshold, level)
     genes = ProgramGenes(*np.zeros((3, len(studies.genes), 0)))
     if count:
         given = usages, batches.of_cells, survey.depths

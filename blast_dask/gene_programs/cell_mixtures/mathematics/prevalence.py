@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from blast_dask.gene_programs.cell_mixtures.mathematics.usage import Usage
+from blast_dask.gene_programs.cell_mixtures.mathematics.usage import TYPICAL_USE, Usage
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import reciprocal
 from blast_dask.linalg.dense import Array
 
@@ -67,14 +67,17 @@ class Tally:
         surest = self.prevalence_bounds(level)[0].argmax(axis=0)
         return np.asarray((self.high * reciprocal(self.power))[surest, np.arange(len(surest))])
 
-    def status(self, highest: Array, threshold: float, level: float) -> Array:
+    def status(self, highest: Array, bars: Array, threshold: float, level: float) -> Array:
         """Compare each study with what the highest would show at the depth of that study's cells.
 
-        A program that would have too few high cells there cannot be shown absent.
+        A program that would have too few high cells there cannot be shown absent. Nor can one whose
+        usages are as large as the highest study's users would make them.
         """
-        highest = np.minimum(highest * self.power / np.maximum(self.cells, 1), 1)
+        cells = np.maximum(self.cells, 1)
+        is_little_used = self.squares / cells < highest * (TYPICAL_USE * bars) ** 2
+        highest = np.minimum(highest * self.power / cells, 1)
         lower, upper = self.prevalence_bounds(level)
         active = lower > np.maximum(_CHANCE_PREVALENCE, threshold * highest)
         absent = upper < _CHANCE_PREVALENCE + 2 * threshold * highest
-        absent &= upper < highest / 2
+        absent &= (upper < highest / 2) & is_little_used
         return np.select([active, absent], ["active", "absent"], "unsure").astype(object)

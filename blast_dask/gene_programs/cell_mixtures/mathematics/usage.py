@@ -17,7 +17,7 @@ _EACH_HALF, _BOTH_HALVES = 0.25, 3.0
 # The bar is the mean usage, kept within these shares of the usage that is typical of its users.
 _BAR_LIMITS = 0.25, 0.5
 # A user's chance to be high is judged at so many times the bar.
-_TYPICAL_USE = 2.0
+TYPICAL_USE = 2.0
 # A gene that the fit gives no counts still has this share of its variance in the average cell.
 _LEAST_VARIANCE = 0.1
 
@@ -99,12 +99,12 @@ class Mixture:
         left -= np.sum(amounts * (2 * products - amounts @ self._gram), axis=1)
         dispersion = np.maximum(left * reciprocal(means @ self._variances.sum(axis=0)), 1)[:, None]
         bars, excess, expected = totals * self.bars, [], np.zeros(amounts.shape)
-        lacking = _TYPICAL_USE * bars - amounts
+        lacking = TYPICAL_USE * bars - amounts
         for part, (inverse, variances) in zip(parts, self._half_fits, strict=True):
             errors = means @ variances
             excess.append((part @ inverse - bars) * reciprocal(np.sqrt(dispersion * errors)))
             errors = np.maximum(errors + lacking * np.diag(variances), 0)
-            expected += (_TYPICAL_USE - 1) * bars * reciprocal(np.sqrt(dispersion * errors))
+            expected += (TYPICAL_USE - 1) * bars * reciprocal(np.sqrt(dispersion * errors))
         is_high = (np.minimum(*excess) > _EACH_HALF) & (np.add(*excess) > _BOTH_HALVES)
         power = ndtr((expected - _BOTH_HALVES) / np.sqrt(2)) * (totals > 0)
         shares, unbounded = amounts * reciprocal(totals), products @ pseudo_inverse(self._gram)
