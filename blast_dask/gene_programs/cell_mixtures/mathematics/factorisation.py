@@ -15,7 +15,7 @@ _MOST_STEPS, _STEPS_BETWEEN_CHECKS, _SWEEPS = 300, 10, 2
 _START_TOLERANCE = 1e-2
 _VARIMAX_STEPS, _SHARE_OF_THE_MEAN = 40, 0.3
 _PARTING_STEPS, _SETTLING_STEPS = 50, 20
-_OVERLAP_FOR_MISFIT, _MOST_OVERLAP_COST = 3.0, 0.05
+_OVERLAP_FOR_MISFIT, _MISFIT_OF_NOISE, _MOST_OVERLAP_COST = 3.0, 4e-4, 0.05
 # In noise levels: how far above and below a zero cells count as near it, and their mean square.
 _ZERO_ROUNDS, _REACH_ABOVE, _REACH_BELOW, _MOST_SPREAD_AT_ZERO = 3, 1.5, 3.0, 1.5
 # Beyond these, some programs are all but copies of each other, or two zeros have become one.
@@ -146,7 +146,7 @@ def _parted(found: Factors, scores: Array, axes: Array, steps: int) -> Factors:
     among them. Now one program keeps the type, and the others what sets them apart. The price
     follows the misfit, so data that are truly mixtures of a few profiles are left as they are.
     """
-    cost = min(_OVERLAP_FOR_MISFIT * found.misfit, _MOST_OVERLAP_COST)
+    cost = min(_OVERLAP_FOR_MISFIT * max(found.misfit - _MISFIT_OF_NOISE, 0), _MOST_OVERLAP_COST)
     return replace(_improved(found, scores, axes, steps, cost), misfit=found.misfit)
 
 

@@ -53,10 +53,14 @@ class Tally:
         }
 
     def prevalence_bounds(self, level: float) -> tuple[Array, Array]:
-        """Return Clopper and Pearson's bounds. A verdict rests on one, so each has this level."""
+        """Return Clopper and Pearson's lower bound, and Jeffreys's upper one.
+
+        A verdict rests on one, so each has this level. An absence is checked on the usages too,
+        and so needs no bound that errs on the safe side.
+        """
         high, low, tail = self.high, self.cells - self.high, 1 - level
         lower = betaincinv(np.maximum(high, 1), low + 1, tail)
-        upper = betaincinv(high + 1, np.maximum(low, 1), 1 - tail)
+        upper = betaincinv(high + 0.5, low + 0.5, 1 - tail)
         return np.where(high > 0, lower, 0), np.where(low > 0, upper, 1)
 
     def highest_prevalence(self, level: float) -> Array:
