@@ -13,7 +13,6 @@ Array: TypeAlias = NDArray[Any]
 
 _LARGEST_DENSE_PROBLEM, _LARGEST_WHOLE_SPECTRUM = 300, 200
 _STRIP_ROWS, _MIRRORED_ROWS = 768, 64
-_SMALLEST_HALF = 5
 # If no row of cosines adds up to more, their matrix has a condition number under 3.
 _NEARLY_ORTHOGONAL = 1.5
 # An eigenvalue this far below the largest is rounding error.
@@ -88,20 +87,6 @@ def pseudo_inverse(gram: Array) -> Array:
     lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     outer = np.outer(lengths, lengths)
     return np.linalg.pinv(gram / outer, 1e-10, hermitian=True) / outer
-
-
-def positive_inverses(matrices: Array) -> Array:
-    """Invert a stack of small positive definite matrices by halves, twice as fast as LAPACK."""
-    half = matrices.shape[-1] // 2
-    if half < _SMALLEST_HALF:
-        return np.linalg.inv(matrices)
-    first, across = positive_inverses(matrices[:, :half, :half]), matrices[:, :half, half:]
-    slopes = first @ across
-    second = positive_inverses(matrices[:, half:, half:] - across.mT @ slopes)
-    corner, inverses = -slopes @ second, np.empty_like(matrices)
-    inverses[:, :half, :half], inverses[:, :half, half:] = first - corner @ slopes.mT, corner
-    inverses[:, half:, :half], inverses[:, half:, half:] = corner.mT, second
-    return inverses
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:

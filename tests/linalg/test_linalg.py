@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from blast_dask.blast.mathematics.compressed import GramStudies
-from blast_dask.linalg.dense import leading_eigenpairs, orthonormal_rows, positive_inverses
+from blast_dask.linalg.dense import leading_eigenpairs, orthonormal_rows
 
 
 @pytest.mark.parametrize("overlap", [0, 0.05, 1e7])
@@ -15,13 +15,6 @@ def test_rows_of_any_length_and_overlap_become_an_orthonormal_basis(overlap):
     np.testing.assert_allclose(basis @ basis.T, np.eye(5), atol=1e-13)
     units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     np.testing.assert_allclose(units @ basis.T @ basis, units, atol=1e-13)
-
-
-@pytest.mark.parametrize("size", [1, 9, 10, 37])
-def test_inverses_by_halves_are_inverses(size):
-    roots = np.random.default_rng(0).normal(size=(3, size, size + 2))
-    matrices = roots @ roots.mT
-    np.testing.assert_allclose(positive_inverses(matrices), np.linalg.inv(matrices), atol=1e-10)
 
 
 def test_no_rows_have_an_empty_basis():

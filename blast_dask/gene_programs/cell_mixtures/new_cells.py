@@ -52,9 +52,8 @@ class NewCells:
     def verdicts(self, programs: xr.DataTree) -> dict[str, Array]:
         """Judge each study by the bars of those that the programs were found in."""
         settings, tally = programs.attrs["settings"], self.usages.tally
-        highest, bars = (
-            programs["mixture"][n].values for n in ("highest_prevalence", "high_usage")
-        )
+        highest = programs["mixture/highest_prevalence"].to_numpy()
+        bars = programs["mixture/high_usage"].to_numpy()
         status = tally.status(highest, bars, settings["threshold"], settings["level"])
         return tally.activities(settings["level"]) | {
             "prevalence": tally.prevalence,

@@ -14,7 +14,7 @@ from blast_dask.sizes import SIZES
 Block: TypeAlias = Any
 
 # A sparse band may span this many times more entries, which bounds it however the values lie.
-_MOST_SPARSE_GAIN = 8
+_MOST_SPARSE_GAIN = 16
 _STRIP, _STRIP_VALUES = 64, 2**15
 
 

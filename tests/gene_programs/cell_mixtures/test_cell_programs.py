@@ -19,6 +19,7 @@ import blast_dask as bd
 from benchmarks.cell_designs import multinomial
 from benchmarks.cell_measures import by_us
 from blast_dask.cli import main
+from blast_dask.gene_programs.cell_mixtures.mathematics.prevalence import Tally
 from blast_dask.gene_programs.cell_mixtures.mathematics.variable_genes import (
     GeneSums,
     variable_genes,
@@ -208,10 +209,23 @@ def test_the_plan_counts_reads_and_bytes(cells):
     assert planned.output_size == pytest.approx(numbers, rel=0.2)
 
 
-def test_true_programs_recur_and_forced_ones_do_not(cells):
-    assert bd.programs(cells, recurrence=True)["recurrence"].min() > 0.9
+@pytest.mark.parametrize("sizes", [{}, {"samples_in_a_half": 200, "sampled_cells": 250}])
+def test_true_programs_recur_and_forced_ones_do_not(cells, sizes, monkeypatch):
+    """With the sizes, some cells are in neither half, and the starts are from a sample."""
+    set_sizes(monkeypatch, **sizes)
+    found = bd.programs(cells, recurrence=True)
+    assert found["recurrence"].min() > 0.9
+    xr.testing.assert_identical(found["loadings"], bd.programs(cells, recurrence=False)["loadings"])
     noise = prepared(mixed_cells(types=1))
     assert bd.programs(noise, count=3, recurrence=True)["recurrence"].max() < 0.5
+
+
+@pytest.mark.parametrize(("mean_square", "status"), [(0.0025, "unsure"), (0.0001, "absent")])
+def test_a_shallow_study_whose_usages_show_a_program_does_not_lack_it(mean_square, status):
+    """No cell is high. A study that has the program would have a mean square of 0.0014 or more."""
+    cells, zero = np.array([[1500]]), np.zeros((1, 1))
+    tally = Tally(cells, high=zero, power=0.05 * cells, sums=zero, squares=mean_square * cells)
+    assert tally.status(np.array([0.13]), np.array([0.052]), 0.05, 0.95).item() == status
 
 
 @pytest.mark.parametrize("sizes", [(300, 300), (3,)])

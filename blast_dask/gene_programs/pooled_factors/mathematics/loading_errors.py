@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blast_dask.gene_programs.pooled_factors.mathematics.shrinkage import Posterior
-from blast_dask.linalg.dense import Array, positive_inverses
+from blast_dask.linalg.dense import Array
 
 # Where a loading's posterior is about as wide as its error, or wider, its hint counts for little.
 _MOST_DOUBT = 0.8
@@ -97,7 +97,7 @@ def corrected_by_others(
     foreseen, left = np.empty((2, *hints.shape))
     step = max(1, _CACHED_VALUES // covariance.size)
     for genes in (slice(i, i + step) for i in range(0, len(hints), step)):
-        precisions = positive_inverses(correlation + noise[genes, :, None] * np.eye(len(units)))
+        precisions = np.linalg.inv(correlation + noise[genes, :, None] * np.eye(len(units)))
         own = np.diagonal(precisions, axis1=1, axis2=2)
         foreseen[genes] = hints[genes] - np.einsum("jkl,jl->jk", precisions, hints[genes]) / own
         left[genes] = 1 / own - noise[genes]
