@@ -36,10 +36,11 @@ def rescaled_copies(excerpts: Mapping[str, NDArray[np.float32]]) -> list[Copy]:
         return []
     scores = [own[:, is_usable] for own in scores]
     starts, found = np.cumsum([0, *map(len, scores)]), dict[tuple[str, int], Copy]()
-    # Programs and batches make many samples alike. What they leave is each sample's own.
+    # Programs and batches make many samples alike. What they leave is each sample's own, and
+    # half of the genes show enough of it for the first search.
     every = np.vstack(scores)
     axes = np.linalg.eigh(every.T @ every)[1][:, -max(1, min(_AXES, min(every.shape) // 5)) :]
-    every -= every @ axes @ axes.T
+    every = (every - every @ axes @ axes.T)[:, :: 1 + every.shape[1] // _GENES]
     every /= np.maximum(np.linalg.norm(every, axis=1, keepdims=True), 1e-6)
     for later, (start, stop) in enumerate(pairwise(starts[1:]), 1):
         nearest, _, leads = _nearest(every[start:stop], every[:start])

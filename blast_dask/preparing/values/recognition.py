@@ -66,7 +66,7 @@ def recognise(excerpt: sparse.csr_array, *, has_barcodes: bool = False) -> Value
     largest = np.abs(seen).max(initial=0)
     may_be_logs = bool(fractions > 0.5 and largest <= LARGEST_LOG)
     unknown = Values(Kind.OTHER, has_fractions=fractions > 0, may_be_logs=may_be_logs)
-    if len(seen) and seen.min() > 0:
+    if len(seen) and seen.min() > 0 and (has_barcodes or _zeros(excerpt) > 0):
         unknown = replace(unknown, are_cells=_kind_of_counts(excerpt, has_barcodes).are_cells)
     if min(excerpt.shape[1], len(seen)) < FEWEST_GENES:
         return unknown
