@@ -116,7 +116,8 @@ def _noise(y, free):
     noise = (squares - fitted[rank - 1]) / (free - rank) / (1 - rank / genes)
     leverage = np.sum(right[:rank] ** 2, axis=0)
     left_out = noise * ((1 - rank / genes) / (1 - leverage)) ** 2
-    return np.maximum(noise, np.minimum(left_out, squares / free))
+    is_high = 1 - leverage < 0.75 * (1 - rank / genes)
+    return np.where(is_high, np.maximum(noise, np.minimum(left_out, squares / free)), noise)
 
 
 def _rotation(v, scores, start):

@@ -40,12 +40,12 @@ class Presence:
     def activities(self, shares: Array, loadings: Array, scaled: bool) -> dict[str, Array]:
         """Return the variables, given the `shares` of each study that a variance of 1 has."""
         lower, upper = after_scaling(self.ends, self.variance, loadings) if scaled else self.ends
-        # The error of the rotation also takes a share of a program's own variance to each other.
+        # By the error of the rotation, a program gains the `leak` and loses a share to each other.
         upper = upper * (1 + (loadings.shape[1] - 1) / len(loadings))
         return {
             "activity": self.variance * shares,
             "activity_lower": np.maximum(lower - self.leak, 0) * shares,
-            "activity_upper": (upper + self.leak) * shares,
+            "activity_upper": upper * shares,
         }
 
 
