@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 Array: TypeAlias = NDArray[Any]
 
-_LARGEST_DENSE_PROBLEM, _LARGEST_WHOLE_SPECTRUM = 300, 200
+_LARGEST_DENSE_PROBLEM, _LARGEST_WHOLE_SPECTRUM = 300, 300
 _STRIP_ROWS, _MIRRORED_ROWS = 768, 64
 # If no row of cosines adds up to more, their matrix has a condition number under 3.
 _NEARLY_ORTHOGONAL = 1.5

@@ -84,7 +84,7 @@ def write_studies(
     if settings.rank_normal:
         return _write_ranks(matrices, arrays, summing, workspace, wide=wide, fill=fill)
     by_gene = wide and any(array.chunks != array.shape for array in arrays.values())
-    matrices = workspace.transposed(matrices) if by_gene else matrices
+    matrices = workspace.transposed(matrices, "F") if by_gene else matrices
     jobs = _chunk_jobs(arrays, by_gene)
     sums = workspace.map("Writing", _write_chunk, jobs, (matrices, arrays, by_gene, summing))
     return _by_study(jobs, sums, by_gene)

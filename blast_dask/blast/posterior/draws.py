@@ -39,8 +39,11 @@ def block_genes(genes: int, draws: int, widest: int) -> tuple[int, int]:
     )
     wanted = min(wanted, _MOST_GENES_PER_TASK, max(_FEWEST_GENES, genes // _FEWEST_CHUNKS))
     chunk = max(1, round(wanted / GENES_PER_STREAM)) * GENES_PER_STREAM
-    per_task = min(math.ceil(genes / chunk / _MOST_TASKS), max(1, _MOST_GENES_PER_TASK // chunk))
-    return chunk, chunk * per_task
+    # Every task reads whole chunks of the estimates, which are far longer than those of draws.
+    per_task = max(
+        math.ceil(genes / chunk / _MOST_TASKS), 1 + (genes >= 2 * _FEWEST_CHUNKS * chunk)
+    )
+    return chunk, chunk * min(per_task, max(1, _MOST_GENES_PER_TASK // chunk))
 
 
 def sampler_inputs(model: Model) -> list[str]:

@@ -70,6 +70,7 @@ def _read(arrays: Mapping[str, Target], genes: Array) -> Block:
     for path, array in arrays.items():
         if isinstance(array, StoredArray):
             runs = np.split(genes, np.flatnonzero(np.diff(genes // array.chunks[0])) + 1)
-            array = np.concatenate([array[run[0] : run[-1] + 1][run - run[0]] for run in runs])
+            read = partial(array.read, buffer=array.new_buffer())
+            array = np.concatenate([read(slice(r[0], r[-1] + 1))[r - r[0]] for r in runs])
         block[path] = array
     return block

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -146,11 +146,15 @@ class _Rows(NamedTuple):
 
 @dataclass(eq=False)
 class Tiled(Matrix):
-    """Dense tiles cover the matrix once. Sparse ones may leave gaps, and overlaps add up."""
+    """Dense tiles cover the matrix once. Sparse ones may leave gaps, and overlaps add up.
+
+    Dense bands come in this `order`. "F" saves a copy if they are about to be transposed.
+    """
 
     scratch: Location
     shape: tuple[int, int]
     tiles: Sequence[Tile]
+    order: Literal["C", "F"] = "C"
 
     def __post_init__(self) -> None:
         if not self.tiles or self.tiles[0].stored is not None:
@@ -165,7 +169,7 @@ class Tiled(Matrix):
         shape, folder = (stop - start, self.shape[1]), self.scratch.path
         if self.density is not None:
             return _assembled([self._sparse_rows(folder, *each, start) for each in touched], shape)
-        values = np.empty(shape, np.float32)
+        values = np.empty(shape, np.float32, self.order)
         for tile, first, last in touched:
             row = tile.width * _VALUE.itemsize
             data = self._bytes(folder, tile, first * row, last * row)

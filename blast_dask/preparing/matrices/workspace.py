@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import dask
 import dask.array as da
@@ -100,7 +100,9 @@ class Workspace:
         tiles = self.executor.map("Computing", _keep_band, jobs, self.scratch, upstream=graph)
         return Tiled(self.scratch, (int(array.shape[0]), int(array.shape[1])), tiles)
 
-    def transposed(self, matrices: Mapping[str, Matrix]) -> dict[str, Matrix]:
+    def transposed(
+        self, matrices: Mapping[str, Matrix], order: Literal["C", "F"] = "C"
+    ) -> dict[str, Matrix]:
         """Copy each matrix so that its columns can be read in bands."""
         jobs = band_jobs(matrices)
         written = self.map("Transposing", _transpose_band, jobs, (self.scratch, matrices))
@@ -108,7 +110,7 @@ class Workspace:
         for (name, _, _), tile in zip(jobs, written, strict=True):
             tiles[name].append(tile)
         return {
-            name: Tiled(self.scratch, (matrix.shape[1], matrix.shape[0]), tiles[name])
+            name: Tiled(self.scratch, (matrix.shape[1], matrix.shape[0]), tiles[name], order)
             for name, matrix in matrices.items()
         }
 
