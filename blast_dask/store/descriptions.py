@@ -46,7 +46,7 @@ def describe_array(
 
 @lru_cache(maxsize=64)
 def plain_description(description: bytes | None) -> dict[str, Any] | None:
-    """The parsed description, if it is just what `describe_array` gives numbers or text.
+    """The parsed description, if it is just what `describe_array` gives numbers, flags or text.
 
     Many studies have arrays with the same one, and share the result. It must not be changed.
     """
@@ -55,7 +55,8 @@ def plain_description(description: bytes | None) -> dict[str, Any] | None:
         dtype, chunks = dtype_of(found), found["chunk_grid"]["configuration"]
         parts = found["dimension_names"], found["shape"], dtype, chunks["chunk_shape"]
         is_same = found == _metadata(*parts, compressor_of(found), found["attributes"])
-        is_whole = len(parts[0]) == len(parts[1]) and min(parts[1], default=0) >= 0
+        shape = found["shape"]
+        is_whole = len(found["dimension_names"]) == len(shape) and min(shape, default=0) >= 0
     except (ValueError, KeyError, TypeError):
         return None
     return found if is_same and is_whole and dtype.kind in "bfiuO" else None

@@ -148,7 +148,7 @@ def tail_weights(values: Array) -> Array:
     Each pair's own fourth moments give its variance whatever the law of the data. That is too
     noisy to use as it is, and could not be stored for all pairs.
     """
-    values = values.compress(np.any(values != 0, axis=0), axis=1).astype(float)
+    values = values[:, np.any(values != 0, axis=0)].astype(float)
     if values.shape[1] < 2:
         return np.zeros(2)
     values /= np.sqrt(np.mean(values**2, axis=0))
