@@ -1,6 +1,7 @@
 """The plan and graphs of a 400 GB fit, built from the real code but never run."""
 
 import os
+import pickle
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,7 +22,7 @@ from blast_dask.blast.posterior.statistics import write_statistics
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.state import Scored, Scores, State
 from blast_dask.blast.solvers.wide.driver import WideCompressor, WideSolution
-from blast_dask.engine.graphs.execution import Executor, build_graph, pickled_size
+from blast_dask.engine.graphs.execution import Executor, build_graph, packed
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.sweeper import open_sweeper
 from blast_dask.store.fits import FIT_SCHEMA
@@ -53,10 +54,11 @@ class _Recorder(Executor):
             return [list(range(COUNT))]
         started = time.perf_counter()
         graph = build_graph(label, *arguments, **keywords)
-        size, sent = pickled_size(graph.tasks), pickled_size(graph.bulky)
+        inside, outside = packed(graph.inputs)
+        size, sent = len(pickle.dumps([graph.others, inside])), len(pickle.dumps(outside))
         detail = (
-            f"{len(graph.tasks):,} tasks, {time.perf_counter() - started:.2f} s to build; "
-            f"{sent / 1e6:.1f} MB to each worker"
+            f"{len(graph.jobs) + len(graph.others):,} tasks, "
+            f"{time.perf_counter() - started:.2f} s to build; {sent / 1e6:.1f} MB scattered"
         )
         self.results.append(Result(f"400 GB: graph of {label}, MB", size / 1e6, 10, detail))
         self.jobs = len(graph.jobs)

@@ -123,6 +123,28 @@ def lazy_labels(dim: str, column: Any) -> tuple[xr.Variable, xr.Index]:
     return lazy_variable(dim, column), _lazy_index(dim, column)
 
 
+def tree_of(
+    nodes: Mapping[str, tuple[Mapping[str, xr.Variable], xr.Coordinates]],
+) -> xr.DataTree:
+    """Make a tree from the variables of each path, none of which repeats an index above it.
+
+    `DataTree.from_dict` would align and copy each node, and look at all its siblings.
+    """
+    made: dict[str, xr.DataTree] = {}
+    for path in sorted(nodes, key=lambda path: path.count("/") + bool(path)):
+        variables, coords = nodes[path]
+        dataset = xr.Dataset._construct_direct(
+            {**variables, **coords.variables}, set(coords), indexes=dict(coords.xindexes)
+        )
+        above, _, name = path.rpartition("/")
+        made[path] = node = xr.DataTree(dataset, name=name or None)
+        if path:
+            node._parent, made[above]._children[name] = made[above], node
+            if any(node.parent.sizes.get(dim, size) != size for dim, size in dataset.sizes.items()):
+                raise ValueError(f"The sizes of group {path!r} differ from those of its parents.")
+    return made[""]
+
+
 def inside_wrappers(store: Store) -> Store:
     while isinstance(store, WrapperStore):
         store = store._store

@@ -13,7 +13,7 @@ import xarray as xr
 from zarr.storage import MemoryStore
 
 from blast_dask.aggregation.grouping import Grouping
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.graphs.resources import check_workers, refuse_private_memory
 from blast_dask.engine.graphs.workers import first_worker
 from blast_dask.engine.runs.resuming import InputFiles
@@ -167,9 +167,9 @@ def _write_logs(
         for study, own in enumerate(sums)
         for band in ranges(len(own.totals), step)
     ]
-    (found,) = executor.map("Profiling", _profile_band, jobs, Bulky(sums), combine=add)
+    (found,) = executor.map("Profiling", _profile_band, jobs, sums, combine=add)
     reference, profile = found.profile()
-    bands = executor.map("Normalising", _normalise_band, jobs, Bulky((sums, reference, profile)))
+    bands = executor.map("Normalising", _normalise_band, jobs, (sums, reference, profile))
     sizes = np.split(np.concatenate(bands), np.cumsum([len(own.totals) for own in sums])[:-1])
     return pd.Series(profile, genes[reference]) if len(reference) else None, sizes
 

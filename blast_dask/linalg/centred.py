@@ -35,7 +35,7 @@ class Centred(ABC):
 
     @abstractmethod
     def add_gram(self, strips: list[Array]) -> None:
-        """Add Y'Y to the strips of `empty_strips`."""
+        """Add Y'Y to strips, as `add_gram` does."""
 
     @abstractmethod
     def divided(self, divisors: Array) -> "Centred":

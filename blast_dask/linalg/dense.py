@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
@@ -95,28 +95,37 @@ def consecutive(sizes: Sequence[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
+def joined(pieces: Sequence[Array], axis: int = 0) -> Array:
+    """Concatenate the pieces, without copying a lone one."""
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis)
+
+
 def inner_products(few: Array, many: Array) -> Array:
     """``few @ many.T``. Taken in this order, BLAS copies less and is up to 1.7 times as fast."""
     return (many @ few.T).T
 
 
-def empty_strips(size: int) -> list[Array]:
-    """A zero symmetric matrix, kept as strips of rows that stop at the diagonal: half the bytes."""
-    starts = range(0, size, _STRIP_ROWS)
-    return [np.zeros((min(_STRIP_ROWS, size - i), min(i + _STRIP_ROWS, size))) for i in starts]
-
-
 def add_gram(strips: list[Array], rows: Array) -> None:
-    """Add ``rows @ rows.T``, multiplying in the precision of `rows` and summing in float64."""
-    for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
-        strip[:, : span.start] += rows[span] @ rows[: span.start].T
-        strip[:, span] += rows[span] @ rows[span].T
+    """Add ``rows @ rows.T`` to strips of rows that stop at the diagonal, or to an empty list.
+
+    Products have the precision of `rows`, and their sums are in float64.
+    """
+    for at, start in enumerate(range(0, len(rows), _STRIP_ROWS)):
+        own = rows[start : start + _STRIP_ROWS]
+        product = np.empty((len(own), start + len(own)), rows.dtype)
+        np.matmul(own, rows[:start].T, out=product[:, :start])
+        np.matmul(own, own.T, out=product[:, start:])
+        if at == len(strips):
+            strips.append(product)
+        else:
+            strips[at] = strips[at].astype(float, copy=False)
+            strips[at] += product
 
 
-def from_strips(strips: Sequence[Array]) -> Array:
+def from_strips(strips: Sequence[Array], dtype: DTypeLike = float) -> Array:
     """The whole symmetric matrix, from what the strips hold on and below the diagonal."""
     size = strips[-1].shape[1]
-    whole = np.empty((size, size))
+    whole = np.empty((size, size), dtype)
     for strip, span in zip(strips, consecutive([len(s) for s in strips]), strict=True):
         whole[span, : span.stop] = strip
     # Mirrored in bands that fit the cache.

@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 from zarr.storage import MemoryStore
 
+from blast_dask._compat import tree_of
 from blast_dask.errors import StoreError
 from blast_dask.sizes import SIZES, deal
 from blast_dask.store.arrays import Region, StoredArray
@@ -258,9 +259,9 @@ class Group:
     unread: dict[str, StoredArray] = field(default_factory=dict)
     indexes: dict[str, xr.Index] | None = None
 
-    def dataset(self) -> xr.Dataset:
-        lazy = {name: (array.dims, array.lazy()) for name, array in self.unread.items()}
-        return xr.Dataset(self.data_vars | lazy, xr.Coordinates(self.coords, self.indexes))
+    def variables(self) -> tuple[dict[str, xr.Variable], xr.Coordinates]:
+        lazy = {name: xr.Variable(array.dims, array.lazy()) for name, array in self.unread.items()}
+        return self.data_vars | lazy, xr.Coordinates(self.coords, self.indexes)
 
 
 def open_tree(
@@ -307,7 +308,7 @@ def open_tree(
 
     opened = dict(zip(listed, location.each(lambda each: open_array(*each), listed), strict=True))
     originals = _originals(location, copies, opened)
-    groups = {shown_path(group): Group() for group in manifest}
+    groups = {shown_path(group): Group() for group in ("", *manifest)}
     for (group, name), (array, is_coordinate, values) in opened.items():
         has_draws = group.split("/")[0] == "posterior" and "draws_id" in attrs
         array.root, array.stamp = location, attrs["draws_id" if has_draws else "id"]
@@ -323,7 +324,7 @@ def open_tree(
             array.dims, array.lazy() if values is None else values, described, fastpath=True
         )
     adapt(groups)
-    tree = xr.DataTree.from_dict({f"/{path}": own.dataset() for path, own in groups.items()})
+    tree = tree_of({path: own.variables() for path, own in groups.items()})
     tree.attrs = {key: value for key, value in attrs.items() if key not in _PRIVATE_ATTRS}
     return tree
 

@@ -115,7 +115,8 @@ class GeneLabels:
         ):
             return self._last[1]
         labels = text_labels(genes)
-        if not (index := pd.Index(labels)).is_unique:
+        if len(set(labels)) < len(labels):
+            index = pd.Index(labels)
             raise BlastError(
                 f"Study {study!r} has duplicate gene labels: "
                 f"{some_of(index[index.duplicated()].unique())}. "

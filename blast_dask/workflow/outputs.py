@@ -9,7 +9,7 @@ from typing import BinaryIO
 import pandas as pd
 import xarray as xr
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.exporting.csv_text import table_bytes
 from blast_dask.exporting.tables import WriteFile, result_files
 from blast_dask.reporting.contents import Contents
@@ -35,8 +35,7 @@ def write_tables(
     folder.claim(tables)
     folder.remove(set(folder.record.files) - {*tables, REPORT})
     folder.save()
-    jobs = [(name, Bulky(make)) for name, make in tables.items()]
-    executor.map("Tables", _write, jobs, folder / "")
+    executor.map("Tables", _write, list(tables.items()), folder / "")
 
 
 def _write_answer(table: pd.DataFrame, file: BinaryIO) -> None:

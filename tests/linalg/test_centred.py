@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from blast_dask.linalg import centred
-from blast_dask.linalg.dense import empty_strips, from_strips
+from blast_dask.linalg.dense import from_strips
 from blast_dask.linalg.standardize import NotFinite
 
 
@@ -30,7 +30,7 @@ def assert_products(block, expected, width):
     assert_close(block.over_samples(across), across @ expected.T)
     assert_close(block.over_genes(down), down @ expected)
     assert_close(block.dense(), expected)
-    strips = empty_strips(expected.shape[1])
+    strips = []
     for _ in range(2):
         block.add_gram(strips)
     assert_close(from_strips(strips), 2 * expected.T @ expected)
@@ -45,14 +45,14 @@ def test_a_given_centre_and_divisors_over_several_strips():
 
 def test_rounding_does_not_pile_up_over_many_equal_values():
     values = np.float32(np.log(2)) * (np.random.default_rng(0).random((24_000, 128)) < 0.45)
-    expected, strips = values - values.mean(axis=0, dtype=float), empty_strips(128)
+    expected, strips = values - values.mean(axis=0, dtype=float), []
     centred.about_mean(values)[0].add_gram(strips)
     assert_close(from_strips(strips), expected.T @ expected)
 
 
 @pytest.mark.parametrize("value", [0.1, 7.3, 1e4 / 3, 1e-9])
 def test_a_constant_gene_has_no_spread_at_all(value):
-    values, strips = cells(1999, 128), empty_strips(128)
+    values, strips = cells(1999, 128), []
     values[:, 2] = value
     block, moments = centred.about_mean(values)
     block.add_gram(strips)

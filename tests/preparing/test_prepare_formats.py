@@ -212,12 +212,12 @@ def test_urls_are_read_and_their_secrets_are_not_kept(tmp_path, kind):
 @pytest.mark.filterwarnings("ignore:Found .* duplicates")
 def test_a_cluster_gives_the_same_store_from_small_graphs(tmp_path, client, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sizes, build = [], execution.build_graph
+    sizes, build = [], execution.Graph.tasks
 
-    def measured(*arguments, **keywords):
-        graph = build(*arguments, **keywords)
-        sizes.append(len(pickle.dumps(graph.tasks)))
-        return graph
+    def measured(*arguments):
+        tasks = build(*arguments)
+        sizes.append(len(pickle.dumps(tasks)))
+        return tasks
 
     sources = {kind: LABELLED[kind](tmp_path).name for kind in ("h5ad csc", "tsv")}
     sources |= {"frame": FRAME, "lazy": (ARRAY.chunk(9) + 1).persist()}
@@ -228,7 +228,7 @@ def test_a_cluster_gives_the_same_store_from_small_graphs(tmp_path, client, monk
     assert found.compute().equals(bd.prepare(sources, None, like=like))
     once = bd.prepare(sources, "once.zarr", counts=True)
     assert once.compute().equals(bd.prepare(sources, None, counts=True))
-    monkeypatch.setattr(execution, "build_graph", measured)
+    monkeypatch.setattr(execution.Graph, "tasks", measured)
     set_sizes(monkeypatch, band_values=2**20)
     bd.prepare(np.ones((2000, 500), np.float32), "large.zarr")
     assert max(sizes) < 100_000

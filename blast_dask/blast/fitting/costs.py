@@ -22,7 +22,8 @@ from blast_dask.blast.posterior.sketches import VALUES_OF_A_TURN
 from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
 from blast_dask.blast.solvers.randomized import OVERSAMPLING
-from blast_dask.engine.runs.costs import READ_FLOPS, Costs
+from blast_dask.engine.graphs.execution import waiting_terms
+from blast_dask.engine.runs.costs import READ_FLOPS, WITH_SUMS, Costs
 from blast_dask.engine.sweeps.by_study import held_studies
 from blast_dask.engine.sweeps.slabs import Slicing
 from blast_dask.engine.sweeps.task_shares import group_studies, pilot_share, task_count
@@ -89,9 +90,8 @@ class FitCosts(Costs):
             sweep = len(group_studies(self._study_slicings))
             reads *= _TYPICAL_VISITS / self._visits_reads
         sampling = math.ceil(self.all_genes / self._sampling_block[1]) * (self.settings.draws > 0)
-        # Each task of a sweep but one has another that adds its result.
         choosing = 2 * len(self._groups[0]) + 3 if self.settings.is_open else 0
-        return round(reads * (2 * sweep - 1)) + sampling + choosing
+        return round(reads * WITH_SUMS * sweep) + sampling + choosing
 
     def output_size(self) -> int:
         shared, specific = self._likely_ranks
@@ -344,9 +344,7 @@ class FitCosts(Costs):
         itemsize = np.dtype(self.studies.dtype).itemsize
         returned = int(genes * (itemsize * depths + 24).sum() + 8 * sizes @ depths)
         share = min(1, 1.5 / max(1, self.resources.workers))
-        sums = (
-            8 * genes * width * (math.ceil(math.log2(len(group_studies(self._study_slicings)))) + 2)
-        )
+        sums = 8 * genes * width * (waiting_terms(len(group_studies(self._study_slicings))) + 1)
         worker = threads * int(task.max()) + max(int(share * returned), sums)
         driver = 2 * returned + iterating * genes
         if wide:

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpstrf
 
 from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.engine.sweeps.sweeper import Sweeper
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, joined
 from blast_dask.linalg.standardize import NotFinite
 from blast_dask.randomness.streams import Purpose, generator
 from blast_dask.statistics.design import Covariates
@@ -80,7 +80,8 @@ def read_samples(sweeper: Sweeper, group: Sequence[int], seed: int) -> list[Arra
     samples = []
     for index, each in enumerate(wanted):
         own = [piece for (i, _), piece in zip(shares, pieces, strict=True) if i == index]
-        values, member = np.concatenate(own, slicings[index].axis), studies.members[each.study]
+        values = joined(own, slicings[index].axis)
+        member = studies.members[each.study]
         if member.covariates is not None and member.covariate_count:
             values = _independent_rows(values, member.covariates, each.rows)
         samples.append(values)

@@ -8,11 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import dsymv
 
 from blast_dask.linalg.dense import Array, consecutive, leading_eigenpairs, numerical_rank
-
-_SMALLEST_UNCACHED = 1000
 
 
 class CompressedStudies(ABC):
@@ -52,24 +49,21 @@ class CompressedStudies(ABC):
 
 
 class GramStudies(CompressedStudies):
-    """For wide data, where ZZ' is small and Z is not."""
+    """For wide data, where ZZ' is small and Z is not. Products have the precision of ZZ'."""
 
     def __init__(self, gram: Array, sizes: Sequence[int]) -> None:
         super().__init__(sizes)
         self._gram = gram
 
     def own(self, study: int) -> Array:
-        return self._gram[self.rows[study], self.rows[study]]
+        return self._gram[self.rows[study], self.rows[study]].astype(float, copy=False)
 
     def times(self, coordinates: Array) -> Array:
-        if coordinates.shape[1:] != (1,) or self.size < _SMALLEST_UNCACHED:
-            return self._gram @ coordinates
-        # For one vector, reading the matrix is all the cost, and this reads half of it.
-        return np.asarray(dsymv(1.0, self._gram.T, coordinates[:, 0], lower=True))[:, None]
+        return (self._gram @ coordinates.astype(self._gram.dtype)).astype(float)
 
     def between(self, blocks: Sequence[Array]) -> Array:
         pairs = list(zip(blocks, self.rows, strict=True))
-        left = np.vstack([block.T @ self._gram[rows] for block, rows in pairs])
+        left = np.vstack([block.T.astype(self._gram.dtype) @ self._gram[at] for block, at in pairs])
         return np.hstack([left[:, rows] @ block for block, rows in pairs])
 
 

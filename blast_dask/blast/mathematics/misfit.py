@@ -5,7 +5,7 @@ study's regression on its scores, and the *observed* one adds the correlation of
 Each step from one to the next is a misfit plus sampling noise.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -55,6 +55,18 @@ class StudyGenes(NamedTuple):
     kurtosis: Array
     counts: Array
     present: Array | None
+
+
+class BeyondShared(NamedTuple):
+    """This is one study's `step` from the `shared` part of some pairs to their observed values.
+
+    Its `variance` counts the study's own factors as chance, and `specific` is their share.
+    """
+
+    step: Array
+    variance: Array
+    specific: Array
+    shared: Array
 
 
 @dataclass(frozen=True)
@@ -194,15 +206,13 @@ class StudyPairs:
         second = posterior(self.in_residuals, priors[1])
         return first[0] + second[0], first[1] + second[1]
 
-    def beyond_shared(self) -> tuple[Array, Array, Array]:
-        """Return the step from the shared part to the observed correlation, with its variance.
-
-        That counts the study's own factors as chance. Their share of the pair comes third.
-        """
+    def beyond_shared(self) -> BeyondShared:
         specific = np.multiply(*self._shares("specific"))
         chance = specific / max(1, self.left.specific.shape[1]) * _slope(self.shared)
         step = fisher(self.observed) - fisher(self.shared)
-        return step, self.sampling_variance(self.tails) + chance, specific
+        return BeyondShared(
+            step, self.sampling_variance(self.tails) + chance, specific, self.shared
+        )
 
     @cached_property
     def _residual(self) -> Array:
@@ -259,14 +269,12 @@ def panel_of(designs: Sequence[StudyDesign]) -> list[StudyDesign]:
     return sorted(designs, key=lambda design: -design.samples)[:_PANEL_STUDIES]
 
 
-def in_common(studies: Sequence[StudyPairs]) -> Discrepancy:
+def in_common(studies: Iterable[BeyondShared]) -> Discrepancy:
     """Return the step from the shared part to the mean of what the studies show.
 
     Its noise grows with the differences between the studies, as in a meta-analysis.
     """
-    steps, variances, specific = map(
-        np.stack, zip(*(s.beyond_shared() for s in studies), strict=True)
-    )
+    steps, variances, specific, shared = map(np.stack, zip(*studies, strict=True))
     is_seen = np.isfinite(steps + variances)
     weights, steps = np.where(is_seen, 1 / variances, 0), np.where(is_seen, steps, 0)
     total = np.where(is_seen.any(axis=0), weights.sum(axis=0), np.nan)
@@ -274,7 +282,7 @@ def in_common(studies: Sequence[StudyPairs]) -> Discrepancy:
     squares = (weights * (steps - mean) ** 2).sum(axis=0)
     spread = (_SPREAD_DOF + squares) / (_SPREAD_DOF - 1 + is_seen.sum(axis=0))
     everywhere = np.where(is_seen, specific, 1).min(axis=0)
-    shared = np.fmax.reduce([np.abs(each.shared) for each in studies])
+    shared = np.fmax.reduce(np.abs(shared))
     return Discrepancy(mean, spread / total, [np.ones(1), everywhere, everywhere**2, shared**2])
 
 

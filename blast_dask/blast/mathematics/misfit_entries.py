@@ -163,7 +163,7 @@ class MisfitEntries:
         self, panel: Sequence[StudyPairs], left: GeneParameters, right: GeneParameters
     ) -> tuple[Moved, list[Array]]:
         """Return the shared covariances as shares of the genes' variances, and those variances."""
-        shift, variance = posterior(in_common(panel), self.shared_prior)
+        shift, variance = self._shared_misfit(panel)
         first = panel[0]
         units = [first.down(_mean_of_known([each.left.variance for each in panel]))]
         units.append(_mean_of_known([each.right.variance for each in panel]))
@@ -172,6 +172,9 @@ class MisfitEntries:
         tails = np.mean([each.tails for each in panel], axis=0)
         return Moved(estimate, estimate, variance * (1 - estimate**2) ** 2, tails), units
 
+    def _shared_misfit(self, panel: Sequence[StudyPairs]) -> tuple[Array, Array]:
+        return posterior(in_common(map(StudyPairs.beyond_shared, panel)), self.shared_prior)
+
     def _specific(self, pairs: StudyPairs, panel: Sequence[StudyPairs]) -> Moved:
         """Return the total less the shared part, as shares of the genes' variances.
 
@@ -179,7 +182,7 @@ class MisfitEntries:
         So there is no specific edge in a study that was found to need no such factor.
         """
         total, plain = self._total(pairs), pairs.model - pairs.shared
-        shift, variance = posterior(in_common(panel), self.shared_prior)
+        shift, variance = self._shared_misfit(panel)
         shared = np.tanh(fisher(pairs.shared) + shift)
         centre = total.estimate - shared
         variance = variance * (1 - shared**2) ** 2 + total.variance * (1 - total.estimate**2) ** 2

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigvalsh
 from scipy.special import polygamma
 
 from blast_dask.blast.mathematics.ranks import RankRule
@@ -120,7 +121,7 @@ def _leftover(residuals: Array, dof: int, rank: int) -> float:
     if genes <= rank:
         return 0.0
     gram = unit @ unit.T if len(unit) <= genes else unit.T @ unit
-    largest = np.sqrt(np.linalg.eigvalsh(gram)[-1])
+    largest = np.sqrt(eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2, driver="evx")[-1])
     # Noise of the same total size would fill dof × (genes − rank) dimensions evenly.
     of_noise = (np.sqrt(dof) + np.sqrt(genes - rank)) * np.sqrt(genes / (dof * (genes - rank)))
     return float(largest / of_noise)

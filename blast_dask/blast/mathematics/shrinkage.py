@@ -36,12 +36,12 @@ def fitted_prior(discrepancy: Discrepancy, doubtful: bool = False) -> Array:
     """
     seen, noise, terms = discrepancy
     table = np.stack([each.ravel() for each in np.broadcast_arrays(seen, noise, *terms)])
-    seen, noise, *terms = table[:, np.isfinite(table).all(axis=0)]
+    seen, noise, *terms = table.compress(np.isfinite(table).all(axis=0), axis=1)
     prior = np.zeros(PARAMETERS)
     shares = np.full(len(_SCALES), 1 / len(_SCALES))
     if len(seen):
         prior[: len(terms)] = nnls(np.stack(terms, axis=1), seen**2 - noise)[0]
-        likelihood = _likelihood(Discrepancy(seen, noise, terms), prior)[0].astype(np.float32)
+        likelihood = _likelihood(Discrepancy(seen, noise, terms), prior, np.float32)[0]
         shown = np.mean(prior[: len(terms)] @ terms) / np.mean(noise)
         doubt = _DOUBT * (1 if doubtful else np.clip(2 - shown / _LEAST_TYPICAL * 2, 0, 1))
         for step in range(_STEPS_WITH_DOUBT if doubt else _STEPS):
@@ -70,12 +70,13 @@ def posterior(discrepancy: Discrepancy, prior: Array, wary: bool = False) -> tup
     return np.nan_to_num((1 - shrinkage) * seen), np.nan_to_num(variance)
 
 
-def _likelihood(discrepancy: Discrepancy, prior: Array) -> tuple[Array, Array]:
+def _likelihood(discrepancy: Discrepancy, prior: Array, dtype: type = float) -> tuple[Array, Array]:
     """Return, for each scale, the likelihood and the share of the variance that is noise."""
     seen, noise, terms = discrepancy
     typical = sum(weight * term for weight, term in zip(prior, terms, strict=False))
-    left = 1 / (1 + np.multiply.outer(_SCALES, np.maximum(typical, 0) / noise + _LEAST_TYPICAL))
+    ratio = np.maximum(typical, 0) / noise + _LEAST_TYPICAL
+    left = 1 / (1 + np.multiply.outer(_SCALES, ratio, dtype=dtype))
     # It is relative to the widest scale's, so that it cannot vanish in all of them.
-    likelihood = np.exp((left - left[-1]) * (-0.5 * seen**2 / noise))
+    likelihood = np.exp((left - left[-1]) * np.asarray(-0.5 * seen**2 / noise, dtype))
     likelihood *= np.sqrt(left)
     return likelihood, left

@@ -148,11 +148,11 @@ def tail_weights(values: Array) -> Array:
     Each pair's own fourth moments give its variance whatever the law of the data. That is too
     noisy to use as it is, and could not be stored for all pairs.
     """
-    values = values[:, np.any(values != 0, axis=0)].astype(float)
+    values = values[:, np.any(values != 0, axis=0)]
     if values.shape[1] < 2:
         return np.zeros(2)
     values /= np.sqrt(np.mean(values**2, axis=0))
-    x, y, count = values[:, ::2], values[:, 1::2], len(values)
+    x, y, count = values[:, ::2].copy(), values[:, 1::2].copy(), len(values)
     xx, yy = x * x, y * y
     r, of_x, of_y = x.T @ y / count, np.mean(xx * xx, axis=0)[:, None], np.mean(yy * yy, axis=0)
     variance = xx.T @ yy / count * (1 + r * r / 2) + r * r / 4 * (of_x + of_y)

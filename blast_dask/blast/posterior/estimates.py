@@ -11,7 +11,6 @@ from blast_dask.blast.mathematics.conjugate import Prior, Totals
 from blast_dask.blast.mathematics.gap_estimates import GapTotals
 from blast_dask.blast.posterior.gene_blocks import Block, Model, by_path, in_parts, write_by_gene
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.runs.output import Output
 from blast_dask.engine.sweeps.slabs import Share, Slabs, Slicing, map_slabs
 from blast_dask.linalg.sums import add
@@ -57,8 +56,8 @@ def write_estimates(model: Model, prior: Prior, totals: Totals | GapTotals, outp
         if model.settings.per_study:
             # These take many steps. They come back to be written whole, which saves many files.
             genes = max(slicing.length, math.ceil(slicing.spans[-1].stop / _MOST_RETURNED_PARTS))
-            jobs = [(Bulky(part),) for _, part in in_parts(whole, genes)]
-            parts = output.executor.map("Estimates", call, jobs, Bulky(estimates))
+            jobs = [(part,) for _, part in in_parts(whole, genes)]
+            parts = output.executor.map("Estimates", call, jobs, estimates)
         else:
             parts = [estimates(whole)]
         for path in list(parts[0]):

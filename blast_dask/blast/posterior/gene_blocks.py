@@ -17,7 +17,7 @@ from blast_dask.blast.settings import FitSettings
 from blast_dask.engine.graphs.blas import single_threaded_blas
 from blast_dask.engine.runs.output import Output, Write
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, joined
 from blast_dask.linalg.sums import sum_of
 from blast_dask.randomness.streams import GeneStreams
 
@@ -118,7 +118,7 @@ def _write_parts(kernel: Kernel, slabs: Slabs, write: Write) -> Any:
     parts, sums = zip(*kernel(slabs), strict=True)
     span = slice(slabs.spans[0].start, slabs.spans[-1].stop)
     for path in list(parts[0]):
-        write(path, span, np.concatenate([part.pop(path) for part in parts]))
+        write(path, span, joined([part.pop(path) for part in parts]))
     return sum_of(sums)
 
 

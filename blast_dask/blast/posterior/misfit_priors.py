@@ -1,21 +1,24 @@
 """How far the model is from the samples, as a prior that is fitted once on a sample of pairs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
-from blast_dask.blast.mathematics.misfit import StudyDesign, StudyPairs, in_common, panel_of
+from blast_dask.blast.mathematics.misfit import (
+    BeyondShared,
+    StudyDesign,
+    StudyPairs,
+    in_common,
+    panel_of,
+)
 from blast_dask.blast.mathematics.shrinkage import fitted_prior
 from blast_dask.blast.posterior.gene_blocks import Block
 from blast_dask.blast.posterior.sketches import sampled_genes
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.runs.output import Output, Target
 from blast_dask.linalg.dense import Array
 from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.gathering import Studies
-
-_FEWEST_STUDIES_OF_A_TASK, _MOST_TASKS = 3, 64
 
 
 def write_misfit_priors(studies: Studies, center: bool, output: Output) -> None:
@@ -26,36 +29,30 @@ def write_misfit_priors(studies: Studies, center: bool, output: Output) -> None:
         spent = center + member.covariate_count
         has_gaps = f"statistics/{member.name}/gap_bits" in output.arrays
         designs.append(StudyDesign(member.name, size, spent, size / total, has_gaps, own))
-    step = max(_FEWEST_STUDIES_OF_A_TASK, len(designs) // _MOST_TASKS)
-    groups = [designs[start : start + step] for start in range(0, len(designs), step)]
-    jobs = []
-    for kernel, group in [(_of_all, panel_of(designs)), *((_of_each, each) for each in groups)]:
-        arrays = {path: output.arrays[path] for design in group for path in design.paths}
+    panel, jobs = [design.name for design in panel_of(designs)], []
+    for design in designs:
+        arrays = {path: output.arrays[path] for path in design.paths}
         held = {path: a if isinstance(a, StoredArray) else a[genes] for path, a in arrays.items()}
-        jobs.append((Bulky(partial(kernel, group, held)),))
-    fitted = partial(output.executor.map, "Misfit", _with_genes, jobs, genes)
-    shared, *own = output.checkpoints.remember("misfit", fitted)
-    output.put("diagnostics/misfit_priors", np.concatenate(own))
+        jobs.append((design, held, design.name in panel))
+
+    def fitted() -> tuple[Array, Array]:
+        found = output.executor.each("Misfit", partial(_of_study, genes), jobs)
+        common = in_common(beyond for _, beyond in found if beyond is not None)
+        # The mean over studies is far noisier than the shared part, which a small prior swamps.
+        return np.array([priors for priors, _ in found]), fitted_prior(common, doubtful=True)
+
+    own, shared = output.checkpoints.remember("misfit", fitted)
+    output.put("diagnostics/misfit_priors", own)
     output.put("diagnostics/shared_misfit_prior", shared)
 
 
-def _with_genes(genes: Array, kernel: "partial[Array]") -> Array:
-    return kernel(genes)
-
-
-def _of_each(designs: Sequence[StudyDesign], arrays: Mapping[str, Target], genes: Array) -> Array:
-    block, priors = _read(arrays, genes), []
-    for design in designs:
-        pairs = _pairs(design, block)
-        steps = pairs.in_factors, pairs.in_residuals, design.in_variances(design.genes(block))
-        priors.append([fitted_prior(step) for step in steps])
-    return np.array(priors)
-
-
-def _of_all(designs: Sequence[StudyDesign], arrays: Mapping[str, Target], genes: Array) -> Array:
-    block = _read(arrays, genes)
-    # The mean over studies is far noisier than the shared part, so a small prior would swamp that.
-    return fitted_prior(in_common([_pairs(design, block) for design in designs]), doubtful=True)
+def _of_study(
+    genes: Array, job: tuple[StudyDesign, Mapping[str, Target], bool]
+) -> tuple[list[Array], BeyondShared | None]:
+    design, arrays, is_in_panel = job
+    pairs = _pairs(design, block := _read(arrays, genes))
+    steps = pairs.in_factors, pairs.in_residuals, design.in_variances(design.genes(block))
+    return list(map(fitted_prior, steps)), pairs.beyond_shared() if is_in_panel else None
 
 
 def _pairs(design: StudyDesign, block: Block) -> StudyPairs:

@@ -17,7 +17,7 @@ from blast_dask.blast.mathematics.covariance_entries import (
 from blast_dask.blast.mathematics.misfit_entries import MisfitEntries
 from blast_dask.blast.questions.parts import Part
 from blast_dask.engine.graphs.blas import single_threaded_blas
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import BlastError, require_count, require_positive
 from blast_dask.linalg.dense import Array
 from blast_dask.sizes import SIZES
@@ -121,7 +121,7 @@ def _strong_pairs(part: Part, index: Any, threshold: float, most: int) -> tuple[
     pairs, values, kernel = [np.empty((0, 2), int)], [np.empty(0)], (part.entries, threshold)
     for start in range(0, len(needed), _BLOCKS_AT_A_TIME):
         wave = needed[start : start + _BLOCKS_AT_A_TIME]
-        jobs = [(Bulky(blocks[row]), Bulky(blocks[column]), row == column) for row, column in wave]
+        jobs = [(blocks[row], blocks[column], row == column) for row, column in wave]
         for ends, found in Executor().map("Edges", _above, jobs, kernel):
             pairs.append(ends)
             values.append(found)

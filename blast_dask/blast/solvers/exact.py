@@ -8,7 +8,7 @@ from blast_dask.blast.mathematics.projection_averaging import find_factors
 from blast_dask.blast.mathematics.ranks import RankRule
 from blast_dask.blast.solvers.interface import Compressor, needs_double, use_double
 from blast_dask.blast.solvers.state import Solution, State
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.linalg.dense import Overflow, leading_eigenpairs
 from blast_dask.sizes import SIZES
 
@@ -48,7 +48,7 @@ def _find_spectra(studies: CompressedStudies, depths: Sequence[int], executor: E
         for study, depth in enumerate(depths)
         if sizes[study] >= SIZES.smallest_sent_gram and not studies.has_spectrum(study, depth)
     ]
-    jobs = [(Bulky(studies.own(study)), depth) for study, depth in wanted]
+    jobs = [(studies.own(study), depth) for study, depth in wanted]
     found = executor.map("Singular vectors", call, jobs, leading_eigenpairs)
     for (study, depth), pairs in zip(wanted, found, strict=True):
         studies.keep_spectrum(study, depth, *pairs)

@@ -1,4 +1,4 @@
-"""Map a function over jobs as one Dask graph, and optionally combine the results pairwise."""
+"""Map a function over jobs as one Dask graph, and optionally combine the results in a tree."""
 
 import pickle
 import sys
@@ -7,16 +7,15 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
-from itertools import islice
+from dataclasses import dataclass
+from functools import cached_property, reduce
 from operator import call
 from typing import Any, TypeVar
 
 import cloudpickle
 import dask.threaded
 from dask.callbacks import Callback
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 from tqdm import tqdm
 
 from blast_dask.engine.graphs.blas import single_threaded_blas
@@ -38,24 +37,38 @@ T = TypeVar("T")
 
 _ATTEMPTS = 8
 _MOST_TASKS = 64
+# Where tasks are many, their results are first added in fours, which spares the scheduler.
+_FEW_TASKS = 8
 _LARGEST_GRAPH_BYTES = 6 * 2**20
-
-
-@dataclass(frozen=True)
-class Bulky:
-    """An argument that may be too large for a graph, and is then sent to the workers directly."""
-
-    value: Any
 
 
 @dataclass
 class Graph:
-    """The tasks of one `Executor.map`."""
+    """The graph of one `Executor.map`, whose inputs may travel in it or beside it.
 
-    tasks: dict[Any, Any] = field(default_factory=dict)
-    bulky: dict[str, Any] = field(default_factory=dict)
-    jobs: list[Any] = field(default_factory=list)
-    outputs: list[Any] = field(default_factory=list)
+    Attributes
+    ----------
+    inputs
+        What all jobs have in common, and then the jobs of each task.
+    jobs
+        The key of each of those tasks, and what it needs of the graph upstream.
+    others
+        That graph, and the tasks that combine the results.
+    """
+
+    label: str
+    inputs: list[Any]
+    jobs: dict[Any, list[TaskRef]]
+    others: dict[Any, Any]
+    outputs: list[Any]
+
+    def tasks(self, run: Callable[..., Any], common: Any, *own: Any) -> dict[Any, Any]:
+        """Return all tasks, given what stands for each of the inputs."""
+        label = DataNode(None, self.label)
+        return self.others | {
+            key: Task(key, run, label, common, jobs, *needed)
+            for (key, needed), jobs in zip(self.jobs.items(), own, strict=True)
+        }
 
 
 def build_graph(
@@ -70,37 +83,26 @@ def build_graph(
 ) -> Graph:
     """Build the graph of `Executor.map`, without running it."""
     name = f"{label.split(' (')[0].lower().replace(' ', '-')}-{uuid.uuid4().hex}"
-    graph = Graph(tasks=dict(upstream or {}))
-
-    def argument(value: Any) -> Any:
-        if not isinstance(value, Bulky):
-            return value if isinstance(value, TaskRef) else DataNode(None, value)
-        key = f"input-{name}-{len(graph.bulky)}"
-        graph.bulky[key] = value.value
-        return TaskRef(key)
-
-    if isinstance(common, Bulky):
-        reference = argument(common)
-    else:
-        reference = TaskRef(f"input-{name}")
-        graph.tasks[reference.key] = DataNode(reference.key, _Box(common))
+    graph = Graph(label, [(function, combine, common)], {}, dict(upstream or {}), [])
     for index, group in enumerate(deal([1] * len(jobs), len(jobs)) if groups is None else groups):
-        key, own = (name, index), [jobs[job] for job in group]
-        work = DataNode(None, partial(_run_jobs, function, combine, list(map(len, own))))
-        arguments = [argument(value) for job in own for value in job]
-        graph.tasks[key] = Task(key, _run, DataNode(None, label), work, reference, *arguments)
-        graph.jobs.append(key)
-    level = graph.jobs
-    # A fixed pairing makes sums the same on every scheduler.
+        graph.inputs.append(own := [jobs[job] for job in group])
+        graph.jobs[name, index] = [each for job in own for each in job if isinstance(each, TaskRef)]
+    level = list(graph.jobs)
+    # A fixed tree makes sums the same on every scheduler.
     while combine is not None and len(level) > 1:
-        merged: list[Any] = []
-        for left, right in zip(level[::2], level[1::2], strict=False):
-            key = (f"combine-{name}", len(graph.tasks))
-            graph.tasks[key] = Task(key, combine, TaskRef(left), TaskRef(right))
+        width, merged = 4 if len(level) == len(graph.jobs) > _FEW_TASKS else 2, []
+        for start in range(0, len(level) - width + 1, width):
+            key, terms = (f"combine-{name}", len(graph.others)), level[start : start + width]
+            graph.others[key] = Task(key, reduce, combine, List(*map(TaskRef, terms)))
             merged.append(key)
-        level = merged + level[2 * len(merged) :]
+        level = merged + level[width * len(merged) :]
     graph.outputs = level
     return graph
+
+
+def waiting_terms(tasks: int) -> int:
+    """Return how many results of so many tasks wait at a time to be combined."""
+    return min(tasks, (tasks - 1).bit_length() + 1 + (tasks > _FEW_TASKS))
 
 
 class Executor:
@@ -141,9 +143,9 @@ class Executor:
     ) -> list[Any]:
         """Return ``function(common, *job)`` for each job, or with `combine`, their one total.
 
-        `common` is sent once to each worker. It, and any argument of a job, may be wrapped in
-        `Bulky`. An argument may also be a `TaskRef` into the graph `upstream`. Each job has a
-        task, unless `groups`, from `deal`, says which of them share one.
+        `function` and `common` are sent once to each worker. They and the jobs may be large. An
+        argument may be a `TaskRef` into the graph `upstream`. Each job has a task, unless
+        `groups`, from `deal`, says which of them share one.
         """
         if not jobs:
             return []
@@ -161,9 +163,9 @@ class Executor:
         return found if combine else [result for results in found for result in results]
 
     def each(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """Give `function` of each item, from tasks that take neighbours. Both may be large."""
-        jobs, groups = [(Bulky(item),) for item in items], deal([1] * len(items), _MOST_TASKS)
-        return self.map(label, call, jobs, Bulky(function), groups=groups)
+        """Give `function` of each item, from tasks that take neighbours."""
+        jobs, groups = [(item,) for item in items], deal([1] * len(items), _MOST_TASKS)
+        return self.map(label, call, jobs, function, groups=groups)
 
     @contextmanager
     def _checking_newcomers(self, client: Any) -> Iterator[None]:
@@ -205,23 +207,16 @@ class _Sealed:
         return pickle.loads(self._outline, buffers=self._buffers)
 
 
-def _run(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _run(stage: str, shared: _Box | _Sealed, own: _Box | _Sealed, *upstream: Any) -> Any:
+    """Run the jobs of one task. The values from `upstream` come in the order of their use."""
     begin_task(stage)
+    (function, combine, common), computed = shared.value, iter(upstream)
     with single_threaded_blas(), reusing_chunks():
-        return function(*(a.value if isinstance(a, _Box | _Sealed) else a for a in arguments))
-
-
-def _run_jobs(
-    function: Callable[..., Any],
-    combine: Callable[[Any, Any], Any] | None,
-    lengths: Sequence[int],
-    common: Any,
-    *arguments: Any,
-) -> Any:
-    """The jobs of one task have so many of the arguments each."""
-    rest = iter(arguments)
-    results = (function(common, *islice(rest, length)) for length in lengths)
-    return list(results) if combine is None else reduce(combine, results)
+        results = (
+            function(common, *(next(computed) if isinstance(a, TaskRef) else a for a in job))
+            for job in own.value
+        )
+        return list(results) if combine is None else reduce(combine, results)
 
 
 class _Gate:
@@ -254,54 +249,61 @@ class _Gate:
 
 
 def _run_locally(graph: Graph, bar: "tqdm[Any]") -> list[Any]:
-    gate, jobs = _Gate(), set(graph.jobs)
-    tasks: dict[Any, Any] = graph.tasks | {
-        key: DataNode(key, _Box(v)) for key, v in graph.bulky.items()
-    }
-    tasks |= {key: Task(key, gate.run, *tasks[key].args) for key in graph.jobs}
+    gate = _Gate()
+    tasks = graph.tasks(gate.run, *(DataNode(None, _Box(each)) for each in graph.inputs))
     get = current_scheduler() or dask.threaded.get
     try:
         if bar.disable:
             return list(get(tasks, graph.outputs))
-        with Callback(posttask=lambda key, *_: bar.update(key in jobs)):
+        with Callback(posttask=lambda key, *_: bar.update(key in graph.jobs)):
             return list(get(tasks, graph.outputs))
     finally:
         gate.close()
 
 
 def _run_with_retries(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
+    inside, outside = packed(graph.inputs)
     for _ in range(_ATTEMPTS - 1):
         try:
-            return _run_on_cluster(client, graph, bar)
+            return _run_on_cluster(client, graph, inside, outside, bar)
         except CancelledError:
             # Scattered inputs die with their worker, and only we can send them again.
-            if not graph.bulky or client.status != "running":
+            if not outside or client.status != "running":
                 raise
-    return _run_on_cluster(client, graph, bar)
+    return _run_on_cluster(client, graph, inside, outside, bar)
 
 
-def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
-    from distributed import as_completed
+def packed(inputs: Sequence[Any]) -> tuple[dict[int, Any], dict[int, Any]]:
+    """Give, by position, the inputs that travel in the graph, and those that must be scattered.
 
-    # What travels in the graph outlives any worker, so only what must is scattered.
+    What is in the graph outlives any worker, so as many go there as fit.
+    """
     inside, outside, room = {}, {}, _LARGEST_GRAPH_BYTES
-    for key, value in graph.bulky.items():
-        outline, buffers, size = _pickled(value)
+    pickles = list(map(_pickled, inputs))
+    for at in sorted(range(len(inputs)), key=lambda at: pickles[at][2]):
+        outline, buffers, size = pickles[at]
         # Sealing copies the arrays, so it is spared where they are the bulk and go by themselves.
         seals = size <= max(room, 2 * len(outline))
-        box = _Sealed(outline, list(map(bytearray, buffers))) if seals else _Box(value)
+        box = _Sealed(outline, list(map(bytearray, buffers))) if seals else _Box(inputs[at])
         if size <= room:
-            inside[key], room = DataNode(key, box), room - size
+            inside[at], room = DataNode(None, box), room - size
         else:
-            outside[key] = box
+            outside[at] = box
+    return inside, outside
+
+
+def _run_on_cluster(
+    client: Any, graph: Graph, inside: dict[int, Any], outside: dict[int, Any], bar: "tqdm[Any]"
+) -> list[Any]:
+    from distributed import as_completed
+
     sent = _scatter(client, list(outside.values())) if outside else []
-    futures: dict[Any, Any] = dict(zip(outside, sent, strict=True))
-    tasks: dict[Any, Any] = graph.tasks | inside
-    for key in graph.jobs if futures else ():
-        arguments = (
-            futures.get(a.key, a) if isinstance(a, TaskRef) else a for a in tasks[key].args
-        )
-        tasks[key] = Task(key, _run, *arguments)
+    held = inside | dict(zip(outside, sent, strict=True))
+    if 0 in inside:
+        # With a key of its own, what is common goes only once to each worker.
+        key = f"input-{next(iter(graph.jobs))[0]}"
+        graph.others[key], held[0] = DataNode(key, inside[0].value), TaskRef(key)
+    tasks = graph.tasks(_run, *(held[at] for at in range(len(held))))
     # Watching the jobs themselves would keep all their results in memory.
     ticks = [] if bar.disable else [(f"done-{key[0]}", key[1]) for key in graph.jobs]
     tasks |= {t: Task(t, _nothing, TaskRef(k)) for t, k in zip(ticks, graph.jobs, strict=False)}
@@ -320,11 +322,6 @@ def _run_on_cluster(client: Any, graph: Graph, bar: "tqdm[Any]") -> list[Any]:
 def _scatter(client: Any, values: list[Any]) -> list[Any]:
     with at_least_one_worker(client):
         return list(client.scatter(values, hash=False))
-
-
-def pickled_size(value: Any) -> int:
-    """The bytes that sending a value takes."""
-    return _pickled(value)[2]
 
 
 def _pickled(value: Any) -> tuple[bytes, list[memoryview], int]:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from blast_dask.engine.graphs.execution import waiting_terms
 from blast_dask.engine.graphs.resources import Resources
 from blast_dask.engine.sweeps.slab_sizes import Layout, copy_block
 from blast_dask.engine.sweeps.slabs import Slicing
@@ -16,6 +17,8 @@ from blast_dask.studies.gathering import Studies
 # Reading and centring one value take as long as this many floating-point operations.
 READ_FLOPS = 120
 _LABEL_BYTES = 200
+# For each task of a sweep, with those that add up the results.
+WITH_SUMS = 1.5
 
 
 @dataclass(frozen=True)
@@ -93,5 +96,4 @@ class Costs(ABC):
 
     def waiting_results(self, gram: bool = False) -> int:
         """How many of a sweep's results wait at a time to be added, in a fixed tree."""
-        tasks = self.sweep_tasks(gram)
-        return min(tasks, math.ceil(math.log2(tasks)) + 1)
+        return waiting_terms(self.sweep_tasks(gram))

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 from dask.optimization import cull
 from dask.task_spec import TaskRef
 
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.sweeper import Sweeper, only_read
 from blast_dask.engine.sweeps.task_shares import group_studies
@@ -83,14 +82,14 @@ class StudySweeper:
                 visits.append((arguments[study], StudySlabs(study, shape, held[study], slabs)))
                 pieces += own
                 upstream.update(slicing.lazy_blocks[0])
-            jobs.append((Bulky(visits), *pieces))
+            jobs.append((visits, *pieces))
         needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
         with sweeper.naming_bad_values():
             found = sweeper.executor.map(
                 label,
                 call,
                 jobs,
-                Bulky(partial(_visit, kernel, summed, records)),
+                partial(_visit, kernel, summed, records),
                 combine=add if summed else None,
                 upstream=cull(upstream, needed)[0] if needed else None,
             )

@@ -16,7 +16,7 @@ from blast_dask.linalg.standardize import Moments, spread
 class CrossProducts:
     """Sums about the mean of some samples. Adding two pools their samples, by Chan's formula.
 
-    `strips` holds the cross products C in the strips of `empty_strips`, or in one piece C times
+    `strips` holds the cross products C in the strips of `add_gram`, or in one piece C times
     a basis.
     """
 

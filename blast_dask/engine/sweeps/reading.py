@@ -12,7 +12,7 @@ from blast_dask.engine.sweeps.cleaning import placed
 from blast_dask.engine.sweeps.pooling import pooled_moments
 from blast_dask.engine.sweeps.slabs import Slabs
 from blast_dask.linalg.centred import Centred, DenseBlock, about, about_mean
-from blast_dask.linalg.dense import Array, add_gram, empty_strips
+from blast_dask.linalg.dense import Array, add_gram
 from blast_dask.linalg.standardize import Moments, spread, standardize
 from blast_dask.linalg.truncated_svd import Blocks
 from blast_dask.sizes import SIZES
@@ -56,7 +56,6 @@ class Reading:
         """The inner products of all samples in these wide slabs, as strips."""
         strips: list[Array] = []
         for blocks, _ in self.whitened(slabs):
-            strips = strips or empty_strips(sum(map(len, blocks)))
             add_gram(strips, np.vstack(blocks))
         return strips
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import TypeVar
 
 import numpy as np
 
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.sweeps.cleaning import placed
 from blast_dask.engine.sweeps.slabs import Slabs
 from blast_dask.engine.sweeps.sweeper import Sweeper
@@ -53,8 +53,8 @@ def map_genes(
             return [each for part in parts for each in part]
         studies = regressing.of_tall(whole, label)
     spans = [slice(start, min(start + step, genes)) for start in range(0, genes, step)]
-    jobs = [(span, Bulky([study.within(span) for study in studies])) for span in spans]
-    parts = sweeper.executor.map(label, _call, jobs, Bulky(task))
+    jobs = [(span, [study.within(span) for study in studies]) for span in spans]
+    parts = sweeper.executor.map(label, call, jobs, task)
     return [each for part in parts for each in part]
 
 
@@ -163,7 +163,3 @@ def _in_blocks(
 
 def _over_slabs(regressing: Regressing, task: Callable[..., list[T]], slabs: Slabs) -> list[T]:
     return [each for span, studies in regressing.of_wide(slabs) for each in task(span, studies)]
-
-
-def _call(task: Callable[..., T], *arguments: object) -> T:
-    return task(*arguments)

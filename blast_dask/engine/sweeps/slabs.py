@@ -17,7 +17,7 @@ from dask.optimization import cull
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.sweeps.cleaning import Cleaner
 from blast_dask.engine.sweeps.watching import Watch
 from blast_dask.linalg.sparse_rows import CsrArrays
@@ -75,14 +75,14 @@ class Slicing:
                 names[position] = ready.name
         return graph, names
 
-    def pieces(self, slab: int) -> Iterator[Bulky | TaskRef]:
+    def pieces(self, slab: int) -> Iterator[NDArray[Any] | TaskRef]:
         """What a task must be handed to see one slab."""
         for position, array in enumerate(self.arrays):
             if isinstance(array, da.Array):
                 index = [slab if axis == self.axis else 0 for axis in range(array.ndim)]
                 yield TaskRef((self.lazy_blocks[1][position], *index))
             elif not isinstance(array, StoredArray):
-                yield Bulky(array[_along(self.axis, self.spans[slab])])
+                yield array[_along(self.axis, self.spans[slab])]
 
 
 class Share(NamedTuple):
@@ -207,11 +207,8 @@ def map_slabs(
     jobs, upstream = [], {}
     for index, slabs in shares:
         slicing = slicings[index]
-        pieces = [piece for slab in slabs for piece in slicing.pieces(slab)]
-        held = [piece.value if isinstance(piece, Bulky) else None for piece in pieces]
-        lazy = [piece for piece in pieces if isinstance(piece, TaskRef)]
-        spans = [slicing.spans[slab] for slab in slabs]
-        jobs.append((index, spans, Bulky(held) if len(lazy) < len(held) else held, *lazy))
+        pieces = (piece for slab in slabs for piece in slicing.pieces(slab))
+        jobs.append((index, [slicing.spans[slab] for slab in slabs], *pieces))
     for each in slicings:
         upstream.update(each.lazy_blocks[0])
     needed = [piece.key for job in jobs for piece in job if isinstance(piece, TaskRef)]
@@ -220,7 +217,7 @@ def map_slabs(
         for c in slicings
     ]
     graph = cull(upstream, needed)[0] if needed else None
-    task = Bulky(partial(_run_kernel, kernel, sources))
+    task = partial(_run_kernel, kernel, sources)
     return executor.map(label, call, jobs, task, combine=combine, upstream=graph, groups=groups)
 
 
@@ -229,12 +226,9 @@ def _run_kernel(
     sources: Sequence[_Source],
     index: int,
     spans: Sequence[slice],
-    held: Sequence[Any],
-    *lazy: Any,
+    *pieces: Any,
 ) -> T:
-    """The blocks of the `lazy` arrays fill the gaps of `held`."""
-    computed, (axis, stored, watch, cleaners) = iter(lazy), sources[index]
-    pieces = [next(computed) if piece is None else piece for piece in held]
+    axis, stored, watch, cleaners = sources[index]
     return kernel(Slabs(index, axis, spans, stored, pieces, watch and watch.fresh(), cleaners))
 
 

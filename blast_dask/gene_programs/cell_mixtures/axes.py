@@ -12,7 +12,6 @@ from itertools import count
 import numpy as np
 from scipy.sparse import csr_array
 
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.gene_programs.cell_mixtures.batches import find_batch_factors
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import (
     Shape,
@@ -148,7 +147,7 @@ def _start(problem: Problem) -> Start:
     factors = find_batch_factors(cells, sample, np.bincount(batches, survey.depths))
     halves = np.abs(problem.halves[sample.rows])
     jobs = [(part, shape.most) for part, shape in enumerate(problem.shapes)]
-    given = Bulky((sample, halves, factors, survey.shares))
+    given = sample, halves, factors, survey.shares
     whole, *others = cells.sweeper.executor.map("Noise levels", _whitened, jobs, given)
     blocks = [orthonormal([own.axes * (own.noise / whole.noise)[:, None]]) for own in others]
     return Start(factors, whole, blocks)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import BlastError, counted, some_of
 from blast_dask.gene_programs.cell_mixtures.mathematics.batch_factors import (
     ROUNDS,
@@ -47,7 +47,7 @@ class Batches:
     @classmethod
     def of(cls, studies: Studies, column: str | None) -> "Batches":
         if column is None:
-            return cls(np.array([""], object), np.zeros(sum(studies.sizes), np.int32))
+            return cls(np.array([""], object), np.zeros(sum(studies.sizes), np.int8))
         labels = batch_labels(studies, column)
         names = np.array(sorted(pd.unique(labels), key=natural_order), object)
         return cls(names, pd.Index(names).get_indexer(labels).astype(np.int32))
@@ -186,8 +186,8 @@ def find_batch_factors(cells: Cells, sample: Sample, totals: Array) -> Array:
         work = partial(_axes_within, sample, factors, seed)
         axes = cells.sweeper.executor.each("Variation within batches", call, [work])[0]
         shared = partial(factors_beyond, axes, (means / factors)[totals > 0].mean(axis=0))
-        jobs = [(Bulky(means[group]), totals[group]) for group in groups]
-        parts = cells.sweeper.executor.map("Batches", call, jobs, Bulky(shared))
+        jobs = [(means[group], totals[group]) for group in groups]
+        parts = cells.sweeper.executor.map("Batches", call, jobs, shared)
         factors = centred(np.vstack(parts))
     return factors
 

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from blast_dask.engine.checkpoints import Checkpoints
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.engine.sweeps.task_shares import task_count
@@ -103,14 +102,14 @@ class Cells:
         )
         split = [self.by_study(each) for each in beside]
         jobs = [
-            (start, Bulky([(at, rows, [each[at][rows] for each in split]) for at, rows in own]))
+            (start, [(at, rows, [each[at][rows] for each in split]) for at, rows in own])
             for start, own in zip(
                 range(0, sum(sizes), length), overlaps(sizes, length), strict=True
             )
             if start not in found
         ]
         sources = [(slicing.arrays[0], slicing.length) for slicing in sweeper.slicings]
-        task = Bulky(partial(_of_chunk, kernel, sources, targets, receipts))
+        task = partial(_of_chunk, kernel, sources, targets, receipts)
         groups = deal([1] * len(jobs), max(task_count(sweeper.slicings), _AMPLE_TASKS))
         found |= dict(sweeper.executor.map(label, call, jobs, task, groups=groups))
         chunks = [found[start] for start in sorted(found)]

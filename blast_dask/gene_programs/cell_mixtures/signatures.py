@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.gene_programs.cell_mixtures.axes import Problem, Scaling, find_axes, in_parts
 from blast_dask.gene_programs.cell_mixtures.mathematics.factorisation import (
     Factors,
@@ -102,7 +102,7 @@ def factorise(
     given = [
         (s.scores[:_CELLS_OF_A_START], s.axes, g) for s, g in zip(samples, guides, strict=True)
     ]
-    tries = executor.map("Factorising", _from_seed, jobs, Bulky(given))
+    tries = executor.map("Factorising", _from_seed, jobs, given)
     starts = [tries[span] for span in consecutive(counts)]
     return executor.each("Refining", _mixture, list(zip(samples, starts, strict=True)))
 

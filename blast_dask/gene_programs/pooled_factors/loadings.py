@@ -4,7 +4,7 @@ from operator import call
 
 import numpy as np
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.gene_programs.pooled_factors.agreement import StudyComparison
 from blast_dask.gene_programs.pooled_factors.gene_fits import GeneFits
 from blast_dask.gene_programs.pooled_factors.mathematics.loading_errors import (
@@ -63,7 +63,7 @@ def _shrink_each(rough: RoughLoadings, executor: Executor) -> Posterior:
     posterior = Posterior(*(np.empty((genes, count), order="F") for _ in Posterior._fields))
     # An even number keeps two workers busy to the end.
     for programs in _batches(np.arange(count), 2 * max(1, SIZES.loadings_in_a_graph // genes)):
-        jobs = [tuple(map(Bulky, rough.of_program(program))) for program in programs]
+        jobs = [tuple(rough.of_program(program)) for program in programs]
         found = executor.map("Genes", call, jobs, shrink)
         for program, columns in zip(programs, found, strict=True):
             for whole, column in zip(posterior, columns, strict=True):
@@ -76,7 +76,7 @@ def _correct(rough: RoughLoadings, genes: Array, covariance: Array, executor: Ex
     alone = _shrink_each(rough, executor)
     for batch in _batches(genes, SIZES.loadings_in_a_graph // len(covariance)):
         blocks = _batches(batch, SIZES.loadings_in_a_task // len(covariance))
-        jobs = [(Bulky(rough.of_genes(b)), Bulky(alone.of_genes(b))) for b in blocks]
+        jobs = [(rough.of_genes(b), alone.of_genes(b)) for b in blocks]
         found = executor.map("Errors", corrected_by_others, jobs, covariance)
         for block, (estimates, errors) in zip(blocks, found, strict=True):
             rough.estimates[block], rough.regression_errors[block] = estimates, errors

@@ -7,7 +7,7 @@ from operator import call
 
 import numpy as np
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 from blast_dask.gene_programs.pooled_factors.agreement import StudyComparison
 from blast_dask.gene_programs.pooled_factors.mathematics.activity import (
     DRAWS,
@@ -80,7 +80,7 @@ def presence_against(
     """`agrees` marks where a study's genes allow it to be active."""
     groups = np.array_split(np.arange(len(studies)), min(len(studies), _MOST_TASKS))
     streams = _streams(studies)
-    jobs = [(Bulky({streams[s]: studies[s] for s in group.tolist()}),) for group in groups]
+    jobs = [({streams[s]: studies[s] for s in group.tolist()},) for group in groups]
     parts = executor.map("Activity", call, jobs, partial(_bounds, reference.draws, settings))
     bounds = [each for part in parts for each in part]
     ends = np.stack([each.variance for each in bounds], axis=1)

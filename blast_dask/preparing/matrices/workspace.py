@@ -14,7 +14,7 @@ from scipy import sparse
 
 from blast_dask._compat import block_type
 from blast_dask.engine.checkpoints import Checkpoints, UnkeepableError, logger
-from blast_dask.engine.graphs.execution import Bulky, Executor, current_client
+from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.preparing.matrices.bands import Block, Matrix, SomeRows, as_block, dense, ranges
 from blast_dask.preparing.matrices.tiles import Tile, Tiled, stacked, write_tile, write_tiles
 from blast_dask.sizes import SIZES, deal
@@ -81,9 +81,7 @@ class Workspace:
             )
         tasks = max(SIZES.ample_tasks, -(-len(jobs) // _MOST_JOBS_IN_A_TASK))
         groups = deal([1] * len(jobs), tasks)
-        return self.executor.map(
-            label, function, jobs, Bulky(shared), combine=combine, groups=groups
-        )
+        return self.executor.map(label, function, jobs, shared, combine=combine, groups=groups)
 
     def within_reach(self, matrix: Matrix) -> Matrix:
         """A matrix in this process's memory, in a form that every worker can read."""

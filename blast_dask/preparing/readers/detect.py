@@ -14,7 +14,6 @@ import xarray as xr
 import zarr
 from scipy import sparse
 
-from blast_dask.engine.graphs.execution import Bulky
 from blast_dask.engine.graphs.resources import thread_count
 from blast_dask.errors import BlastError, some_of
 from blast_dask.preparing.files import File, is_compressed, reading
@@ -105,7 +104,7 @@ def _read_files(
     numbers = [(name, number) for name, plan in plans.items() for number in range(plan.count)]
     piece_keys = [keys[name] and f"{keys[name]}-{number}" for name, number in numbers]
     pieces = iter(workspace.map("Parsing", _read_piece, numbers, plans, keys=piece_keys))
-    joins = [(plan, Bulky(list(islice(pieces, plan.count)))) for plan in plans.values()]
+    joins = [(plan, list(islice(pieces, plan.count))) for plan in plans.values()]
     joined = workspace.map("Joining", _join, joins, shared, keys=[keys[name] for name in plans])
     return found | dict(zip(plans, joined, strict=True))
 

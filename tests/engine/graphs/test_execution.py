@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 
 
 def blas_threads(*_):
@@ -28,6 +28,6 @@ def test_tasks_get_one_blas_thread_from_any_calling_thread(three_blas_threads):
 
 @pytest.mark.filterwarnings("error:Sending large graph")
 def test_large_arguments_stay_out_of_the_graph(client):
-    jobs = [(Bulky(np.full(2**19, number)),) for number in range(5)]
-    total = Executor().map("sum", np.dot, jobs, Bulky(np.ones(2**19)), combine=np.add)
+    jobs = [(np.full(2**19, number),) for number in range(5)]
+    total = Executor().map("sum", np.dot, jobs, np.ones(2**19), combine=np.add)
     assert total == [10 * 2**19]

@@ -10,7 +10,7 @@ from support.fits import WIDE, assert_identical, small_studies
 from support.sizes import set_sizes
 
 import blast_dask as bd
-from blast_dask.engine.graphs.execution import Bulky, Executor
+from blast_dask.engine.graphs.execution import Executor
 
 STUDIES = small_studies(**WIDE)
 
@@ -18,7 +18,7 @@ STUDIES = small_studies(**WIDE)
 def test_large_arguments_make_an_adaptive_cluster_start_a_worker():
     with empty_cluster() as client:
         client.cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=20)
-        assert Executor().map("sum", np.sum, [()], Bulky(np.ones(2**20))) == [2**20]
+        assert Executor().map("sum", np.sum, [()], np.ones(2**20)) == [2**20]
 
 
 def test_the_plan_waits_for_a_worker_and_says_so(monkeypatch, caplog):

@@ -8,7 +8,7 @@ import numpy as np
 from blast_dask.engine.sweeps.pooling import CrossProducts, centring_each
 from blast_dask.engine.sweeps.slabs import Slabs
 from blast_dask.linalg.centred import Centred, DenseBlock, about
-from blast_dask.linalg.dense import Array, empty_strips
+from blast_dask.linalg.dense import Array
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -17,12 +17,9 @@ def cross_products(
 ) -> dict[int, CrossProducts]:
     """CW for the basis W of this task's study, or C itself if it has none."""
     slabs.dtype, basis = dtypes[slabs.slicing], bases[slabs.slicing]
-    strips: list[Array] = []
+    strips = [] if basis is None else [np.zeros(basis.shape)]
 
     def accumulate(block: Centred) -> None:
-        if not strips:
-            genes = block.values.shape[1]
-            strips.extend(empty_strips(genes) if basis is None else [np.zeros(basis.shape)])
         if basis is None:
             block.add_gram(strips)
         else:

@@ -54,7 +54,7 @@ class WideCompressor(Compressor[WideSolution]):
         worth_saving = self.genes > 16 * sum(self.sizes)
         name = f"gram-{dtype}-{self.whitening is not None}"
         strips = self.sweeper.checkpoints.remember(name, read) if worth_saving else read()
-        return WideCompression(self, dtype, _finite(strips), None, None)
+        return WideCompression(self, dtype, strips, None, None)
 
     def compress(self, state: State[WideSolution], label: str, pilot: bool) -> "WideCompression":
         bases = [np.ascontiguousarray(basis.T, state.dtype) for basis in state.bases]
@@ -62,10 +62,10 @@ class WideCompressor(Compressor[WideSolution]):
             tasks.power, self.reading(state.dtype), bases, _guides(state), state.limits
         )
         sums = self.sweeper.total(label, kernel, pilot=pilot)
-        _finite(sums.products)
+        _require_finite(sums.products)
         # The strips are not kept, as the compression holds the whole matrix.
         kept = replace(sums, gram=[])
-        return WideCompression(self, state.dtype, _finite(sums.gram), state.bases, kept)
+        return WideCompression(self, state.dtype, sums.gram, state.bases, kept)
 
     def scores(self, solution: WideSolution, dtype: str) -> Scored[WideSolution]:
         shared_signs = signs(np.vstack(solution.scores.shared))
@@ -104,7 +104,12 @@ class WideCompression(Compression[WideSolution]):
     ) -> None:
         self._compressor, self._dtype, self._bases, self._sums = compressor, dtype, bases, sums
         widths = compressor.sizes if bases is None else [basis.shape[1] for basis in bases]
-        self.studies = GramStudies(from_strips(strips), widths)
+        # A change between sweeps is a small difference of products, and so needs float64.
+        gram = from_strips(strips, strips[0].dtype if bases is None else float)
+        # The trace bounds every entry, and every product with a vector of length 1.
+        with np.errstate(over="ignore"):
+            _require_finite([np.trace(gram)])
+        self.studies = GramStudies(gram, widths)
 
     def over_samples(self, study: int, coordinates: Array) -> Array:
         return coordinates if self._bases is None else self._bases[study] @ coordinates
@@ -179,7 +184,6 @@ def _guides(state: State[WideSolution]) -> Array:
     return np.ascontiguousarray(orthonormal([guides]).T, state.dtype)
 
 
-def _finite(arrays: list[Array]) -> list[Array]:
+def _require_finite(arrays: list[Array]) -> None:
     if not all(np.isfinite(array).all() for array in arrays):
         raise Overflow
-    return arrays

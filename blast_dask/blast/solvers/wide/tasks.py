@@ -14,7 +14,6 @@ from blast_dask.linalg.dense import (
     Array,
     add_gram,
     consecutive,
-    empty_strips,
     inner_products,
     leading_eigenpairs,
     squared_norms,
@@ -67,7 +66,7 @@ def power(
     reading: Reading, bases: list[Array], guides: Array, limits: list[int], slabs: Slabs
 ) -> PowerSums:
     rows = consecutive([len(basis) for basis in bases])
-    strips, criterion = empty_strips(rows[-1].stop), None
+    strips, criterion = list[Array](), None
     products = [np.zeros((len(basis) + len(guides), basis.shape[1])) for basis in bases]
     for blocks, squares in reading.whitened(slabs):
         compressed = np.empty((rows[-1].stop, blocks[0].shape[1]), reading.dtype)

@@ -12,7 +12,7 @@ from blast_dask.engine.sweeps.slabs import Slabs
 from blast_dask.gene_programs.pooled_factors.mathematics.cross_fitting import CrossFit, Evidence
 from blast_dask.gene_programs.pooled_factors.stack.interface import Stack
 from blast_dask.linalg.centred import Centred, about
-from blast_dask.linalg.dense import Array, empty_strips, from_strips
+from blast_dask.linalg.dense import Array, from_strips
 from blast_dask.linalg.krylov import Eigenpairs, Krylov
 from blast_dask.linalg.standardize import Moments
 from blast_dask.linalg.sums import add, sum_of
@@ -106,7 +106,7 @@ def _scores(moments: Moments, rows: Array, slabs: Slabs) -> Array:
 
 
 def _gram(moments: Moments, slabs: Slabs) -> list[Array]:
-    strips = empty_strips(moments.center.shape[1])
+    strips: list[Array] = []
     for block in _centred(moments, slabs):
         block.divided(moments.scale[slabs.slicing]).add_gram(strips)
     return strips
