@@ -21,7 +21,7 @@ def loops(bench: Bench) -> Iterator[Result]:
         seconds = bench.medians(without=partial(run, without), usual=partial(run, "pass"))
         return ratio(f"loops, {name}", seconds, "without", "usual", 1.25, at_least=True)
 
-    with bench.data(samples=500, genes=20_000) as studies:
+    with bench.data(samples=200, genes=60_000) as studies:
         yield gain("normal draws", "randomness.normals", "fit", studies)
     path, cells = write_h5ad(bench.folder / "cells.h5ad", 4, 25_000), bench.folder / "cells"
     _command(["prepare", path, "--group-by=donor", f"--top-genes={ACTIVE}", "-o", cells], "pass")

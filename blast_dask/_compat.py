@@ -140,7 +140,8 @@ def tree_of(
         made[path] = node = xr.DataTree(dataset, name=name or None)
         if path:
             node._parent, made[above]._children[name] = made[above], node
-            if any(node.parent.sizes.get(dim, size) != size for dim, size in dataset.sizes.items()):
+            inherited = made[above].sizes
+            if any(inherited.get(dim, size) != size for dim, size in dataset.sizes.items()):
                 raise ValueError(f"The sizes of group {path!r} differ from those of its parents.")
     return made[""]
 

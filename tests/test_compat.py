@@ -6,6 +6,7 @@ Those of s3fs are in deploy/test_object_storage.py.
 import dask.array as da
 import fsspec
 import numpy as np
+import pytest
 import scipy.sparse
 import xarray as xr
 import zarr
@@ -53,6 +54,21 @@ def test_xarray_shows_what_it_reads_from(tmp_path):
     (source,) = _compat.sources_of(unread.chunk().data)
     assert isinstance(_compat.inside_xarray(source), zarr.Array)
     assert _compat.is_in_memory(unread.load())
+
+
+def test_a_tree_is_the_one_that_xarray_would_make():
+    nodes = {
+        "a/b": ({"x": xr.Variable(("obs", "gene"), VALUES)}, xr.Coordinates({"obs": ["p", "q"]})),
+        "": ({}, xr.Coordinates({"gene": [1, 2, 3]})),
+        "a": ({}, xr.Coordinates()),
+    }
+    tree = _compat.tree_of(nodes)
+    expected = xr.DataTree.from_dict({f"/{path}": xr.Dataset(*own) for path, own in nodes.items()})
+    xr.testing.assert_identical(tree, expected)
+    assert tree["a/b"].path == "/a/b"
+    assert tree["a/b/x"].sel(obs="q", gene=3) == 5
+    with pytest.raises(ValueError, match="sizes of group 'a/b'"):
+        _compat.tree_of(nodes | {"": ({}, xr.Coordinates({"gene": [1, 2]}))})
 
 
 def test_a_worker_marks_the_thread_of_a_task():

@@ -29,6 +29,7 @@ from blast_dask.store.results import (
     is_pseudobulk,
     loaded,
     sample_metadata,
+    study_datasets,
     study_nodes,
 )
 from blast_dask.store.rows import reusing_chunks
@@ -68,7 +69,7 @@ def export(
         reads. For new samples it gets ``scores.csv``, with ``explained`` for cells, and
         from `replicate` also ``replication.csv``.
         The programs' scores of over 100,000 samples or 50 studies are one table instead,
-        ``program_scores.parquet``.
+        ``program_scores.parquet``, and those of over 100,000 new ones are ``scores.parquet``.
     programs : programs, or their store, optional
         To write beside the fit.
     overwrite : bool
@@ -142,7 +143,9 @@ def result_files(
     files: dict[str, WriteFile] = {
         f"{stem}.csv": partial(_write_with_labels, make) for stem, make in tables
     }
-    if not isinstance(programs, xr.DataTree):
+    if isinstance(programs, xr.Dataset):
+        return _new_score_file(programs) | files
+    if programs is None:
         return files
     if is_of_cells(programs):
         files["starcat_reference.tsv"] = partial(_write_tab_separated, starcat_reference(programs))
@@ -161,6 +164,16 @@ def _score_files(programs: xr.DataTree) -> dict[str, WriteFile]:
         f"{stem}.program_scores.csv": partial(_write_with_labels, make)
         for stem, make in zip(file_stems(list(studies)), makers, strict=True)
     }
+
+
+def _new_score_file(scored: xr.Dataset) -> dict[str, WriteFile]:
+    if "explained" in scored.data_vars:
+        scored = scored.set_coords("explained")
+    if scored.sizes["obs"] > SIZES.largest_score_table:
+        numbers = scored["program"].to_numpy().tolist()
+        return {"scores.parquet": partial(write_scores, study_datasets(scored), numbers)}
+    make = partial(_scores, scored.transpose("obs", ...), {"scores": "program"})
+    return {"scores.csv": partial(_write_with_labels, make)}
 
 
 def _write_with_labels(make: Callable[[], pd.DataFrame], file: BinaryIO) -> None:
@@ -228,9 +241,6 @@ def _program_tables(programs: xr.DataTree) -> Iterator[NamedTable]:
 
 
 def _new_sample_tables(scored: xr.Dataset) -> Iterator[NamedTable]:
-    if "explained" in scored.data_vars:
-        scored = scored.set_coords("explained")
-    yield "scores", partial(_scores, scored.transpose("obs", ...), {"scores": "program"})
     if "status" in scored.data_vars:
         columns = {name: scored[name].to_numpy() for name in _BY_STUDY if name in scored.data_vars}
         table = pd.DataFrame({"program": scored["program"].to_numpy()} | columns)

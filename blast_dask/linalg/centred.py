@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from blast_dask.linalg.dense import Array, add_gram, inner_products
+from blast_dask.linalg.dense import Array, add_gram
 from blast_dask.linalg.sparse import column_moments, times, transposed_times
 from blast_dask.linalg.standardize import Moments, standardize
 
@@ -47,7 +47,7 @@ class Centred(ABC):
 
 class DenseBlock(Centred):
     def over_samples(self, rows: Array) -> Array:
-        return inner_products(rows, self.values)
+        return np.asarray(rows @ self.values.T)
 
     def over_genes(self, rows: Array) -> Array:
         return np.asarray(rows @ self.values)

@@ -13,8 +13,6 @@ Array: TypeAlias = NDArray[Any]
 
 _LARGEST_DENSE_PROBLEM, _LARGEST_WHOLE_SPECTRUM = 300, 300
 _STRIP_ROWS, _MIRRORED_ROWS = 768, 64
-# If no row of cosines adds up to more, their matrix has a condition number under 3.
-_NEARLY_ORTHOGONAL = 1.5
 # An eigenvalue this far below the largest is rounding error.
 _NUMERICAL_ZERO = 1e-12
 
@@ -62,17 +60,6 @@ def orthonormal(blocks: Sequence[Array]) -> Array:
     return np.linalg.qr(np.hstack(blocks))[0]
 
 
-def orthonormal_rows(rows: Array) -> Array:
-    """An orthonormal basis of the rows, found quickly if they are nearly orthogonal already."""
-    gram = rows @ rows.T
-    lengths = np.sqrt(np.diag(gram))
-    if lengths.all():
-        cosines = gram / np.outer(lengths, lengths)
-        if np.abs(cosines).sum(axis=1).max(initial=0) < _NEARLY_ORTHOGONAL:
-            return np.asarray(np.linalg.inv(np.linalg.cholesky(cosines)) / lengths @ rows)
-    return orthonormal([rows.T]).T
-
-
 def share_outside(columns: Array, basis: Array) -> float:
     """The root mean square sine of the angles between columns and an orthonormal basis."""
     squares = squared_norms(columns.T)
@@ -95,14 +82,15 @@ def consecutive(sizes: Sequence[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
+def as_slice(positions: Array) -> Any:
+    """Give a run of positions as a slice, which selects without a copy, and others as they are."""
+    is_run = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
+
+
 def joined(pieces: Sequence[Array], axis: int = 0) -> Array:
     """Concatenate the pieces, without copying a lone one."""
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis)
-
-
-def inner_products(few: Array, many: Array) -> Array:
-    """``few @ many.T``. Taken in this order, BLAS copies less and is up to 1.7 times as fast."""
-    return (many @ few.T).T
 
 
 def add_gram(strips: list[Array], rows: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from blast_dask.linalg.dense import (
     Array,
     leading_eigenpairs,
-    orthonormal_rows,
+    orthonormal,
     relative_change,
     squared_norms,
 )
@@ -68,8 +68,9 @@ class Krylov:
         """Orthonormal rows for what these directions add to the vectors."""
         block = directions[: self.vectors.shape[1] - len(self.vectors)]
         # Twice, since what is left of a direction that has converged is mostly rounding error.
-        block = np.linalg.qr(self._outside(block).T)[0].T
-        return orthonormal_rows(self._outside(block))
+        for _ in range(2):
+            block = orthonormal([self._outside(block).T]).T
+        return block
 
     def _outside(self, rows: Array) -> Array:
         return np.asarray(rows - rows @ self.vectors.T @ self.vectors)

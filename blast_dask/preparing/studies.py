@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from blast_dask.errors import BlastError, counted, some_of
+from blast_dask.linalg.dense import as_slice
 from blast_dask.preparing.matrices.bands import Matrix, SomeRows
 from blast_dask.preparing.matrices.workspace import Workspace
 from blast_dask.preparing.naming import check_study_count
@@ -40,8 +41,7 @@ class RawStudy:
         """These samples only. `matrix` is their values, if those have been copied out."""
         matrix = matrix or SomeRows(self.matrix, rows)
         # The cells of a donor mostly lie together, and then their labels need no copy.
-        is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
-        own = slice(rows[0], rows[-1] + 1) if is_run else rows
+        own = as_slice(rows)
         return replace(self, matrix=matrix, obs=self.obs[own], metadata=self.metadata.at(own))
 
     def without(self, rows: NDArray[np.intp]) -> "RawStudy":

@@ -80,7 +80,7 @@ class GeneMoments:
     def placed(self, positions: NDArray[np.intp], count: int) -> "GeneMoments":
         """These genes at their `positions` among `count`; nothing is observed of the others."""
         if len(positions) == count:
-            return self
+            return replace(self, observed=np.broadcast_to(self.observed, count))
         spread: dict[str, Any] = {}
         for name in ("observed", "nonzero", "mean", "squares"):
             spread[name] = np.zeros(count, getattr(self, name).dtype)
@@ -250,6 +250,10 @@ def _survey_band(plan: _Plan, name: str, start: int, stop: int) -> dict[str, Gen
         row_entries = np.diff(counts.indptr)[~is_empty]
         # The sum of a gene's repeats may be larger than any of them.
         largest = largest if counts is raw else counts.data.max(initial=0)
+        # An atlas has these for thousands of donors, so they are kept small. Cells have no gaps.
+        observed = observed[:1]
+        if stop - start == matrix.shape[0]:
+            mean, squares = mean.astype(np.float32), squares.astype(np.float32)
     moments = GeneMoments(
         *(observed.astype(np.int32), nonzero.astype(np.int32), mean, squares),
         empty_samples=start + np.flatnonzero(is_empty),

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.special import gammaincinv
 
-from blast_dask.linalg.dense import Array
+from blast_dask.linalg.dense import Array, as_slice
 from blast_dask.randomness.normals import add_around, fill_normals, is_compiled
 
 GENES_PER_STREAM = 64
@@ -53,7 +53,7 @@ class GeneStreams:
         order = np.argsort(runs, kind="stable")
         for members in filter(len, np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)):
             stream = generator(seed, Purpose.GENES, int(runs[members[0]]), *place)
-            self._runs.append((stream, _as_slice(members), _as_slice(offsets[members])))
+            self._runs.append((stream, as_slice(members), as_slice(offsets[members])))
 
     def branch(self, number: int, genes: Array) -> "GeneStreams":
         """Further streams for some of these genes, which need not be drawn from for the others."""
@@ -115,9 +115,3 @@ class GeneStreams:
             draw(stream, whole_run)
             values[..., members] = whole_run[..., offsets]
         return values
-
-
-def _as_slice(indices: Array) -> Any:
-    """Slices copy much faster than index arrays."""
-    is_range = (np.diff(indices) == 1).all()
-    return slice(int(indices[0]), int(indices[-1]) + 1) if is_range else indices

@@ -83,9 +83,9 @@ def _create_column(
 ) -> tuple[StoredArray, list[_Piece]]:
     """A study that lacks the column is listed in its attributes, and has missing values there."""
     path, absent = f"{OBS}/{name}", [at for at, own in enumerate(given) if own is None]
-    kinds = {own.dtype for own in given if own is not None}
+    kinds = [own.dtype for own in given if own is not None]
     are_numbers = all(kind.kind in "biuf" for kind in kinds)
-    dtype = np.result_type(*kinds) if are_numbers else np.dtype(object)
+    dtype = np.result_type(*set(kinds)) if are_numbers else np.dtype(object)
     missing = {"O": "", "f": np.nan}.get(dtype.kind, 0)
     pieces = [
         _Piece(np.full(size, missing, dtype) if own is None else own if are_numbers else _text(own))

@@ -89,7 +89,10 @@ def some_rows(values: Values, rows: NDArray[np.intp] | slice) -> Any:
         return values[rows]
     if values.rows is not None:
         return replace(values, rows=values.rows[rows])
-    return replace(values, rows=np.arange(len(values))[rows] if isinstance(rows, slice) else rows)
+    if isinstance(rows, slice):
+        own = range(values.span.start, values.span.stop)[rows]
+        return replace(values, span=slice(own.start, own.stop))
+    return replace(values, rows=rows)
 
 
 def in_memory(values: Values) -> NDArray[Any]:

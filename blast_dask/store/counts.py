@@ -72,7 +72,8 @@ class CsrParts(NamedTuple):
         """Read these rows, in rising order. All that lies between them is read too."""
         pointers = self.pointers[rows[0] : rows[-1] + 2]
         entries = slice(int(pointers[0]), int(pointers[-1]))
-        data, indices = (read_rows(each, entries.start, entries.stop) for each in self[:2])
+        data = read_rows(self.data, entries.start, entries.stop)
+        indices = read_rows(self.indices, entries.start, entries.stop, np.int32)
         lengths = np.diff(pointers)
         if not (len(data) == len(indices) == entries.stop - entries.start and lengths.min() >= 0):
             raise self._damaged()
@@ -82,7 +83,7 @@ class CsrParts(NamedTuple):
             own = np.repeat(starts - pointers[:-1], lengths) + np.arange(pointers[-1])
             data, indices = data[own], indices[own]
         # SciPy trusts these, and would write outside its arrays. Unsigned, a negative is large.
-        if indices.view(f"u{indices.itemsize}").max(initial=0) >= self.genes:
+        if indices.view(np.uint32).max(initial=0) >= self.genes:
             raise self._damaged()
         return CsrArrays(data, indices, (pointers - pointers[0]).astype(np.int32))
 
@@ -95,8 +96,7 @@ class CsrParts(NamedTuple):
         return DamagedError.at(self.indices.location, "the parts of its counts do not agree")
 
     def matrix(self, arrays: CsrArrays) -> sparse.csr_array:
-        parts = arrays.data, arrays.indices.astype(np.int32, copy=False), arrays.indptr
-        return sparse.csr_array(parts, (len(arrays.indptr) - 1, self.genes))
+        return sparse.csr_array(tuple(arrays), (len(arrays.indptr) - 1, self.genes))
 
 
 @dataclass(eq=False, repr=False)
@@ -135,7 +135,10 @@ class StoredCounts(StoredArray):
         return replace(data, prefix=data.prefix.rpartition("/")[0])
 
     def __dask_tokenize__(self) -> Any:
-        return self.parts.data.__dask_tokenize__(), self.starts, self.columns, self.total
+        # All genes in their order are far quicker to hash as their number.
+        are_all = np.array_equal(self.columns, np.arange(self.parts.genes))
+        genes = self.parts.genes if are_all else self.columns
+        return self.parts.data.__dask_tokenize__(), self.starts, genes, self.total
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Every sweep sends all studies to each worker, so their arrays over cells are shrunk."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from blast_dask._compat import unread_column
 from blast_dask.errors import BlastError
+from blast_dask.linalg.dense import as_slice
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import as_fit
 from blast_dask.store.formats import PROGRAMS, STUDIES, read_attrs
@@ -99,7 +100,8 @@ def study_datasets(result: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
         return {"new": result}
     studies = pd.Series(labelled_metadata(result, ["study"])["study"]).astype(str)
     rows = studies.groupby(studies, sort=False).indices
-    return {str(name): result.drop_vars("study").isel(obs=own) for name, own in rows.items()}
+    rest = result.drop_vars("study")
+    return {str(name): rest.isel(obs=as_slice(own)) for name, own in rows.items()}
 
 
 def metadata_columns(node: xr.DataTree | xr.Dataset) -> list[str]:

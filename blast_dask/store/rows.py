@@ -27,17 +27,17 @@ def reusing_chunks() -> Iterator[None]:
         _last_chunks.reset(token)
 
 
-def read_rows(array: StoredArray, start: int, stop: int) -> NDArray[Any]:
-    """Read these rows into an array that is the caller's own."""
+def read_rows(array: StoredArray, start: int, stop: int, dtype: Any = None) -> NDArray[Any]:
+    """Read these rows into an array that is the caller's own, by default in the stored type."""
     if (kept := _last_chunks.get()) is None or start >= stop:
-        return array.read(slice(start, stop))
+        return np.asarray(array.read(slice(start, stop)), dtype)
     key, length = f"{array.location.address} {array.stamp}", array.chunks[0]
     parts = []
     for top in range(start - start % length, stop, length):
         if key not in kept or kept[key][0] != top:
             kept[key] = top, array.read(slice(top, top + length))
         parts.append(kept[key][1][max(0, start - top) : stop - top])
-    return np.concatenate(parts)
+    return np.concatenate(parts, dtype=dtype)
 
 
 class Rows(StoredArray):

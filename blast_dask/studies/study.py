@@ -115,8 +115,7 @@ class GeneLabels:
         ):
             return self._last[1]
         labels = text_labels(genes)
-        if len(set(labels)) < len(labels):
-            index = pd.Index(labels)
+        if not (index := pd.Index(labels)).is_unique:
             raise BlastError(
                 f"Study {study!r} has duplicate gene labels: "
                 f"{some_of(index[index.duplicated()].unique())}. "

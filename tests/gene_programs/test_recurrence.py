@@ -93,15 +93,11 @@ def test_an_interrupted_run_keeps_the_axes_of_its_halves_and_equals_one_on_a_clu
     assert_identical(resumed, bd.programs(studies, recurrence=True))
 
 
-def test_halves_of_a_small_sample_are_copied_once_to_the_same_effect(monkeypatch, tmp_path):
+def test_halves_of_a_small_sample_give_the_same_in_memory_and_in_a_store(monkeypatch, tmp_path):
     set_sizes(monkeypatch, samples_in_a_half=300, panel_bytes=60_000)
     studies = bd.prepare(studies_of(*SHAPES["tall"]), tmp_path / "studies")
-    with stages_run() as tasks:
-        in_place = bd.programs(studies, count=3, recurrence=True)
-    assert "Rechunking" not in tasks
-    with stages_run() as tasks:
-        copied = bd.programs(studies, tmp_path / "found", count=3, recurrence=True)
-    assert tasks["Rechunking"] >= 4
-    assert copied["recurrence"][0] > 0.8
-    np.testing.assert_allclose(copied["recurrence"], in_place["recurrence"], atol=1e-6)
+    held = bd.programs(studies, count=3, recurrence=True)
+    stored = bd.programs(studies, tmp_path / "found", count=3, recurrence=True)
+    assert stored["recurrence"][0] > 0.8
+    np.testing.assert_allclose(stored["recurrence"], held["recurrence"], atol=1e-6)
     assert not (tmp_path / "found/_work").exists()

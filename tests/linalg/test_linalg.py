@@ -1,24 +1,24 @@
-"""Shortcuts in small linear algebra, against what they stand for."""
+"""Small linear algebra, against known answers."""
 
 import numpy as np
 import pytest
 
 from blast_dask.blast.mathematics.compressed import GramStudies
-from blast_dask.linalg.dense import leading_eigenpairs, orthonormal_rows
+from blast_dask.linalg.dense import leading_eigenpairs, orthonormal
 
 
 @pytest.mark.parametrize("overlap", [0, 0.05, 1e7])
 def test_rows_of_any_length_and_overlap_become_an_orthonormal_basis(overlap):
     rows = np.random.default_rng(0).normal(size=(5, 2000))
     rows = (rows + overlap * rows[0]) * np.logspace(-6, 6, 5)[:, None]
-    basis = orthonormal_rows(rows)
+    basis = orthonormal([rows.T]).T
     np.testing.assert_allclose(basis @ basis.T, np.eye(5), atol=1e-13)
     units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     np.testing.assert_allclose(units @ basis.T @ basis, units, atol=1e-13)
 
 
 def test_no_rows_have_an_empty_basis():
-    assert orthonormal_rows(np.zeros((0, 7))).shape == (0, 7)
+    assert orthonormal([np.zeros((7, 0))]).shape == (7, 0)
 
 
 @pytest.mark.parametrize("size", [30, 1200])

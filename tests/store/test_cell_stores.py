@@ -132,6 +132,17 @@ def test_large_scores_are_one_parquet_table(data, folder, tmp_path, monkeypatch)
     np.testing.assert_array_equal(table.loc[scores.index].filter(like="program_"), scores)
 
 
+def test_many_new_scores_are_one_parquet_table(data, folder, tmp_path, monkeypatch):
+    set_sizes(monkeypatch, largest_score_table=100)
+    scored = bd.score(folder / "p", folder / "s")
+    assert [path.name for path in bd.export(scored, tmp_path)] == ["scores.parquet"]
+    table = pd.read_parquet(tmp_path / "scores.parquet").set_index("obs")
+    np.testing.assert_array_equal(table.filter(like="program_"), scored["scores"])
+    np.testing.assert_array_equal(table["explained"], scored["explained"])
+    for name, own in data.obs.assign(study=data.obs["donor"]).items():
+        assert table.loc[data.obs_names, name].astype(str).tolist() == own.astype(str).tolist()
+
+
 def test_the_page_says_that_it_draws_on_a_sample(folder, tmp_path, monkeypatch):
     set_sizes(monkeypatch, reported_cells=165)
     page = bd.report(folder / "p", tmp_path / "page.html")

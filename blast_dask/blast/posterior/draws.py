@@ -20,7 +20,8 @@ from blast_dask.store.arrays import StoredArray
 from blast_dask.studies.study import StudyArray
 
 _CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 4 * 2**20, 32 * 2**20
-_MOST_CHUNKS, _MOST_TASKS, _FEWEST_CHUNKS = 1024, 512, 8
+_FEWEST_CHUNKS, _MOST_CHUNKS = 8, 1024
+_AMPLE_TASKS, _MOST_TASKS = 64, 512
 _MOST_GENES_PER_TASK = 2**15
 _FEWEST_GENES = 256
 MOST_HELD_BYTES = 128 * 2**20
@@ -40,9 +41,9 @@ def block_genes(genes: int, draws: int, widest: int) -> tuple[int, int]:
     wanted = min(wanted, _MOST_GENES_PER_TASK, max(_FEWEST_GENES, genes // _FEWEST_CHUNKS))
     chunk = max(1, round(wanted / GENES_PER_STREAM)) * GENES_PER_STREAM
     # Every task reads whole chunks of the estimates, which are far longer than those of draws.
-    per_task = max(
-        math.ceil(genes / chunk / _MOST_TASKS), 1 + (genes >= 2 * _FEWEST_CHUNKS * chunk)
-    )
+    chunks = math.ceil(genes / chunk)
+    fewest = 1 + (chunks >= 2 * _FEWEST_CHUNKS) + (chunks >= 2 * _AMPLE_TASKS)
+    per_task = max(math.ceil(chunks / _MOST_TASKS), fewest)
     return chunk, chunk * min(per_task, max(1, _MOST_GENES_PER_TASK // chunk))
 
 

@@ -34,16 +34,15 @@ def readable_arrays(
     if not any(layout.copied):
         yield arrays
     elif checkpoints.folder is not None:
-        yield stored_copies(arrays, layout, executor, checkpoints / "copies")
+        yield _stored_copies(arrays, layout, executor, checkpoints / "copies")
     else:
         with tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as folder:
-            yield stored_copies(arrays, layout, executor, Checkpoints(Location.of(folder)))
+            yield _stored_copies(arrays, layout, executor, Checkpoints(Location.of(folder)))
 
 
-def stored_copies(
+def _stored_copies(
     arrays: list[StudyArray], layout: Layout, executor: Executor, checkpoints: Checkpoints
 ) -> list[StudyArray]:
-    """The same, in a folder that outlasts them."""
     assert checkpoints.folder is not None
     copies, axis = list(arrays), int(layout.wide)
     waiting: dict[int, list[tuple[StoredArray, StoredArray, Region]]] = {}

@@ -8,9 +8,6 @@ from blast_dask.store.arrays import Region, StoredArray
 from blast_dask.studies.splitting import with_samples
 from blast_dask.studies.study import Study
 
-# Up to this share of a study's samples are worth a copy of their own.
-COPIED_SHARE = 0.25
-
 
 class SomeSamples(StoredArray):
     """Some rows of a stored array, in rising order."""
@@ -19,7 +16,6 @@ class SomeSamples(StoredArray):
         vars(self).update(vars(stored))
         self._whole, self._rows = stored, rows
         self.shape = (len(rows), stored.shape[1])
-        self.are_few = len(rows) <= COPIED_SHARE * stored.shape[0]
 
     def read(self, key: Region | slice = (), buffer: NDArray[np.uint8] | None = None) -> Array:
         span, genes = self._bounded(key)

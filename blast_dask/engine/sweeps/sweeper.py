@@ -11,10 +11,10 @@ import numpy as np
 from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.graphs.execution import Executor, current_client
 from blast_dask.engine.sweeps.cleaning import Cleaner, trend_sums
-from blast_dask.engine.sweeps.rechunking import readable_arrays, stored_copies
+from blast_dask.engine.sweeps.rechunking import readable_arrays
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing, map_slabs
-from blast_dask.engine.sweeps.subsets import SomeSamples, some_samples
+from blast_dask.engine.sweeps.subsets import some_samples
 from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
 from blast_dask.errors import BlastError
@@ -125,9 +125,7 @@ class Sweeper:
     def of_samples(self, rows: Sequence[Array], checkpoints: Checkpoints) -> "Sweeper":
         """A sweeper over these rows of each study, in rising order, and of the common genes.
 
-        Its slabs have as many values as this one's. A few rows of a tall study lie in all of its
-        chunks, so they are copied once if `checkpoints` has a folder. A study with no rows is left
-        out.
+        Its slabs have as many values as this one's. A study with no rows is left out.
         """
         arrays = [array for slicing in self._slicings for array in slicing.arrays]
         kept = [study for study, own in enumerate(rows) if len(own)]
@@ -136,11 +134,8 @@ class Sweeper:
         ]
         studies = replace(self.studies, members=members, uncut=None)
         lengths = [self._slicings[study].length for study in ([0] if self.is_wide else kept)]
-        are_few = [isinstance(own, SomeSamples) and own.are_few for own in studies.arrays]
-        layout, arrays = Layout(self.is_wide, lengths, are_few), studies.arrays
-        if checkpoints.folder is not None and not self.is_wide:
-            arrays = stored_copies(arrays, layout, self.executor, checkpoints / "copies")
-        return Sweeper(studies, layout.slicings(arrays), self.executor, checkpoints)
+        slicings = Layout(self.is_wide, lengths, [False] * len(kept)).slicings(studies.arrays)
+        return Sweeper(studies, slicings, self.executor, checkpoints)
 
     def digest(self) -> Digest:
         """The checksums of the data as they are now."""

@@ -17,6 +17,8 @@ from blast_dask.store.counts import StoredCounts
 _ENTRY_BYTES = 28
 # For each cell of a slab and each program: the arrays that give its usages.
 _USAGE_BYTES = 120
+# For each cell of a result in memory.
+_LABEL_BYTES, _METADATA_BYTES = 120, 24
 _TYPICAL_AXES_SWEEPS, _OTHER_SWEEPS = 3, 5
 
 
@@ -42,7 +44,9 @@ class UsageCosts(Costs):
         # Usages and amounts that go to no store arrive in pieces, and are joined.
         held = 0 if self.stored else 8 * self.samples * self._count
         chunk = 16 * min(self.samples, SIZES.chunk_labels // 2) * self._count
-        return self.resources.threads * (self._slab_bytes + chunk) + held, 2 * held
+        columns = max(len(member.metadata) for member in self.studies.members)
+        labels = 0 if self.stored else self.samples * (_LABEL_BYTES + _METADATA_BYTES * columns)
+        return self.resources.threads * (self._slab_bytes + chunk) + held, 2 * held + labels
 
     def remedy(self, solver: str) -> str:
         return "Give fewer cells at a time"

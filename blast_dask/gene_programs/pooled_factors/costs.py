@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from blast_dask.engine.runs.costs import READ_FLOPS, WITH_SUMS, Costs
-from blast_dask.engine.sweeps.subsets import COPIED_SHARE
 from blast_dask.engine.sweeps.task_shares import pilot_share
 from blast_dask.gene_programs.pooled_factors.mathematics.coherence import AMPLE_SAMPLES
 from blast_dask.gene_programs.pooled_factors.small_studies import small_groups
@@ -16,7 +15,6 @@ from blast_dask.gene_programs.pooled_factors.stack.spectrum import (
 from blast_dask.gene_programs.recurrence import split_count
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.krylov import MOST_BLOCKS
-from blast_dask.sizes import SIZES
 
 # The rotation and the shrinkage each see a bounded number of genes at a time.
 _SMALL_TASK_BYTES = 80 * 2**20
@@ -56,10 +54,8 @@ class ProgramCosts(Costs):
             # Those studies are solved again, and all get scores on what that adds.
             solving += (solving + 3) * np.sum(np.array(groups) @ sizes) / self.samples + 1 + wide
         cleaning = (self.studies.has_gaps or self.studies.has_covariates) * (2 - wide)
-        # A half's samples lie in every chunk, unless they are copied out.
-        share = self._copied_share
-        halves = 2 * (bool(share) + (share or 1) * (2 + of_a_half)) * self.settings.recurrence
-        halves *= split_count(self.studies)
+        # A half's samples lie in every chunk.
+        halves = 2 * (2 + of_a_half) * self.settings.recurrence * split_count(self.studies)
         return any(self.layout.copied) + cleaning + others + solving + halves
 
     def tasks(self, solver: str) -> int:
@@ -68,9 +64,6 @@ class ProgramCosts(Costs):
     def output_size(self) -> int:
         per_gene = 2 * self._count + 2 * len(self.studies.sizes) + 1
         return 8 * (self.all_genes * per_gene + self.samples * self._count)
-
-    def scratch_size(self) -> int:
-        return super().scratch_size() + int(2 * self._copied_share * 4 * self.samples * self.genes)
 
     def memory(self, solver: str) -> tuple[int, int]:
         threads, studies, exact = self.resources.threads, len(self.studies.sizes), solver == "exact"
@@ -97,13 +90,6 @@ class ProgramCosts(Costs):
         if 2 * self.copy_bytes * self.resources.threads > self.memory(solver)[0]:
             return "Store the studies in smaller chunks"
         return "Lower max_count (--max-count), keep fewer genes with prepare's top_genes"
-
-    @property
-    def _copied_share(self) -> float:
-        """Each half that is copied has this share of the samples."""
-        share = SIZES.samples_in_a_half / self.samples
-        may_copy = self.settings.recurrence and self.stored and not self.layout.wide
-        return share if may_copy and share <= COPIED_SHARE else 0
 
     @property
     def _side(self) -> int:

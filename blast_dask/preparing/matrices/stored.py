@@ -100,14 +100,11 @@ class SparseInContainer(Matrix):
             # The file may have changed since it was first opened.
             if (np.diff(pointers) < 0).any() or not len(indices) == len(values) == pointers[-1]:
                 raise ValueError("the parts of its sparse matrix do not agree")
-            ends = _ends_if_sorted(indices, pointers)
-            extremes = indices if ends is None else ends
             # SciPy trusts indices, and would write outside its arrays.
-            if extremes.size and not 0 <= extremes.min() <= extremes.max() < self.shape[1]:
+            if indices.size and not 0 <= indices.min() <= indices.max() < self.shape[1]:
                 raise ValueError("its sparse matrix has an index out of range")
         parts = (values, indices.astype(np.int32, copy=False), pointers.astype(np.int32))
-        block = sparse.csr_array(parts, (stop - start, self.shape[1]))
-        return as_block(block) if ends is None else block
+        return as_block(sparse.csr_array(parts, (stop - start, self.shape[1])))
 
 
 def _whole(indices: NDArray[Any]) -> NDArray[Any]:
@@ -120,14 +117,6 @@ def _whole(indices: NDArray[Any]) -> NDArray[Any]:
     ):
         raise ValueError("its sparse matrix has an index that is no whole number")
     return np.clip(indices.astype(float), -1, 2**62).astype(np.int64)
-
-
-def _ends_if_sorted(indices: NDArray[Any], pointers: NDArray[np.int64]) -> NDArray[Any] | None:
-    """Each row's first and last index, if those of every row rise. SciPy is slower to tell."""
-    edges = pointers[np.diff(pointers, prepend=-1) > 0]
-    firsts, lasts = indices[edges[:-1]], indices[edges[1:] - 1]
-    falls = np.count_nonzero(indices[1:] <= indices[:-1])
-    return np.append(firsts, lasts) if falls == np.count_nonzero(firsts[1:] <= lasts[:-1]) else None
 
 
 def _read_band(array: Any, start: int, stop: int, by_column: bool) -> Block:

@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from operator import add
 
 import numpy as np
 import pytest
@@ -24,6 +25,12 @@ def test_tasks_get_one_blas_thread_from_any_calling_thread(three_blas_threads):
     with threadpool_limits(2):
         assert run() == [{1}] * 4
         assert blas_threads() == {2}
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 9, 11, 38])
+def test_results_are_combined_once_each_and_in_their_order(count):
+    jobs = [([number],) for number in range(count)]
+    assert Executor().map("join", add, jobs, [], combine=add) == [list(range(count))]
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")

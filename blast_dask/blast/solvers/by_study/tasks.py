@@ -9,7 +9,7 @@ from blast_dask.blast.mathematics.ranks import RankRule
 from blast_dask.blast.solvers.interface import is_too_coarse
 from blast_dask.engine.sweeps.by_study import StudySlabs
 from blast_dask.engine.sweeps.reading import Reading
-from blast_dask.linalg.dense import Array, Overflow, orthonormal_rows, squared_norms
+from blast_dask.linalg.dense import Array, Overflow, orthonormal, squared_norms
 from blast_dask.linalg.standardize import Moments
 from blast_dask.linalg.truncated_svd import TruncatedSvd
 from blast_dask.randomness.streams import Purpose, generator
@@ -119,7 +119,7 @@ def _own_svd(
         or np.any(squares - squared_norms(projections.T) < _SMALLEST_SINGLE_RESIDUAL * squares)
     ):
         return None
-    directions = orthonormal_rows(projections[:total])
+    directions = orthonormal([projections[:total].T]).T
     error = svd.error(total) if is_sure else np.inf
     return StudySvd(limit, curve, np.ascontiguousarray(directions, reading.dtype), error)
 

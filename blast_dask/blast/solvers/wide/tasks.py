@@ -14,7 +14,6 @@ from blast_dask.linalg.dense import (
     Array,
     add_gram,
     consecutive,
-    inner_products,
     leading_eigenpairs,
     squared_norms,
 )
@@ -75,7 +74,7 @@ def power(
         add_gram(strips, compressed)
         across = guides @ compressed
         for study, span in enumerate(rows):
-            products[study] += inner_products(np.vstack([compressed[span], across]), blocks[study])
+            products[study] += np.vstack([compressed[span], across]) @ blocks[study].T
         if any(limits):
             # A basis starts with the best singular vectors that the last sweep could offer.
             parts = zip(squares, rows, limits, strict=True)

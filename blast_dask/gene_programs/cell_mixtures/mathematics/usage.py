@@ -107,7 +107,7 @@ class Mixture:
             expected += (TYPICAL_USE - 1) * bars * reciprocal(np.sqrt(dispersion * errors))
         is_high = (np.minimum(*excess) > _EACH_HALF) & (np.add(*excess) > _BOTH_HALVES)
         power = ndtr((expected - _BOTH_HALVES) / np.sqrt(2)) * (totals > 0)
-        shares, unbounded = amounts * reciprocal(totals), products @ pseudo_inverse(self._gram)
+        shares, unbounded = amounts * reciprocal(totals), products @ self._inverse
         return Usage(shares.astype(np.float32), unbounded.astype(np.float32), is_high, power)
 
     @cached_property
@@ -121,6 +121,10 @@ class Mixture:
     @cached_property
     def _gram(self) -> Array:
         return np.asarray(self._shapes.T @ self._shapes)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return pseudo_inverse(self._gram)
 
     @cached_property
     def _variances(self) -> Array:

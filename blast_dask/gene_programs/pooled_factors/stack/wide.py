@@ -13,7 +13,6 @@ from blast_dask.linalg.dense import (
     Array,
     consecutive,
     from_strips,
-    inner_products,
 )
 from blast_dask.linalg.krylov import Eigenpairs, Krylov
 from blast_dask.linalg.sums import sum_of
@@ -87,7 +86,7 @@ def _power(reading: Reading, precisions: Array, rows: list[Array], slabs: Slabs)
     for span, blocks, _ in reading.of_genes(slabs):
         projected = _project(rows, blocks) * precisions[span]
         for product, block in zip(products, blocks, strict=True):
-            product += inner_products(projected, block)
+            product += projected @ block.T
     return [product.astype(reading.dtype) for product in products]
 
 
