@@ -68,12 +68,12 @@ class CsrParts(NamedTuple):
         )
         return cls(data, indices, pointers, genes)
 
-    def read(self, rows: NDArray[np.intp]) -> CsrArrays:
+    def read(self, rows: NDArray[np.intp], index_type: type | None = None) -> CsrArrays:
         """Read these rows, in rising order. All that lies between them is read too."""
         pointers = self.pointers[rows[0] : rows[-1] + 2]
         entries = slice(int(pointers[0]), int(pointers[-1]))
         data = read_rows(self.data, entries.start, entries.stop)
-        indices = read_rows(self.indices, entries.start, entries.stop, np.int32)
+        indices = read_rows(self.indices, entries.start, entries.stop, index_type)
         lengths = np.diff(pointers)
         if not (len(data) == len(indices) == entries.stop - entries.start and lengths.min() >= 0):
             raise self._damaged()
@@ -83,7 +83,7 @@ class CsrParts(NamedTuple):
             own = np.repeat(starts - pointers[:-1], lengths) + np.arange(pointers[-1])
             data, indices = data[own], indices[own]
         # SciPy trusts these, and would write outside its arrays. Unsigned, a negative is large.
-        if indices.view(np.uint32).max(initial=0) >= self.genes:
+        if indices.view(f"u{indices.itemsize}").max(initial=0) >= self.genes:
             raise self._damaged()
         return CsrArrays(data, indices, (pointers - pointers[0]).astype(np.int32))
 
@@ -95,8 +95,8 @@ class CsrParts(NamedTuple):
     def _damaged(self) -> DamagedError:
         return DamagedError.at(self.indices.location, "the parts of its counts do not agree")
 
-    def matrix(self, arrays: CsrArrays) -> sparse.csr_array:
-        return sparse.csr_array(tuple(arrays), (len(arrays.indptr) - 1, self.genes))
+    def matrix(self, rows: NDArray[np.intp]) -> sparse.csr_array:
+        return sparse.csr_array(tuple(self.read(rows, np.int32)), (len(rows), self.genes))
 
 
 @dataclass(eq=False, repr=False)
@@ -178,7 +178,7 @@ class StoredCounts(StoredArray):
         return replace(self, columns=self.columns[columns])
 
     def read_sparse(self, span: slice) -> CountBlock:
-        counts = _stacked([self.parts.matrix(self.parts.read(own)) for own in self._bands(span)])
+        counts = _stacked(list(map(self.parts.matrix, self._bands(span))))
         if not np.array_equal(self.columns, np.arange(self.parts.genes)):
             counts = counts[:, self.columns].sorted_indices()
         return CountBlock(counts, self.library_sizes[self.rows[span]])

@@ -148,7 +148,8 @@ def _start(problem: Problem) -> Start:
     halves = np.abs(problem.halves[sample.rows])
     jobs = [(part, shape.most) for part, shape in enumerate(problem.shapes)]
     given = sample, halves, factors, survey.shares
-    whole, *others = cells.sweeper.executor.map("Noise levels", _whitened, jobs, given)
+    # Dask starts the last task first, and the whole takes longest.
+    whole, *others = cells.sweeper.executor.map("Noise levels", _whitened, jobs[::-1], given)[::-1]
     blocks = [orthonormal([own.axes * (own.noise / whole.noise)[:, None]]) for own in others]
     return Start(factors, whole, blocks)
 

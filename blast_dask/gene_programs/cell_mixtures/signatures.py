@@ -104,7 +104,8 @@ def factorise(
     ]
     tries = executor.map("Factorising", _from_seed, jobs, given)
     starts = [tries[span] for span in consecutive(counts)]
-    return executor.each("Refining", _mixture, list(zip(samples, starts, strict=True)))
+    # Dask starts the last task first, and the whole takes longest.
+    return executor.each("Refining", _mixture, list(zip(samples, starts, strict=True))[::-1])[::-1]
 
 
 def _from_seed(

@@ -209,8 +209,9 @@ def _improved(found: Factors, scores: Array, axes: Array, steps: int, cost: floa
         overlap = cost * others * np.minimum.outer(np.diag(gram), np.diag(gram))
         descend(shapes, products, gram + overlap, _SWEEPS, axes.T)
         lengths = np.sqrt(squared_norms(shapes))[:, None]
+        shapes /= np.maximum(lengths, 1e-30)
         # A program that has lost its cells or genes starts again, as an even profile.
-        shapes = np.where(lengths > 0, shapes / np.maximum(lengths, 1e-30), len(axes) ** -0.5)
+        shapes[lengths[:, 0] == 0] = len(axes) ** -0.5
         weights *= lengths
     w, h, t = weights.astype(float), shapes.astype(float), scores.astype(float)
     fitted = 2 * np.vdot(w @ t, h @ axes) - np.vdot(w @ w.T, h @ h.T)
