@@ -1,6 +1,6 @@
 """Score new samples or cells on known programs, and write the table scores.csv.
 
-Raw files are prepared as the training data were.
+Raw files are prepared as the training data were. Over 100,000 rows go to scores.parquet instead.
 """
 
 import argparse

@@ -63,3 +63,12 @@ def jic_curve(sums: JicSums, samples: int) -> Array:
     )
     penalty = ranks * max(samples, genes) * np.log(min(samples, genes))
     return samples * (logs + genes * (1 - np.log(samples))) + penalty
+
+
+def first_minimum(curve: Array) -> int:
+    """Return the position after which JIC first rises, or else the last.
+
+    This is the rank to take if the lowest point is at half the samples or genes, since so many
+    factors fit the noise too, and JIC falls again.
+    """
+    return int(np.argmax(np.append(np.diff(curve) > 0, True)))

@@ -11,6 +11,7 @@ from blast_dask.blast.mathematics.rank_warnings import AtLimit, at_limit, capped
 from blast_dask.errors import BlastError
 from blast_dask.linalg.dense import Array
 from blast_dask.sizes import SIZES
+from blast_dask.statistics.jic import first_minimum
 
 # A study is tiny if the median study has so many times its samples.
 _TINY_RATIO = 3
@@ -108,8 +109,7 @@ class RankRule:
         best, least = self._minimiser(curve), max(1, self.shared or 0)
         if best != limit or limit < self.ceiling(study):
             return best
-        rises = np.flatnonzero(np.diff(curve[least - 1 :]) > 0)
-        return least + int(rises[0]) if rises.size else best
+        return least + first_minimum(curve[least - 1 :])
 
     def is_settled(self, earlier: Array, curve: Array) -> bool:
         """Whether the best rank would stay best if JIC changed as in the last sweep."""

@@ -72,7 +72,7 @@ class Problem:
         """There is one for each part. Cells that are too few to be halved have no halves."""
         genes = len(self.survey.columns)
         sizes = [self.survey.cells, *(int(np.count_nonzero(self.halves == h)) for h in (1, 2))]
-        shapes = [Shape(size, genes, min(self.most, size // 2, genes // 2)) for size in sizes]
+        shapes = [Shape(n, genes, min(self.most, self.survey.most_programs(n))) for n in sizes]
         return shapes if self.has_halves and min(s.most for s in shapes) > 1 else shapes[:1]
 
 

@@ -72,7 +72,7 @@ def find_mixtures(
     cells, studies, remember = Cells(sweeper), sweeper.studies, sweeper.checkpoints.remember
     batches = Batches.of(studies, settings.batch)
     survey = remember("survey", partial(survey_genes, cells))
-    _require_count(settings, _most_programs(survey), survey)
+    _require_count(settings, survey.most_programs(survey.cells), survey)
     find = partial(_mixtures, cells, survey, batches, settings)
     (mixture, stability), *again = remember("mixtures", find)
     count, level = len(mixture.bars), settings.level
@@ -130,10 +130,6 @@ def _mixtures(
         return [nothing]
     samples = cells.sweeper.checkpoints.remember("scored", partial(score_samples, problem))
     return factorise(samples, settings.seed, cells.sweeper.executor) or [nothing]
-
-
-def _most_programs(survey: Survey) -> int:
-    return min(survey.cells, len(survey.columns)) // 2
 
 
 def _require_count(settings: ProgramSettings, most: int, survey: Survey) -> None:

@@ -46,6 +46,10 @@ class Survey:
         """So many cells have any count."""
         return int(np.count_nonzero(self.depths))
 
+    def most_programs(self, cells: int) -> int:
+        """Return the most programs that so many of these cells can show."""
+        return min(cells, len(self.columns)) // 2
+
     def lots(self, random: np.random.Generator) -> Array:
         """Draw a number from 0 to 1 for each cell, which goes with its counts and not its place."""
         salted = self.fingerprints ^ random.integers(2**63, dtype=np.uint64)

@@ -7,7 +7,7 @@ import numpy as np
 
 from blast_dask.linalg.dense import Array
 from blast_dask.linalg.sums import sum_of
-from blast_dask.statistics.jic import jic_curve, jic_sums
+from blast_dask.statistics.jic import first_minimum, jic_curve, jic_sums
 from blast_dask.statistics.whitening import whitening_from
 
 # Noise alone reaches √N + √p. Real noise has heavier tails, hence the margin.
@@ -54,8 +54,7 @@ def noise_deviations(sum_squares: Array, projections: Array, shape: StackShape) 
         curve = jic_curve(sums, shape.free_samples)
         rank = 1 + int(np.argmin(curve))
         if rank == shape.most_programs:
-            # So many factors fit the noise too, and JIC falls again.
-            rank = 1 + int(np.argmax(np.diff(curve, append=np.inf) > 0))
+            rank = 1 + first_minimum(curve)
     fitted = projections[:, :rank].astype(float) ** 2
     residual, whole = sum_squares - fitted.sum(axis=1), sum_squares / shape.free_samples
     # Counting the degrees of freedom keeps noise under the edge even in small studies.
