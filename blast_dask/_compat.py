@@ -128,22 +128,30 @@ def tree_of(
 ) -> xr.DataTree:
     """Make a tree from the variables of each path, none of which repeats an index above it.
 
-    `DataTree.from_dict` would align and copy each node, and look at all its siblings.
+    Groups that are not listed are empty. `DataTree.from_dict` would align and copy each node, and
+    look at all its siblings.
     """
     made: dict[str, xr.DataTree] = {}
-    for path in sorted(nodes, key=lambda path: path.count("/") + bool(path)):
-        variables, coords = nodes[path]
+
+    def node_at(path: str) -> xr.DataTree:
+        if path in made:
+            return made[path]
+        variables, coords = nodes.get(path) or ({}, xr.Coordinates())
         dataset = xr.Dataset._construct_direct(
             {**variables, **coords.variables}, set(coords), indexes=dict(coords.xindexes)
         )
         above, _, name = path.rpartition("/")
         made[path] = node = xr.DataTree(dataset, name=name or None)
         if path:
-            node._parent, made[above]._children[name] = made[above], node
-            inherited = made[above].sizes
+            parent = node_at(above)
+            node._parent, parent._children[name], inherited = parent, node, parent.sizes
             if any(inherited.get(dim, size) != size for dim, size in dataset.sizes.items()):
                 raise ValueError(f"The sizes of group {path!r} differ from those of its parents.")
-    return made[""]
+        return node
+
+    for path in nodes:
+        node_at(path)
+    return node_at("")
 
 
 def inside_wrappers(store: Store) -> Store:

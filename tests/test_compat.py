@@ -60,7 +60,7 @@ def test_a_tree_is_the_one_that_xarray_would_make():
     nodes = {
         "a/b": ({"x": xr.Variable(("obs", "gene"), VALUES)}, xr.Coordinates({"obs": ["p", "q"]})),
         "": ({}, xr.Coordinates({"gene": [1, 2, 3]})),
-        "a": ({}, xr.Coordinates()),
+        "c": ({"y": xr.Variable("gene", VALUES[0])}, xr.Coordinates()),
     }
     tree = _compat.tree_of(nodes)
     expected = xr.DataTree.from_dict({f"/{path}": xr.Dataset(*own) for path, own in nodes.items()})

@@ -51,7 +51,6 @@ def _divide_into_studies(attrs: Mapping[str, Any], groups: dict[str, Group]) -> 
     if STUDY_SIZES not in attrs:
         return
     by_cell, groups[""].unread = groups[""].unread, {}
-    groups["studies"] = Group()
     for name, span, study in list(study_groups(groups, attrs)):
         for variable, array in by_cell.items():
             study.data_vars[variable] = xr.Variable(

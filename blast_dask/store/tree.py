@@ -308,7 +308,7 @@ def open_tree(
 
     opened = dict(zip(listed, location.each(lambda each: open_array(*each), listed), strict=True))
     originals = _originals(location, copies, opened)
-    groups = {shown_path(group): Group() for group in ("", *manifest)}
+    groups = {shown_path(group): Group() for group in manifest}
     for (group, name), (array, is_coordinate, values) in opened.items():
         has_draws = group.split("/")[0] == "posterior" and "draws_id" in attrs
         array.root, array.stamp = location, attrs["draws_id" if has_draws else "id"]
