@@ -23,7 +23,7 @@ from blast_dask.blast.settings import FitSettings
 from blast_dask.blast.solvers.by_study.suitability import MANY_STUDIES, goes_by_study
 from blast_dask.blast.solvers.randomized import OVERSAMPLING
 from blast_dask.engine.graphs.execution import waiting_terms
-from blast_dask.engine.runs.costs import READ_FLOPS, WITH_SUMS, Costs
+from blast_dask.engine.runs.costs import READ_FLOPS, Costs
 from blast_dask.engine.sweeps.by_study import held_studies
 from blast_dask.engine.sweeps.slabs import Slicing
 from blast_dask.engine.sweeps.task_shares import group_studies, pilot_share, task_count
@@ -91,7 +91,8 @@ class FitCosts(Costs):
             reads *= _TYPICAL_VISITS / self._visits_reads
         sampling = math.ceil(self.all_genes / self._sampling_block[1]) * (self.settings.draws > 0)
         choosing = 2 * len(self._groups[0]) + 3 if self.settings.is_open else 0
-        return round(reads * WITH_SUMS * sweep) + sampling + choosing
+        # Each task of a sweep but one has another that adds its result.
+        return round(reads * (2 * sweep - 1)) + sampling + choosing
 
     def output_size(self) -> int:
         shared, specific = self._likely_ranks

@@ -1,4 +1,4 @@
-"""Map a function over jobs as one Dask graph, and optionally combine the results in a tree."""
+"""Map a function over jobs as one Dask graph, and optionally combine the results pairwise."""
 
 import pickle
 import sys
@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import dask.threaded
 from dask.callbacks import Callback
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 from tqdm import tqdm
 
 from blast_dask.engine.graphs.blas import single_threaded_blas
@@ -37,8 +37,6 @@ T = TypeVar("T")
 
 _ATTEMPTS = 8
 _MOST_TASKS = 64
-# Where tasks are many, their results are first added in fours, which spares the scheduler.
-_FEW_TASKS = 8
 _LARGEST_GRAPH_BYTES = 6 * 2**20
 
 
@@ -88,21 +86,21 @@ def build_graph(
         graph.inputs.append(own := [jobs[job] for job in group])
         graph.jobs[name, index] = [each for job in own for each in job if isinstance(each, TaskRef)]
     level = list(graph.jobs)
-    # A fixed tree makes sums the same on every scheduler.
+    # A fixed pairing makes sums the same on every scheduler.
     while combine is not None and len(level) > 1:
-        width, merged = 4 if len(level) == len(graph.jobs) > _FEW_TASKS else 2, []
-        for start in range(0, len(level) - width + 1, width):
-            key, terms = (f"combine-{name}", len(graph.others)), level[start : start + width]
-            graph.others[key] = Task(key, reduce, combine, List(*map(TaskRef, terms)))
+        merged: list[Any] = []
+        for left, right in zip(level[::2], level[1::2], strict=False):
+            key = (f"combine-{name}", len(graph.others))
+            graph.others[key] = Task(key, combine, TaskRef(left), TaskRef(right))
             merged.append(key)
-        level = merged + level[width * len(merged) :]
+        level = merged + level[2 * len(merged) :]
     graph.outputs = level
     return graph
 
 
 def waiting_terms(tasks: int) -> int:
     """Return how many results of so many tasks wait at a time to be combined."""
-    return min(tasks, (tasks - 1).bit_length() + 1 + (tasks > _FEW_TASKS))
+    return min(tasks, (tasks - 1).bit_length() + 1)
 
 
 class Executor:

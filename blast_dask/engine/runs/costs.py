@@ -17,8 +17,6 @@ from blast_dask.studies.gathering import Studies
 # Reading and centring one value take as long as this many floating-point operations.
 READ_FLOPS = 120
 _LABEL_BYTES = 200
-# For each task of a sweep, with those that add up the results.
-WITH_SUMS = 1.5
 
 
 @dataclass(frozen=True)

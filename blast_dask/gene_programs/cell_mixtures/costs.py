@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from blast_dask.engine.runs.costs import WITH_SUMS, Costs
+from blast_dask.engine.runs.costs import Costs
 from blast_dask.gene_programs.cell_mixtures.mathematics.whitening import Shape
 from blast_dask.gene_programs.cell_mixtures.reading import JOINED_CELLS, JOINED_ENTRIES
 from blast_dask.gene_programs.cell_mixtures.signatures import STARTS, STARTS_OF_A_HALF, sample_size
@@ -35,7 +35,7 @@ class UsageCosts(Costs):
         return 1
 
     def tasks(self, solver: str) -> int:
-        return round(self.reads(solver) * WITH_SUMS * self.sweep_tasks())
+        return round(self.reads(solver) * (2 * self.sweep_tasks() - 1))
 
     def output_size(self) -> int:
         return 8 * self.samples * self._count

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blast_dask.engine.runs.costs import READ_FLOPS, WITH_SUMS, Costs
+from blast_dask.engine.runs.costs import READ_FLOPS, Costs
 from blast_dask.engine.sweeps.task_shares import pilot_share
 from blast_dask.gene_programs.pooled_factors.mathematics.coherence import AMPLE_SAMPLES
 from blast_dask.gene_programs.pooled_factors.small_studies import small_groups
@@ -59,7 +59,7 @@ class ProgramCosts(Costs):
         return any(self.layout.copied) + cleaning + others + solving + halves
 
     def tasks(self, solver: str) -> int:
-        return round(self.reads(solver) * WITH_SUMS * self.sweep_tasks()) + 3 * self._count
+        return round(self.reads(solver) * (2 * self.sweep_tasks() - 1)) + 3 * self._count
 
     def output_size(self) -> int:
         per_gene = 2 * self._count + 2 * len(self.studies.sizes) + 1
