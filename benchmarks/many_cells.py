@@ -19,28 +19,30 @@ GENES, TYPES, MARKERS, DONORS, _BAND = 400, 20, 15, 2000, 100_000
 
 
 def ten_million(bench: Bench) -> Iterator[Result]:
-    """A million cells and ten million, each of 2,000 donors, with tests within 20 cell types."""
-    peaks = {}
-    for cells in (10**6, 10**7):
-        path, folder = write_atlas(bench.folder / "atlas.h5ad", cells), bench.folder / str(cells)
+    """A million cells and ten million, with tests within 20 cell types, and ten times the donors."""
+    peaks = []
+    for cells, donors in ((10**6, DONORS), (10**7, DONORS), (10**6, 10 * DONORS)):
+        name = f"{cells:,} of {donors:,}"
+        path, folder = write_atlas(bench.folder / "atlas.h5ad", cells, donors), bench.folder / name
         words = [path, "--group-by=donor", "--traits=disease", "--within=cell_type", "-o", folder]
         started = time.perf_counter()
         process = Popen([sys.executable, "-m", "blast_dask", "analyze", *words], stdout=DEVNULL)
         with PeakMemory([process.pid]) as peak:
             if process.wait():
                 raise SystemExit("The command failed.")
-        peaks[cells], name = peak.bytes, f"{cells:,} cells"
+        peaks.append(peak.bytes)
+        most = 2.5 if donors == DONORS else None
         yield Result(f"{name}: seconds", time.perf_counter() - started, None, "")
-        yield Result(f"{name}: peak memory, GB", peak.bytes / 1e9, 2.5, "")
+        yield Result(f"{name}: peak memory, GB", peak.bytes / 1e9, most, "")
         yield Result(f"{name}: files", sum(each.is_file() for each in folder.rglob("*")), 3000, "")
         started = time.perf_counter()
         count = bd.open_programs(folder / "programs.zarr").sizes["program"]
         yield Result(f"{name}: seconds to open", time.perf_counter() - started, None, "")
         yield Result(f"{name}: programs", count, TYPES, "", at_least=True)
-    yield Result("bytes for a further cell", (peaks[10**7] - peaks[10**6]) / 9e6, 150, "")
+    yield Result("bytes for a further cell", (peaks[1] - peaks[0]) / 9e6, 150, "")
 
 
-def write_atlas(path: Path, cells: int, donors: int = DONORS) -> Path:
+def write_atlas(path: Path, cells: int, donors: int) -> Path:
     """The cells have barcodes and 12 columns of metadata. Their counts are written band by band."""
     random = np.random.default_rng(0)
     is_marker = np.arange(GENES) // MARKERS == np.arange(TYPES)[:, None]
