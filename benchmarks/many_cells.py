@@ -19,7 +19,7 @@ GENES, TYPES, MARKERS, DONORS, _BAND = 400, 20, 15, 2000, 100_000
 
 
 def ten_million(bench: Bench) -> Iterator[Result]:
-    """A million cells and ten million, with tests within 20 cell types, and ten times the donors."""
+    """A million cells with tests within 20 types, and then ten times the cells or the donors."""
     peaks = []
     for cells, donors in ((10**6, DONORS), (10**7, DONORS), (10**6, 10 * DONORS)):
         name = f"{cells:,} of {donors:,}"
