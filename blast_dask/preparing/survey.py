@@ -12,6 +12,7 @@ from scipy import sparse
 from blast_dask.errors import BlastError
 from blast_dask.preparing.checks.rescaled import genes_to_compare
 from blast_dask.preparing.checks.zeros import GeneZeros, far_zeros, least_counts_of_a_cell
+from blast_dask.preparing.limits import check_room
 from blast_dask.preparing.matrices.bands import Block, dense, ranges
 from blast_dask.preparing.matrices.workspace import Workspace, add_by_study, band_jobs
 from blast_dask.preparing.report import Report
@@ -129,6 +130,7 @@ def survey_and_mend(
 
     Returns the settings, the studies, their moments, and the least total of a sample in each.
     """
+    check_room(len(studies), len(genes), bool(settings.cells))
     scales = {name: normalisation.scales[study.origin] for name, study in studies.items()}
     amounts = [name for name in studies if not scales[name].is_of_counts]
     least = dict.fromkeys(studies.keys() - amounts, settings.min_counts or 0.0)

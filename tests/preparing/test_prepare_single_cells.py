@@ -195,3 +195,12 @@ def test_indices_that_are_floats_must_be_whole(part, tmp_path):
             root["X"][part][5] = value
         with pytest.raises(bd.BlastError, match="sparse matrix"):
             bd.prepare(path, None, counts=True)
+
+
+def test_more_donors_and_genes_than_fit_in_memory_are_refused_early(tmp_path, monkeypatch):
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 2**28)
+    cells = anndata.AnnData(sparse.csr_array(sparse.eye_array(400, 100_000, dtype="f4")))
+    cells.obs["donor"] = [f"donor {cell // 2}" for cell in range(400)]
+    with pytest.raises(bd.BlastError, match="100,000 genes in 200 studies need about 305"):
+        bd.prepare(cells, tmp_path / "studies", group_by="donor", cells=True)
+    assert not list(tmp_path.iterdir())
