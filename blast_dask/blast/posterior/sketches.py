@@ -51,7 +51,7 @@ def sampled_genes(studies: Studies) -> Array:
 class KnownGenes:
     """This is what the statistics say of a block's genes in one study. Absent ones are NaN.
 
-    `trend` is None if a block comes centred and scaled, and `regressors` if only a mean is left.
+    Unless a block comes centred and scaled, it loses its `center`, or a `trend` on `regressors`.
     """
 
     sum_squares: Array
@@ -61,6 +61,7 @@ class KnownGenes:
     trend: Trend | None = None
     regressors: Regressors | None = None
     has_gaps: bool = False
+    center: Array | None = None
 
     @classmethod
     def of(cls, study: ObservedGenes, regressors: Regressors, genes: int) -> "KnownGenes":
@@ -79,8 +80,8 @@ class KnownGenes:
 
     def standardized(self, block: Array, rows: slice) -> Array:
         """Return a block with a mean square of 1, and 0 at its gaps. The block is overwritten."""
-        if self.trend is not None and self.regressors is None:
-            self.trend.remove(block, np.ones((len(block), 1)), False, None)
+        if self.center is not None:
+            block -= self.center.astype(block.dtype)
         elif self.trend is not None and self.regressors is not None:
             basis, levels = self.regressors.columns, self.regressors.levels
             self.trend.remove(

@@ -32,7 +32,6 @@ from blast_dask.engine.sweeps.reading import Reading
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing
 from blast_dask.engine.sweeps.task_shares import task_count
 from blast_dask.linalg.dense import Array
-from blast_dask.statistics.cleaning import Trend
 
 _FEWEST_TASKS, _LARGEST_TASK_BYTES = 4, 48 * 2**20
 
@@ -55,8 +54,7 @@ def write_statistics(
 
     def known(study: int) -> KnownGenes:
         center, scale = solution.center[study], solution.scale[study]
-        trend = Trend(center, np.zeros((0, len(center))), np.zeros(0, int))
-        return replace(_known(statistics, study), scale=scale, trend=trend)
+        return replace(_known(statistics, study), scale=scale, center=center)
 
     write_tall_sketches(compressor.sweeper, sketches, map(known, range(len(sketches))), output)
     return statistics.divided_by(compressor.whitening).totals(compressor.settings.per_study)

@@ -127,13 +127,15 @@ def _extend(
     """Choose the bases of the next sweep, making up with random columns for what is not known."""
     earlier, state.bases, residuals = state.bases, [], []
     for study, depth in enumerate(rule.depths(state.limits)):
-        length = compressor.basis_length(study)
-        width = min(depth + OVERSAMPLING, length)
+        length, rank = compressor.basis_length(study), depth
+        if factors is not None:
+            rank = factors.shared.shape[1] + factors.specific[study].shape[1]
+        # JIC looks as far as `depth`, but only the factors themselves must be sharp.
+        width = min(max(depth, min(rank, depth) + OVERSAMPLING), length)
         known, others = np.zeros((length, 0)), list[Array]()
         if compression is not None:
             known, others = compression.directions(study, width, factors)
             if factors is not None:
-                rank = factors.shared.shape[1] + factors.specific[study].shape[1]
                 span = compression.span(study, earlier[study])
                 residuals.append(share_outside(np.hstack([known[:, :rank], *others]), span))
         random = generator(compressor.settings.seed, Purpose.SOLVER, step, study)
