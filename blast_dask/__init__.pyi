@@ -36,6 +36,7 @@ from .reporting.page import report as report
 from .simulation.simulate import simulate as simulate
 from .store.fits import open_fit as open_fit
 from .store.programs import open_programs as open_programs
+from .store.scores import open_scores as open_scores
 from .store.studies import open_studies as open_studies
 from .studies.splitting import split as split
 from .workflow.analyze import analyze as analyze

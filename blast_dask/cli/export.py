@@ -15,12 +15,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from blast_dask import export, open_studies
     from blast_dask.store.location import Location
+    from blast_dask.store.results import as_scored
     from blast_dask.store.studies import is_studies_store
 
     location = Location.of(args.fit, args.storage_options)
-    has_factors = args.rotate or not is_studies_store(location)
+    opener = open_studies if is_studies_store(location) else as_scored
     paths = export(
-        opened(args) if has_factors else open_studies(location),
+        opened(args) if args.rotate else opener(location),
         args.output,
         programs=opened_programs(args),
         overwrite=args.overwrite,

@@ -6,6 +6,7 @@ Raw files are prepared as the training data were. Over 100,000 rows go to scores
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from blast_dask.cli.clusters import add_cluster_options, cluster
@@ -23,6 +24,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="the training study whose centre and scale to use, or 'own' (default: what fits)",
     )
     parser.add_argument("--batch", metavar="COLUMN", help="the metadata with new cells' batches")
+    parser.add_argument("--store", metavar="STORE", help="also keep the usages of cells here")
 
 
 def add_new_data_options(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +55,13 @@ def programs_and_data(args: argparse.Namespace) -> Iterator[tuple[Any, Any]]:
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask import export, score
+    from blast_dask.engine.sweeps.rechunking import temporary_folder
+    from blast_dask.gene_programs.scoring import are_of_cells
 
-    with programs_and_data(args) as (programs, data):
-        scored = score(programs, data, **given(args, "reference", "batch"))
-    print(*export(scored, args.output, overwrite=args.overwrite), sep="\n")
+    keywords = given(args, "reference", "batch", "overwrite", "storage_options")
+    with TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as scratch:
+        with programs_and_data(args) as (programs, data):
+            # The workers of another's cluster may not see this machine's folders.
+            spills = are_of_cells(programs) and args.scheduler is None
+            scored = score(programs, data, args.store or (scratch if spills else None), **keywords)
+        print(*export(scored, args.output, overwrite=args.overwrite), sep="\n")

@@ -24,9 +24,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask.cli.prepare import print_report
+    from blast_dask.store.formats import SCORES, read_attrs
     from blast_dask.store.location import Location
+    from blast_dask.store.scores import open_scores
 
-    tree = _opened(Location.of(args.store, args.storage_options))
+    location = Location.of(args.store, args.storage_options)
+    if (read_attrs(location) or {}).get("format") == SCORES.name:
+        cells, programs = open_scores(location)["scores"].shape
+        print(f"Usages of {counted(programs, 'program')} in {counted(cells, 'new cell')}.")
+        return
+    tree = _opened(location)
     print(describe(tree))
     print_report(tree)
     for message in tree.attrs.get("warnings", ()):

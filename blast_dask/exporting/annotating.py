@@ -91,8 +91,9 @@ def _scores(
     is_tree = isinstance(result, xr.DataTree)
     scorer = "project" if isinstance(result, xr.DataTree) and not is_programs(result) else "score"
     names = [require_study(result, study)] if study and isinstance(result, xr.DataTree) else None
+    wanted = adata.obs_names.unique()
     parts = {
-        own.study: pd.DataFrame(own.scores, own.obs)
+        own.study: _among(pd.DataFrame(own.scores, own.obs), wanted)
         for own in scored_samples(result, None, names)
         if is_tree or not study or own.study == study
     }
@@ -113,6 +114,11 @@ def _scores(
             f"ids or barcodes. Score new samples with {scorer}."
         )
     return values
+
+
+def _among(scores: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """Keep the rows with these labels, and the first few, which a message may show."""
+    return scores[(labels.get_indexer(scores.index) >= 0) | (np.arange(len(scores)) < 4)]
 
 
 def _matched(table: pd.DataFrame, labels: pd.Index, kind: str) -> Any:

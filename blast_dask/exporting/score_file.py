@@ -1,4 +1,4 @@
-"""The scores of many samples or studies as one Parquet table, written a few studies at a time."""
+"""The scores of many samples or studies as one Parquet table, written band by band."""
 
 from collections.abc import Mapping
 from typing import Any, BinaryIO
@@ -10,7 +10,7 @@ from pyarrow import parquet
 
 from blast_dask._compat import unread_column
 from blast_dask.sizes import SIZES, deal
-from blast_dask.store.results import loaded, metadata_columns
+from blast_dask.store.results import in_bands, loaded, metadata_columns
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
@@ -26,7 +26,8 @@ def write_scores(studies: Mapping[str, xr.Dataset], programs: list[int], file: B
     scores = [(f"program_{number}", score) for number in programs]
     schema = pa.schema([("study", _TEXT), ("obs", pa.string()), *scores, *metadata.items()])
     texts = [field.name for field in schema if field.type == _TEXT]
-    named, sizes = list(studies.items()), [study.sizes["obs"] for study in studies.values()]
+    named = [(name, band) for name, study in studies.items() for _, band in in_bands(study)]
+    sizes = [band.sizes["obs"] for _, band in named]
     with parquet.ParquetWriter(file, schema, use_dictionary=texts, compression="lz4") as writer:
         for group in deal(sizes, 1 + sum(sizes) // SIZES.largest_score_table):
             tables = [pa.table(_columns(*named[at], metadata), schema=schema) for at in group]

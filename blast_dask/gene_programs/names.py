@@ -14,11 +14,14 @@ _NAMING_GENES, _MOST_NAMING_GENES = 3, 6
 _FALLS = "↓"
 
 
-def program_names(programs: xr.DataTree | xr.Dataset) -> dict[int, str]:
+def program_names(programs: xr.DataTree | xr.Dataset | pd.DataFrame) -> dict[int, str]:
     """Name each program. Those that would share a name get more genes, and at last their numbers.
 
-    The scores of new samples have no loadings, and carry the names instead.
+    The scores of new samples have no loadings, and carry the names instead. A table of profiles has
+    its own.
     """
+    if isinstance(programs, pd.DataFrame):
+        return dict(enumerate(programs.index))
     if "loadings" not in programs.data_vars:
         labels = programs.coords.get("program_name", programs["program"]).to_numpy()
         return dict(zip(programs["program"].to_numpy().tolist(), map(str, labels), strict=True))

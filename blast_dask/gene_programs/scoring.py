@@ -12,17 +12,19 @@ import xarray as xr
 from blast_dask.engine.graphs.execution import Executor
 from blast_dask.engine.sweeps.rechunking import temporary_folder
 from blast_dask.errors import BlastError, some_of, warn
-from blast_dask.gene_programs.cell_mixtures.new_cells import score_cells
+from blast_dask.gene_programs.cell_mixtures.new_cells import score_cells, store_usages
 from blast_dask.gene_programs.cell_mixtures.profile_tables import is_table, read_profiles
 from blast_dask.gene_programs.names import program_names
 from blast_dask.gene_programs.pooled_factors.new_scores import OWN, new_scores
 from blast_dask.linalg.dense import Array
 from blast_dask.preparing.naming import studies_store_among
 from blast_dask.preparing.prepare import prepare
-from blast_dask.store.location import StorageOptions, StoreLike
+from blast_dask.store.formats import SCORES
+from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.programs import TAKEN_NAMES, as_programs, is_of_cells
 from blast_dask.store.rows import reusing_chunks
 from blast_dask.store.studies import open_studies
+from blast_dask.store.transactions.transaction import check_output
 from blast_dask.studies.gathering import named_studies
 from blast_dask.studies.labels import plain_values
 from blast_dask.studies.new_data import warn_if_on_another_scale
@@ -33,9 +35,11 @@ from blast_dask.studies.study import Study, as_study
 def score(
     programs: "xr.DataTree | pd.DataFrame | StoreLike",
     data: Any,
+    store: "StoreLike | None" = None,
     *,
     reference: str | None = None,
     batch: str | None = None,
+    overwrite: bool = False,
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -52,6 +56,9 @@ def score(
         Raw data are prepared as the training data were. To attach a sample sheet, or on a cluster,
         call ``prepare(data, store, like=programs)`` yourself and pass its result. A missing value
         or gene is left out of that sample's scores.
+    store : path, URL or Zarr store, optional
+        Where tasks write the usages of cells, for more cells than memory holds. The result is then
+        lazy, and `open_scores` opens it again. By default it is in memory.
     reference : str, optional
         The training study whose centre and scale of each gene are used, or ``"own"`` to centre and
         scale each new study on itself. With a training study, no sample's scores depend on
@@ -60,7 +67,7 @@ def score(
     batch : str, optional
         For programs of cells that were found with `batch`: the metadata that hold each new cell's
         batch, if they have another name than in training.
-    storage_options, progress
+    overwrite, storage_options, progress
         As for `fit`.
 
     Returns
@@ -82,13 +89,21 @@ def score(
     >>> score("programs.zarr", "patient.tsv")  # doctest: +SKIP
     """
     known = known_programs(programs, storage_options)
+    target = None if store is None else Location.of(store, storage_options)
+    if are_of_cells(known) and reference is not None:
+        raise BlastError("Usages of cells are on one scale in all studies. Leave reference out.")
+    if target is not None:
+        if not are_of_cells(known):
+            raise BlastError(
+                "A store is for the usages of single cells. Leave it out, and write the scores of "
+                "samples with export."
+            )
+        check_output(target, SCORES, overwrite)
     with prepared_like(known, data, storage_options, progress) as prepared:
         members = [as_study(name, value) for name, value in named_studies(prepared).items()]
+        if target is not None:
+            return store_usages(known, members, batch, target, overwrite, progress)
         if isinstance(known, pd.DataFrame) or is_of_cells(known):
-            if reference is not None:
-                raise BlastError(
-                    "Usages of cells are on one scale in all studies. Leave reference out."
-                )
             return scored_dataset(
                 known, members, score_cells(known, members, batch, progress).by_cell()
             )
@@ -100,6 +115,10 @@ def score(
 
 def known_programs(programs: Any, storage_options: StorageOptions) -> xr.DataTree | pd.DataFrame:
     return (read_profiles if is_table(programs) else as_programs)(programs, storage_options)
+
+
+def are_of_cells(programs: xr.DataTree | pd.DataFrame) -> bool:
+    return isinstance(programs, pd.DataFrame) or is_of_cells(programs)
 
 
 def _check_keywords(programs: xr.DataTree, reference: str | None, batch: str | None) -> None:
@@ -156,8 +175,7 @@ def scored_dataset(
 ) -> xr.Dataset:
     """Join the samples of all studies. Metadata that a study lacks are missing for its samples."""
     table = pd.concat([pd.DataFrame(dict(m.metadata), range(len(m.obs))) for m in members])
-    is_foreign = isinstance(programs, pd.DataFrame)
-    names = dict(enumerate(programs.index)) if is_foreign else program_names(programs)
+    names = program_names(programs)
     studies = np.array([member.name for member in members], object)
     coords: dict[str, Any] = {
         "obs": np.concatenate([member.obs for member in members]),

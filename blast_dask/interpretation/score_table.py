@@ -14,10 +14,12 @@ from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import BlastError, require_count
 from blast_dask.interpretation.study_places import StudyPlaces
 from blast_dask.linalg.dense import Array
+from blast_dask.linalg.sums import sum_of
 from blast_dask.statistics.levels import Levels
 from blast_dask.store.results import (
     ScoredSamples,
     has_usages,
+    in_bands,
     is_pseudobulk,
     labelled_metadata,
     loaded,
@@ -204,18 +206,24 @@ def _summed(
     codes = {name: pd.factorize(values)[0] for name, values in metadata.items()}
     chosen = [np.arange(count)] if keys is None else [codes[k] for k in keys if k in codes]
     groups = Levels.of(np.zeros(count), *chosen)
-    amounts = np.zeros((count, 0))
+    amounts = np.zeros((len(groups.sizes), 0))
     if name := next((each for each in ("amounts", "scores") if each in study.data_vars), None):
-        amounts = np.nan_to_num(loaded(study.variables[name].transpose("obs", ...)))
+        members = groups.indicators.tocsc()
+        amounts = sum_of(
+            members[:, rows] @ np.nan_to_num(loaded(band.variables[name].transpose("obs", ...)))
+            for rows, band in in_bands(study)
+        )
     constant = {n: groups.first(v) for n, v in metadata.items() if groups.is_constant(codes[n])}
-    return constant, groups.sizes, groups.indicators @ amounts
+    return constant, groups.sizes, amounts
 
 
 def _sampled(share: float, named: tuple[str, xr.Dataset]) -> ScoredSamples:
     (name, study), size = named, named[1].sizes["obs"]
     rows = np.sort(np.random.default_rng(size).choice(size, math.ceil(share * size), False))
-    obs, scores = (
-        loaded(study.variables[each].transpose("obs", ...)) for each in ("obs", "scores")
-    )
+    obs, scores = [], []
+    for span, band in in_bands(study):
+        own = rows[(rows >= span.start) & (rows < span.stop)] - span.start
+        obs.append(loaded(band.variables["obs"])[own])
+        scores.append(loaded(band.variables["scores"].transpose("obs", ...))[own])
     metadata = {column: values[rows] for column, values in labelled_metadata(study).items()}
-    return ScoredSamples(name, obs[rows], scores[rows], metadata)
+    return ScoredSamples(name, np.concatenate(obs), np.concatenate(scores), metadata)

@@ -30,7 +30,8 @@ class Format:
 STUDIES = Format("blast-dask-studies", 5, "a studies store", "open_studies")
 FIT = Format("blast-dask-fit", 3, "a fit", "open_fit")
 PROGRAMS = Format("blast-dask-programs", 4, "a programs store", "open_programs")
-_FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS)}
+SCORES = Format("blast-dask-scores", 1, "a store of new cells' scores", "open_scores")
+_FORMATS = {known.name: known for known in (STUDIES, FIT, PROGRAMS, SCORES)}
 
 # A study is a group beside these variables and dimensions, so it cannot share their names.
 _RESERVED = {

@@ -9,14 +9,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from blast_dask._compat import unread_column
+from blast_dask._compat import lazy_variable, unread_column
 from blast_dask.errors import BlastError
 from blast_dask.linalg.dense import as_slice
+from blast_dask.sizes import SIZES
 from blast_dask.store.arrays import behind
+from blast_dask.store.columns import some_rows
 from blast_dask.store.fits import as_fit
-from blast_dask.store.formats import PROGRAMS, STUDIES, read_attrs
+from blast_dask.store.formats import PROGRAMS, SCORES, STUDIES, read_attrs
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.programs import as_programs, is_of_cells
+from blast_dask.store.rows import Rows
+from blast_dask.store.scores import open_scores
 
 
 @dataclass(frozen=True)
@@ -49,11 +53,15 @@ def as_result(
 
 
 def as_scored(
-    result: "xr.DataTree | xr.Dataset | StoreLike", options: StorageOptions = None
+    result: "xr.DataTree | xr.Dataset | StoreLike | Location", options: StorageOptions = None
 ) -> xr.DataTree | xr.Dataset:
     """Accept what `as_result` does, or the scores of new samples over (obs, program)."""
+    if isinstance(result, xr.DataTree | xr.DataArray):
+        return as_result(result)
     if not isinstance(result, xr.Dataset):
-        return as_result(result, options)
+        location = Location.of(result, options)
+        has_scores = (read_attrs(location) or {}).get("format") == SCORES.name
+        return open_scores(location) if has_scores else as_result(location)
     if "scores" not in result.data_vars or set(result["scores"].dims) != {"obs", "program"}:
         raise BlastError(
             "This is only part of a result, with no scores of samples on programs. Pass all that "
@@ -98,10 +106,36 @@ def study_datasets(result: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
         return {name: node.to_dataset(inherit=False) for name, node in nodes.items()}
     if "study" not in metadata_columns(result):
         return {"new": result}
-    studies = pd.Series(labelled_metadata(result, ["study"])["study"]).astype(str)
-    rows = studies.groupby(studies, sort=False).indices
-    rest = result.drop_vars("study")
-    return {str(name): rest.isel(obs=as_slice(own)) for name, own in rows.items()}
+    if (column := unread_column(result.variables["study"])) is not None:
+        codes, names = column.coded()
+    else:
+        codes, names = pd.factorize(labelled_metadata(result, ["study"])["study"].astype(str))
+    rows, rest = pd.Series(codes).groupby(codes, sort=False).indices, result.drop_vars("study")
+    return {str(names[code]): _at(rest, as_slice(own)) for code, own in rows.items()}
+
+
+def in_bands(study: xr.Dataset) -> Iterator[tuple[slice, xr.Dataset]]:
+    """Yield a study's samples, unread, in runs that are short enough to hold."""
+    size, most = study.sizes["obs"], SIZES.largest_score_table
+    for start in range(0, size, most):
+        rows = slice(start, min(start + most, size))
+        yield rows, study if size <= most else _at(study, rows)
+
+
+def _at(samples: xr.Dataset, rows: slice | NDArray[np.intp]) -> xr.Dataset:
+    """Unlike ``isel``, this reads no labels, and leaves stored arrays such as `loaded` knows."""
+    if not isinstance(rows, slice):
+        return samples.isel(obs=rows)
+    variables = {}
+    for name, own in samples.variables.items():
+        if (column := unread_column(own)) is not None:
+            variables[name] = lazy_variable("obs", some_rows(column, rows), own.attrs)
+        elif own.dims[0:1] == ("obs",) and own.chunks and (stored := behind(own.data)):
+            variables[name] = xr.Variable(own.dims, Rows(stored, rows).lazy(), own.attrs)
+        else:
+            variables[name] = own.to_base_variable().isel(obs=rows, missing_dims="ignore")
+    coords = xr.Coordinates({name: variables.pop(name) for name in samples.coords}, indexes={})
+    return xr.Dataset(variables, coords, samples.attrs)
 
 
 def metadata_columns(node: xr.DataTree | xr.Dataset) -> list[str]:

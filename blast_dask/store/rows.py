@@ -45,7 +45,8 @@ class Rows(StoredArray):
 
     def __init__(self, whole: StoredArray, span: slice) -> None:
         vars(self).update(vars(whole))
-        self.whole, self.start = whole, span.start
+        self.whole: StoredArray = whole.whole if isinstance(whole, Rows) else whole
+        self.start: int = span.start + (whole.start if isinstance(whole, Rows) else 0)
         self.shape = (span.stop - span.start, *whole.shape[1:])
 
     def __dask_tokenize__(self) -> Any:

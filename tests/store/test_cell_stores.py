@@ -14,6 +14,8 @@ from support.pages import data_of, prose_of
 from support.sizes import set_sizes
 
 import blast_dask as bd
+from blast_dask.cli import main
+from blast_dask.gene_programs.cell_mixtures.profile_tables import starcat_reference
 from blast_dask.store.arrays import StoredArray
 
 pytestmark = pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
@@ -141,6 +143,70 @@ def test_many_new_scores_are_one_parquet_table(data, folder, tmp_path, monkeypat
     np.testing.assert_array_equal(table["explained"], scored["explained"])
     for name, own in data.obs.assign(study=data.obs["donor"]).items():
         assert table.loc[data.obs_names, name].astype(str).tolist() == own.astype(str).tolist()
+
+
+@pytest.mark.parametrize("from_table", [False, True])
+def test_stored_new_scores_are_those_in_memory(data, folder, tmp_path, from_table):
+    first, second = data[:100].copy(), data[100:].copy()
+    first.obs, second.obs = first.obs[["kind", "run"]], second.obs[["type", "run"]]
+    first.obs["explained"] = 1.5
+    known = bd.open_programs(folder / "p")
+    known = starcat_reference(known) if from_table else known
+    studies = bd.prepare({"a": first, "b": second}, None, cells=True)
+    held, stored = bd.score(known, studies), bd.score(known, studies, tmp_path)
+    for each in (stored, bd.open_scores(tmp_path)):
+        xr.testing.assert_allclose(each, held, atol=1e-5)
+    with pytest.raises(bd.StoreError, match="already exists"):
+        bd.score(known, studies, tmp_path)
+
+
+def test_stored_new_scores_stay_on_disk(data, folder, tmp_path, monkeypatch):
+    def noting(self, key=(), buffer=None):
+        values = plain(self, key, buffer)
+        if self.location.prefix in ("obs/obs", "scores", "amounts"):
+            lengths.append(len(values))
+        return values
+
+    held = bd.score(folder / "p", whole := bd.prepare({"new": data}, None, cells=True))
+    expected = bd.by_unit(held, unit="donor")
+    set_sizes(monkeypatch, largest_score_table=50, chunk_labels=32)
+    bd.score(folder / "p", whole, tmp_path / "new")
+    lengths, plain = [], StoredArray.read
+    monkeypatch.setattr(StoredArray, "read", noting)
+    stored = bd.open_scores(tmp_path / "new")
+    assert not lengths
+    pd.testing.assert_frame_equal(bd.by_unit(stored, unit="donor"), expected, atol=1e-5)
+    table = pd.read_parquet(*bd.export(tmp_path / "new", tmp_path))
+    assert 0 < max(lengths) < data.n_obs / 2
+    np.testing.assert_allclose(table.filter(like="program_"), held["scores"], atol=1e-5)
+    assert table["obs"].tolist() == data.obs_names.tolist()
+    assert table["donor"].tolist() == data.obs["donor"].tolist()
+    bd.annotate(some := data[200:210].copy(), stored)
+    np.testing.assert_allclose(some.obsm["X_blast_programs"], held["scores"][200:210], atol=1e-5)
+
+
+def test_scoring_into_a_store_goes_on_after_an_interruption(folder, tmp_path):
+    interrupted("Storing", lambda: bd.score(folder / "p", folder / "s", tmp_path))
+    with pytest.raises(bd.StoreError, match="unfinished"):
+        bd.open_scores(tmp_path)
+    found = bd.score(folder / "p", folder / "s", tmp_path)
+    xr.testing.assert_allclose(found, bd.score(folder / "p", folder / "s"), atol=1e-5)
+
+
+def test_the_commands_keep_describe_and_export_new_scores(folder, tmp_path, capsys):
+    store, first, second = (str(tmp_path / name) for name in ("new.zarr", "a", "b"))
+    assert main(["score", str(folder / "p"), str(folder / "s"), "-o", first, "--store", store]) == 0
+    assert main(["export", store, "-o", second]) == main(["summary", store]) == 0
+    assert "Usages of 4 programs in 330 new cells" in capsys.readouterr().out
+    assert (tmp_path / "a/scores.csv").read_bytes() == (tmp_path / "b/scores.csv").read_bytes()
+
+
+def test_no_programs_give_an_empty_store_of_scores(data, tmp_path):
+    noise = data.copy()
+    noise.X = np.random.default_rng(0).poisson(2, data.shape).astype("f4")
+    with pytest.warns(bd.BlastWarning, match="No program"):
+        programs = bd.programs(studies := prepared(noise))
+    xr.testing.assert_equal(bd.score(programs, studies, tmp_path), bd.score(programs, studies))
 
 
 def test_the_page_says_that_it_draws_on_a_sample(folder, tmp_path, monkeypatch):

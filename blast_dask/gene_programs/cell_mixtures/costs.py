@@ -49,7 +49,7 @@ class UsageCosts(Costs):
         return self.resources.threads * (self._slab_bytes + chunk) + held, 2 * held + labels
 
     def remedy(self, solver: str) -> str:
-        return "Give fewer cells at a time"
+        return "Use workers with more memory" if self.stored else "Give a store (--store)"
 
     @property
     def _count(self) -> int:

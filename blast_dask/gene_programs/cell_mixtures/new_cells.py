@@ -1,19 +1,21 @@
 """`score` and `replicate` for cells: usages of new cells, and the status that they give."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import tokenize
 
-from blast_dask.engine.checkpoints import Checkpoints
 from blast_dask.engine.graphs.blas import single_threaded_blas
 from blast_dask.engine.graphs.execution import Executor
+from blast_dask.engine.runs.metadata import write_cell_metadata
+from blast_dask.engine.runs.output import Output
 from blast_dask.engine.runs.resuming import InputFiles
-from blast_dask.engine.runs.run import Run, begin
+from blast_dask.engine.runs.run import RootAttrs, Run, begin, carry_out
+from blast_dask.engine.sweeps.slab_sizes import Approach
 from blast_dask.engine.sweeps.sweeper import open_sweeper
 from blast_dask.errors import BlastError, counted, some_of, warn
 from blast_dask.gene_programs.cell_mixtures.batches import batch_labels, has_batches
@@ -23,9 +25,13 @@ from blast_dask.gene_programs.cell_mixtures.profile_tables import programs_of_ta
 from blast_dask.gene_programs.cell_mixtures.reading import Cells
 from blast_dask.gene_programs.cell_mixtures.stored import stored_programs
 from blast_dask.gene_programs.cell_mixtures.usages import Usages, empty_cell_warnings, find_usages
+from blast_dask.gene_programs.names import program_names
 from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array
-from blast_dask.store.programs import CELL_PROGRAMS_SCHEMA
+from blast_dask.store.columns import Metadata, unread
+from blast_dask.store.location import Location
+from blast_dask.store.programs import TAKEN_NAMES
+from blast_dask.store.scores import SCORES_SCHEMA
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.labels import Labels
 from blast_dask.studies.study import Study
@@ -71,9 +77,58 @@ def score_cells(
 
     `batch` names the metadata that hold the batches, if not those that `programs` was given.
     """
+    run, executor = _run(programs, members), Executor(progress)
+    approach = begin(run, executor, InputFiles(run.studies))
+    with single_threaded_blas():
+        return _scored(programs, run.studies, batch, approach, Output(run.schema, None, executor))
+
+
+def store_usages(
+    programs: xr.DataTree | pd.DataFrame,
+    members: list[Study],
+    batch: str | None,
+    target: Location,
+    overwrite: bool,
+    progress: bool | None,
+) -> xr.Dataset:
+    """Score cells as `score_cells` does, in tasks that write to a store, and open that."""
+    profiles = programs if isinstance(programs, pd.DataFrame) else programs["profiles"].to_pandas()
+    settings = {"programs": tokenize(profiles), "batch": batch}
+    run = replace(_run(programs, members), settings=settings, target=target, overwrite=overwrite)
+
+    def fill(approach: Approach, output: Output) -> RootAttrs:
+        _scored(programs, run.studies, batch, approach, output)
+        names = program_names(programs)
+        output.put("program", np.array(list(names), int))
+        output.put("program_name", np.array(list(names.values()), object), "program")
+        taken = (*TAKEN_NAMES, "program_name", "explained")
+        table = write_cell_metadata(output, _with_all_columns(members), taken)
+        return table | {"studies": run.studies.names, "usages": 1}
+
+    return carry_out(run, fill, progress).to_dataset()
+
+
+def _run(programs: xr.DataTree | pd.DataFrame, members: list[Study]) -> Run:
+    genes = members[0].genes
+    if genes is None or not (studies := Studies(members, genes)).are_cells:
+        raise BlastError(
+            "These programs were found in the counts of single cells, and the new data must be "
+            "such counts too. Pass the result of prepare(data, None, cells=True)."
+        )
     count = len(programs) if isinstance(programs, pd.DataFrame) else programs.sizes["program"]
-    with _open_cells(members, count, progress) as cells:
-        studies = cells.sweeper.studies
+    costs = partial(UsageCosts, settings=ProgramSettings(max_count=count))
+    return Run(SCORES_SCHEMA, studies.as_counts(), {}, costs, None, False)
+
+
+def _scored(
+    programs: xr.DataTree | pd.DataFrame,
+    studies: Studies,
+    batch: str | None,
+    approach: Approach,
+    output: Output,
+) -> NewCells:
+    with open_sweeper(studies, approach.layout, output.executor, output.checkpoints) as sweeper:
+        cells = Cells(sweeper)
         if isinstance(programs, pd.DataFrame):
             known = programs_of_table(programs, cells)
         else:
@@ -83,26 +138,24 @@ def score_cells(
         used = measured[:, known.mixture.columns]
         is_covered = _covered(known.mixture, used, studies.names)
         batches = _batch_positions(studies, batch or known.batch_column, known.batch_names, batch)
-        usages = find_usages(cells, known.mixture, batches, known=(known.profiles, measured))
+        shape = len(batches), len(known.mixture.bars)
+        declared = SCORES_SCHEMA.variables.items()
+        targets = [output.create_by_cell(name, shape[: len(own.dims)]) for name, own in declared]
+        given, stored = (known.profiles, measured), list(filter(None, targets))
+        usages = find_usages(cells, known.mixture, batches, known=given, targets=stored)
     for message in empty_cell_warnings(usages):
         warn(message)
     return NewCells(usages, used.sum(axis=1), is_covered)
 
 
-@contextmanager
-def _open_cells(members: list[Study], count: int, progress: bool | None) -> Iterator[Cells]:
-    genes = members[0].genes
-    if genes is None or not (studies := Studies(members, genes)).are_cells:
-        raise BlastError(
-            "These programs were found in the counts of single cells, and the new data must be "
-            "such counts too. Pass the result of prepare(data, None, cells=True)."
-        )
-    studies, executor = studies.as_counts(), Executor(progress)
-    costs = partial(UsageCosts, settings=ProgramSettings(max_count=count))
-    run = Run(CELL_PROGRAMS_SCHEMA, studies, {}, costs, None, False)
-    layout = begin(run, executor, InputFiles(studies)).layout
-    with single_threaded_blas(), open_sweeper(studies, layout, executor, Checkpoints()) as sweeper:
-        yield Cells(sweeper)
+def _with_all_columns(members: list[Study]) -> list[Study]:
+    """Metadata that a study lacks are missing for its cells."""
+    columns = dict.fromkeys(name for member in members for name in member.metadata)
+    filled = []
+    for member in members:
+        missing = dict.fromkeys(columns, np.broadcast_to(np.float32("nan"), len(member.obs)))
+        filled.append(replace(member, metadata=Metadata(missing | dict(unread(member.metadata)))))
+    return filled
 
 
 def _covered(mixture: Mixture, measured: Array, names: list[str]) -> Array:

@@ -46,12 +46,14 @@ def find_usages(
 ) -> Usages:
     """For new cells, `known` has the profiles, and marks the columns that each study measured.
 
-    `targets` are the stored arrays, if any, for the shares and the amounts of all cells.
+    `targets` are the stored arrays, if any, for the shares, the amounts and `explained`.
     """
     sizes = cells.sweeper.studies.sizes
     if not len(mixture.bars):
         tally = Tally(np.array(sizes)[:, None], *np.zeros((4, len(sizes), 0)))
         empty = [np.zeros((size, 0), np.float32) for size in sizes]
+        for target in targets:
+            target.write((), np.zeros(target.shape, np.float32))
         return Usages(empty, empty, [each.sum(axis=1) for each in empty], tally, ())
     beside = [batches] if depths is None else [batches, cell_weights(depths, typical_depth(depths))]
     rows, sums = cells.by_cell("Usages", partial(_usages, mixture, known), beside, targets)
