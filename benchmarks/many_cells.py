@@ -25,21 +25,30 @@ def ten_million(bench: Bench) -> Iterator[Result]:
         name = f"{cells:,} of {donors:,}"
         path, folder = write_atlas(bench.folder / "atlas.h5ad", cells, donors), bench.folder / name
         words = [path, "--group-by=donor", "--traits=disease", "--within=cell_type", "-o", folder]
-        started = time.perf_counter()
-        process = Popen([sys.executable, "-m", "blast_dask", "analyze", *words], stdout=DEVNULL)
-        with PeakMemory([process.pid]) as peak:
-            if process.wait():
-                raise SystemExit("The command failed.")
-        peaks.append(peak.bytes)
-        most = 2.5 if donors == DONORS else None
-        yield Result(f"{name}: seconds", time.perf_counter() - started, None, "")
-        yield Result(f"{name}: peak memory, GB", peak.bytes / 1e9, most, "")
+        seconds, peak = _command("analyze", *words)
+        peaks.append(peak)
+        yield Result(f"{name}: seconds", seconds, None, "")
+        yield Result(f"{name}: peak memory, GB", peak / 1e9, 2.5 if donors == DONORS else None, "")
         yield Result(f"{name}: files", sum(each.is_file() for each in folder.rglob("*")), 3000, "")
         started = time.perf_counter()
         count = bd.open_programs(folder / "programs.zarr").sizes["program"]
         yield Result(f"{name}: seconds to open", time.perf_counter() - started, None, "")
         yield Result(f"{name}: programs", count, TYPES, "", at_least=True)
+        if cells > 10**6:
+            stores = folder / "programs.zarr", folder / "studies.zarr"
+            seconds, peak = _command("score", *stores, "-o", folder / "new")
+            yield Result(f"{name}: score's peak, GB", peak / 1e9, 2.5, f"in {seconds:.3g} s")
     yield Result("bytes for a further cell", (peaks[1] - peaks[0]) / 9e6, 150, "")
+
+
+def _command(*words: str | Path) -> tuple[float, int]:
+    """Run it in a process of its own, and return its seconds and its peak bytes."""
+    started = time.perf_counter()
+    process = Popen([sys.executable, "-m", "blast_dask", *words], stdout=DEVNULL)
+    with PeakMemory([process.pid]) as peak:
+        if process.wait():
+            raise SystemExit("The command failed.")
+    return time.perf_counter() - started, peak.bytes
 
 
 def write_atlas(path: Path, cells: int, donors: int) -> Path:

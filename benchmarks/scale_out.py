@@ -1,6 +1,7 @@
 """What many workers would gain, projected from the time of each task on one thread.
 
-The scheduler's own time comes from a real cluster of two workers. None of it is taken to overlap.
+The driver's and the scheduler's own times come from a real cluster of two workers. None of them is
+taken to overlap with the tasks.
 """
 
 import shutil
@@ -9,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
 from typing import Any
 
 import dask
@@ -47,14 +49,10 @@ class Trace:
             job()
             return cls(time.process_time() - began, graphs)
 
-    @property
-    def driver(self) -> float:
-        return self.seconds - sum(map(sum, self.graphs))
-
-    def speedup(self, count: int, scheduling: float) -> float:
+    def speedup(self, count: int, serial: float) -> float:
         """Transfers are free, and a graph takes its fair share or its longest task."""
         graphs = sum(max(sum(tasks) / count, *tasks) for tasks in self.graphs if tasks)
-        return self.seconds / (self.driver + graphs + scheduling)
+        return self.seconds / (graphs + serial)
 
 
 def scale_out_wide(bench: Bench) -> Iterator[Result]:
@@ -80,26 +78,35 @@ def _projected(
     trace = Trace.of(job)
     shutil.rmtree(bench.output)
     with workers(1, "2GB"):
-        one, _ = _on_cluster(bench, job)
+        one, _, _ = _on_cluster(bench, job)
     with workers(2, "2GB"):
-        two, scheduling = _on_cluster(bench, job)
-    detail = f"of {trace.seconds:.3g} s, driver {trace.driver:.3g} s, scheduler {scheduling:.3g} s"
-    yield Result(f"{name}: 32 workers", trace.speedup(32, scheduling), target, detail, True)
-    yield Result(f"{name}: the same, if scheduling were free", trace.speedup(32, 0), None, "")
-    real, projected = one / two, trace.speedup(2, scheduling) / trace.speedup(1, scheduling)
+        two, driver, scheduler = _on_cluster(bench, job)
+    serial = driver + scheduler
+    detail = f"of {trace.seconds:.3g} s, driver {driver:.3g} s, scheduler {scheduler:.3g} s"
+    yield Result(f"{name}: 32 workers", trace.speedup(32, serial), target, detail, True)
+    yield Result(f"{name}: without the scheduler", trace.speedup(32, driver), None, "")
+    yield Result(f"{name}: nor the driver", trace.speedup(32, 0), None, "")
+    real, projected = one / two, trace.speedup(2, serial) / trace.speedup(1, serial)
     detail = f"{real:.2f} measured ({one:.3g} s / {two:.3g} s), {projected:.2f} projected"
     yield Result(f"{name}: 2 workers, error", abs(real / projected - 1), 0.25, detail)
 
 
-def _on_cluster(bench: Bench, job: Callable[[], object]) -> tuple[float, float]:
-    """Return the job's seconds, and the processor seconds that it adds to the scheduler's thread.
+def _on_cluster(bench: Bench, job: Callable[[], object]) -> tuple[float, float, float]:
+    """Return the job's seconds, and its processor seconds on this thread and on the scheduler's.
 
-    The client sends its graphs and takes their results on that thread too.
+    The client sends its graphs and takes their results on the scheduler's thread too.
     """
+    driver: list[float] = []
+
+    def timed() -> None:
+        start = time.thread_time()
+        job()
+        driver.append(time.thread_time() - start)
+
     clock = partial(get_client().run_on_scheduler, time.thread_time)
     before = clock()
     time.sleep(_IDLE_SECONDS)
     began, started = clock(), time.perf_counter()
-    seconds = bench.medians(job=job)["job"]
+    seconds = bench.medians(job=timed)["job"]
     idle = (began - before) / _IDLE_SECONDS * (time.perf_counter() - started)
-    return seconds, (clock() - began - idle) / bench.repeats
+    return seconds, median(driver), (clock() - began - idle) / bench.repeats

@@ -185,6 +185,11 @@ def test_stored_new_scores_stay_on_disk(data, folder, tmp_path, monkeypatch):
     np.testing.assert_allclose(some.obsm["X_blast_programs"], held["scores"][200:210], atol=1e-5)
 
 
+def test_workers_write_the_new_scores(folder, tmp_path, client):
+    stored = bd.score(folder / "p", folder / "s", tmp_path)
+    xr.testing.assert_allclose(stored, bd.score(folder / "p", folder / "s"), atol=1e-5)
+
+
 def test_scoring_into_a_store_goes_on_after_an_interruption(folder, tmp_path):
     interrupted("Storing", lambda: bd.score(folder / "p", folder / "s", tmp_path))
     with pytest.raises(bd.StoreError, match="unfinished"):

@@ -49,7 +49,7 @@ class UsageCosts(Costs):
         return self.resources.threads * (self._slab_bytes + chunk) + held, 2 * held + labels
 
     def remedy(self, solver: str) -> str:
-        return "Use workers with more memory" if self.stored else "Give a store (--store)"
+        return "Give fewer cells at a time" + ("" if self.stored else ", or give score a store")
 
     @property
     def _count(self) -> int:
