@@ -99,7 +99,8 @@ def program_scores(
     by : str
         "study", or the name of sample metadata. Of more than 40 groups, the largest are shown.
     """
-    tree = as_scored(programs) if isinstance(programs, xr.Dataset) else as_programs(programs)
+    scored = as_scored(programs)
+    tree = scored if isinstance(scored, xr.Dataset) else as_programs(scored)
     column, samples = _column(tree, program), ScoreTable.of(tree)
     scores = np.concatenate([own[:, column] for own in samples.scores])
     studies = np.repeat(np.arange(len(samples.studies)), list(map(len, samples.scores)))

@@ -109,7 +109,8 @@ def study_datasets(result: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
     if (column := unread_column(result.variables["study"])) is not None:
         codes, names = column.coded()
     else:
-        codes, names = pd.factorize(labelled_metadata(result, ["study"])["study"].astype(str))
+        labels = labelled_metadata(result, ["study"])["study"].astype(object)
+        codes, names = pd.factorize(labels, use_na_sentinel=False)
     rows, rest = pd.Series(codes).groupby(codes, sort=False).indices, result.drop_vars("study")
     return {str(names[code]): _at(rest, as_slice(own)) for code, own in rows.items()}
 

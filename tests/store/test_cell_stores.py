@@ -185,6 +185,15 @@ def test_stored_new_scores_stay_on_disk(data, folder, tmp_path, monkeypatch):
     np.testing.assert_allclose(some.obsm["X_blast_programs"], held["scores"][200:210], atol=1e-5)
 
 
+@pytest.mark.parametrize("store", [None, "new"])
+def test_new_scores_that_xarray_saved_give_the_same_units(folder, tmp_path, store):
+    scored = bd.score(folder / "p", folder / "s", store and tmp_path / store)
+    scored.to_zarr(tmp_path / "copy", consolidated=False)
+    copy = xr.open_zarr(tmp_path / "copy", consolidated=False)
+    found, expected = (bd.by_unit(each, within="type") for each in (copy, scored))
+    pd.testing.assert_frame_equal(found, expected, check_like=True)
+
+
 def test_workers_write_the_new_scores(folder, tmp_path, client):
     stored = bd.score(folder / "p", folder / "s", tmp_path)
     xr.testing.assert_allclose(stored, bd.score(folder / "p", folder / "s"), atol=1e-5)
