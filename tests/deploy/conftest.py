@@ -1,4 +1,6 @@
 import pytest
+from support.deployment import OF_CELLS
+from support.mixtures import mixed_cells
 
 import blast_dask as bd
 from blast_dask.cli.main import main
@@ -31,4 +33,19 @@ def local_analysis(tables, tmp_path_factory):
     """The folder that `analyze` must reproduce on every deployment."""
     folder = tmp_path_factory.mktemp("analysis")
     assert main(["analyze", *map(str, sorted(tables.iterdir())), f"--output={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cells(tmp_path_factory):
+    """A folder with cells.h5ad."""
+    folder = tmp_path_factory.mktemp("cells")
+    mixed_cells().write_h5ad(folder / "cells.h5ad")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def local_cell_analysis(cells, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cell_analysis")
+    assert main(["analyze", str(cells / "cells.h5ad"), *OF_CELLS, f"--output={folder}"]) == 0
     return folder

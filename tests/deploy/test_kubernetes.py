@@ -9,7 +9,7 @@ import pytest
 import yaml
 from dask.utils import parse_bytes
 from support.control_plane import STORAGE, control_plane
-from support.deployment import ROOT, assert_same_analysis, assert_same_fit
+from support.deployment import OF_CELLS, ROOT, assert_same_analysis, assert_same_fit
 from support.gate import Gate
 
 import blast_dask as bd
@@ -145,6 +145,28 @@ def test_analyze_between_buckets_survives_a_deleted_worker(
     assert "Attempt" not in job.log()
     kubernetes.s3("get", "bucket/results", tmp_path / "results", recursive=True)
     assert_same_analysis(tmp_path / "results", local_analysis)
+
+
+def test_cells_between_buckets_survive_a_deleted_worker(
+    kubernetes, gate, cells, local_cell_analysis, tmp_path
+):
+    def edit(text):
+        options = "\n            - ".join(OF_CELLS)
+        text = text.replace("study_1.tsv", "cells.h5ad").replace("/data/study_2.tsv", options)
+        return text.replace("/data/", "s3://cells/")
+
+    kubernetes.s3("mkdir", "cells")
+    kubernetes.s3("put", f"{cells}/", "cells/", recursive=True)
+    gate.hold("usages")
+    job = Job(kubernetes, 2, edit)
+    kubernetes.wait_for(lambda: gate.held_at("usages") or job.outcome(), "the usages")
+    assert not job.outcome(), job.log()
+    kubernetes.kubectl("delete", "pod", victim := gate.held_at("usages")[0], "--grace-period=1")
+    kubernetes.wait_for(lambda: len(worker_pods(kubernetes) - {f"Pod/{victim}"}) == 2, "a new pod")
+    gate.release("usages")
+    assert job.finish() == ("Successful", 0), job.log()
+    kubernetes.s3("get", "cells/results", tmp_path / "results", recursive=True)
+    assert_same_analysis(tmp_path / "results", local_cell_analysis)
 
 
 def test_the_fit_beside_it_runs_on_the_volume(kubernetes, studies, local_fit):

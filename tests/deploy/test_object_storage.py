@@ -15,7 +15,7 @@ import pytest
 import s3fs
 import xarray as xr
 from support.buckets import SECRET, s3_server
-from support.deployment import assert_same_fit
+from support.deployment import OF_CELLS, assert_same_analysis, assert_same_fit
 from support.faults import strike
 from support.fits import small_studies
 from zarr.storage import MemoryStore
@@ -54,6 +54,21 @@ def test_commands_on_workers(options, bucket, local_fit, capsys, caplog):
     assert_same_fit(fit, local_fit)
     attrs = [node.attrs for node in fit.subtree]
     assert SECRET not in f"{attrs} {capsys.readouterr()} {caplog.text}"
+
+
+def test_cells_and_new_scores_in_a_bucket(
+    server, options, bucket, cells, local_cell_analysis, tmp_path, capsys
+):
+    given, results = ["--storage-options", json.dumps(options)], f"{bucket}/results"
+    analyze = ["analyze", str(cells / "cells.h5ad"), *OF_CELLS, "-o", results, *given]
+    assert main([*analyze, "--workers=2"]) == main(analyze) == 0
+    assert "programs.zarr is up to date" in "".join(capsys.readouterr())
+    assert_same_analysis(server.download(results, tmp_path / "results"), local_cell_analysis)
+    stores, new = ["programs.zarr", "studies.zarr"], f"{bucket}/new"
+    score = ["score", *(f"{results}/{name}" for name in stores), "--store", new, *given]
+    assert main([*score, "-o", str(tmp_path / "new"), "--workers=2"]) == 0
+    expected = bd.score(*(local_cell_analysis / name for name in stores))
+    xr.testing.assert_equal(bd.open_scores(new, storage_options=options), expected)
 
 
 def test_interrupted_overwrite_keeps_the_old_and_resumes(options, bucket, studies, local_fit):

@@ -13,6 +13,7 @@ import pytest
 import yaml
 from support.buckets import s3_server
 from support.deployment import (
+    OF_CELLS,
     ROOT,
     assert_same_analysis,
     assert_same_fit,
@@ -189,3 +190,12 @@ def test_analyze_runs_from_a_bucket_to_a_bucket(slurm, tables, local_analysis, t
         run = Submission(tmp_path, command, "1", output=results, cores=2, processes=2)
         assert run.exit_status() == "0:0", run.log()
         assert_same_analysis(server.download(results, tmp_path / "results"), local_analysis)
+
+
+def test_cells_go_from_a_bucket_to_a_bucket(slurm, cells, local_cell_analysis, tmp_path):
+    with s3_server() as server:
+        server.upload(cells, bucket := server.new_bucket())
+        command, results = ["analyze", f"{bucket}/cells.h5ad", *OF_CELLS], f"{bucket}/results"
+        run = Submission(tmp_path, command, "1", output=results, cores=2, processes=2)
+        assert run.exit_status() == "0:0", run.log()
+        assert_same_analysis(server.download(results, tmp_path / "results"), local_cell_analysis)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from support.faults import interrupted
+from support.faults import fill_the_disk, interrupted
 from support.mixtures import mixed_cells, prepared
 from support.pages import data_of, prose_of
 from support.sizes import set_sizes
@@ -246,3 +246,30 @@ def test_a_chunk_of_usages_that_a_crash_cost_is_written_again(folder, tmp_path):
     found, expected = bd.programs(folder / "s", tmp_path / "p"), bd.open_programs(folder / "p")
     for path in ("studies/d0/scores", "loadings"):
         np.testing.assert_allclose(found[path], expected[path], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["analyze", "score"])
+def test_a_disk_that_fills_at_any_point_costs_no_result(folder, tmp_path, monkeypatch, command):
+    def run(output):
+        words = [folder / "cells.h5ad", "--cells", "--group-by=donor", "--count=4"]
+        if command == "score":
+            words = [folder / "p", folder / "s", "--store", output / "new", "--overwrite"]
+        return main([command, *map(str, words), f"--output={output}"])
+
+    def tables(output):
+        return {path.name: path.read_bytes() for path in output.rglob("*.csv")}
+
+    # Heartbeats would make the number of writes depend on the clock.
+    set_sizes(monkeypatch, heartbeat_seconds=3600)
+    with monkeypatch.context() as patch:
+        writes = fill_the_disk(np.inf, patch.setattr)
+        assert run(tmp_path / "whole") == 0
+    for after in np.linspace(0, len(writes) - 1, 25, dtype=int):
+        output = tmp_path / str(after)
+        with monkeypatch.context() as patch:
+            fill_the_disk(after, patch.setattr)
+            assert run(output) == 75
+        assert run(output) == 0
+        assert tables(output) == tables(tmp_path / "whole") != {}
+        assert not list(output.rglob("*.partial"))

@@ -13,6 +13,8 @@ from distributed import Client, LocalCluster
 from support.pages import data_of
 
 ROOT = Path(__file__).resolve().parents[2]
+# The options of `analyze` for `mixed_cells`.
+OF_CELLS = ["--cells", "--group-by=donor", "--traits=kind"]
 
 
 def free_ports(count):
