@@ -118,7 +118,7 @@ def study_datasets(result: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
 def in_bands(study: xr.Dataset) -> Iterator[tuple[slice, xr.Dataset]]:
     """Yield a study's samples, unread, in runs that are short enough to hold."""
     size, most = study.sizes["obs"], SIZES.largest_score_table
-    for start in range(0, size, most):
+    for start in range(0, max(size, 1), most):
         rows = slice(start, min(start + most, size))
         yield rows, study if size <= most else _at(study, rows)
 
