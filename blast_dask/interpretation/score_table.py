@@ -14,7 +14,6 @@ from blast_dask.engine.graphs.execution import Executor
 from blast_dask.errors import BlastError, require_count
 from blast_dask.interpretation.study_places import StudyPlaces
 from blast_dask.linalg.dense import Array
-from blast_dask.linalg.sums import sum_of
 from blast_dask.statistics.levels import Levels
 from blast_dask.store.results import (
     ScoredSamples,
@@ -206,13 +205,14 @@ def _summed(
     codes = {name: pd.factorize(values)[0] for name, values in metadata.items()}
     chosen = [np.arange(count)] if keys is None else [codes[k] for k in keys if k in codes]
     groups = Levels.of(np.zeros(count), *chosen)
-    amounts = np.zeros((len(groups.sizes), 0))
+    amounts = np.zeros((groups.count, 0))
     if name := next((each for each in ("amounts", "scores") if each in study.data_vars), None):
-        members = groups.indicators.tocsc()
-        amounts = sum_of(
-            members[:, rows] @ np.nan_to_num(loaded(band.variables[name].transpose("obs", ...)))
-            for rows, band in in_bands(study)
-        )
+        amounts = np.zeros((groups.count, study.sizes["program"]))
+        for rows, band in in_bands(study):
+            # Only the band's own groups, since there may be one for each cell.
+            present, own = np.unique(groups.codes[rows], return_inverse=True)
+            values = np.nan_to_num(loaded(band.variables[name].transpose("obs", ...)))
+            amounts[present] += Levels(own, len(present)).indicators @ values
     constant = {n: groups.first(v) for n, v in metadata.items() if groups.is_constant(codes[n])}
     return constant, groups.sizes, amounts
 

@@ -17,6 +17,7 @@ import blast_dask as bd
 from blast_dask.cli import main
 from blast_dask.gene_programs.cell_mixtures.profile_tables import starcat_reference
 from blast_dask.store.arrays import StoredArray
+from blast_dask.store.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::blast_dask.BlastWarning")
 
@@ -192,6 +193,22 @@ def test_new_scores_that_xarray_saved_give_the_same_units(folder, tmp_path, stor
     copy = xr.open_zarr(tmp_path / "copy", consolidated=False)
     found, expected = (bd.by_unit(each, within="type") for each in (copy, scored))
     pd.testing.assert_frame_equal(found, expected, check_like=True)
+
+
+def test_a_long_study_is_read_in_bands(data, folder, tmp_path, monkeypatch):
+    def noting(self, key=(), buffer=None):
+        lengths.append(self.shape[0])
+        return plain(self, key, buffer)
+
+    stored = bd.score(folder / "p", bd.prepare({"new": data}, None, cells=True), tmp_path / "new")
+    expected = bd.by_unit(stored, unit="donor")
+    set_sizes(monkeypatch, largest_score_table=50)
+    lengths, plain = [], Rows.read
+    monkeypatch.setattr(Rows, "read", noting)
+    pd.testing.assert_frame_equal(bd.by_unit(stored, unit="donor"), expected)
+    assert lengths == [50] * 6 + [30]
+    bd.export(stored, tmp_path)
+    assert max(lengths[7:]) == 50
 
 
 def test_workers_write_the_new_scores(folder, tmp_path, client):
