@@ -6,7 +6,6 @@ Raw files are prepared as the training data were. Over 100,000 rows go to scores
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from blast_dask.cli.clusters import add_cluster_options, cluster
@@ -55,11 +54,11 @@ def programs_and_data(args: argparse.Namespace) -> Iterator[tuple[Any, Any]]:
 
 def run(args: argparse.Namespace) -> None:
     from blast_dask import export, score
-    from blast_dask.engine.sweeps.rechunking import temporary_folder
+    from blast_dask.engine.sweeps.rechunking import scratch_folder
     from blast_dask.gene_programs.scoring import are_of_cells
 
     keywords = given(args, "reference", "batch", "overwrite", "storage_options")
-    with TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as scratch:
+    with scratch_folder() as scratch:
         with programs_and_data(args) as (programs, data):
             # The workers of another's cluster may not see this machine's folders.
             spills = are_of_cells(programs) and args.scheduler is None

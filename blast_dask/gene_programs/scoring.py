@@ -1,6 +1,5 @@
 """`score`: how much of each known program new samples or cells have."""
 
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from blast_dask.engine.graphs.execution import Executor
-from blast_dask.engine.sweeps.rechunking import temporary_folder
+from blast_dask.engine.sweeps.rechunking import scratch_folder
 from blast_dask.errors import BlastError, some_of, warn
 from blast_dask.gene_programs.cell_mixtures.new_cells import score_cells, store_usages
 from blast_dask.gene_programs.cell_mixtures.profile_tables import is_table, read_profiles
@@ -90,10 +89,11 @@ def score(
     """
     known = known_programs(programs, storage_options)
     target = None if store is None else Location.of(store, storage_options)
-    if are_of_cells(known) and reference is not None:
+    of_cells = are_of_cells(known)
+    if of_cells and reference is not None:
         raise BlastError("Usages of cells are on one scale in all studies. Leave reference out.")
     if target is not None:
-        if not are_of_cells(known):
+        if not of_cells:
             raise BlastError(
                 "A store is for the usages of single cells. Leave it out, and write the scores of "
                 "samples with export."
@@ -103,10 +103,11 @@ def score(
         members = [as_study(name, value) for name, value in named_studies(prepared).items()]
         if target is not None:
             return store_usages(known, members, batch, target, overwrite, progress)
-        if isinstance(known, pd.DataFrame) or is_of_cells(known):
+        if of_cells:
             return scored_dataset(
                 known, members, score_cells(known, members, batch, progress).by_cell()
             )
+        assert isinstance(known, xr.DataTree)
         _check_keywords(known, reference, batch)
         warn_if_on_another_scale(known, prepared, members[0])
         scores, references = new_scores(known, members, reference, Executor(progress))
@@ -162,7 +163,7 @@ def prepared_like(
         # Filling a gap with its gene's mean would make a sample depend on the others.
         keywords = {"missing": "keep", **(options or {}), "storage_options": storage_options}
         keywords |= {"cells": True} if isinstance(programs, pd.DataFrame) else {"like": programs}
-        with tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as folder:
+        with scratch_folder() as folder:
             yield prepare(one_sample, folder, progress=progress, **keywords)
 
 

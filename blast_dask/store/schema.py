@@ -1,6 +1,6 @@
 """The variables of a kind of result, each declared once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,33 +19,6 @@ class Variable(NamedTuple):
     meaning: str
 
 
-@dataclass(frozen=True)
-class Schema:
-    """A format and its variables by path, in which a * stands for the name of a study."""
-
-    kind: Format
-    variables: Mapping[str, Variable]
-
-    def declared(self, path: str) -> Variable | None:
-        """The variable at a path such as ``estimates/liver/center``; None for a coordinate."""
-        parts = path.lstrip("/").split("/")
-        parts[1:-1] = ["*"] * len(parts[1:-1])
-        return self.variables.get("/".join(parts))
-
-    def open(
-        self, location: Location, attrs: Mapping[str, Any], written: Written | None = None
-    ) -> xr.DataTree:
-        names = {path.rpartition("/")[2] for path in self.variables}
-        tree = open_tree(location, attrs, names, written, partial(_divide_into_studies, attrs))
-        # Sample metadata may be called like a variable of another group, such as "status".
-        for node in tree.leaves:
-            for name in [n for n in node.data_vars if not self.declared(f"{node.path[1:]}/{n}")]:
-                values = node.variables[name].compute()
-                del node[str(name)]
-                node.coords[name] = values
-        return tree
-
-
 def _divide_into_studies(attrs: Mapping[str, Any], groups: dict[str, Group]) -> None:
     """Show each study's rows of what is stored for all cells together."""
     if STUDY_SIZES not in attrs:
@@ -57,3 +30,34 @@ def _divide_into_studies(attrs: Mapping[str, Any], groups: dict[str, Group]) -> 
                 array.dims, Rows(array, span).lazy(), array.attrs
             )
         groups[f"studies/{name}"] = study
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A format and its variables by path, in which a * stands for the name of a study.
+
+    `arrange` turns the stored groups into those that are shown, given the root's attributes.
+    """
+
+    kind: Format
+    variables: Mapping[str, Variable]
+    arrange: Callable[[Mapping[str, Any], dict[str, Group]], None] = _divide_into_studies
+
+    def declared(self, path: str) -> Variable | None:
+        """The variable at a path such as ``estimates/liver/center``; None for a coordinate."""
+        parts = path.lstrip("/").split("/")
+        parts[1:-1] = ["*"] * len(parts[1:-1])
+        return self.variables.get("/".join(parts))
+
+    def open(
+        self, location: Location, attrs: Mapping[str, Any], written: Written | None = None
+    ) -> xr.DataTree:
+        names = {path.rpartition("/")[2] for path in self.variables}
+        tree = open_tree(location, attrs, names, written, partial(self.arrange, attrs))
+        # Sample metadata may be called like a variable of another group, such as "status".
+        for node in tree.leaves:
+            for name in [n for n in node.data_vars if not self.declared(f"{node.path[1:]}/{n}")]:
+                values = node.variables[name].compute()
+                del node[str(name)]
+                node.coords[name] = values
+        return tree

@@ -1,7 +1,6 @@
 """The store of new cells' usages, which opens as one lazy Dataset."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -11,7 +10,7 @@ from blast_dask.store.formats import SCORES, read_finished
 from blast_dask.store.location import Location, StorageOptions, StoreLike
 from blast_dask.store.programs import BY_CELL, CELL_VARIABLES
 from blast_dask.store.schema import Schema, Variable
-from blast_dask.store.tree import STUDY_SIZES, Group, Written, open_tree
+from blast_dask.store.tree import STUDY_SIZES, Group
 
 _VARIABLES = {
     **{name: CELL_VARIABLES[name] for name in BY_CELL},
@@ -19,14 +18,18 @@ _VARIABLES = {
 }
 
 
-class _ScoresSchema(Schema):
-    def open(
-        self, location: Location, attrs: Mapping[str, Any], written: Written | None = None
-    ) -> xr.DataTree:
-        return open_tree(location, attrs, self.variables, written, partial(_label_cells, attrs))
+def _label_cells(attrs: Mapping[str, Any], groups: dict[str, Group]) -> None:
+    """Give the root the labels, the study and the metadata of all cells."""
+    columns = [STUDY, *attrs["cell_columns"]]
+    as_one = {"studies": [""], STUDY_SIZES: [sum(attrs[STUDY_SIZES])], "cell_columns": columns}
+    ((_, _, cells),), root = study_groups(groups, as_one), groups[""]
+    named = xr.Coordinates(root.coords)
+    coords = {"study" if name == STUDY else name: own for name, own in cells.coords.items()}
+    root.coords = {**named.variables, **coords}  # type: ignore[dict-item]
+    root.indexes = {**named.xindexes, **(cells.indexes or {})}  # type: ignore[dict-item]
 
 
-SCORES_SCHEMA = _ScoresSchema(SCORES, _VARIABLES)
+SCORES_SCHEMA = Schema(SCORES, _VARIABLES, _label_cells)
 
 
 def open_scores(
@@ -48,13 +51,3 @@ def open_scores(
     """
     location = Location.of(store, storage_options)
     return SCORES_SCHEMA.open(location, read_finished(location, SCORES)).to_dataset()
-
-
-def _label_cells(attrs: Mapping[str, Any], groups: dict[str, Group]) -> None:
-    columns = [STUDY, *attrs["cell_columns"]]
-    as_one = {"studies": [""], STUDY_SIZES: [sum(attrs[STUDY_SIZES])], "cell_columns": columns}
-    ((_, _, cells),), root = study_groups(groups, as_one), groups[""]
-    named = xr.Coordinates(root.coords)
-    coords = {"study" if name == STUDY else name: own for name, own in cells.coords.items()}
-    root.coords = {**named.variables, **coords}  # type: ignore[dict-item]
-    root.indexes = {**named.xindexes, **(cells.indexes or {})}  # type: ignore[dict-item]

@@ -26,6 +26,11 @@ def temporary_folder() -> str:
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """Make a folder in the `temporary_folder`, which goes when its block ends."""
+    return tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder())
+
+
 @contextmanager
 def readable_arrays(
     arrays: list[StudyArray], layout: Layout, executor: Executor, checkpoints: Checkpoints
@@ -36,7 +41,7 @@ def readable_arrays(
     elif checkpoints.folder is not None:
         yield _stored_copies(arrays, layout, executor, checkpoints / "copies")
     else:
-        with tempfile.TemporaryDirectory(prefix="blast-dask-", dir=temporary_folder()) as folder:
+        with scratch_folder() as folder:
             yield _stored_copies(arrays, layout, executor, Checkpoints(Location.of(folder)))
 
 

@@ -101,7 +101,7 @@ def store_usages(
         names = program_names(programs)
         output.put("program", np.array(list(names), int))
         output.put("program_name", np.array(list(names.values()), object), "program")
-        taken = (*TAKEN_NAMES, "program_name", "explained")
+        taken = (*TAKEN_NAMES, "program_name", *run.schema.variables)
         table = write_cell_metadata(output, _with_all_columns(members), taken)
         return table | {"studies": run.studies.names, "usages": 1}
 
