@@ -1,7 +1,7 @@
 /* The innermost loops of `_sparse_loops.pyx`, in the vector types of GCC and Clang.
 
-   Each is compiled for any processor, and on x86 once more for AVX2. No multiplication is fused with
-   an addition, so both round alike. */
+   Each is compiled for any processor, and on Linux for x86 also for wider vectors. No multiplication
+   is fused with an addition, so all round alike. */
 
 #include <stddef.h>
 #include <stdint.h>
@@ -11,8 +11,12 @@ enum { LANES = 8, MOST_VECTORS = 8, GROUP = LANES * MOST_VECTORS };
 enum { BAND = 128, TILE_VECTORS = 768, RUN = 32 };
 
 typedef float vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef int32_t marks __attribute__((vector_size(4 * LANES)));
 
+#if defined(__x86_64__) && defined(__GLIBC__)
+#define CLONED __attribute__((target_clones("avx512f", "avx2", "default")))
+#else
+#define CLONED
+#endif
 #define INLINE static inline __attribute__((always_inline))
 #define EACH_VECTOR _Pragma("GCC unroll 8") for (int v = 0; v < vectors; v++)
 
@@ -67,8 +71,8 @@ INLINE int multiply_strip(const int vectors, const int transposed, const Rows a,
     return 0;
 }
 
-INLINE int multiply_any(int vectors, int transposed, Rows a, float *by_column, float *by_row,
-                        ptrdiff_t row_step) {
+CLONED static int multiply_rows(int vectors, int transposed, Rows a, float *by_column, float *by_row,
+                                ptrdiff_t row_step) {
 #define WITH(count) \
     case count: \
         return transposed ? multiply_strip(count, 1, a, (vector *)by_column, by_row, row_step) \
@@ -79,39 +83,15 @@ INLINE int multiply_any(int vectors, int transposed, Rows a, float *by_column, f
 
 /* Coordinate descent on GROUP problems side by side. `unknown` and `targets` are size by GROUP, and
    `coupling` has a zero diagonal. */
-INLINE void descend_any(float *unknown, const float *targets, const float *coupling, ptrdiff_t size,
-                        int sweeps) {
-    const int vectors = MOST_VECTORS;
-    vector *x = (vector *)unknown;
+CLONED static void descend_group(float *unknown, const float *targets, const float *coupling,
+                                 ptrdiff_t size, int sweeps) {
     for (int sweep = 0; sweep < sweeps; sweep++)
         for (ptrdiff_t k = 0; k < size; k++) {
-            vector best[MOST_VECTORS];
-            EACH_VECTOR best[v] = ((const vector *)targets)[k * vectors + v];
-            for (ptrdiff_t other = 0; other < size; other++) {
-                const float weight = coupling[k * size + other];
-                EACH_VECTOR best[v] -= weight * x[other * vectors + v];
-            }
-            EACH_VECTOR x[k * vectors + v] = (vector)((marks)best[v] & (best[v] > 0));
+            float best[GROUP];
+            for (int at = 0; at < GROUP; at++) best[at] = targets[k * GROUP + at];
+            for (ptrdiff_t other = 0; other < size; other++)
+                for (int at = 0; at < GROUP; at++)
+                    best[at] -= coupling[k * size + other] * unknown[other * GROUP + at];
+            for (int at = 0; at < GROUP; at++) unknown[k * GROUP + at] = best[at] > 0 ? best[at] : 0;
         }
 }
-
-#if defined(__x86_64__)
-#define FAST __attribute__((target("avx2")))
-#define is_fast() __builtin_cpu_supports("avx2")
-#else
-#define FAST
-#define is_fast() 0
-#endif
-
-FAST static int multiply_fast(int vectors, int transposed, Rows a, float *by_column, float *by_row,
-                              ptrdiff_t row_step) {
-    return multiply_any(vectors, transposed, a, by_column, by_row, row_step);
-}
-
-FAST static void descend_fast(float *unknown, const float *targets, const float *coupling,
-                              ptrdiff_t size, int sweeps) {
-    descend_any(unknown, targets, coupling, size, sweeps);
-}
-
-#define multiply_rows(...) (is_fast() ? multiply_fast(__VA_ARGS__) : multiply_any(__VA_ARGS__))
-#define descend_group(...) (is_fast() ? descend_fast(__VA_ARGS__) : descend_any(__VA_ARGS__))
