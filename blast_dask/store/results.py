@@ -140,7 +140,8 @@ def _at(samples: xr.Dataset, rows: slice | NDArray[np.intp]) -> xr.Dataset:
 
 
 def metadata_columns(node: xr.DataTree | xr.Dataset) -> list[str]:
-    return [str(n) for n in node.coords if n != "obs" and node.variables[n].dims == ("obs",)]
+    variables = node.variables
+    return [str(n) for n in node.coords if n != "obs" and variables[n].dims == ("obs",)]
 
 
 def sample_metadata(
@@ -158,7 +159,7 @@ def scored_samples(
     """One study at a time; by default with the scores of the programs or the shared factors."""
     is_fit = isinstance(result, xr.DataTree) and not is_programs(result)
     variable = variable or ("shared_scores" if is_fit else "scores")
-    nodes = study_nodes(result) if isinstance(result, xr.DataTree) else study_datasets(result)
+    nodes = study_datasets(result)
     for name in nodes if studies is None else studies:
         variables = nodes[name].variables
         scores = loaded(variables[variable].transpose("obs", ...))

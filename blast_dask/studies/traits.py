@@ -48,9 +48,10 @@ class Trait:
     @classmethod
     def of(cls, name: str, columns: Sequence[Array]) -> "Trait":
         """Make numbers if every study that has any value has numbers, and else a category."""
-        if len(columns) > 1 and all(map(is_text, columns)):
-            # Pandas takes long over each of many studies, so only the distinct labels are judged.
-            places, distinct = pd.factorize(np.concatenate(columns))
+        are_numbers = all(column.dtype.kind in "iuf" for column in columns)
+        if len(columns) > 1 and (are_numbers or all(map(is_text, columns))):
+            # Pandas takes long over each of many studies, so only the distinct values are judged.
+            places, distinct = pd.factorize(np.concatenate(columns), use_na_sentinel=False)
             each, ends = cls.of(name, [distinct]), np.cumsum([*map(len, columns)])
             return replace(each, values=np.split(each.values[0][places], ends[:-1]))
         known = [_with_nan_for_missing(column) for column in columns]
