@@ -16,7 +16,7 @@ class Sizes:
     # A band is the rows of a matrix that one task reads at a time.
     band_values: int = 4 * 2**20
     # With twice as many bands as this or more, a task takes several.
-    ample_tasks: int = 100
+    ample_tasks: int = 64
     # The compiled loop looks logs up in a table, and is slow if more counts than this miss it.
     most_untabled_share: float = 0.1
     text_piece_bytes: int = 24 * 2**20

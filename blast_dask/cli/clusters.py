@@ -79,6 +79,7 @@ def local_cluster(workers: int, memory_limit: str | None, dashboard: bool = Fals
             scheduler_kwargs={"dashboard": dashboard},
             silence_logs=logging.CRITICAL,
         ) as started,
-        Client(started) as client,
+        # Large inputs and results then skip the scheduler, which would copy them twice.
+        Client(started, direct_to_workers=True) as client,
     ):
         yield client

@@ -96,7 +96,10 @@ def run(jobs: str, command: list[str]) -> int:
         del os.environ[name]
 
     # dask-jobqueue pastes the interpreter's path into a shell script as it is.
-    with SLURMCluster(python=shlex.quote(sys.executable)) as cluster, Client(cluster):
+    with (
+        SLURMCluster(python=shlex.quote(sys.executable)) as cluster,
+        Client(cluster, direct_to_workers=True),
+    ):
         # Fixed jobs are a range too, so that a pre-empted or timed-out job is replaced.
         fewest, most = int(counts[1]), int(counts[2] or counts[1])
         cluster.adapt(Adaptive=WholeJobs, minimum_jobs=fewest, maximum_jobs=most)

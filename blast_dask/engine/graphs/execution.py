@@ -1,6 +1,5 @@
-"""Map a function over jobs as one Dask graph, and optionally combine the results pairwise."""
+"""Map a function over jobs as one Dask graph, and optionally combine the results."""
 
-import pickle
 import sys
 import threading
 import uuid
@@ -8,17 +7,18 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
+from itertools import count
 from operator import call
 from typing import Any, TypeVar
 
-import cloudpickle
 import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
 from tqdm import tqdm
 
 from blast_dask.engine.graphs.blas import single_threaded_blas
+from blast_dask.engine.graphs.parcels import Parcel, Sealed
 from blast_dask.engine.graphs.workers import (
     WorkerCheck,
     at_least_one_worker,
@@ -78,6 +78,7 @@ def build_graph(
     combine: Callable[[Any, Any], Any] | None = None,
     upstream: Mapping[Any, Any] | None = None,
     groups: Sequence[range] | None = None,
+    fan_in: int = 2,
 ) -> Graph:
     """Build the graph of `Executor.map`, without running it."""
     name = f"{label.split(' (')[0].lower().replace(' ', '-')}-{uuid.uuid4().hex}"
@@ -85,22 +86,26 @@ def build_graph(
     for index, group in enumerate(deal([1] * len(jobs), len(jobs)) if groups is None else groups):
         graph.inputs.append(own := [jobs[job] for job in group])
         graph.jobs[name, index] = [each for job in own for each in job if isinstance(each, TaskRef)]
+
+    def combined(terms: list[Any]) -> Any:
+        if len(terms) == 1:
+            return terms[0]
+        key = (f"combine-{name}", len(graph.others))
+        graph.others[key] = Task(key, _combined, combine, *map(TaskRef, terms))
+        return key
+
     level = list(graph.jobs)
-    # A fixed pairing makes sums the same on every scheduler.
+    # A fixed tree makes sums the same on every scheduler.
     while combine is not None and len(level) > 1:
-        merged: list[Any] = []
-        for left, right in zip(level[::2], level[1::2], strict=False):
-            key = (f"combine-{name}", len(graph.others))
-            graph.others[key] = Task(key, combine, TaskRef(left), TaskRef(right))
-            merged.append(key)
-        level = merged + level[2 * len(merged) :]
+        level = [combined(level[at : at + fan_in]) for at in range(0, len(level), fan_in)]
     graph.outputs = level
     return graph
 
 
-def waiting_terms(tasks: int) -> int:
+def waiting_terms(tasks: int, fan_in: int = 2) -> int:
     """Return how many results of so many tasks wait at a time to be combined."""
-    return min(tasks, (tasks - 1).bit_length() + 1)
+    levels = next(depth for depth in count() if fan_in**depth >= tasks)
+    return min(tasks, (fan_in - 1) * levels + 1)
 
 
 class Executor:
@@ -138,19 +143,19 @@ class Executor:
         combine: Callable[[Any, Any], Any] | None = None,
         upstream: Mapping[Any, Any] | None = None,
         groups: Sequence[range] | None = None,
+        fan_in: int = 2,
     ) -> list[Any]:
         """Return ``function(common, *job)`` for each job, or with `combine`, their one total.
 
         `function` and `common` are sent once to each worker. They and the jobs may be large. An
         argument may be a `TaskRef` into the graph `upstream`. Each job has a task, unless
-        `groups`, from `deal`, says which of them share one.
+        `groups`, from `deal`, says which of them share one. A task combines `fan_in` results.
         """
         if not jobs:
             return []
         begin_stage(label)
-        graph = build_graph(
-            label, function, jobs, common, combine=combine, upstream=upstream, groups=groups
-        )
+        shape: dict[str, Any] = {"upstream": upstream, "groups": groups, "fan_in": fan_in}
+        graph = build_graph(label, function, jobs, common, combine=combine, **shape)
         client = current_client()
         with self.bar(label, len(graph.jobs)) as bar, single_threaded_blas():
             if client is None:
@@ -158,7 +163,7 @@ class Executor:
             else:
                 with yielding_thread(), noting_absence(client), self._checking_newcomers(client):
                     found = _run_with_retries(client, graph, bar)
-        return found if combine else [result for results in found for result in results]
+        return [found[0].value] if combine else [result for own in found for result in own.value]
 
     def each(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Give `function` of each item, from tasks that take neighbours."""
@@ -184,28 +189,7 @@ class Executor:
         check()
 
 
-class _Box:
-    """Keeps Dask from looking inside an argument."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-class _Sealed:
-    """A pickled argument. Dask would pack and unpack its many objects at every stop on the way."""
-
-    def __init__(self, outline: bytes, buffers: list[bytearray]) -> None:
-        self._outline, self._buffers = outline, buffers
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Sealed, (self._outline, self._buffers)
-
-    @cached_property
-    def value(self) -> Any:
-        return pickle.loads(self._outline, buffers=self._buffers)
-
-
-def _run(stage: str, shared: _Box | _Sealed, own: _Box | _Sealed, *upstream: Any) -> Any:
+def _run(stage: str, shared: Parcel, own: Parcel, *upstream: Any) -> Parcel:
     """Run the jobs of one task. The values from `upstream` come in the order of their use."""
     begin_task(stage)
     (function, combine, common), computed = shared.value, iter(upstream)
@@ -214,7 +198,11 @@ def _run(stage: str, shared: _Box | _Sealed, own: _Box | _Sealed, *upstream: Any
             function(common, *(next(computed) if isinstance(a, TaskRef) else a for a in job))
             for job in own.value
         )
-        return list(results) if combine is None else reduce(combine, results)
+        return own.of(list(results) if combine is None else reduce(combine, results))
+
+
+def _combined(combine: Callable[[Any, Any], Any], *terms: Parcel) -> Parcel:
+    return terms[0].of(reduce(combine, (term.value for term in terms)))
 
 
 class _Gate:
@@ -248,7 +236,7 @@ class _Gate:
 
 def _run_locally(graph: Graph, bar: "tqdm[Any]") -> list[Any]:
     gate = _Gate()
-    tasks = graph.tasks(gate.run, *(DataNode(None, _Box(each)) for each in graph.inputs))
+    tasks = graph.tasks(gate.run, *(DataNode(None, Parcel(each)) for each in graph.inputs))
     get = current_scheduler() or dask.threaded.get
     try:
         if bar.disable:
@@ -277,16 +265,11 @@ def packed(inputs: Sequence[Any]) -> tuple[dict[int, Any], dict[int, Any]]:
     What is in the graph outlives any worker, so as many go there as fit.
     """
     inside, outside, room = {}, {}, _LARGEST_GRAPH_BYTES
-    pickles = list(map(_pickled, inputs))
-    for at in sorted(range(len(inputs)), key=lambda at: pickles[at][2]):
-        outline, buffers, size = pickles[at]
-        # Sealing copies the arrays, so it is spared where they are the bulk and go by themselves.
-        seals = size <= max(room, 2 * len(outline))
-        box = _Sealed(outline, list(map(bytearray, buffers))) if seals else _Box(inputs[at])
-        if size <= room:
-            inside[at], room = DataNode(None, box), room - size
+    for at, sealed in sorted(enumerate(map(Sealed.of, inputs)), key=lambda p: sys.getsizeof(p[1])):
+        if (size := sys.getsizeof(sealed)) <= room:
+            inside[at], room = DataNode(None, sealed), room - size
         else:
-            outside[at] = box
+            outside[at] = sealed
     return inside, outside
 
 
@@ -320,14 +303,6 @@ def _run_on_cluster(
 def _scatter(client: Any, values: list[Any]) -> list[Any]:
     with at_least_one_worker(client):
         return list(client.scatter(values, hash=False))
-
-
-def _pickled(value: Any) -> tuple[bytes, list[memoryview], int]:
-    """Its outline, its contiguous arrays, which are not copied, and the bytes of both."""
-    buffers: list[pickle.PickleBuffer] = []
-    outline = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    views = [buffer.raw() for buffer in buffers]
-    return outline, views, len(outline) + sum(each.nbytes for each in views)
 
 
 def _nothing(_: object) -> None:

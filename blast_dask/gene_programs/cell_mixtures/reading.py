@@ -79,7 +79,11 @@ class Cells:
         longest = max(slicing.length for slicing in sweeper.slicings)
         small = min(JOINED_CELLS, JOINED_ENTRIES * counts.shape[0] // max(1, counts.entries_read))
         slicing = Slicing([counts], 0, max(longest, small))
-        return Sweeper(sweeper.studies, [slicing], sweeper.executor, sweeper.checkpoints / "joined")
+        joined = Sweeper(
+            sweeper.studies, [slicing], sweeper.executor, sweeper.checkpoints / "joined"
+        )
+        joined.fan_in = sweeper.fan_in  # The plan has room for no more.
+        return joined
 
     def by_cell(
         self,

@@ -81,7 +81,9 @@ class Workspace:
             )
         tasks = max(SIZES.ample_tasks, -(-len(jobs) // _MOST_JOBS_IN_A_TASK))
         groups = deal([1] * len(jobs), tasks)
-        return self.executor.map(label, function, jobs, shared, combine=combine, groups=groups)
+        return self.executor.map(
+            label, function, jobs, shared, combine=combine, groups=groups, fan_in=4
+        )
 
     def within_reach(self, matrix: Matrix) -> Matrix:
         """A matrix in this process's memory, in a form that every worker can read."""
