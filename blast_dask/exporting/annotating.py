@@ -1,5 +1,6 @@
 """`annotate`: scores and loadings, put into an AnnData object."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from blast_dask.store.location import StoreLike
 from blast_dask.store.results import is_programs, scored_samples, study_nodes
 from blast_dask.store.rows import reusing_chunks
 
+# Droplets draw their barcodes from one list, of 737,280 in some kits, so all runs share a few.
+_MOST_CHANCE_MATCHES = 0.25
+
 
 def annotate(
     adata: Any,
@@ -26,7 +30,9 @@ def annotate(
 ) -> None:
     """Put shared scores in ``obsm["X_blast"]`` and loadings in ``varm["blast_loadings"]``.
 
-    Samples and genes are matched by label. Those that the result lacks get NaN.
+    Samples and genes are matched by label. Those that the result lacks get NaN. So do the few of
+    many unknown samples that have labels of a study by chance, unless `study` or `study_key` says
+    that they are of it.
 
     Parameters
     ----------
@@ -92,17 +98,27 @@ def _scores(
     scorer = "project" if isinstance(result, xr.DataTree) and not is_programs(result) else "score"
     names = [require_study(result, study)] if study and isinstance(result, xr.DataTree) else None
     wanted = adata.obs_names.unique()
-    parts = {
-        own.study: _among(pd.DataFrame(own.scores, own.obs), wanted)
-        for own in scored_samples(result, None, names)
-        if is_tree or not study or own.study == study
-    }
+    parts, sizes = {}, {}
+    for own in scored_samples(result, None, names):
+        if is_tree or not study or own.study == study:
+            parts[own.study] = _among(pd.DataFrame(own.scores, own.obs), wanted)
+            sizes[own.study] = len(own.obs)
     if not parts:
         raise BlastError(f"The scores have no study {study!r}. Leave study out, or check its name.")
     scores = pd.concat(parts)
     samples, origins = adata.obs_names, scores.index.get_level_values(0)
     if study_key is None:
         scores = scores.droplevel(0)
+        if not study and (strangers := _matched_by_chance(parts, sizes, wanted)):
+            is_kept = ~origins.isin(strangers)
+            scores, origins = scores[is_kept], origins[is_kept]
+            if not scores.index.isin(samples).any():
+                raise BlastError(
+                    f"Only a few labels of the AnnData are in the fit, in study "
+                    f"{some_of(strangers)}, as when other cells have the same barcodes by chance. "
+                    f"Score new samples with {scorer}. If those few are the same, name their "
+                    "study with study= or study_key=."
+                )
     else:
         samples = pd.MultiIndex.from_arrays([adata.obs[study_key].astype(str), samples])
     values = _matched(scores, samples, "sample")
@@ -114,6 +130,19 @@ def _scores(
             f"ids or barcodes. Score new samples with {scorer}."
         )
     return values
+
+
+def _matched_by_chance(
+    parts: Mapping[str, pd.DataFrame], sizes: Mapping[str, int], labels: pd.Index
+) -> list[str]:
+    """Name the studies whose matches are few, both for their size and beside the unknown labels."""
+    found = {study: own.index[labels.get_indexer(own.index) >= 0] for study, own in parts.items()}
+    unknown = len(labels) - len(pd.unique(np.concatenate(list(found.values()))))
+    return [
+        study
+        for study, own in found.items()
+        if 0 < len(own) < _MOST_CHANCE_MATCHES * min(sizes[study], unknown)
+    ]
 
 
 def _among(scores: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:

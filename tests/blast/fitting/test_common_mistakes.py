@@ -71,6 +71,33 @@ def test_annotate_names_the_study_whose_labels_matched(counts, fit):
         bd.annotate(anndata.AnnData(counts["c"]), fit, study="b")
 
 
+def test_annotate_gives_no_scores_to_other_cells_with_the_same_barcodes():
+    random = np.random.default_rng(0)
+    barcodes = np.array([f"cell-{number}" for number in range(3000)])
+    runs = {"a": barcodes[:200], "b": barcodes[200:400]}
+    runs["new"] = random.choice(barcodes[200:], 200, replace=False)
+    assert np.isin(runs["new"], runs["b"]).sum() > 5
+    tables = {name: pd.DataFrame(random.normal(size=(200, 30)), own) for name, own in runs.items()}
+    data = {name: anndata.AnnData(table.add_prefix("g")) for name, table in tables.items()}
+    known = {name: data[name].to_df() for name in "ab"}
+    fit = bd.fit(known, shared_rank=1, specific_ranks=0, draws=0)
+
+    with pytest.raises(bd.BlastError, match="few labels.*'b'.*by chance.*project"):
+        bd.annotate(data["new"], fit)
+    mixed = anndata.concat([data["a"][:120], data["new"]])
+    with pytest.warns(bd.BlastWarning, match="200 samples are not in the fit"):
+        bd.annotate(mixed, fit)
+    np.testing.assert_array_equal(
+        mixed.obsm["X_blast"][:120], fit["estimates/a/shared_scores"][:120]
+    )
+    assert np.isnan(mixed.obsm["X_blast"][120:]).all()
+    # A few cells of a study are no chance if nearly all that were given are known.
+    few = anndata.concat([data["b"][:10], data["new"][~np.isin(runs["new"], runs["b"])][:2]])
+    with pytest.warns(bd.BlastWarning, match="2 samples are not in the fit"):
+        bd.annotate(few, fit)
+    np.testing.assert_array_equal(few.obsm["X_blast"][:10], fit["estimates/b/shared_scores"][:10])
+
+
 def test_annotate_tells_studies_apart_by_a_column(counts, fit):
     parts = {name: anndata.AnnData(counts[name]) for name in "ba"}
     with pytest.warns(UserWarning, match="not unique"):
