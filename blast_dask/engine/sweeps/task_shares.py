@@ -61,7 +61,10 @@ def pack_shares(slicings: Sequence[Slicing], shares: Sequence[Share]) -> list[ra
     if len(sizes) < len(studies):
         return deal([1] * len(shares), len(shares))
     read = [sizes[at] * len(slabs) / len(slicings[at].spans) + 1 for at, slabs in shares]
-    return deal(read, max(_FEWEST_TASKS, int(sum(read)) // (_SLABS_IN_A_PACK * SIZES.slab_entries)))
+    full = int(sum(read)) // SIZES.slab_entries
+    return deal(
+        read, max(_FEWEST_TASKS, min(full // 2, SIZES.ample_tasks), full // _SLABS_IN_A_PACK)
+    )
 
 
 def group_studies(slicings: Sequence[Slicing]) -> list[range]:

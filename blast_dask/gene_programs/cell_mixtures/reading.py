@@ -15,7 +15,7 @@ from blast_dask.engine.sweeps.sweeper import Sweeper
 from blast_dask.engine.sweeps.task_shares import task_count
 from blast_dask.linalg.dense import Array, consecutive
 from blast_dask.linalg.sums import add
-from blast_dask.sizes import deal
+from blast_dask.sizes import SIZES, deal
 from blast_dask.store.arrays import StoredArray
 from blast_dask.store.counts import end_to_end
 from blast_dask.store.problems import DamagedError
@@ -29,7 +29,6 @@ ByCell: TypeAlias = Array | list[Any]
 _Chunk: TypeAlias = tuple[int, tuple[list[Array], list[tuple[int, Any]]]]
 # A slab of joined studies has at most so many, unless one study's own slabs are longer.
 JOINED_CELLS, JOINED_ENTRIES = 2**14, 2**20
-_AMPLE_TASKS = 64
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ class Cells:
         ]
         sources = [(slicing.arrays[0], slicing.length) for slicing in sweeper.slicings]
         task = partial(_of_chunk, kernel, sources, targets, receipts)
-        groups = deal([1] * len(jobs), max(task_count(sweeper.slicings), _AMPLE_TASKS))
+        groups = deal([1] * len(jobs), max(task_count(sweeper.slicings), SIZES.ample_tasks))
         found |= dict(sweeper.executor.map(label, call, jobs, task, groups=groups))
         chunks = [found[start] for start in sorted(found)]
         sums: list[Any] = [None] * len(sizes)
