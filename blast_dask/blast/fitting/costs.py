@@ -85,13 +85,14 @@ class FitCosts(Costs):
         return extra + sweeps + 1 + whitening + sketching
 
     def tasks(self, solver: str) -> int:
-        sweep, reads = self.sweep_and_sum_tasks(), self._fitting_reads(solver)
+        sweep, reads = self.sweep_tasks(), self._fitting_reads(solver)
         if self._by_study(solver):
-            sweep = 2 * len(group_studies(self._study_slicings)) - 1
+            sweep = len(group_studies(self._study_slicings))
             reads *= _TYPICAL_VISITS / self._visits_reads
         sampling = math.ceil(self.all_genes / self._sampling_block[1]) * (self.settings.draws > 0)
         choosing = 2 * len(self._groups[0]) + 3 if self.settings.is_open else 0
-        return round(reads * sweep) + sampling + choosing
+        # Each task of a sweep but one has another that adds its result.
+        return round(reads * (2 * sweep - 1)) + sampling + choosing
 
     def output_size(self) -> int:
         shared, specific = self._likely_ranks

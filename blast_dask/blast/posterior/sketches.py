@@ -176,9 +176,7 @@ def write_tall_sketches(
         shares = share_out(slicings, task_count(slicings))
         groups = pack_shares(slicings, shares)
         kernel = partial(_tall_sums, sweeper.studies.dtype, turn)
-        (found,) = map_slabs(
-            sweeper.executor, "Sketches", kernel, slicings, shares, add, groups=groups
-        )
+        (found,) = map_slabs(sweeper.executor, "Sketches", kernel, slicings, shares, add, groups)
         for study, (sketching, genes) in enumerate(turn):
             sums, excerpt, secret = found.pop(study)
             for path, values in sketching.with_secret(secret).variables(genes, sums).items():

@@ -1,4 +1,4 @@
-"""Map a function over jobs as one Dask graph, and optionally combine the results."""
+"""Map a function over jobs as one Dask graph, and optionally combine the results pairwise."""
 
 import sys
 import threading
@@ -8,7 +8,6 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
-from itertools import count
 from operator import call
 from typing import Any, TypeVar
 
@@ -78,7 +77,6 @@ def build_graph(
     combine: Callable[[Any, Any], Any] | None = None,
     upstream: Mapping[Any, Any] | None = None,
     groups: Sequence[range] | None = None,
-    fan_in: int = 2,
 ) -> Graph:
     """Build the graph of `Executor.map`, without running it."""
     name = f"{label.split(' (')[0].lower().replace(' ', '-')}-{uuid.uuid4().hex}"
@@ -86,26 +84,22 @@ def build_graph(
     for index, group in enumerate(deal([1] * len(jobs), len(jobs)) if groups is None else groups):
         graph.inputs.append(own := [jobs[job] for job in group])
         graph.jobs[name, index] = [each for job in own for each in job if isinstance(each, TaskRef)]
-
-    def combined(terms: list[Any]) -> Any:
-        if len(terms) == 1:
-            return terms[0]
-        key = (f"combine-{name}", len(graph.others))
-        graph.others[key] = Task(key, _combined, combine, *map(TaskRef, terms))
-        return key
-
     level = list(graph.jobs)
-    # A fixed tree makes sums the same on every scheduler.
+    # A fixed pairing makes sums the same on every scheduler.
     while combine is not None and len(level) > 1:
-        level = [combined(level[at : at + fan_in]) for at in range(0, len(level), fan_in)]
+        merged: list[Any] = []
+        for left, right in zip(level[::2], level[1::2], strict=False):
+            key = (f"combine-{name}", len(graph.others))
+            graph.others[key] = Task(key, _combined, combine, TaskRef(left), TaskRef(right))
+            merged.append(key)
+        level = merged + level[2 * len(merged) :]
     graph.outputs = level
     return graph
 
 
-def waiting_terms(tasks: int, fan_in: int = 2) -> int:
+def waiting_terms(tasks: int) -> int:
     """Return how many results of so many tasks wait at a time to be combined."""
-    levels = next(depth for depth in count() if fan_in**depth >= tasks)
-    return min(tasks, (fan_in - 1) * levels + 1)
+    return min(tasks, (tasks - 1).bit_length() + 1)
 
 
 class Executor:
@@ -143,19 +137,19 @@ class Executor:
         combine: Callable[[Any, Any], Any] | None = None,
         upstream: Mapping[Any, Any] | None = None,
         groups: Sequence[range] | None = None,
-        fan_in: int = 2,
     ) -> list[Any]:
         """Return ``function(common, *job)`` for each job, or with `combine`, their one total.
 
         `function` and `common` are sent once to each worker. They and the jobs may be large. An
         argument may be a `TaskRef` into the graph `upstream`. Each job has a task, unless
-        `groups`, from `deal`, says which of them share one. A task combines `fan_in` results.
+        `groups`, from `deal`, says which of them share one.
         """
         if not jobs:
             return []
         begin_stage(label)
-        shape: dict[str, Any] = {"upstream": upstream, "groups": groups, "fan_in": fan_in}
-        graph = build_graph(label, function, jobs, common, combine=combine, **shape)
+        graph = build_graph(
+            label, function, jobs, common, combine=combine, upstream=upstream, groups=groups
+        )
         client = current_client()
         with self.bar(label, len(graph.jobs)) as bar, single_threaded_blas():
             if client is None:
@@ -201,8 +195,8 @@ def _run(stage: str, shared: Parcel, own: Parcel, *upstream: Any) -> Parcel:
         return own.of(list(results) if combine is None else reduce(combine, results))
 
 
-def _combined(combine: Callable[[Any, Any], Any], *terms: Parcel) -> Parcel:
-    return terms[0].of(reduce(combine, (term.value for term in terms)))
+def _combined(combine: Callable[[Any, Any], Any], left: Parcel, right: Parcel) -> Parcel:
+    return left.of(combine(left.value, right.value))
 
 
 class _Gate:

@@ -11,7 +11,7 @@ from blast_dask.engine.graphs.execution import waiting_terms
 from blast_dask.engine.graphs.resources import Resources
 from blast_dask.engine.sweeps.slab_sizes import Layout, copy_block
 from blast_dask.engine.sweeps.slabs import Slicing
-from blast_dask.engine.sweeps.task_shares import fan_in, pack_shares, share_out, task_count
+from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.studies.gathering import Studies
 
 # Reading and centring one value take as long as this many floating-point operations.
@@ -92,11 +92,6 @@ class Costs(ABC):
             pack_shares(self.slicings, share_out(self.slicings, task_count(self.slicings, gram)))
         )
 
-    def sweep_and_sum_tasks(self) -> int:
-        """Count a sweep's tasks together with those that add their results."""
-        tasks = self.sweep_tasks()
-        return tasks + math.ceil((tasks - 1) / (fan_in(self.slicings) - 1))
-
     def waiting_results(self, gram: bool = False) -> int:
         """How many of a sweep's results wait at a time to be added, in a fixed tree."""
-        return waiting_terms(self.sweep_tasks(gram), 2 if gram else fan_in(self.slicings))
+        return waiting_terms(self.sweep_tasks(gram))

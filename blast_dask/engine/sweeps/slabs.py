@@ -198,9 +198,9 @@ def map_slabs(
     slicings: Sequence[Slicing],
     shares: Sequence[Share],
     combine: Callable[[T, T], T] | None = None,
-    **options: Any,
+    groups: Sequence[range] | None = None,
 ) -> list[T]:
-    """Run the kernel on each share; `combine` and `options` are those of `Executor.map`.
+    """Run the kernel on each share; `combine` and `groups` are those of `Executor.map`.
 
     The kernel is sent once to each worker, with whatever arguments are bound to it.
     """
@@ -218,7 +218,7 @@ def map_slabs(
     ]
     graph = cull(upstream, needed)[0] if needed else None
     task = partial(_run_kernel, kernel, sources)
-    return executor.map(label, call, jobs, task, combine=combine, upstream=graph, **options)
+    return executor.map(label, call, jobs, task, combine=combine, upstream=graph, groups=groups)
 
 
 def _run_kernel(

@@ -15,7 +15,7 @@ from blast_dask.engine.sweeps.rechunking import readable_arrays
 from blast_dask.engine.sweeps.slab_sizes import Layout, whole_layout
 from blast_dask.engine.sweeps.slabs import Slabs, Slicing, map_slabs
 from blast_dask.engine.sweeps.subsets import some_samples
-from blast_dask.engine.sweeps.task_shares import fan_in, pack_shares, share_out, task_count
+from blast_dask.engine.sweeps.task_shares import pack_shares, share_out, task_count
 from blast_dask.engine.sweeps.watching import Digest, Watch
 from blast_dask.errors import BlastError
 from blast_dask.linalg.dense import Array
@@ -49,7 +49,6 @@ class Sweeper:
     ) -> None:
         self.studies, self._slicings, self.executor = studies, slicings, executor
         self.checkpoints, self.is_wide = checkpoints, slicings[0].axis == 1
-        self.fan_in = fan_in(slicings)
         self._needs_cleaners = not raw and any(m.needs_cleaning for m in studies.members)
         self.needs_digest = checkpoints.folder is not None or any(map(_may_change_unseen, slicings))
         if (known := checkpoints.load("digest")) is not None:
@@ -92,15 +91,8 @@ class Sweeper:
         add further arrays to those of the studies.
         """
         shares = share_out(self.slicings, task_count(self.slicings, gram), pilot)
-        run = partial(
-            map_slabs,
-            self.executor,
-            label,
-            shares=shares,
-            combine=add,
-            groups=pack_shares(self.slicings, shares),
-            fan_in=2 if gram else self.fan_in,
-        )
+        groups = pack_shares(self.slicings, shares)
+        run = partial(map_slabs, self.executor, label, shares=shares, combine=add, groups=groups)
         with self.naming_bad_values():
             if pilot or slicings is not None or not self.needs_digest:
                 total: T = run(kernel, slicings or self.slicings)[0]

@@ -16,7 +16,6 @@ _FEWEST_TASKS, _MOST_TASKS = 16, 512
 _FEWEST_GRAM_TASKS = 4
 _GRAM_TASK_FLOPS = 2e11
 _SLABS_IN_A_PACK = 6
-_LONG_SLAB = 1500
 
 
 def task_count(slicings: Sequence[Slicing], gram: bool = False) -> int:
@@ -29,14 +28,6 @@ def task_count(slicings: Sequence[Slicing], gram: bool = False) -> int:
             _MOST_TASKS, _FEWEST_GRAM_TASKS * math.ceil(values * side / 4 / _GRAM_TASK_FLOPS)
         )
     return min(_MOST_TASKS, max(_FEWEST_TASKS, 4 * values // _TASK_BYTES))
-
-
-def fan_in(slicings: Sequence[Slicing]) -> int:
-    """Say how many of a sweep's results a task adds. More spare the scheduler, but take room.
-
-    Slabs are short if memory is, or if the data are so broad that the results are large.
-    """
-    return 2 if max(slicing.length for slicing in slicings) < _LONG_SLAB else 8
 
 
 def share_out(slicings: Sequence[Slicing], tasks: int, pilot: bool = False) -> list[Share]:

@@ -35,7 +35,7 @@ class UsageCosts(Costs):
         return 1
 
     def tasks(self, solver: str) -> int:
-        return round(self.reads(solver) * self.sweep_and_sum_tasks())
+        return round(self.reads(solver) * (2 * self.sweep_tasks() - 1))
 
     def output_size(self) -> int:
         return 8 * self.samples * self._count

@@ -78,11 +78,7 @@ class Cells:
         longest = max(slicing.length for slicing in sweeper.slicings)
         small = min(JOINED_CELLS, JOINED_ENTRIES * counts.shape[0] // max(1, counts.entries_read))
         slicing = Slicing([counts], 0, max(longest, small))
-        joined = Sweeper(
-            sweeper.studies, [slicing], sweeper.executor, sweeper.checkpoints / "joined"
-        )
-        joined.fan_in = sweeper.fan_in  # The plan has room for no more.
-        return joined
+        return Sweeper(sweeper.studies, [slicing], sweeper.executor, sweeper.checkpoints / "joined")
 
     def by_cell(
         self,

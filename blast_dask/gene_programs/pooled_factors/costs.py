@@ -59,7 +59,7 @@ class ProgramCosts(Costs):
         return any(self.layout.copied) + cleaning + others + solving + halves
 
     def tasks(self, solver: str) -> int:
-        return round(self.reads(solver) * self.sweep_and_sum_tasks()) + 3 * self._count
+        return round(self.reads(solver) * (2 * self.sweep_tasks() - 1)) + 3 * self._count
 
     def output_size(self) -> int:
         per_gene = 2 * self._count + 2 * len(self.studies.sizes) + 1

@@ -81,9 +81,7 @@ class Workspace:
             )
         tasks = max(SIZES.ample_tasks, -(-len(jobs) // _MOST_JOBS_IN_A_TASK))
         groups = deal([1] * len(jobs), tasks)
-        return self.executor.map(
-            label, function, jobs, shared, combine=combine, groups=groups, fan_in=4
-        )
+        return self.executor.map(label, function, jobs, shared, combine=combine, groups=groups)
 
     def within_reach(self, matrix: Matrix) -> Matrix:
         """A matrix in this process's memory, in a form that every worker can read."""

@@ -31,24 +31,22 @@ def test_tasks_get_one_blas_thread_from_any_calling_thread(three_blas_threads):
         assert blas_threads() == {2}
 
 
-@pytest.mark.parametrize("fan_in", [2, 8])
 @pytest.mark.parametrize("count", [1, 2, 7, 9, 11, 38, 65])
-def test_results_are_combined_once_each_and_in_their_order(count, fan_in):
+def test_results_are_combined_once_each_and_in_their_order(count):
     jobs = [([number],) for number in range(count)]
-    assert Executor().map("join", add, jobs, [], combine=add, fan_in=fan_in) == [list(range(count))]
+    assert Executor().map("join", add, jobs, [], combine=add) == [list(range(count))]
 
 
-@pytest.mark.parametrize("fan_in", [2, 4, 8])
 @pytest.mark.parametrize("count", [1, 5, 16, 59, 64, 130])
-def test_no_more_results_wait_than_the_plan_allows_for(count, fan_in):
+def test_no_more_results_wait_than_the_plan_allows_for(count):
     held = []
 
     def count_held(_key, _result, _graph, state, _worker):
         held.append(len(state["cache"]))
 
     with dask.config.set(scheduler="synchronous"), Callback(posttask=count_held):
-        Executor().map("sum", add, [(1,)] * count, 0, combine=add, fan_in=fan_in)
-    assert waiting_terms(count, fan_in) // 2 <= max(held) <= waiting_terms(count, fan_in)
+        Executor().map("sum", add, [(1,)] * count, 0, combine=add)
+    assert waiting_terms(count) // 2 <= max(held) <= waiting_terms(count)
 
 
 def test_a_cluster_returns_arrays_that_can_be_changed_and_counts_their_memory(client):
