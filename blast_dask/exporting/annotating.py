@@ -12,8 +12,9 @@ from blast_dask.exporting.tables import as_frame, fit_and_programs, trust_table
 from blast_dask.linalg.dense import Array
 from blast_dask.store.fits import require_study
 from blast_dask.store.location import StoreLike
-from blast_dask.store.results import is_programs, scored_samples, study_nodes
+from blast_dask.store.results import is_programs, study_nodes
 from blast_dask.store.rows import reusing_chunks
+from blast_dask.store.scored_samples import scored_samples
 
 # Droplets draw their barcodes from one list, of 737,280 in some kits, so all runs share a few.
 _MOST_CHANCE_MATCHES = 0.25

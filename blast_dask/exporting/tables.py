@@ -23,16 +23,9 @@ from blast_dask.store.disk import whole_file
 from blast_dask.store.formats import STUDIES
 from blast_dask.store.location import Location, StoreLike, redact, write_file
 from blast_dask.store.programs import TRUST, as_programs, is_of_cells
-from blast_dask.store.results import (
-    as_scored,
-    is_programs,
-    is_pseudobulk,
-    loaded,
-    sample_metadata,
-    study_datasets,
-    study_nodes,
-)
+from blast_dask.store.results import as_scored, is_programs, is_pseudobulk, study_nodes
 from blast_dask.store.rows import reusing_chunks
+from blast_dask.store.scored_samples import loaded, sample_metadata, unread_samples
 from blast_dask.store.studies import is_studies_store
 from blast_dask.studies.gathering import gather_whole, opened
 
@@ -153,16 +146,16 @@ def result_files(
 
 
 def _score_files(programs: xr.DataTree) -> dict[str, WriteFile]:
-    studies = {name: node.to_dataset() for name, node in study_nodes(programs).items()}
-    samples = sum(study.sizes["obs"] for study in studies.values())
-    if samples > SIZES.largest_score_table or len(studies) > SIZES.most_score_tables:
-        bare = {name: study[["scores"]] for name, study in studies.items()}
+    studies = unread_samples(programs)
+    if sum(map(len, studies)) > SIZES.largest_score_table or len(studies) > SIZES.most_score_tables:
         numbers = programs["program"].to_numpy().tolist()
-        return {"program_scores.parquet": partial(write_scores, bare, numbers)}
-    makers = (partial(_scores, study, {"scores": "program"}) for study in studies.values())
+        return {"program_scores.parquet": partial(write_scores, studies, numbers)}
+    makers = {
+        stem: partial(_scores, own, {"scores": "program"}) for stem, own in _by_stem(programs)
+    }
     return {
         f"{stem}.program_scores.csv": partial(_write_with_labels, make)
-        for stem, make in zip(file_stems(list(studies)), makers, strict=True)
+        for stem, make in makers.items()
     }
 
 
@@ -171,7 +164,7 @@ def _new_score_file(scored: xr.Dataset) -> dict[str, WriteFile]:
         scored = scored.set_coords("explained")
     if scored.sizes["obs"] > SIZES.largest_score_table:
         numbers = scored["program"].to_numpy().tolist()
-        return {"scores.parquet": partial(write_scores, study_datasets(scored), numbers)}
+        return {"scores.parquet": partial(write_scores, unread_samples(scored), numbers)}
     make = partial(_scores, scored.transpose("obs", ...), {"scores": "program"})
     return {"scores.csv": partial(_write_with_labels, make)}
 

@@ -38,7 +38,8 @@ from blast_dask.gene_programs.settings import ProgramSettings
 from blast_dask.linalg.dense import Array, pseudo_inverse, squared_norms
 from blast_dask.store.location import StorageOptions, StoreLike
 from blast_dask.store.programs import PROGRAMS_SCHEMA, as_programs, is_of_cells
-from blast_dask.store.results import loaded, study_nodes
+from blast_dask.store.results import study_nodes
+from blast_dask.store.scored_samples import loaded
 from blast_dask.studies.covariates import with_covariates
 from blast_dask.studies.depth import with_depth_columns
 from blast_dask.studies.gaps import with_gaps

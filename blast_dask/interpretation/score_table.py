@@ -15,19 +15,9 @@ from blast_dask.errors import BlastError, require_count
 from blast_dask.interpretation.study_places import StudyPlaces
 from blast_dask.linalg.dense import Array
 from blast_dask.statistics.levels import Levels
-from blast_dask.store.results import (
-    ScoredSamples,
-    has_usages,
-    in_bands,
-    is_pseudobulk,
-    labelled_metadata,
-    loaded,
-    metadata_columns,
-    program_labels,
-    scored_samples,
-    study_datasets,
-)
+from blast_dask.store.results import has_usages, is_pseudobulk, program_labels, study_nodes
 from blast_dask.store.rows import reusing_chunks
+from blast_dask.store.scored_samples import ScoredSamples, loaded, scored_samples, unread_samples
 from blast_dask.studies.traits import Trait
 
 _CELL_BARCODE = re.compile("[ACGT]{12}")
@@ -70,15 +60,15 @@ class ScoreTable:
     @classmethod
     def sampled(cls, result: xr.DataTree, share: float) -> "ScoreTable":
         """Read, in tasks, a seeded sample with this share of each study's cells."""
-        studies, work = list(study_datasets(result).items()), partial(_sampled, share)
-        found = Executor(False).each("Sample cells", work, studies)
+        found = Executor(False).each(
+            "Sample cells", partial(_sampled, share), unread_samples(result)
+        )
         return replace(cls.among(program_labels(result), found), result=result)
 
     @classmethod
     def among(cls, programs: Array, studies: Sequence[ScoredSamples]) -> "ScoreTable":
-        names, obs, scores, metadata = map(
-            list, zip(*(vars(s).values() for s in studies), strict=True)
-        )
+        parts = ((own.study, own.obs, own.scores, own.metadata) for own in studies)
+        names, obs, scores, metadata = map(list, zip(*parts, strict=True))
         return cls(programs, names, obs, scores, metadata)
 
     @classmethod
@@ -94,25 +84,26 @@ class ScoreTable:
         0, so noise does not raise them in shallow cells. If `keys` gives None, each cell keeps a
         row. `with_others` keeps the other columns too, where a group's cells agree in them.
         """
-        studies = study_datasets(result)
-        held = list(map(metadata_columns, studies.values()))
-        columns = list(dict.fromkeys(name for own in held for name in own))
+        first = (
+            result if isinstance(result, xr.Dataset) else next(iter(study_nodes(result).values()))
+        )
+        are_bounded = "amounts" not in first.data_vars or "bounded" in first["amounts"].attrs
+        studies = unread_samples(result, "amounts" if "amounts" in first.data_vars else "scores")
+        columns = list(dict.fromkeys(name for own in studies for name in own.metadata))
         work = partial(_summed, chosen := keys(columns))
         read = columns if with_others or chosen is None else chosen
-        jobs = [(own.sizes["obs"], _with_only(own, read)) for own in studies.values()]
+        # The cells' labels may be in memory, and no task needs them.
+        jobs = [replace(own.with_columns(read), obs=np.zeros((len(own), 0))) for own in studies]
         parts = Executor(False).each("Sum cells", work, jobs)
         metadata, sizes, amounts = map(list, zip(*parts, strict=True))
         totals = [own.sum(axis=1, keepdims=True) for own in amounts]
         shares = [a / np.where(t > 0, t, np.nan) for a, t in zip(amounts, totals, strict=True)]
-        varying = {
-            n for own, kept in zip(held, metadata, strict=True) for n in own if n not in kept
-        }
-        first = next(iter(studies.values()))
-        are_bounded = "amounts" not in first.data_vars or "bounded" in first["amounts"].attrs
+        pairs = zip(studies, metadata, strict=True)
+        varying = {name for own, kept in pairs for name in own.metadata if name not in kept}
         return cls(
             program_labels(result) if "scores" in first.data_vars else np.arange(0),
-            list(studies),
-            [np.full(len(own), name, object) for name, own in zip(studies, sizes, strict=True)],
+            [own.study for own in studies],
+            [np.full(len(own), s.study, object) for s, own in zip(studies, sizes, strict=True)],
             shares,
             [{n: values for n, values in own.items() if n not in varying} for own in metadata],
             result,
@@ -190,40 +181,31 @@ class ScoreTable:
         return StudyPlaces(np.zeros((count, len(self.programs))), np.zeros(count))
 
 
-def _with_only(study: xr.Dataset, columns: Sequence[str]) -> xr.Dataset:
-    """A task needs neither the cells' labels nor their counts."""
-    kept = {*columns, "amounts" if "amounts" in study.data_vars else "scores"}
-    return study.drop_vars([name for name in study.variables if name not in kept])
-
-
 def _summed(
-    keys: Sequence[str] | None, job: tuple[int, xr.Dataset]
+    keys: Sequence[str] | None, study: ScoredSamples
 ) -> tuple[dict[str, Array], Array, Array]:
     """Return the metadata, the number of cells and the summed amounts of one study's groups."""
-    count, study = job
-    metadata = labelled_metadata(study)
+    count, metadata = len(study), study.read_metadata()
     codes = {name: pd.factorize(values)[0] for name, values in metadata.items()}
     chosen = [np.arange(count)] if keys is None else [codes[k] for k in keys if k in codes]
     groups = Levels.of(np.zeros(count), *chosen)
-    amounts = np.zeros((groups.count, 0))
-    if name := next((each for each in ("amounts", "scores") if each in study.data_vars), None):
-        amounts = np.zeros((groups.count, study.sizes["program"]))
-        for rows, band in in_bands(study):
-            # Only the band's own groups, since there may be one for each cell.
-            present, own = np.unique(groups.codes[rows], return_inverse=True)
-            values = np.nan_to_num(loaded(band.variables[name].transpose("obs", ...)))
-            amounts[present] += Levels(own, len(present)).indicators @ values
+    amounts = np.zeros((groups.count, study.scores.shape[1]))
+    for rows, band in study.bands() if amounts.size else ():
+        # Only the band's own groups, since there may be one for each cell.
+        present, own = np.unique(groups.codes[rows], return_inverse=True)
+        amounts[present] += Levels(own, len(present)).indicators @ np.nan_to_num(
+            loaded(band.scores)
+        )
     constant = {n: groups.first(v) for n, v in metadata.items() if groups.is_constant(codes[n])}
     return constant, groups.sizes, amounts
 
 
-def _sampled(share: float, named: tuple[str, xr.Dataset]) -> ScoredSamples:
-    (name, study), size = named, named[1].sizes["obs"]
+def _sampled(share: float, study: ScoredSamples) -> ScoredSamples:
+    size, obs, scores = len(study), [], []
     rows = np.sort(np.random.default_rng(size).choice(size, math.ceil(share * size), False))
-    obs, scores = [], []
-    for span, band in in_bands(study):
+    for span, band in study.bands():
         own = rows[(rows >= span.start) & (rows < span.stop)] - span.start
-        obs.append(loaded(band.variables["obs"])[own])
-        scores.append(loaded(band.variables["scores"].transpose("obs", ...))[own])
-    metadata = {column: values[rows] for column, values in labelled_metadata(study).items()}
-    return ScoredSamples(name, np.concatenate(obs), np.concatenate(scores), metadata)
+        obs.append(loaded(band.obs)[own])
+        scores.append(loaded(band.scores)[own])
+    metadata = {column: values[rows] for column, values in study.read_metadata().items()}
+    return ScoredSamples(study.study, np.concatenate(obs), np.concatenate(scores), metadata)

@@ -12,7 +12,7 @@ from blast_dask.errors import BlastError, some_of
 from blast_dask.plot.canvas import COLORS, GREY, color, notice, panels, plain
 from blast_dask.store.fits import as_fit, require_study
 from blast_dask.store.location import StoreLike
-from blast_dask.store.results import scored_samples
+from blast_dask.store.scored_samples import scored_samples
 
 _MOST_POINTS, _MOST_NAMED_STUDIES = 20_000, 60
 

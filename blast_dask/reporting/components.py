@@ -19,7 +19,8 @@ from blast_dask.reporting.contents import Contents
 from blast_dask.reporting.descriptions import Label
 from blast_dask.reporting.gene_lists import GeneIndex, GeneList, Loadings, pack_genes
 from blast_dask.sizes import SIZES
-from blast_dask.store.results import loaded, scored_samples, study_nodes
+from blast_dask.store.results import study_nodes
+from blast_dask.store.scored_samples import loaded, scored_samples
 from blast_dask.studies.labels import gene_aliases
 from blast_dask.studies.traits import Trait
 

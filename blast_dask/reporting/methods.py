@@ -12,7 +12,8 @@ from blast_dask.gene_programs.names import SURE_LFSR
 from blast_dask.gene_programs.recurrence import RECURRING, recurs
 from blast_dask.reporting.cells import SURE_Q, in_words
 from blast_dask.reporting.contents import Contents
-from blast_dask.store.results import loaded, study_nodes
+from blast_dask.store.results import study_nodes
+from blast_dask.store.scored_samples import loaded
 
 
 def methods_paragraph(contents: Contents) -> str:

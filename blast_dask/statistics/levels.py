@@ -46,7 +46,11 @@ class Levels:
 
     def first(self, values: Array) -> Array:
         """Return each level's value in its first row."""
-        return values[np.unique(self.codes, return_index=True)[1]]
+        return values[self._first_rows]
+
+    @cached_property
+    def _first_rows(self) -> Array:
+        return np.unique(self.codes, return_index=True)[1]
 
     def is_constant(self, values: Array) -> Array:
         """Say for each column whether it has one value within every level."""

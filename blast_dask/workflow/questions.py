@@ -18,7 +18,8 @@ from blast_dask.interpretation.score_table import ScoreTable
 from blast_dask.interpretation.tested_values import unit_table
 from blast_dask.reporting.contents import Contents, Provenance
 from blast_dask.store.location import StorageOptions
-from blast_dask.store.results import ScoredSamples, has_usages, labelled_metadata
+from blast_dask.store.results import has_usages
+from blast_dask.store.scored_samples import scored_samples
 from blast_dask.studies.depth import DEPTH
 from blast_dask.studies.labels import gene_aliases
 
@@ -93,10 +94,5 @@ class Questions:
 
 
 def _unscored(studies: xr.DataTree) -> ScoreTable:
-    samples = [
-        ScoredSamples(
-            name, node["obs"].to_numpy(), np.zeros((node.sizes["obs"], 0)), labelled_metadata(node)
-        )
-        for name, node in studies.children.items()
-    ]
+    samples = list(scored_samples(studies))
     return replace(ScoreTable.among(np.arange(0), samples), result=studies)

@@ -21,7 +21,8 @@ from blast_dask.statistics.observed import Regressors, genes_at_a_time, score_gr
 from blast_dask.store.arrays import behind
 from blast_dask.store.fits import as_fit
 from blast_dask.store.location import StoreLike
-from blast_dask.store.results import loaded, study_nodes
+from blast_dask.store.results import study_nodes
+from blast_dask.store.scored_samples import loaded
 
 T = TypeVar("T")
 _PARTS = ("shared", "specific", "noise")

@@ -19,7 +19,8 @@ from blast_dask.linalg.dense import Array, pseudo_inverse, squared_norms
 from blast_dask.linalg.standardize import NotFinite
 from blast_dask.linalg.sums import sum_of
 from blast_dask.sizes import SIZES
-from blast_dask.store.results import loaded, study_nodes
+from blast_dask.store.results import study_nodes
+from blast_dask.store.scored_samples import loaded
 from blast_dask.studies.gathering import Studies
 from blast_dask.studies.new_data import ObservedMoments, far_warning, match_genes
 from blast_dask.studies.study import Study
