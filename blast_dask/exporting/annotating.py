@@ -1,13 +1,15 @@
 """`annotate`: scores and loadings, put into an AnnData object."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import pdtrc
 
-from blast_dask.errors import BlastError, some_of, warn
+from blast_dask.errors import BlastError, counted, some_of, warn
 from blast_dask.exporting.tables import as_frame, fit_and_programs, trust_table
 from blast_dask.linalg.dense import Array
 from blast_dask.store.fits import require_study
@@ -16,8 +18,9 @@ from blast_dask.store.results import is_programs, study_nodes
 from blast_dask.store.rows import reusing_chunks
 from blast_dask.store.scored_samples import scored_samples
 
-# Droplets draw their barcodes from one list, of 737,280 in some kits, so all runs share a few.
-_MOST_CHANCE_MATCHES = 0.25
+# Droplets draw their barcodes from one list, which in 10x's older kits has only so many.
+_BARCODES, _LEAST_CHANCE = 737_280, 1e-4
+_BARE_BARCODE = re.compile(r"[ACGT]{12,}([-._]\d)?")
 
 
 def annotate(
@@ -31,9 +34,9 @@ def annotate(
 ) -> None:
     """Put shared scores in ``obsm["X_blast"]`` and loadings in ``varm["blast_loadings"]``.
 
-    Samples and genes are matched by label. Those that the result lacks get NaN. So do the few of
-    many unknown samples that have labels of a study by chance, unless `study` or `study_key` says
-    that they are of it.
+    Samples and genes are matched by label. Those that the result lacks get NaN. So do cells whose
+    barcodes match a study no more often than chance would have it, unless `study` or `study_key`
+    says that they are of it.
 
     Parameters
     ----------
@@ -110,40 +113,45 @@ def _scores(
     samples, origins = adata.obs_names, scores.index.get_level_values(0)
     if study_key is None:
         scores = scores.droplevel(0)
-        if not study and (strangers := _matched_by_chance(parts, sizes, wanted)):
-            is_kept = ~origins.isin(strangers)
-            scores, origins = scores[is_kept], origins[is_kept]
-            if not scores.index.isin(samples).any():
-                raise BlastError(
-                    f"Only a few labels of the AnnData are in the fit, in study "
-                    f"{some_of(strangers)}, as when other cells have the same barcodes by chance. "
-                    f"Score new samples with {scorer}. If those few are the same, name their "
-                    "study with study= or study_key=."
-                )
     else:
         samples = pd.MultiIndex.from_arrays([adata.obs[study_key].astype(str), samples])
     values = _matched(scores, samples, "sample")
+    is_named = bool(study or study_key)
+    if strangers := {} if is_named else _matched_by_chance(parts, sizes, wanted):
+        is_stranger = samples.isin(np.concatenate(list(strangers.values())))
+        message = (
+            f"The barcodes of {counted(int(is_stranger.sum()), 'cell')} are in study "
+            f"{some_of(strangers)}, but other cells would match as often by chance, so they get no "
+            f"scores. Score new cells with {scorer}. If they are the same cells, name their study "
+            "with study= or study_key=."
+        )
+        if not samples[~is_stranger].isin(scores.index).any():
+            raise BlastError(message)
+        warn(message)
+        values[is_stranger] = np.nan
     if lacking := np.count_nonzero(~samples.isin(scores.index)):
-        matched = some_of(origins[scores.index.isin(samples)].unique(), 6)
+        matched = origins[scores.index.isin(samples)].unique().difference(list(strangers), False)
         warn(
             f"{lacking:,} samples are not in the fit, and get NaN. The rest get the scores of "
-            f"those with their labels in study {matched}, which is wrong if they only share well "
-            f"ids or barcodes. Score new samples with {scorer}."
+            f"those with their labels in study {some_of(matched, 6)}, which is wrong if they only "
+            f"share well ids or barcodes. Score new samples with {scorer}."
         )
     return values
 
 
 def _matched_by_chance(
     parts: Mapping[str, pd.DataFrame], sizes: Mapping[str, int], labels: pd.Index
-) -> list[str]:
-    """Name the studies whose matches are few, both for their size and beside the unknown labels."""
+) -> dict[str, pd.Index]:
+    """Give the matching barcodes of each study that has no more of them than another run would."""
     found = {study: own.index[labels.get_indexer(own.index) >= 0] for study, own in parts.items()}
     unknown = len(labels) - len(pd.unique(np.concatenate(list(found.values()))))
-    return [
-        study
+    return {
+        study: own
         for study, own in found.items()
-        if 0 < len(own) < _MOST_CHANCE_MATCHES * min(sizes[study], unknown)
-    ]
+        if len(own)
+        and all(_BARE_BARCODE.fullmatch(str(label)) for label in own)
+        and pdtrc(len(own) - 1, unknown * sizes[study] / _BARCODES) > _LEAST_CHANCE
+    }
 
 
 def _among(scores: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
@@ -163,4 +171,4 @@ def _matched(table: pd.DataFrame, labels: pd.Index, kind: str) -> Any:
             f"The fit has more than one {kind} {some_of(found.index[found.index.duplicated()])}. "
             "Say which study is meant, with study= or study_key=."
         )
-    return found.reindex(labels).to_numpy()
+    return found.reindex(labels).to_numpy(copy=True)

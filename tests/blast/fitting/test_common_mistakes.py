@@ -1,5 +1,7 @@
 """Slips that would otherwise give a plausible and wrong answer."""
 
+from contextlib import nullcontext
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -71,31 +73,45 @@ def test_annotate_names_the_study_whose_labels_matched(counts, fit):
         bd.annotate(anndata.AnnData(counts["c"]), fit, study="b")
 
 
-def test_annotate_gives_no_scores_to_other_cells_with_the_same_barcodes():
-    random = np.random.default_rng(0)
-    barcodes = np.array([f"cell-{number}" for number in range(3000)])
-    runs = {"a": barcodes[:200], "b": barcodes[200:400]}
-    runs["new"] = random.choice(barcodes[200:], 200, replace=False)
-    assert np.isin(runs["new"], runs["b"]).sum() > 5
-    tables = {name: pd.DataFrame(random.normal(size=(200, 30)), own) for name, own in runs.items()}
-    data = {name: anndata.AnnData(table.add_prefix("g")) for name, table in tables.items()}
-    known = {name: data[name].to_df() for name in "ab"}
-    fit = bd.fit(known, shared_rank=1, specific_ranks=0, draws=0)
+@pytest.fixture(scope="module")
+def runs():
+    """Three runs draw their barcodes from one list. The fit has one, and a tenth of another."""
+    random, found = np.random.default_rng(0), {}
+    for name in ("whole", "sampled", "new"):
+        numbers = random.choice(737_280, 3000, replace=False)
+        labels = [
+            np.base_repr(n, 4).zfill(16).translate(str.maketrans("0123", "ACGT")) for n in numbers
+        ]
+        found[name] = pd.DataFrame(random.normal(size=(3000, 30)), labels).add_prefix("g")
+    found["sampled"] = found["sampled"].drop(found["whole"].index, errors="ignore")
+    known = {"whole": found["whole"], "sampled": found["sampled"][::10]}
+    return found, bd.fit(known, shared_rank=1, specific_ranks=0, draws=0)
 
-    with pytest.raises(bd.BlastError, match="few labels.*'b'.*by chance.*project"):
-        bd.annotate(data["new"], fit)
-    mixed = anndata.concat([data["a"][:120], data["new"]])
-    with pytest.warns(bd.BlastWarning, match="200 samples are not in the fit"):
+
+def test_annotate_gives_no_scores_to_other_cells_with_the_same_barcodes(runs):
+    tables, fit = runs
+    new = tables["new"].drop(tables["sampled"].index, errors="ignore")
+    shared = new.index.isin(tables["whole"].index).sum()
+    assert shared > 5
+    with pytest.raises(bd.BlastError, match=f"{shared} cells.*'whole'.*by chance.*project"):
+        bd.annotate(anndata.AnnData(new), fit)
+    mixed = anndata.AnnData(pd.concat([tables["sampled"][:500:10], new]))
+    with pytest.warns(bd.BlastWarning) as said:
         bd.annotate(mixed, fit)
-    np.testing.assert_array_equal(
-        mixed.obsm["X_blast"][:120], fit["estimates/a/shared_scores"][:120]
-    )
-    assert np.isnan(mixed.obsm["X_blast"][120:]).all()
-    # A few cells of a study are no chance if nearly all that were given are known.
-    few = anndata.concat([data["b"][:10], data["new"][~np.isin(runs["new"], runs["b"])][:2]])
-    with pytest.warns(bd.BlastWarning, match="2 samples are not in the fit"):
-        bd.annotate(few, fit)
-    np.testing.assert_array_equal(few.obsm["X_blast"][:10], fit["estimates/b/shared_scores"][:10])
+    assert "by chance" in str(said[0].message)
+    expected = fit["estimates/sampled/shared_scores"][:50]
+    np.testing.assert_array_equal(mixed.obsm["X_blast"][:50], expected)
+    assert np.isnan(mixed.obsm["X_blast"][50:]).all()
+
+
+@pytest.mark.parametrize("cells", [1, 100, 2000])
+def test_annotate_scores_the_fitted_sample_of_some_cells(runs, cells):
+    tables, fit = runs
+    some = anndata.AnnData(tables["sampled"][:cells])
+    with pytest.warns(bd.BlastWarning, match="not in the fit") if cells > 1 else nullcontext():
+        bd.annotate(some, fit)
+    found = some.obsm["X_blast"][::10]
+    np.testing.assert_array_equal(found, fit["estimates/sampled/shared_scores"][: len(found)])
 
 
 def test_annotate_tells_studies_apart_by_a_column(counts, fit):
