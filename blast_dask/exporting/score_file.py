@@ -19,7 +19,7 @@ def write_scores(studies: Sequence[ScoredSamples], programs: list[int], file: Bi
     kinds: dict[str, list[np.dtype[Any]]] = {}
     for study in studies:
         for name, values in study.metadata.items():
-            kinds.setdefault(name, []).append(values.dtype)
+            kinds.setdefault(name, []).append(getattr(values.dtype, "numpy_dtype", values.dtype))
     metadata = {name: _common_type(set(own)) for name, own in kinds.items()}
     score = pa.from_numpy_dtype(studies[0].scores.dtype)
     scores = [(f"program_{number}", score) for number in programs]

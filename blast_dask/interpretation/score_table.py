@@ -88,7 +88,7 @@ class ScoreTable:
             result if isinstance(result, xr.Dataset) else next(iter(study_nodes(result).values()))
         )
         are_bounded = "amounts" not in first.data_vars or "bounded" in first["amounts"].attrs
-        studies = unread_samples(result, "amounts" if "amounts" in first.data_vars else "scores")
+        studies = unread_samples(result, "amounts")
         columns = list(dict.fromkeys(name for own in studies for name in own.metadata))
         work = partial(_summed, chosen := keys(columns))
         read = columns if with_others or chosen is None else chosen

@@ -44,6 +44,8 @@ def as_scored(
             "This is only part of a result, with no scores of samples on programs. Pass all that "
             "programs, fit, replicate or score returned."
         )
+    if not result.sizes["obs"]:
+        raise BlastError("These scores have no samples. Check how they were selected.")
     return result
 
 

@@ -34,8 +34,9 @@ class ScoredSamples:
 
     @classmethod
     def of(cls, study: str, samples: xr.Dataset, variable: str) -> "ScoredSamples":
-        """A study that lacks the `variable` has scores without columns."""
+        """``scores`` stand in for a `variable` that it lacks, or else a matrix with no column."""
         held, size = samples.variables, samples.sizes["obs"]
+        variable = variable if variable in held else "scores"
         scores = _unread(held[variable]) if variable in held else np.zeros((size, 0))
         metadata = {name: _unread(held[name]) for name in _metadata_columns(samples)}
         marked = [name for name in metadata if held[name].attrs.get("categorical")]
@@ -90,8 +91,9 @@ def unread_samples(
     every = ScoredSamples.of("new", result, variable or "scores")
     if "study" not in every.metadata:
         return [every]
-    if isinstance(column := every.metadata["study"], Column):
-        codes, names = column.coded()
+    if isinstance(column := every.metadata["study"], Column) and column.stored.categories:
+        codes, levels = column.coded()
+        names = np.append(levels, "")
     else:
         labels = every.with_columns(["study"]).read_metadata()["study"].astype(object)
         codes, names = pd.factorize(labels, use_na_sentinel=False)

@@ -195,6 +195,28 @@ def test_new_scores_that_xarray_saved_give_the_same_units(folder, tmp_path, stor
     pd.testing.assert_frame_equal(found, expected, check_like=True)
 
 
+def test_any_stored_column_can_name_the_studies(data, folder, tmp_path):
+    some = data.copy()
+    some.obs["site"] = some.obs["donor"].where(np.arange(some.n_obs) % 7 > 0)
+    some.obs["plate"] = np.arange(some.n_obs) % 3
+    stored = bd.score(folder / "p", bd.prepare({"new": some}, None, cells=True), tmp_path)
+    for column in ("site", "plate"):
+        named = stored.assign_coords(study=stored[column])
+        found, expected = (bd.by_unit(each, unit="donor") for each in (named, named.compute()))
+        pd.testing.assert_frame_equal(found, expected)
+        assert found["study"].nunique() == some.obs[column].nunique(dropna=False)
+    with pytest.raises(bd.BlastError, match="no samples"):
+        bd.by_unit(stored.isel(obs=slice(0)))
+
+
+def test_whole_numbers_with_gaps_go_into_the_parquet_table(folder, tmp_path, monkeypatch):
+    set_sizes(monkeypatch, largest_score_table=100)
+    scored = bd.score(folder / "p", folder / "s")
+    visits = pd.array([None, *range(1, scored.sizes["obs"])], "Int64")
+    table = pd.read_parquet(*bd.export(scored.assign_coords(visit=("obs", visits)), tmp_path))
+    np.testing.assert_array_equal(table["visit"], visits.to_numpy(float, na_value=np.nan))
+
+
 def test_a_long_study_is_read_in_bands(data, folder, tmp_path, monkeypatch):
     def noting(self, key=(), buffer=None):
         lengths.append(self.shape[0])
