@@ -59,7 +59,7 @@ def describe_genes(
     sums = cells.total("Genes of programs", kernel, usages.shares, batches, depths)
     rates, loadings, excess = np.full((3, len(sums.squares), count), np.nan)
     for has, genes in _patterns(np.array([member.marks() for member in members])):
-        own = RateSums(sums.products[genes].astype(float), sums.squares[genes], sums.spreads)
+        own = RateSums(sums.products[genes], sums.squares[genes], sums.spreads)
         gram = np.tensordot(has.astype(float), grams, 1)
         found = gene_rates(own, gram, has @ totals, inverse)
         known = np.where(has.all() | is_active[has].any(axis=0), 1, np.nan)

@@ -66,7 +66,7 @@ class RateSums:
         products = transposed_times(counts, design.instruments * per_count[:, None])
         squares = column_moments(counts, per_count * reciprocal(design.depths)).squares
         pulls = design.instruments @ inverse.T
-        return cls(products, squares, (pulls.T**2 * design.weights) @ design.usages)
+        return cls(products.astype(float), squares, (pulls.T**2 * design.weights) @ design.usages)
 
 
 @dataclass(frozen=True)
