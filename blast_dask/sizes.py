@@ -15,7 +15,7 @@ class Sizes:
 
     # A band is the rows of a matrix that one task reads at a time.
     band_values: int = 4 * 2**20
-    # With twice as many bands as this or more, a task takes several.
+    # So many tasks keep a cluster busy. Beyond that, a task takes several bands or slabs.
     ample_tasks: int = 64
     # The compiled loop looks logs up in a table, and is slow if more counts than this miss it.
     most_untabled_share: float = 0.1

@@ -150,13 +150,11 @@ def _score_files(programs: xr.DataTree) -> dict[str, WriteFile]:
     if sum(map(len, studies)) > SIZES.largest_score_table or len(studies) > SIZES.most_score_tables:
         numbers = programs["program"].to_numpy().tolist()
         return {"program_scores.parquet": partial(write_scores, studies, numbers)}
-    makers = {
-        stem: partial(_scores, own, {"scores": "program"}) for stem, own in _by_stem(programs)
-    }
-    return {
-        f"{stem}.program_scores.csv": partial(_write_with_labels, make)
-        for stem, make in makers.items()
-    }
+    files: dict[str, WriteFile] = {}
+    for stem, node in _by_stem(programs):
+        make = partial(_scores, node, {"scores": "program"})
+        files[f"{stem}.program_scores.csv"] = partial(_write_with_labels, make)
+    return files
 
 
 def _new_score_file(scored: xr.Dataset) -> dict[str, WriteFile]:

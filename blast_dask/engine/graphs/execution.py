@@ -27,7 +27,7 @@ from blast_dask.engine.graphs.workers import (
     yielding_thread,
 )
 from blast_dask.errors import BlastError
-from blast_dask.sizes import deal
+from blast_dask.sizes import SIZES, deal
 from blast_dask.stages import begin_stage, begin_task
 from blast_dask.store.problems import UnreachableError
 from blast_dask.store.rows import reusing_chunks
@@ -35,7 +35,6 @@ from blast_dask.store.rows import reusing_chunks
 T = TypeVar("T")
 
 _ATTEMPTS = 8
-_MOST_TASKS = 64
 _LARGEST_GRAPH_BYTES = 6 * 2**20
 
 
@@ -161,7 +160,7 @@ class Executor:
 
     def each(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Give `function` of each item, from tasks that take neighbours."""
-        jobs, groups = [(item,) for item in items], deal([1] * len(items), _MOST_TASKS)
+        jobs, groups = [(item,) for item in items], deal([1] * len(items), SIZES.ample_tasks)
         return self.map(label, call, jobs, function, groups=groups)
 
     @contextmanager

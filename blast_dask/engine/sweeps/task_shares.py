@@ -53,9 +53,9 @@ def pack_shares(slicings: Sequence[Slicing], shares: Sequence[Share]) -> list[ra
         return deal([1] * len(shares), len(shares))
     read = [sizes[at] * len(slabs) / len(slicings[at].spans) + 1 for at, slabs in shares]
     full = int(sum(read)) // SIZES.slab_entries
-    return deal(
-        read, max(_FEWEST_TASKS, min(full // 2, SIZES.ample_tasks), full // _SLABS_IN_A_PACK)
-    )
+    # Neighbouring tasks both read the chunk between them, so each gets at least two slabs' worth.
+    for_a_cluster = min(full // 2, SIZES.ample_tasks)
+    return deal(read, max(_FEWEST_TASKS, for_a_cluster, full // _SLABS_IN_A_PACK))
 
 
 def group_studies(slicings: Sequence[Slicing]) -> list[range]:
